@@ -1,0 +1,106 @@
+"""Explains what went wrong with a path in the user's own terms."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ocp.integration import Path, integrate
+from ocp.model.expression import TIME, calculator, names_in, walk
+from ocp.model.notation import as_text
+from ocp.model.scope import Formula
+from ocp.model.system import System
+from ocp.numerics import Array, peak
+
+
+def _undefined(system: System, t: float, x: Array, u: Array) -> str | None:
+    """The innermost expression that has no finite value at this point."""
+    problem = system.problem
+    model = problem.model
+    values = {**problem.parameters, TIME: t}
+    values |= dict(zip(problem.states, x.tolist(), strict=False))
+    values |= dict(zip(problem.controls, u.tolist(), strict=True))
+    compute = calculator(values)
+    origin: dict[str, Formula] = dict(model.definitions)
+    for name, formula in origin.items():
+        values[name] = compute(formula.node)
+    used: list[Formula | None] = [*model.dynamics.values()]
+    if model.objective:
+        used += [model.objective.running]
+    if model.economics:
+        used += [model.economics.cost, model.economics.burden]
+    used += [side for c in model.constraints_of("path", "integral") for side in (c.left, c.right)]
+    used += [model.objective.terminal] if model.objective else []
+    bad = next((f for f in used if f and not math.isfinite(compute(f.node))), None)
+    while bad:
+        node = next(n for n in walk(bad.node) if not math.isfinite(compute(n)))
+        if node.op != "name" or node.name not in origin:
+            where = ", ".join(f"{name} = {values[name]:.4g}" for name in names_in(node)[:6])
+            return f"{bad.entry.place}: {as_text(node)[:200]} is not a number at t = {t:.6g}" + (
+                f", where {where}" if where else ""
+            )
+        bad = origin[node.name]
+    return None
+
+
+def why_incomplete(system: System, path: Path) -> str:
+    """Why the integration stopped, or why its objective has no value."""
+    for _ in range(4):  # close in on the moment
+        last = int(np.isfinite(np.column_stack([path.x, path.totals])).all(axis=1).sum()) - 1
+        if last == len(path.t) - 1:
+            break
+        share = np.linspace(0, 1, 33)
+        t = path.t[last] + share * (path.t[last + 1] - path.t[last])
+        u = path.u[last] + share[:, None] * (path.u[last + 1] - path.u[last])
+        stopped, path = (path, last), integrate(system, t, u, path.x[last], 1e-8)
+    else:
+        path, last = stopped
+    t, x, u = float(path.t[last]), path.x[last], path.u[last]
+    step = path.t[min(last + 1, len(path.t) - 1)] - t
+    rate = np.nan_to_num(system.rates(x[None], u[None], path.clock[last : last + 1])[0][0])
+    ahead = path.u[min(last + 1, len(path.t) - 1)]
+    for reach in (0, 1, 4, 64):
+        if found := _undefined(system, t + reach * step, x + reach * step * rate, ahead if reach else u):
+            return found
+    speed = np.abs(rate) / np.maximum(np.abs(system.x0), 1e-3 * np.abs(system.x0).max() + 1e-300)
+    i = int(speed[: len(system.problem.states)].argmax())
+    name = system.problem.states[i]
+    return (
+        f"{system.problem.model.dynamics[name].entry.place}: {name} runs away near t = {t:.6g}, "
+        f"where it is {x[i]:.4g} and changes at the rate {rate[i]:.4g}"
+    )
+
+
+def negative_states(system: System, path: Path) -> list[str]:
+    """Warnings for compartments that turn negative.
+
+    A model counts as one of compartments if it has an [epidemic] table, or if no state starts
+    negative and some term moves people: it leaves one state as it enters another.
+    """
+    problem = system.problem
+    n = len(problem.states)
+    x = path.x[:, :n]
+    below = (x < -1e-5 * peak(x)) & (x[0] >= 0)
+    if not below.any() or not (problem.model.epidemic or ((x[0] >= 0).all() and _has_transfer(system))):
+        return []
+    return [
+        f"{name} turns negative at t = {path.t[below[:, i].argmax()]:.4g} and falls to "
+        f'{x[:, i].min():.4g}. If it counts people, correct its equation or add "{name} >= 0" '
+        "to `path` under [constraints]."
+        for i, name in enumerate(problem.states)
+        if below[:, i].any()
+    ]
+
+
+def _has_transfer(system: System) -> bool:
+    """Whether some state lowers its own rate of change and raises another state's."""
+    random = np.random.default_rng(0)
+    n = len(system.problem.states)
+    x = (np.abs(system.x0) + 0.1 * np.abs(system.x0).max() + 1e-9) * random.uniform(0.5, 1, system.nx)
+    u = np.clip(system.off + 0.1, system.low, system.high)
+    points = np.vstack([x, x * (1 + 1e-6 * np.eye(system.nx)[:n])])
+    clock = system.clock(np.full(n + 1, system.problem.start))
+    rates = system.rates(points, np.tile(u, (n + 1, 1)), clock)[0][:, :n]
+    effect = rates[1:] - rates[0]
+    return bool(((effect.diagonal() < 0) & (effect > 0).any(axis=1)).any())

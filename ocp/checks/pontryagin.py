@@ -1,0 +1,111 @@
+"""Pontryagin's conditions, tested on an answer's rows with the multipliers that it carries."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ocp.indirect.hamiltonian import Hamiltonian
+from ocp.numerics import Array, Index, peak, running_integral, runs
+from ocp.trajectory import BINDS, Points, Trajectory
+
+
+def _weights(t: Array) -> Array:
+    return np.asarray((np.diff(t, prepend=t[0]) + np.diff(t, append=t[-1])) / 2)
+
+
+def residuals(trajectory: Trajectory, rows: Points, masses: Array) -> dict[str, float]:
+    """Relative residuals of the adjoint equations, the minimum condition and transversality."""
+    system = trajectory.system
+    by_state, by_control = np.zeros_like(rows.x), np.zeros_like(rows.u)
+    if masses.size:
+        slopes = system.path_slopes(rows.x, rows.u, rows.clock)
+        by_state, by_control = (np.einsum("rc,rci->ri", masses, np.nan_to_num(s)) for s in slopes)
+    hamiltonian, slope, _ = system.law(rows.x, rows.u, rows.clock, rows.costate)
+    pulls = np.nan_to_num(slope, posinf=0, neginf=0) * _weights(rows.t)[:, None] + by_control
+    at_end = np.append(1, trajectory.multipliers) @ system.ends(rows.x[-1], rows.clock[-1])[1]
+    return {
+        "adjoint": _adjoint(trajectory, rows, by_state, at_end[:-1]),
+        "minimum": _pointwise_gain(trajectory, rows) + _averaged_gain(trajectory, rows, pulls),
+        "transversality": max(
+            _free_start(trajectory, rows, by_state[0]),
+            _free_end(trajectory, float(hamiltonian[-1] + at_end[-1])),
+        ),
+    }
+
+
+def _adjoint(trajectory: Trajectory, rows: Points, jumps: Array, final: Array) -> float:
+    """The adjoint equations in integral form, over up to 20 stretches of whole intervals."""
+    rate = trajectory.system.adjoint(rows.x, rows.u, rows.clock, rows.costate)
+    change = running_integral(rows.t, rate) - np.cumsum(jumps, axis=0)
+    starts = np.flatnonzero(np.diff(rows.k, prepend=-1))
+    marks = np.append(starts[:: -(-len(starts) // 20)], len(rows.k) - 1)
+    costate = np.vstack([rows.costate[marks[:-1]], final])
+    scales = trajectory.scales
+    size = peak(rows.costate) + running_integral(rows.t, np.abs(rate))[-1]
+    size += 1e-3 * scales.objective / scales.states
+    return float((peak(np.diff(costate - change[marks], axis=0)) / size).max())
+
+
+def _constrained(trajectory: Trajectory) -> np.ndarray:
+    """The intervals where a path constraint binds, and their neighbours."""
+    binds = trajectory.binding.sum(axis=1) > BINDS
+    return np.convolve(binds, np.ones(5), "full")[2:-2] > 0
+
+
+def _pointwise_gain(trajectory: Trajectory, rows: Points) -> float:
+    """What the best control at each instant would gain, where no path constraint binds."""
+    system, scales = trajectory.system, trajectory.scales
+    free = system.pointwise & ~_constrained(trajectory)[rows.k, None]
+    if not free.any():
+        return 0.0
+    low, high = (np.where(free, bound[rows.k], rows.u) for bound in trajectory.bounds)
+    law = Hamiltonian(system, rows.x, rows.clock, rows.costate, low, high, scales.controls, rows.u)
+    best, gain = law.minimum()
+    if len(system.path_equal):
+        allowed = np.maximum(system.rates(rows.x, rows.u, rows.clock)[2], 0) + 1e-6 * scales.path
+        gain = gain * (system.rates(rows.x, best, rows.clock)[2] <= allowed).all(axis=1)
+    return float(_weights(rows.t) @ gain / scales.objective)
+
+
+def _averaged_gain(trajectory: Trajectory, rows: Points, pulls: Array) -> float:
+    """The first-order gain from moving a control towards a bound over a whole stretch.
+
+    This is the minimum condition for a step, for a limited rate, and along a constraint. A
+    tenth of the way counts, since the move ignores curvature.
+    """
+    system, gain = trajectory.system, 0.0
+    low, high = (bound[rows.k] for bound in trajectory.bounds)
+    for j, control in enumerate(system.controls):
+        stretches: Index = np.where(_constrained(trajectory), 0, -1)[rows.k]
+        reach = trajectory.scales.controls[j]
+        targets = [np.maximum(low[:, j], rows.u[:, j] - reach), np.minimum(high[:, j], rows.u[:, j] + reach)]
+        if control.rate:
+            stretches = np.zeros(len(rows.k), int)
+            if control.initial is not None:
+                targets = [np.clip(control.initial, low[:, j], high[:, j])]
+        elif control.step:
+            stretches = system.steps(j, trajectory.middles)[rows.k]
+        for first, last in runs(stretches):
+            if stretches[first] >= 0:
+                moves = [(target - rows.u[:, j])[first:last] for target in targets]
+                gain += max(0.0, *(-pulls[first:last, j] @ move for move in moves))
+    return gain / 10 / trajectory.scales.objective
+
+
+def _free_start(trajectory: Trajectory, rows: Points, jump: Array) -> float:
+    """A free initial value has no costate, unless it lies on a bound."""
+    system, scales = trajectory.system, trajectory.scales
+    pull = rows.costate[0] + jump
+    room = np.where(pull > 0, rows.x[0] - system.x_low, system.x_high - rows.x[0])
+    return float((np.abs(pull) * np.clip(room, 0, scales.states)).max() / scales.objective)
+
+
+def _free_end(trajectory: Trajectory, slope: float) -> float:
+    """At a free final time, the Hamiltonian balances the time derivative of the end terms."""
+    problem, end = trajectory.system.problem, trajectory.edges[-1]
+    length = end - problem.start
+    on_break = np.isclose(problem.breaks(end + 1e-3 * length), end, rtol=0, atol=1e-5 * length)
+    if on_break.any() or _constrained(trajectory)[-1]:
+        return 0.0  # the objective has a corner there, or the costates jump
+    room = end - problem.end.low if slope > 0 else problem.end.high - end
+    return float(abs(slope) * np.clip(room, 0, length) / trajectory.scales.objective)

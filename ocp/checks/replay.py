@@ -1,0 +1,118 @@
+"""Integrates a returned policy afresh, and accepts the answer only if all of it holds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ocp.checks import pontryagin
+from ocp.checks.constraints import Outcome, outcomes
+from ocp.errors import SolveError
+from ocp.integration import Path, integrate, objective_of
+from ocp.numerics import Array, peak
+from ocp.trajectory import Points, Trajectory
+
+_CONDITIONS = {"adjoint": 1e-2, "minimum": 1e-3, "transversality": 1e-2}
+_PIECES = 40
+
+
+class CheckFailed(SolveError):
+    """The message says what does not hold."""
+
+
+@dataclass(frozen=True)
+class Checked:
+    """An answer that passed. `path` is the integrated one; objectives are as minimised."""
+
+    trajectory: Trajectory
+    path: Path
+    costate: Array
+    simulated: float
+    pieces: int
+    conditions: dict[str, float]
+    constraints: list[Outcome]
+
+    @property
+    def objective(self) -> float:
+        return self.trajectory.objective
+
+
+def allowance(tol: float) -> float:
+    """How far the integrated objective and constraints may be off, relative to their size."""
+    return max(10 * tol, 1e-8)
+
+
+def check(trajectory: Trajectory, tol: float) -> Checked:
+    system = trajectory.system
+    rows, masses = trajectory.rows(tol)
+    conditions = pontryagin.residuals(trajectory, rows, masses)
+    for name, limit in _CONDITIONS.items():
+        if not conditions[name] <= limit * max(1, tol / 1e-5):
+            raise CheckFailed(f"Pontryagin's {name} condition is off by {conditions[name]:.1e}")
+    rows = _without_repeats(trajectory, rows)
+    x0 = np.clip(rows.x[0], system.x_low, system.x_high)
+    path, pieces = integrate(system, rows.t, rows.u, x0, min(1e-9, max(tol / 1e3, 1e-12))), 1
+    multipliers = np.append(trajectory.masses.sum(axis=0), trajectory.multipliers)
+    fault = _fault(trajectory, rows, path, tol)
+    if fault and _unstable(trajectory, rows, path, tol):
+        path, mismatch = _in_pieces(trajectory, rows)
+        pieces, fault = _PIECES, _fault(trajectory, rows, path, tol)
+        if not mismatch <= 10 * allowance(tol):
+            fault = f"integrated piece by piece, the states miss by {mismatch:.1e} of their size"
+    if fault:
+        raise CheckFailed(fault)
+    constraints = outcomes(system, path, trajectory.scales, multipliers)
+    simulated = objective_of(system, path)
+    return Checked(trajectory, path, rows.costate, simulated, pieces, conditions, constraints)
+
+
+def _without_repeats(trajectory: Trajectory, rows: Points) -> Points:
+    """Two rows share an edge. Both stay only where something jumps or may jump."""
+    first = np.flatnonzero(np.diff(rows.k))
+    jumps = (np.abs(rows.u[first + 1] - rows.u[first]) > 1e-9 * trajectory.scales.controls).any(axis=1)
+    slight = np.abs(rows.u[first + 1] - rows.u[first]) < 1e-6 * trajectory.scales.controls
+    jumps &= ~(slight & trajectory.nodal | (rows.u[first + 1] == rows.u[first])).all(axis=1)
+    breaks = trajectory.system.problem.breaks(float(rows.t[-1]))
+    keep = np.ones(len(rows.k), bool)
+    keep[first] = jumps | np.isin(rows.t[first], breaks)
+    return Points(*(column[keep] for column in rows))
+
+
+def _fault(trajectory: Trajectory, rows: Points, path: Path, tol: float) -> str | None:
+    system, scales, limit = trajectory.system, trajectory.scales, allowance(tol)
+    if not path.complete:
+        return "the policy cannot be integrated to the final time"
+    gap = abs(objective_of(system, path) - trajectory.objective) / scales.objective
+    if not gap <= limit:
+        return f"the integrated objective differs by {gap:.1e} of its size"
+    drift = (peak(path.x - rows.x) / scales.states).max()
+    if not drift <= 10 * np.sqrt(tol):
+        return f"the integrated states differ by {drift:.1e} of their size"
+    for outcome in outcomes(system, path, scales):
+        if not outcome.relative_violation <= limit:
+            return f"the integrated path breaks {outcome.constraint} by {outcome.violation:.3g}"
+    return None
+
+
+def _unstable(trajectory: Trajectory, rows: Points, path: Path, tol: float) -> bool:
+    """Whether a change of the controls within `tol` alone moves the path by more than is allowed."""
+    scales = trajectory.scales
+    low, high = (bound[rows.k] for bound in trajectory.bounds)
+    nudged = np.clip(rows.u + tol * np.minimum(scales.controls, peak(rows.u)), low, high)
+    other = integrate(trajectory.system, rows.t, nudged, path.x[0], 1e-8)
+    return not (peak(other.x - path.x) / scales.states).max() <= 1000 * tol
+
+
+def _in_pieces(trajectory: Trajectory, rows: Points) -> tuple[Path, float]:
+    """The path restarted from the answer's own states, and the worst miss at a restart."""
+    starts = np.flatnonzero(np.diff(rows.k, prepend=-1))
+    marks = [*starts[:: -(-len(starts) // _PIECES)], len(rows.k) - 1]
+    x, totals, misses = rows.x.copy(), np.zeros((len(rows.k), 3)), []
+    for first, last in zip(marks[:-1], marks[1:], strict=True):
+        part = slice(first, last + 1)
+        piece = integrate(trajectory.system, rows.t[part], rows.u[part], rows.x[first])
+        x[part], totals[part] = piece.x, totals[first] + piece.totals
+        misses.append(np.abs(piece.x[-1] - rows.x[last]) / trajectory.scales.states)
+    whole = replace(piece, t=rows.t, x=x, u=rows.u, clock=rows.clock, totals=totals)
+    return whole, float(np.max(misses))

@@ -1,0 +1,36 @@
+"""One time limit for everything that a call starts."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from ocp.errors import InputError
+
+_END: ContextVar[float] = ContextVar("deadline", default=math.inf)
+
+
+class OutOfTime(Exception):
+    """Not a `SolveError`, so that no recovery takes it for a failed attempt."""
+
+
+@contextmanager
+def time_limit(seconds: float | None) -> Iterator[None]:
+    if seconds is not None and not seconds > 0:
+        raise InputError(f"the time limit is {seconds}\n    give a positive number of seconds")
+    token = _END.set(min(_END.get(), time.monotonic() + (seconds or math.inf)))
+    try:
+        yield
+    finally:
+        _END.reset(token)
+
+
+def remaining() -> float:
+    """The seconds left. Raises `OutOfTime` when there are none."""
+    left = _END.get() - time.monotonic()
+    if left <= 0:
+        raise OutOfTime("the time limit passed before there was a checked result")
+    return left

@@ -1,0 +1,1 @@
+"""The direct method: Radau collocation, solved by IPOPT."""

@@ -1,0 +1,113 @@
+"""How far a collocation answer is from the true optimum, interval by interval."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ocp.direct.mesh import Mesh
+from ocp.numerics import Array, Mask
+from ocp.scales import violations
+from ocp.trajectory import BINDS, Trajectory, evaluate
+
+_SAMPLES = 13
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Relative errors by interval, and the time in each (or NaN) that most needs an edge."""
+
+    objective: Array
+    states: Array
+    constraints: Array
+    smooth: Mask
+    wanted: Array
+
+
+@cache
+def _lobatto() -> tuple[Array, Array, Array]:
+    """Lobatto points and weights on [0, 1], and the matrix that integrates from 0 to each point."""
+    inner = legendre.legroots(legendre.legder([0] * (_SAMPLES - 1) + [1])).real
+    points = np.concatenate([[-1], np.sort(inner), [1]])
+    series = np.linalg.inv(legendre.legvander(points, _SAMPLES - 1))
+    integral = legendre.legvander(points, _SAMPLES) @ legendre.legint(series, lbnd=-1)
+    return (points + 1) / 2, series[0], integral / 2
+
+
+def estimate(trajectory: Trajectory, mesh: Mesh) -> Estimate:
+    """The objective's error has three parts.
+
+    1. The residual of the dynamics, weighted by the costates, and the error of the quadrature.
+    2. What minimising the Hamiltonian between the nodes would gain.
+    3. Where a path constraint binds: its multiplier times the slack left between the nodes.
+    """
+    system, scales = trajectory.system, trajectory.scales
+    places, weights, integral = _lobatto()
+    n, h = len(mesh.degrees), np.diff(mesh.edges)
+    fine = trajectory.at(np.repeat(np.arange(n), _SAMPLES), np.tile(places, n))
+
+    def by_interval(values: Array) -> Array:
+        return values.reshape(n, _SAMPLES, *values.shape[1:])
+
+    f, running, path = map(by_interval, system.rates(fine.x, fine.u, fine.clock))
+    slope = by_interval(evaluate(2 * legendre.legder(trajectory.x, axis=1), fine.k, fine.s))
+    residual = h[:, None, None] * f - slope
+    states = (np.abs(integral @ residual) / scales.states).max(axis=(1, 2))
+
+    nodes = trajectory.at(mesh.k, mesh.s)
+    _, node_running, _ = system.rates(nodes.x, nodes.u, nodes.clock)
+    quadrature = np.add.reduceat(np.where(mesh.inner, node_running, 0) * mesh.weights, mesh.first)
+    weighted = (residual * by_interval(fine.costate)).sum(axis=2) @ weights
+    objective = np.abs(weighted + h * (running @ weights - quadrature))
+
+    _, gradient, curvature = system.law(fine.x, fine.u, fine.clock, fine.costate)
+    gradient, curvature = np.nan_to_num(gradient), np.nan_to_num(curvature).clip(0)
+    low, high = (bound[fine.k] for bound in trajectory.bounds)
+    target = fine.u - gradient / np.maximum(curvature, 1e-300 + np.abs(gradient) / scales.controls / 1e3)
+    move = np.clip(np.clip(target, low, high) - fine.u, -scales.controls, scales.controls)
+    gain = by_interval(-move * (gradient + curvature * move / 2) * system.pointwise).sum(axis=2)
+    binds = trajectory.binding.sum(axis=1) > BINDS
+    near = binds | np.append(binds[1:], False) | np.append(False, binds[:-1])
+    touches = (path > -1e-2 * scales.path).any(axis=(1, 2))
+    bound = binds | (near & touches)
+    objective += h * np.where(bound, 0, gain @ weights)
+    objective += _corner_errors(trajectory, weights @ np.abs(by_interval(gradient)))
+    slack = weights @ np.abs(path) / scales.path
+    objective = objective / scales.objective + (trajectory.binding * slack).sum(axis=1)
+
+    broken = (violations(path, system.path_equal) / scales.path).max(axis=2, initial=0)
+    constraints = broken.max(axis=1)
+    beyond = by_interval(np.maximum(low - target, target - high))[..., trajectory.nodal]
+    kink = _crossing(beyond / scales.controls[trajectory.nodal], places)
+    place = np.where(broken.max(axis=1) > 1e-7, places[broken.argmax(axis=1)], kink)
+    place[bound & (broken.max(axis=1) <= 1e-7)] = np.nan
+    shaped = system.pointwise & ~trajectory.nodal | system.rated
+    return Estimate(
+        np.nan_to_num(objective, nan=1.0),
+        np.nan_to_num(states, nan=1.0),
+        np.nan_to_num(constraints, nan=1.0) * system.has_choices,
+        smooth=np.isnan(place) & ~bound & (not shaped.any()),
+        wanted=mesh.edges[:-1] + place * h,
+    )
+
+
+def _crossing(beyond: Array, places: Array) -> Array:
+    """Where in each interval a control's unbounded optimum first crosses a bound; else NaN."""
+    before, after = beyond[:, :-1], beyond[:, 1:]
+    k, i, j = np.nonzero((before * after < 0) & np.isfinite(before + after))
+    share = before[k, i, j] / (before[k, i, j] - after[k, i, j])
+    place = np.full(len(beyond), np.nan)
+    place[k[::-1]] = (places[i] + share * np.diff(places)[i])[::-1]
+    return place
+
+
+def _corner_errors(trajectory: Trajectory, gradient: Array) -> Array:
+    """What a control with a limited rate loses by turning at an edge instead of between two."""
+    system, h = trajectory.system, np.diff(trajectory.edges)[:, None]
+    slopes = (2 * trajectory.u[:, 1] / h)[:, system.rated & ~system.stepped]
+    turns = np.abs(np.diff(slopes, axis=0, prepend=slopes[:1], append=slopes[-1:]))
+    pull = gradient[:, system.rated & ~system.stepped]
+    return np.asarray((pull * np.minimum(turns[1:], turns[:-1]) * h**3 / 12).sum(axis=1))

@@ -1,0 +1,86 @@
+"""The default back end: the IPOPT inside CasADi's wheel."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ocp import deadline
+from ocp.direct.nlp import Nlp, NlpResult
+from ocp.numerics import Array, run, run_with_stats
+
+Backend = Callable[[Nlp, dict[str, Any]], NlpResult]
+
+CONVERGED = (
+    "Solve_Succeeded",
+    "Solved_To_Acceptable_Level",
+    "Search_Direction_Becomes_Too_Small",
+    "Feasible_Point_Found",
+)
+
+
+def settings(nlp: Nlp, careful: bool) -> dict[str, Any]:
+    """IPOPT's options. The NLP comes scaled, and no bound may be crossed even slightly."""
+    options: dict[str, Any] = {
+        "print_level": 0,
+        "sb": "yes",
+        "tol": 1e-8,
+        "compl_inf_tol": 1e-9,
+        "constr_viol_tol": 1e-9,
+        "acceptable_tol": 1e-6,
+        "acceptable_constr_viol_tol": 1e-8,
+        "acceptable_compl_inf_tol": 1e-6,
+        "acceptable_iter": 8,
+        "max_iter": 500 if careful else 200,
+        "max_wall_time": min(deadline.remaining(), 1e9),
+        "mu_strategy": "monotone" if careful else "adaptive",
+        "mu_min": 1e-12,
+        "bound_relax_factor": 0.0,
+        "nlp_scaling_method": "none",
+        "diverging_iterates_tol": 1e12,
+    }
+    if not careful:
+        options |= {"mumps_permuting_scaling": 0, "mumps_scaling": 0, "mumps_pivtol": 1e-8}
+    if nlp.multipliers is not None:
+        options |= {"warm_start_init_point": "yes", "mu_init": 1e-5}
+        for name in ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac"):
+            options[f"warm_start_{name}"] = 1e-6
+        options["warm_start_mult_bound_push"] = 1e-6
+    return options
+
+
+def bound_multipliers(nlp: Nlp) -> Array | None:
+    """For a warm start: the bounds' multipliers that make the guess stationary."""
+    if nlp.multipliers is None:
+        return None
+    w = ca.MX.sym("w", len(nlp.guess))
+    weights = ca.MX.sym("weights", len(nlp.multipliers))
+    slope = nlp.gradient(w, [])[1] + (weights.T @ nlp.jacobian(w, [])[1]).T
+    pull = -run(ca.Function("pull", [w, weights], [slope]), nlp.guess, nlp.multipliers)[0][0]
+    room = np.where(pull > 0, nlp.bounds[1] - nlp.guess, nlp.guess - nlp.bounds[0])
+    return np.where(room < 1e-3, np.nan_to_num(pull), 0)
+
+
+def solve(nlp: Nlp, options: dict[str, Any]) -> NlpResult:
+    derivatives = {"grad_f": nlp.gradient, "jac_g": nlp.jacobian, "hess_lag": nlp.hessian}
+    quiet = {"print_time": False, "show_eval_warnings": False}
+    lean = {"no_nlp_grad": True, "calc_lam_p": False}
+    solver = ca.nlpsol("nlp", "ipopt", nlp.values, {"ipopt": options, **derivatives, **quiet, **lean})
+    start = (bound_multipliers(nlp), nlp.multipliers)
+    (w, f, _, _, multipliers, _), stats = run_with_stats(
+        solver, nlp.guess, None, *nlp.bounds, *nlp.row_bounds, *start
+    )
+    message = stats["return_status"]
+    shifts = stats.get("iterations", {}).get("regularization_size", [])
+    return NlpResult(
+        converged=message in CONVERGED,
+        message=message.replace("_", " ").lower(),
+        variables=w.ravel(),
+        multipliers=multipliers.ravel(),
+        objective=float(f[0, 0]),
+        iterations=stats["iter_count"],
+        nonconvex=len(shifts) < 2 or any(shift > 0 for shift in shifts[-3:]),
+    )

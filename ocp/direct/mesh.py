@@ -1,0 +1,104 @@
+"""Intervals, their degrees, and the Radau nodes in them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ocp.numerics import Array, Index, Mask, ranks
+
+PLAIN, BREAK, SWITCH = range(3)
+
+
+class Radau(NamedTuple):
+    """The left end and the collocation points on [0, 1], the last of which is 1."""
+
+    nodes: Array
+    weights: Array  # 0 at the left end
+    derivative: Array  # from values at the nodes to slopes at the collocation points
+    to_left: Array  # from values at the collocation points to the value at the left end
+
+
+@cache
+def radau(degree: int) -> Radau:
+    roots = np.sort(legendre.legroots([0] * (degree - 1) + [-1, 1]).real)
+    roots[-1] = 1
+    nodes = np.append(-1, roots)
+    to_series = np.linalg.inv(legendre.legvander(nodes, degree))
+    lower = legendre.legvander(nodes, degree - 1)
+    from_points = np.linalg.inv(lower[1:])
+    derivative = 2 * lower[1:] @ legendre.legder(to_series)
+    return Radau((nodes + 1) / 2, np.append(0, from_points[0]), derivative, lower[0] @ from_points)
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Each edge is PLAIN, a BREAK at a known time, or a SWITCH whose time the solver chooses.
+
+    The two ends count as breaks. Plain edges keep their share of the way between the others,
+    the knots. Each interval has `degree + 1` nodes.
+    """
+
+    edges: Array
+    degrees: Index
+    kinds: Index
+
+    @classmethod
+    def through(cls, edges: Array, degree: int, breaks: list[float]) -> Mesh:
+        kinds = np.where(np.isin(edges, [edges[0], *breaks, edges[-1]]), BREAK, PLAIN)
+        return cls(edges, np.full(len(edges) - 1, degree), kinds)
+
+    @cached_property
+    def middles(self) -> Array:
+        return (self.edges[1:] + self.edges[:-1]) / 2
+
+    @cached_property
+    def first(self) -> Index:
+        """Each interval's first node."""
+        return np.asarray(np.cumsum(self.degrees + 1) - (self.degrees + 1))
+
+    @cached_property
+    def k(self) -> Index:
+        """Each node's interval."""
+        return ranks(self.degrees + 1)[0]
+
+    @cached_property
+    def s(self) -> Array:
+        """Each node's place in its interval."""
+        return np.concatenate([radau(degree).nodes for degree in self.degrees.tolist()])
+
+    @cached_property
+    def weights(self) -> Array:
+        return np.concatenate([radau(degree).weights for degree in self.degrees.tolist()])
+
+    @cached_property
+    def inner(self) -> Mask:
+        """The nodes that are collocation points."""
+        return np.asarray(self.s > 0)
+
+    @cached_property
+    def t(self) -> Array:
+        return np.asarray(self.edges[self.k] * (1 - self.s) + self.edges[self.k + 1] * self.s)
+
+    def by_degree(self) -> Iterator[tuple[Radau, Index, Index]]:
+        """For each degree in use: its rule, its intervals, and their nodes."""
+        for degree in sorted(set(self.degrees.tolist())):
+            intervals = np.flatnonzero(self.degrees == degree)
+            yield radau(degree), intervals, self.first[intervals, None] + np.arange(degree + 1)
+
+    def cut(self, times: Array, degrees: Index) -> Mesh:
+        """The mesh with these `degrees`, and with plain edges added at `times`."""
+        edges, order = np.unique(np.concatenate([self.edges, times]), return_index=True)
+        kinds = np.concatenate([self.kinds, np.full(len(times), PLAIN)])[order]
+        parents = np.searchsorted(self.edges, edges[:-1], side="right") - 1
+        return Mesh(edges, degrees[parents], kinds)
+
+    def without(self, edges: Mask) -> Mesh:
+        starts = np.flatnonzero(~edges[:-1])
+        degrees = np.maximum.reduceat(self.degrees, starts)
+        return Mesh(self.edges[~edges], degrees, self.kinds[~edges])

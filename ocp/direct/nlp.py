@@ -1,0 +1,169 @@
+"""A sparse NLP put together from small functions that are differentiated once per model.
+
+The NLP is  z = S v,  y = (point(z_1), ..., point(z_n), end(z_end)),  [f; g] = A v + B y,
+with constant sparse S, A and B. So its Jacobian is A + B diag(y') S and its Hessian is
+S' diag(y'') S, and a new mesh needs no new derivative.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ocp.model.equations import Equations
+from ocp.model.structure import Model
+from ocp.numerics import Array, Index, compiled
+
+
+class Block:
+    """A function of z, with the nonzeros of its Jacobian and of its weighted Hessian."""
+
+    def __init__(self, z: Any, data: list[Any], y: Any) -> None:
+        weights = ca.SX.sym("weights", y.numel())
+        jacobian = ca.jacobian(y, z)
+        hessian = ca.hessian(ca.dot(weights, y), z)[0]
+        self.n_in, self.n_out = z.numel(), y.numel()
+        self.patterns = (jacobian.sparsity(), hessian.sparsity())
+        self.value = compiled("value", [z, *data], [y])
+        self.jacobian = compiled("jacobian", [z, *data], [ca.vec(jacobian.nz[:])])
+        self.hessian = compiled("hessian", [z, *data, weights], [ca.vec(hessian.nz[:])])
+
+
+class Blocks:
+    """`point`: (x, u, t, h) -> h f, h L, path constraints. `end`: (x, t) -> terminal, final."""
+
+    def __init__(self, model: Model) -> None:
+        e = model.derived(Equations)
+        h, t, data = ca.SX.sym("h"), e.clock[0], [e.clock[1:], e.p]
+        values = ca.vertcat(h * e.f, h * e.running, e.path)
+        self.point = Block(ca.vertcat(e.x, e.u, t, h), data, values)
+        self.end = Block(ca.vertcat(e.x, t), data, ca.vertcat(e.terminal, e.final))
+
+
+class Triplets:
+    """The entries of a sparse matrix. No place is added twice."""
+
+    def __init__(self) -> None:
+        self._parts: list[list[Any]] = [[np.zeros(0, int), np.zeros(0, int), np.zeros(0)]]
+
+    def add(self, rows: ArrayLike, columns: ArrayLike, values: ArrayLike) -> None:
+        self._parts.append([part.ravel() for part in np.broadcast_arrays(rows, columns, values)])
+
+    def arrays(self) -> tuple[Index, Index, Array]:
+        rows, columns, values = (np.concatenate(part) for part in zip(*self._parts, strict=True))
+        keep = values != 0
+        return rows[keep], columns[keep], values[keep]
+
+
+def _matrix(rows: Index, columns: Index, values: Array, shape: tuple[int, int]) -> ca.DM:
+    order = np.lexsort((rows, columns))
+    starts = np.searchsorted(columns[order], np.arange(shape[1] + 1))
+    pattern = ca.Sparsity(*shape, starts.tolist(), rows[order].tolist())
+    return ca.DM(pattern, ca.DM(values[order].tolist()))
+
+
+class Slots(NamedTuple):
+    """Quantities in the user's units. The NLP's variables are the free ones, shifted and scaled."""
+
+    low: Array
+    high: Array
+    guess: Array
+    size: Array
+    origin: Array
+
+    @property
+    def free(self) -> Index:
+        return np.flatnonzero(self.low < self.high)
+
+    def scaled(self, values: Array) -> Array:
+        return ((values - self.origin) / self.size)[self.free]
+
+    def values(self, variables: Array) -> Array:
+        values = np.where(self.low < self.high, self.origin, self.low)
+        values[self.free] += variables * self.size[self.free]
+        return values
+
+    def linear_map(self, matrix: Triplets, height: int) -> tuple[ca.DM, ca.DM]:
+        """`matrix` times the slots, as a matrix on the variables and a constant."""
+        rows, columns, values = matrix.arrays()
+        free = self.low < self.high
+        base = self.values(np.zeros(free.sum()))
+        constant = np.bincount(rows, values * base[columns], height)
+        keep, variable = free[columns], np.cumsum(free) - 1
+        scaled = (values * self.size[columns])[keep]
+        shape = (height, int(free.sum()))
+        return _matrix(rows[keep], variable[columns[keep]], scaled, shape), ca.DM(constant.tolist())
+
+
+@dataclass(frozen=True)
+class Nlp:
+    """Minimise f(w) with w and g(w) within their bounds. The functions are in CasADi's NLP form."""
+
+    values: ca.Function
+    gradient: ca.Function
+    jacobian: ca.Function
+    hessian: ca.Function
+    guess: Array
+    bounds: tuple[Array, Array]
+    row_bounds: tuple[Array, Array]
+    multipliers: Array | None = None  # given for a warm start
+
+
+class NlpResult(NamedTuple):
+    converged: bool
+    message: str
+    variables: Array
+    multipliers: Array
+    objective: float
+    iterations: int
+    nonconvex: bool = False  # whether the solver met negative curvature near its answer
+
+
+def assemble(
+    blocks: Blocks,
+    slots: Slots,
+    matrices: tuple[Triplets, Triplets, Triplets],
+    regimes: Array,
+    p: Array,
+    n_rows: int,
+) -> tuple[ca.Function, ca.Function, ca.Function, ca.Function]:
+    """The NLP's values, gradient, Jacobian and Hessian. Row 0 of A and B is the objective."""
+    point, end, n = blocks.point, blocks.end, len(regimes)
+    n_z, n_y = n * point.n_in, n * point.n_out
+    gather, z0 = slots.linear_map(matrices[0], n_z + end.n_in)
+    linear, constant = slots.linear_map(matrices[1], n_rows + 1)
+    scatter = _matrix(*matrices[2].arrays(), (n_rows + 1, n_y + end.n_out))
+    w, none = ca.MX.sym("w", gather.size2()), ca.MX.sym("p", 0)
+    z_points, z_end = ca.vertsplit(z0 + gather @ w, [0, n_z, n_z + end.n_in])
+    parameters, regime = ca.DM(p), ca.DM(regimes.T)
+
+    def everywhere(name: str, weights: Any = None) -> Any:
+        at_points = [ca.reshape(z_points, -1, n), regime, parameters]
+        at_end = [z_end, regime[:, -1], parameters]
+        if weights is not None:
+            at_points.append(ca.reshape(weights[:n_y], -1, n))
+            at_end.append(weights[n_y:])
+        mapped = getattr(point, name).map(n, [i == 2 for i in range(len(at_points))], [False])
+        return ca.vertcat(ca.vec(mapped(*at_points)), getattr(end, name)(*at_end))
+
+    def block_diagonal(which: int, nonzeros: Any) -> Any:
+        pattern = ca.diagcat(*[point.patterns[which]] * n, end.patterns[which])
+        return ca.sparsity_cast(nonzeros, pattern) if pattern.nnz() else ca.MX(pattern)
+
+    f, g = ca.vertsplit(constant + linear @ w + scatter @ everywhere("value"), [0, 1, n_rows + 1])
+    slopes = block_diagonal(0, everywhere("jacobian"))
+    gradient = ca.densify(((scatter[0, :] @ slopes) @ gather).T)
+    jacobian = linear[1:, :] + scatter[1:, :] @ (slopes @ gather)
+    sigma, multipliers = ca.MX.sym("sigma"), ca.MX.sym("multipliers", n_rows)
+    weights = ca.densify(scatter.T @ ca.vertcat(sigma, multipliers))
+    hessian = gather.T @ (block_diagonal(1, everywhere("hessian", weights)) @ gather)
+    return (
+        ca.Function("nlp", [w, none], [f, g], ["x", "p"], ["f", "g"]),
+        ca.Function("nlp_grad_f", [w, none], [f, gradient]),
+        ca.Function("nlp_jac_g", [w, none], [g, jacobian]),
+        ca.Function("nlp_hess_l", [w, none, sigma, multipliers], [ca.triu(hessian)]),
+    )

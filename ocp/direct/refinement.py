@@ -1,0 +1,168 @@
+"""From a first guess to one local optimum that meets the tolerance."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ocp import deadline
+from ocp.direct import ipopt
+from ocp.direct.estimate import Estimate, estimate
+from ocp.direct.mesh import PLAIN, SWITCH, Mesh
+from ocp.direct.shapes import HELD, NODAL, RAMP
+from ocp.direct.switches import find_switches, with_switches, without_idle_switches
+from ocp.direct.transcription import STRETCH, Setup, Transcription
+from ocp.errors import SolveError
+from ocp.integration import Path
+from ocp.numerics import Array, Mask, ranks
+from ocp.trajectory import Trajectory
+
+log = logging.getLogger("ocp")
+
+MAX_DEGREE = 8
+_MAX_PASSES = 16
+_MAX_VARIABLES = 400_000
+_MAX_NODES = 15_000
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One solved mesh. `setup` has the mesh and the scales as the answer left them."""
+
+    setup: Setup
+    trajectory: Trajectory
+    stretch: Array  # by edge: the factor by which the solve changed the phase that ends there
+    nonconvex: bool
+    error: float = np.inf
+
+
+class Collocation:
+    """Solves meshes with one back end, and counts its iterations."""
+
+    def __init__(self, backend: ipopt.Backend = ipopt.solve) -> None:
+        self.backend = backend
+        self.iterations = 0
+
+    def solve(
+        self, setup: Setup, guess: Path | Trajectory, warm: bool = False, careful: bool = False
+    ) -> Stage:
+        transcription = Transcription(setup, guess)
+        nlp = transcription.nlp(warm)
+        result = self.backend(nlp, ipopt.settings(nlp, careful))
+        self.iterations += result.iterations
+        size = len(setup.mesh.degrees)
+        log.debug("%d intervals, %d iterations: %s", size, result.iterations, result.message)
+        deadline.remaining()
+        if not result.converged:
+            raise SolveError(f"IPOPT stopped: {result.message}")
+        trajectory, mesh = transcription.read(result)
+        knots = np.flatnonzero(mesh.kinds != PLAIN)
+        stretch = np.ones(len(mesh.edges))
+        stretch[knots[1:]] = np.diff(mesh.edges[knots]) / np.diff(setup.mesh.edges[knots])
+        stretch[knots[1:][(mesh.kinds[knots[1:]] != SWITCH) & (mesh.kinds[knots[:-1]] != SWITCH)]] = 1
+        after = replace(setup, mesh=mesh, scales=trajectory.scales)
+        return Stage(after, trajectory, stretch, result.nonconvex)
+
+    def follow(self, setup: Setup, guess: Trajectory) -> Stage:
+        """Solve near an earlier answer: warm if that works, else cold and with care."""
+        try:
+            return self.solve(setup, guess, warm=True)
+        except SolveError:
+            return self.solve(setup, guess, careful=True)
+
+    def refine(self, stage: Stage, tol: float) -> Stage:
+        """Refine until the estimate meets `tol`, the objective has settled, or a limit is hit."""
+        changes = [np.inf, np.inf]
+        for count in range(_MAX_PASSES + 1):
+            setup, trajectory = stage.setup, stage.trajectory
+            errors = estimate(trajectory, setup.mesh)
+            error = float(errors.objective.sum())
+            if max(changes[-2:]) < tol / 4:
+                error = min(error, max(changes[-2:]))
+            stage = replace(stage, error=error)
+            excess = np.maximum(errors.states / (100 * tol), errors.constraints / (2 * tol))
+            if error > tol:
+                share = tol / 2 / max(4, int((errors.objective > tol / len(excess) / 4).sum()))
+                excess = np.maximum(excess, errors.objective / share)
+            log.debug(
+                "objective %.10g, errors %.1e %.1e %.1e, switches %s",
+                *(trajectory.objective, error, errors.states.max(), errors.constraints.max()),
+                setup.mesh.edges[setup.mesh.kinds == SWITCH],
+            )
+            finer = _finer(setup.mesh, trajectory, errors, excess)
+            plain = replace(setup, mesh=finer)
+            resolved = errors.states.max() < 1e-2 and count < _MAX_PASSES - 4
+            reshaped = _reshaped(stage, finer, excess > 1) if resolved else None
+            limit = min(_MAX_NODES, _MAX_VARIABLES // setup.system.nx)
+            if (not reshaped and finer is setup.mesh) or len(finer.k) > limit or count == _MAX_PASSES:
+                break
+            try:
+                stage = self.follow(reshaped or plain, trajectory)
+            except SolveError:
+                if not reshaped:
+                    raise
+                halved = finer.cut(finer.middles, finer.degrees)
+                stage = self.follow(replace(setup, mesh=halved), trajectory)
+            change = abs(stage.trajectory.objective - trajectory.objective)
+            changes.append(change / trajectory.scales.objective)
+        return stage
+
+
+def _finer(mesh: Mesh, trajectory: Trajectory, errors: Estimate, excess: Array) -> Mesh:
+    """Raise the degree where the states' series fall fast enough, and cut the rest."""
+    h = np.diff(mesh.edges)
+    needs = (excess > 1) & (h > 1e-8 * (mesh.edges[-1] - mesh.edges[0]))
+    if not needs.any():
+        return mesh
+    k, excess = np.arange(len(h)), np.clip(excess, 1, 1e30)
+    size = (np.abs(trajectory.x) / trajectory.scales.states).max(axis=2) + 1e-16
+    fall = np.log(size[k, mesh.degrees - 2] / size[k, mesh.degrees]) / 2
+    more = np.ceil(np.log(2 * excess) / np.maximum(fall, 1e-3)).astype(int)
+    raised = needs & errors.smooth & (fall > 1) & (mesh.degrees + more <= MAX_DEGREE)
+    order = np.where(errors.smooth, mesh.degrees + 1, 3)
+    parts = np.where(needs & ~raised, np.clip(np.ceil((2 * excess) ** (1 / order)), 2, 6), 1)
+    parent, place = ranks(parts.astype(int))
+    times = mesh.edges[parent] + h[parent] * place / parts[parent]
+    # A wanted edge takes the place of the nearest even cut.
+    wanted = np.where(needs & (np.abs(errors.wanted - mesh.middles) < 0.4999 * h), errors.wanted, np.nan)
+    taken = np.abs(times - wanted[parent]) <= h[parent] / parts[parent] / 2
+    times = np.concatenate([times[(place > 0) & ~taken], wanted[np.isfinite(wanted)]])
+    return mesh.cut(times, mesh.degrees + more * raised)
+
+
+def _switching(stage: Stage) -> Mask:
+    """The controls that go by switches: the linear ones, and any that turn out concave."""
+    system, trajectory = stage.setup.system, stage.trajectory
+    points = trajectory.at(trajectory.node_k, trajectory.node_s)
+    curvature = system.law(points.x, points.u, points.clock, points.costate)[2]
+    concave = (curvature < 0).any(axis=0) & (np.mean(curvature <= 0, axis=0) > 0.95)
+    return system.pointwise & ((stage.setup.shapes != NODAL) | concave)
+
+
+def _reshaped(stage: Stage, finer: Mesh, rough: Mask) -> Setup | None:
+    """The next setup, if the switches or the controls' shapes must change or are still moving."""
+    setup, trajectory, mesh = stage.setup, stage.trajectory, stage.setup.mesh
+    linear = _switching(stage)
+    if not linear.any():
+        return None
+    if (setup.shapes[linear] == NODAL).any():
+        return replace(setup, mesh=finer, shapes=np.where(linear, HELD, setup.shapes))
+    squeezed = stage.stretch < STRETCH[0] * 1.01
+    moving = (squeezed | (stage.stretch > STRETCH[1] * 0.99)).any()
+    found = find_switches(trajectory, mesh, linear)
+    if (setup.shapes[linear] == RAMP).all():  # only a jump that spoils the answer is worth a switch
+        found = [jump for jump in found if rough[jump[1] - 1 : jump[2] + 1].any()]
+    changed = with_switches(mesh, found)
+    if not found:
+        changed = without_idle_switches(trajectory, mesh, linear, squeezed)
+    same = np.array_equal(changed.kinds, mesh.kinds) and not found
+    if same and not moving and (setup.shapes[linear] == RAMP).all():
+        return None
+    # The refinement carries over, but not next to a new switch: the switch was its cause.
+    cuts = np.setdiff1d(finer.edges, mesh.edges)
+    owner = np.searchsorted(changed.edges, cuts) - 1
+    new = ~np.isin(changed.edges, mesh.edges) | np.isin(changed.edges, [j[0] for j in found])
+    changed = changed.cut(cuts[~(new[owner] | new[owner + 1])], changed.degrees)
+    return replace(setup, mesh=changed, shapes=np.where(linear, RAMP, setup.shapes))

@@ -1,0 +1,191 @@
+"""The direct method as a whole: first guesses, recovery, other starts, and the check."""
+
+from __future__ import annotations
+
+import itertools
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ocp.checks.agreement import gaps
+from ocp.checks.replay import Checked, CheckFailed, check
+from ocp.direct.mesh import Mesh
+from ocp.direct.refinement import Collocation, Stage
+from ocp.direct.shapes import first_shapes
+from ocp.direct.transcription import Setup
+from ocp.errors import SolveError
+from ocp.integration import Path
+from ocp.model.controls import Range
+from ocp.model.system import System
+from ocp.numerics import Array
+from ocp.starts import constant_starts, graded_edges, varied_starts
+from ocp.trajectory import BINDS, Trajectory
+
+log = logging.getLogger("ocp")
+
+STARTS_IN_DOUBT = 6
+_SMOOTH_MESH = (14, 4)  # intervals and degree
+_SWITCHING_MESH = (60, 3)
+
+
+@dataclass
+class Found:
+    """The distinct optima that passed the check, the best first."""
+
+    optima: list[Checked]
+    stage: Stage
+    starts: int
+    notes: list[str] = field(default_factory=list)
+    relaxation: dict[str, object] | None = None
+
+    @property
+    def best(self) -> Checked:
+        return self.optima[0]
+
+
+class Search:
+    def __init__(self, system: System, tol: float, collocation: Collocation) -> None:
+        self.system, self.tol, self.collocation = system, tol, collocation
+        self.paths, self.scales = constant_starts(system)
+        first = self.paths[0]
+        self.linear = system.linear_controls(first.x, first.u, first.clock)
+        self.troubled = False
+        self.failure = SolveError("no start converged")
+
+    def setup(self, path: Path, finer: int = 1) -> Setup:
+        """Every start gets the same mesh, so that equal optima show as equal objectives."""
+        system, first = self.system, self.paths[0]
+        if path.t[-1] != first.t[-1]:
+            first = path
+        fine = self.linear.any() or len(system.path_equal) or system.rated.any()
+        count, degree = _SWITCHING_MESH if fine else _SMOOTH_MESH
+        edges = graded_edges(system, first, self.scales.states, count * finer)
+        breaks = system.problem.breaks(edges[-1])
+        mesh = Mesh.through(edges, degree if len(edges) < 200 else 3, breaks)
+        end = system.problem.end
+        floating = end.free and bool(system.problem.breaks(min(end.high, 100 * edges[-1] - 99 * edges[0])))
+        return Setup(system, mesh, first_shapes(system, self.linear), self.scales, end, floating)
+
+    def _floors(self) -> Array:
+        """Just below zero, for the states that stayed non-negative under every trial policy."""
+        lowest = np.min([path.x.min(axis=0) for path in self.paths], axis=0)
+        return np.where(lowest >= -1e-6 * self.scales.states, -1e-3 * self.scales.states, -np.inf)
+
+    def coarse(self, path: Path, thorough: bool) -> Stage | None:
+        """A first answer from `path`. Each way to recover is slower and safer than the last."""
+        setup = self.setup(path)
+        floored = replace(setup, floors=self._floors())
+        attempts = [(floored, False)]
+        if thorough:
+            attempts += [(setup, True), (replace(self.setup(path, 4), floors=floored.floors), True)]
+        for attempt, careful in attempts:
+            try:
+                stage = self.collocation.solve(attempt, path, careful=careful)
+                stage = replace(stage, setup=replace(stage.setup, floors=None))
+                x = stage.trajectory.at(stage.setup.mesh.k, stage.setup.mesh.s).x
+                if attempt.floors is not None and (x < 0.99 * attempt.floors).any():
+                    stage = self.collocation.follow(stage.setup, stage.trajectory)
+                return self._anchored(stage) if setup.floating else stage
+            except SolveError as error:
+                self.troubled, self.failure = True, error
+        return None
+
+    def _anchored(self, stage: Stage) -> Stage:
+        """With a free final time, pin the breaks and find the two between which it ends."""
+        problem, best = self.system.problem, None
+        end = stage.trajectory.edges[-1]
+        for _ in range(30):
+            length = end - problem.start
+            breaks = problem.breaks(min(problem.end.high, end + 10 * length))
+            low = max([problem.end.low, *(t + 1e-6 * length for t in breaks if t < end)])
+            high = min([problem.end.high, *(t for t in breaks if t >= end)])
+            end = float(np.clip(end, low, high))
+            rows = stage.trajectory.when(np.linspace(problem.start, stage.trajectory.edges[-1], 200))
+            t = np.linspace(problem.start, end, 200)
+            path = Path(t, rows.x, rows.u, self.system.clock(t), np.zeros((200, 3)))
+            setup = replace(self.setup(path), end=Range(low, high, end), floating=False)
+            try:
+                stage = self.collocation.solve(setup, path)
+            except SolveError:
+                if best or high == problem.end.high:
+                    break
+                end = high + 1e-3 * length  # too short to meet the constraints
+                continue
+            if best and stage.trajectory.objective >= best.trajectory.objective:
+                break
+            best, end = stage, stage.trajectory.edges[-1]
+            if end > high - 1e-5 * length and high < problem.end.high:
+                end = high + 1e-3 * length
+            elif end < low + 1e-5 * length and low > problem.end.low:
+                end = low - 1e-3 * length
+            else:
+                break
+        if best is None:
+            raise SolveError("no final time between the controls' steps converged")
+        return best
+
+    def finish(self, stage: Stage) -> tuple[Checked, Stage] | None:
+        """Refine and check. A failed check asks for a finer mesh, twice at most."""
+        for tightening in (1, 10, 100):
+            try:
+                stage = self.collocation.refine(stage, self.tol / tightening)
+                return check(stage.trajectory, self.tol), stage
+            except CheckFailed as error:
+                self.failure = CheckFailed(f"the answer failed its check: {error}")
+                log.debug("%s", self.failure)
+            except SolveError as error:
+                self.failure = error
+                break
+        self.troubled = True
+        return None
+
+    def _in_doubt(self, stage: Stage) -> bool:
+        """Signs that there may be other optima."""
+        constrained = (stage.trajectory.binding > BINDS).any()
+        problem = self.system.problem
+        shaped = self.linear.any() or problem.end.free or self.system.final_equal.any()
+        return self.system.has_choices and bool(self.troubled or stage.nonconvex or constrained or shaped)
+
+    def _guesses(self) -> Iterator[Path]:
+        varied = varied_starts(self.system, self.scales)
+        yield self.paths[0]
+        for path in self.paths[1:]:
+            yield next(varied)
+            yield path
+        yield from varied
+
+    def run(self, starts: int | None = None, also: Path | None = None) -> Found:
+        """The best checked optimum from `starts` guesses; by default one, or more in doubt."""
+        stages: list[Stage] = []
+        finished: list[tuple[Checked, Stage]] = []
+        guesses = itertools.chain([also] if also else [], self._guesses())
+        tried = 0
+        for tried, path in enumerate(itertools.islice(guesses, starts or STARTS_IN_DOUBT), 1):
+            if tried > 1:
+                log.info("trying start %d", tried)
+            stage = self.coarse(path, thorough=not stages and tried <= 2)
+            if stage and starts is None and tried == 1 and not self._in_doubt(stage):
+                if done := self.finish(stage):
+                    finished.append(done)
+                    break
+            elif stage and not any(_same(stage.trajectory, s.trajectory, 1e-5) for s in stages):
+                stages.append(stage)
+        stages.sort(key=lambda stage: stage.trajectory.objective)
+        for stage in stages[: starts or 3]:
+            if done := self.finish(stage):
+                finished.append(done)
+        if not finished:
+            raise self.failure
+        finished.sort(key=lambda done: done[0].objective)
+        optima: list[Checked] = []
+        for checked, _ in finished:
+            if not any(_same(checked.trajectory, o.trajectory, 10 * self.tol) for o in optima):
+                optima.append(checked)
+        return Found(optima, finished[0][1], tried)
+
+
+def _same(one: Trajectory, other: Trajectory, tol: float) -> bool:
+    gap = gaps(one, other)
+    return gap.objective < tol and (gap.control < 0.1 or not one.nodal.all())

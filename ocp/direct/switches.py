@@ -1,0 +1,89 @@
+"""Finds where linear controls jump, and makes those times variables of the NLP."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ocp.direct.mesh import BREAK, PLAIN, SWITCH, Mesh
+from ocp.numerics import Array, Mask, peak
+from ocp.trajectory import BINDS, Trajectory
+
+_VISIBLE = 0.02  # of a control's size
+
+
+def _sizes(trajectory: Trajectory) -> Array:
+    scales = trajectory.scales.controls
+    return np.clip(peak(trajectory.u[:, 0]), 1e-3 * scales, scales)
+
+
+def _jumps(means: Array, limits: Mask, binds: Mask, mesh: Mesh) -> list[tuple[float, int, int]]:
+    """The time of each jump in a control's interval means, and the edges that it spans.
+
+    A jump within an interval shows as two changes in a row. Their weighted mean time keeps the
+    area under the control. A true jump has a bound (`limits`) or a binding constraint (`binds`)
+    on one side. Any other is ringing.
+    """
+    change = np.concatenate([[0], np.diff(means), [0, 0]])  # by edge
+    change[:-1][mesh.kinds != PLAIN] = 0
+    left, found = change.copy(), []
+    while abs(left[i := int(np.abs(left).argmax())]) > _VISIBLE / 2:
+        sign = np.sign(left[i])
+        other = max((i - 1, i + 1), key=lambda e: sign * left[e])
+        span = sorted({i, other} if sign * left[other] > 1e-4 else {i})
+        first, last, size = span[0], span[-1], abs(change[span].sum())
+        outside = np.maximum(sign * change[[first - 1, last + 1]], 0)
+        left[span] = 0
+        sides = [first - 1, last]
+        abrupt = size > 4 * outside.sum() and (limits | binds)[sides].any()
+        if size > _VISIBLE and (abrupt or limits[sides].all()):
+            found.append((float(np.average(mesh.edges[span], weights=change[span])), first, last))
+    return found
+
+
+def find_switches(trajectory: Trajectory, mesh: Mesh, linear: Mask) -> list[tuple[float, int, int]]:
+    """The jumps of the `linear` controls that are at no knot yet, in order of time."""
+    sizes, (low, high), means = _sizes(trajectory), trajectory.bounds, trajectory.u[:, 0]
+    limits = np.minimum(means - low, high - means) < 1e-3 * sizes
+    binds = trajectory.binding.sum(axis=1) > BINDS
+    found = []
+    for j in np.flatnonzero(linear):
+        found += _jumps(means[:, j] / sizes[j], limits[:, j], binds, mesh)
+    apart: list[tuple[float, int, int]] = []
+    for jump in sorted(found):
+        # Controls that trade places jump together: they share one switch.
+        reach = 0.3 * (mesh.edges[jump[1] + 1] - mesh.edges[jump[1]])
+        if not apart or jump[0] - apart[-1][0] > reach:
+            apart.append(jump)
+    return apart
+
+
+def with_switches(mesh: Mesh, switches: list[tuple[float, int, int]]) -> Mesh:
+    """`mesh` with a switch at each time, in place of the plain edges that the jump spans."""
+    times = np.array([time for time, _, _ in switches])
+    spanned = mesh.edges[[edge for _, first, last in switches for edge in (first, last)]]
+    mesh = mesh.cut(times, mesh.degrees)
+    mesh = replace(mesh, kinds=np.where(np.isin(mesh.edges, times), SWITCH, mesh.kinds))
+    return mesh.without(np.isin(mesh.edges, spanned) & (mesh.kinds == PLAIN))
+
+
+def without_idle_switches(trajectory: Trajectory, mesh: Mesh, linear: Mask, squeezed: Mask) -> Mesh:
+    """Drops the switches at which nothing jumps, or that have run into another knot.
+
+    `squeezed` marks the edges that end a phase which the last solve shrank as far as it could.
+    """
+    n = len(mesh.degrees)
+    before = trajectory.at(np.arange(n - 1), np.ones(n - 1)).u
+    after = trajectory.at(np.arange(1, n), np.zeros(n - 1)).u
+    jump = (np.abs(after - before) / _sizes(trajectory))[:, linear].max(axis=1, initial=0)
+    idle = np.concatenate([[False], jump < _VISIBLE / 4, [False]]) & (mesh.kinds == SWITCH)
+    kinds = np.where(idle, PLAIN, mesh.kinds)
+    gone = np.zeros(n + 1, bool)
+    knots = np.flatnonzero(kinds != PLAIN)
+    for first, last in zip(knots[:-1], knots[1:], strict=True):
+        short = mesh.edges[last] - mesh.edges[first] < 2e-3 * (mesh.edges[-1] - mesh.edges[0])
+        if squeezed[last] and short:
+            gone[first + 1 : last] = True
+            gone[first if kinds[last] == BREAK else last] = True
+    return replace(mesh, kinds=kinds).without(gone & (kinds != BREAK))

@@ -1,0 +1,122 @@
+"""Minimises the Hamiltonian over the controls' bounds, at many points at once."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocp.model.system import System
+from ocp.numerics import Array, at_points
+
+_REACH = 10.0  # how many of its own sizes an unbounded control may move in one step
+
+
+@dataclass(frozen=True)
+class Hamiltonian:
+    """H as a function of the controls alone, at given states, costates and times.
+
+    It adds `tilt`·u and `damping`/2 · |(u - `centre`) / size|^2, which the sweep uses to steady
+    itself. Both vanish from the conditions once u equals `centre`.
+    """
+
+    system: System
+    x: Array
+    clock: Array
+    costate: Array
+    low: Array
+    high: Array
+    size: Array
+    centre: Array
+    damping: Array | float = 0.0
+    tilt: Array | float = 0.0
+
+    def __call__(self, u: Array) -> tuple[Array, Array, Array]:
+        """Value, slope and curvature. The last two are per unit of each control's size."""
+        value, slope, curvature = self.system.law(self.x, u, self.clock, self.costate)
+        if not np.isfinite(slope + curvature).all():  # such as u^1.5 at u = 0
+            inside = np.clip(u, self.low + 1e-12 * self.size, self.high - 1e-12 * self.size)
+            inside = np.where(self.low < self.high, inside, u)
+            _, slope, curvature = self.system.law(self.x, inside, self.clock, self.costate)
+        away = (u - self.centre) / self.size
+        value = value + (self.tilt * u + self.damping * away**2 / 2).sum(axis=1)
+        slope = np.nan_to_num((slope + self.tilt) * self.size + self.damping * away, posinf=1e200)
+        curvature = np.nan_to_num(curvature * self.size**2 + self.damping, posinf=1e200)
+        return np.where(np.isnan(value), np.inf, value), slope, curvature
+
+    def minimum(self, search: bool = True) -> tuple[Array, Array]:
+        """The minimiser, and by how much H is lower there than at `centre`.
+
+        Newton's method finds the nearest minimum. With `search`, a Hamiltonian that may have
+        others is also scanned along each control.
+        """
+        equations = self.system.equations
+        start = self(self.centre)
+        convex = equations.quadratic and bool((start[2] >= 0).all())
+        if convex and equations.coupling is None:
+            u = self._moved(self.centre, _diagonal_step(start[1], start[2]))
+            step = (u - self.centre) / self.size
+            return u, -(step * (start[1] + start[2] * step / 2)).sum(axis=1)
+        u, value = self._descend(self.centre, start)
+        if search:
+            scanned = self._scan(u, value, (0.0, 1.0) if equations.quadratic else np.linspace(0, 1, 9))
+            if (scanned != u).any():
+                u, value = self._descend(scanned, self(scanned))
+        return u, start[0] - value
+
+    def _moved(self, u: Array, step: Array) -> Array:
+        return np.clip(u + step * self.size, self.low, self.high)
+
+    def _descend(self, u: Array, here: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        """Projected Newton steps, halved until H falls; the diagonal step where none does."""
+        value, slope, curvature = here
+        for _ in range(40):
+            steps = [_diagonal_step(slope, curvature)]
+            waiting = np.abs((self._moved(u, steps[0]) - u) / self.size).max(axis=1) > 1e-10
+            if self.system.equations.coupling is not None and waiting.any():
+                steps.insert(0, self._coupled_step(u, slope, curvature, steps[0]))
+            before, noise = u, 1e-15 * np.abs(value)
+            for step in (step / 4**k for step in steps for k in range(8 if step is steps[-1] else 2)):
+                if not waiting.any():
+                    break
+                trial = self._moved(before, step)
+                found = self(trial)
+                better = waiting & (found[0] <= value + noise) & (trial != before).any(axis=1)
+                value, waiting = np.where(better, found[0], value), waiting & ~better
+                u, slope, curvature = (
+                    np.where(better[:, None], new, old)
+                    for new, old in ((trial, u), (found[1], slope), (found[2], curvature))
+                )
+            if np.abs((u - before) / self.size).max() < 1e-8:
+                break
+        return u, value
+
+    def _coupled_step(self, u: Array, slope: Array, curvature: Array, diagonal: Array) -> Array:
+        """Newton's step in the controls that no bound holds, with the curvature made positive."""
+        system, n = self.system, self.system.nu
+        (hessian,) = at_points(system.equations.coupling, self.x, u, self.clock, system.p, self.costate)
+        hessian = np.nan_to_num(hessian, posinf=0, neginf=0) * np.outer(self.size, self.size)
+        near = 1e-9 * self.size
+        free = np.where(slope > 0, u > self.low + near, u < self.high - near)
+        hessian *= free[:, :, None] & free[:, None, :]
+        hessian[:, range(n), range(n)] = curvature * free
+        values, vectors = np.linalg.eigh(hessian)
+        along = np.einsum("pij,pi->pj", vectors, slope * free)
+        step = np.einsum("pij,pj->pi", vectors, _diagonal_step(along, values))
+        return np.where(free, step, diagonal)
+
+    def _scan(self, u: Array, value: Array, shares: Array | tuple[float, ...]) -> Array:
+        low = np.where(np.isfinite(self.low), self.low, u - 2 * self.size)
+        high = np.where(np.isfinite(self.high), self.high, u + 2 * self.size)
+        for j in np.flatnonzero((self.low < self.high).any(axis=0)):
+            for share in shares:
+                trial = u.copy()
+                trial[:, j] = low[:, j] + share * (high[:, j] - low[:, j])
+                found = self(trial)[0]
+                better = found < value - 1e-13 * np.abs(value)
+                u, value = np.where(better[:, None], trial, u), np.where(better, found, value)
+        return u
+
+
+def _diagonal_step(slope: Array, curvature: Array) -> Array:
+    return np.asarray(-slope / np.maximum(curvature, np.abs(slope) / _REACH + 1e-300))

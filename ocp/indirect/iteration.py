@@ -1,0 +1,145 @@
+"""The forward-backward sweep on one grid: damped, accelerated, and never uphill.
+
+A round integrates the states and costates, and minimises the Hamiltonian. The new controls
+are extrapolated from the last rounds (Anderson). A step that raises the objective is refused,
+and the next is damped more. Damping also regularises controls that enter linearly.
+Final and integral constraints enter through an augmented Lagrangian.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ocp import deadline
+from ocp.errors import SolveError
+from ocp.indirect.hamiltonian import Hamiltonian
+from ocp.indirect.passes import Grid
+from ocp.numerics import Array, Mask
+from ocp.scales import Scales, measure
+
+_MEMORY = 8
+_MAX_ROUNDS = 400
+
+
+@dataclass(frozen=True)
+class Round:
+    u: Array
+    x: Array
+    objective: float
+    merit: float  # the objective plus the constraints' terms
+    multipliers: Array  # the next estimate
+    final_costate: Array
+    unmet: float  # how far the constraints are from holding, or from leaving no slack
+
+
+class Anderson:
+    """Extrapolates a fixed-point iteration from its last few residuals."""
+
+    def __init__(self, weights: Array) -> None:
+        self._weights = weights
+        self._images: list[Array] = []
+        self._residuals: list[Array] = []
+
+    def clear(self) -> None:
+        self._images, self._residuals = [], []
+
+    def propose(self, point: Array, image: Array) -> Array | None:
+        self._images = [*self._images[-_MEMORY:], image]
+        self._residuals = [*self._residuals[-_MEMORY:], ((image - point) * self._weights).ravel()]
+        if len(self._images) == 1:
+            return None
+        changes = np.diff(self._residuals, axis=0)
+        gram = changes @ changes.T
+        gram += np.diag(1e-10 * gram.diagonal() + 1e-300)
+        mix = np.linalg.solve(gram, changes @ self._residuals[-1])
+        return np.asarray(image - np.tensordot(mix, np.diff(self._images, axis=0), 1))
+
+
+class Iteration:
+    """Its damping, multipliers and sizes carry over from one grid to the next."""
+
+    def __init__(self, scales: Scales, linear: Mask, tol: float) -> None:
+        self.scales, self.linear, self.tol = scales, linear, tol
+        self.rounds = 0
+        self.multipliers = np.zeros(len(scales.final))
+        self.penalty = 1.0
+        self.damping = 1.0 if linear.any() else 0.0
+
+    def simulate(self, grid: Grid, u: Array) -> Round:
+        system, scales = grid.system, self.scales
+        x, integral = grid.forward(u)
+        values, slopes = system.ends(x[-1], grid.clock[-1])
+        stiffness = self.penalty * scales.objective / scales.final**2
+        shifted = self.multipliers + stiffness * values[1:]
+        shifted = np.where(system.final_equal, shifted, np.maximum(shifted, 0))
+        objective = integral + values[0]
+        merit = objective + ((shifted**2 - self.multipliers**2) / stiffness).sum() / 2
+        unmet = np.abs((shifted - self.multipliers) / stiffness / scales.final).max(initial=0)
+        merit = merit if np.isfinite(merit) and np.isfinite(x).all() else np.inf
+        return Round(u, x, objective, merit, shifted, np.append(1, shifted) @ slopes[:, :-1], unmet)
+
+    def converge(self, grid: Grid, u: Array) -> tuple[Round, Array]:
+        """The round that meets all of Pontryagin's conditions, and its costates."""
+        now = self.simulate(grid, u)
+        if not len(self.multipliers):
+            return self._settle(grid, now, self.tol)
+        unmet = np.inf
+        for _ in range(40):
+            tol = float(np.clip(now.unmet**2, self.tol, 1e-4))
+            now, costate = self._settle(grid, now, tol)
+            if now.unmet <= self.tol and tol == self.tol:
+                return now, costate
+            self.multipliers = now.multipliers
+            if now.unmet > max(unmet / 4, self.tol):
+                self.penalty = min(self.penalty * 4, 1e8)
+            unmet, now = now.unmet, self.simulate(grid, now.u)
+        raise SolveError("the multipliers of the constraints did not settle")
+
+    def _settle(self, grid: Grid, now: Round, tol: float) -> tuple[Round, Array]:
+        system, horizon = grid.system, grid.edges[-1] - grid.edges[0]
+        anderson = Anderson(np.sqrt(grid.weights)[:, None] / self.scales.controls)
+        calm = 0
+        for _ in range(_MAX_ROUNDS):
+            deadline.remaining()
+            self.rounds += 1
+            costate = grid.backward(now.x, now.u, now.final_costate)
+            if not np.isfinite(costate).all():
+                raise SolveError("the costates are not finite")
+            if not len(self.multipliers):
+                self.scales = measure(system, now.x, now.u, grid.clock, self.scales)
+            size, scale = self.scales.controls, self.scales.objective
+            law = Hamiltonian(system, now.x, grid.clock, costate, grid.low, grid.high, size, now.u)
+            if self.linear.any():  # these are constant on a step, and follow its mean slope
+                slope = system.law(now.x, now.u, grid.clock, costate)[1]
+                law = replace(law, tilt=np.nan_to_num(grid.step_means(slope) - slope) * self.linear)
+            best, gain = law.minimum()
+            moves = (grid.weights @ np.abs(best - now.u) / size / horizon)[~self.linear]
+            gap = grid.weights @ gain / scale
+            if gap <= tol / 4 and moves.max(initial=0) <= 10 * tol:
+                return now, costate
+            for _ in range(40):
+                image = best
+                if self.damping:
+                    image = replace(law, damping=self.damping * scale / horizon).minimum(False)[0]
+                image = np.where(self.linear, grid.step_means(image), image)
+                # The gradient is exact only to the order of the steps, so allow for that much.
+                ceiling = now.merit + scale * min(tol / 100, gap)
+                leap = anderson.propose(now.u, image)
+                if leap is not None:
+                    trial = self.simulate(grid, np.clip(leap, grid.low, grid.high))
+                    if trial.merit <= ceiling:
+                        break
+                trial = self.simulate(grid, image)
+                if trial.merit <= ceiling:
+                    break
+                self.damping, calm = max(4 * self.damping, min(gap, 1.0)), 0
+                anderson.clear()
+            else:
+                raise SolveError("no step lowers the objective")
+            now, calm = trial, calm + 1
+            if self.damping and calm % 6 == 0:
+                self.damping /= 4
+                anderson.clear()
+        raise SolveError(f"it had not converged after {self.rounds} rounds")

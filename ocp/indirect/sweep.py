@@ -1,0 +1,111 @@
+"""The sweep from start to finish: where it applies, and halving its steps until `tol` is met."""
+
+from __future__ import annotations
+
+import logging
+
+import numpy as np
+
+from ocp.errors import SolveError
+from ocp.indirect.iteration import Iteration, Round
+from ocp.indirect.passes import PLACES, Grid
+from ocp.model.system import System
+from ocp.numerics import Array, peak
+from ocp.scales import measure
+from ocp.starts import constant_starts, graded_edges
+from ocp.trajectory import Trajectory, fit
+
+log = logging.getLogger("ocp")
+
+_FIRST_STEPS = 100
+_MAX_STEPS = 30_000
+
+
+def obstacle(system: System) -> str | None:
+    """Why the sweep does not apply, if it does not."""
+    reasons = {
+        "path constraints, whose multipliers it cannot find": len(system.path_equal) > 0,
+        "a free final time": system.problem.end.free,
+        "a free initial value": (system.x_low < system.x_high).any(),
+        "a control with steps or levels, which cannot follow the Hamiltonian": system.stepped.any(),
+        "a control with a limited rate, which cannot follow the Hamiltonian": system.rated.any(),
+    }
+    return next((f"the problem has {reason}" for reason, holds in reasons.items() if holds), None)
+
+
+def as_trajectory(grid: Grid, iteration: Iteration, found: Round, costate: Array) -> Trajectory:
+    system = grid.system
+    series = [fit(PLACES, a.reshape(grid.n, 3, a.shape[1])) for a in (found.x, found.u, costate)]
+    return Trajectory(
+        system,
+        measure(system, found.x, found.u, grid.clock, iteration.scales),
+        grid.edges,
+        *series,
+        node_k=grid.k,
+        node_s=grid.s,
+        nodal=system.pointwise & ~iteration.linear,
+        masses=np.zeros((len(grid.k), 0)),
+        multipliers=found.multipliers,
+        objective=found.objective,
+    )
+
+
+class Sweep:
+    """Starts from a constant policy: it never sees the direct answer."""
+
+    def __init__(self, system: System, tol: float) -> None:
+        if reason := obstacle(system):
+            raise SolveError(reason, "not_applicable")
+        self._system, self._tol = system, tol
+        (self._start, *_), scales = constant_starts(system)
+        linear = system.linear_controls(self._start.x, self._start.u, self._start.clock)
+        self.iteration = Iteration(scales, linear, tol)
+        self._edges = graded_edges(system, self._start, scales.states, _FIRST_STEPS)
+        self._last: Trajectory | None = None
+
+    def next(self) -> Trajectory:
+        """The next answer that the one before it confirms, on twice as many steps."""
+        failures = 0
+        while len(self._edges) <= _MAX_STEPS:
+            grid = Grid(self._system, self._edges)
+            self._edges = np.union1d(grid.edges, grid.clock[1::3, 0])
+            u = np.clip(self._guess(grid), grid.low, grid.high)
+            if not self._resolves(grid, u):
+                continue
+            try:
+                found = as_trajectory(grid, self.iteration, *self.iteration.converge(grid, u))
+            except SolveError:
+                failures += 1  # steps that are too long can be the cause
+                if failures == 3:
+                    raise
+                self.iteration.damping = min(self.iteration.damping, 1.0)
+                continue
+            log.debug("sweep: %d steps, %d rounds, %.10g", grid.n, self.iteration.rounds, found.objective)
+            before, self._last = self._last, found
+            if before and self._confirms(before, found):
+                return found
+        raise SolveError(
+            f"{_MAX_STEPS} Runge-Kutta steps are too few: the model may be stiff or unstable"
+        )
+
+    def _guess(self, grid: Grid) -> Array:
+        if self._last:
+            k = np.searchsorted(self._last.edges, grid.clock[:, 1]) - 1
+            s = (grid.clock[:, 0] - self._last.edges[k]) / np.diff(self._last.edges)[k]
+            return self._last.at(k, s).u
+        return self._start.u[np.searchsorted(self._start.t, grid.clock[:, 1]) - 1]
+
+    def _resolves(self, grid: Grid, u: Array) -> bool:
+        """Whether the first grid is fine enough to follow the starting path at all."""
+        x = grid.forward(u)[0]
+        if self._last or not self._start.complete:
+            return bool(np.isfinite(x).all())
+        size = np.maximum(peak(self._start.x), self.iteration.scales.states)
+        return bool((np.abs(x[-1] - self._start.x[-1]) < 1e-2 * size).all() and (peak(x) < 2 * size).all())
+
+    def _confirms(self, coarse: Trajectory, fine: Trajectory) -> bool:
+        """Halving the steps cuts the error to a quarter at least, so a third of the change is left."""
+        scales = fine.scales
+        drift = peak(coarse.when(coarse.edges).x - fine.when(coarse.edges).x) / scales.states
+        change = abs(coarse.objective - fine.objective) / scales.objective
+        return bool(change <= 3 * self._tol and drift.max() <= 3 * np.sqrt(self._tol))

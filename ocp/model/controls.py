@@ -1,0 +1,113 @@
+"""A control's settings as numbers: its bounds, its window and its steps."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from ocp.model.entry import Entry
+from ocp.model.scope import Formula
+from ocp.model.structure import ControlSpec
+
+MAX_STEPS = 5000
+
+
+@dataclass(frozen=True)
+class Range:
+    """Where a value may lie. A fixed value has `low` equal to `high`."""
+
+    low: float
+    high: float
+    guess: float
+
+    @property
+    def free(self) -> bool:
+        return self.low < self.high
+
+
+@dataclass(frozen=True)
+class Control:
+    """The control is `off` outside the window from `opens` to `closes`.
+
+    A search over levels narrows the bounds of each step through `schedule`.
+    """
+
+    label: str
+    low: float
+    high: float
+    off: float
+    guess: float | None = None
+    step: float | None = None
+    opens: float = -math.inf
+    closes: float = math.inf
+    initial: float | None = None
+    rate: float | None = None
+    levels: tuple[float, ...] = ()
+    schedule: tuple[tuple[float, float], ...] = ()
+
+    def held(self, value: float) -> Control:
+        return Control(self.label, value, value, value)
+
+    @property
+    def is_held(self) -> bool:
+        return self.low == self.high == self.off
+
+    def changes(self, start: float, end: float) -> list[float]:
+        """The times at which the window opens, a new step begins, or the window closes."""
+        first, last = max(start, self.opens), min(end, self.closes)
+        count = math.ceil((last - first) / self.step - 1e-9) if self.step else 1
+        times = [first + k * (self.step or 0) for k in range(count)]
+        return [time for time in (*times, last) if start < time < end]
+
+
+def bounds(entry: Entry, settings: Mapping[str, float]) -> tuple[float, float]:
+    """The checked `min` and `max`, which must also hold `guess` and `initial`."""
+    low, high = settings.get("min", -math.inf), settings.get("max", math.inf)
+    if low > high:
+        raise entry.error(f"min ({low:g}) is above max ({high:g})", "swap them, or correct one")
+    for key in ("guess", "initial"):
+        if key in settings and not low <= settings[key] <= high:
+            raise entry[key].error(
+                f"{settings[key]:g} is outside the bounds", f"choose from {low:g} to {high:g}"
+            )
+    return low, high
+
+
+def work_out(
+    spec: ControlSpec, value: Callable[[Formula], float], start: float, end: float
+) -> Control:
+    entry = spec.entry
+    settings = {key: value(formula) for key, formula in spec.settings.items()}
+    low, high = bounds(entry, settings)
+    off = min(max(0.0, low), high)
+    levels = tuple(sorted({value(level) for level in spec.levels}))
+    if levels:
+        if levels[0] < low or levels[-1] > high:
+            raise entry["levels"].error("a level is outside min and max", "remove min and max")
+        if settings.get("initial", levels[0]) not in levels:
+            raise entry["initial"].error("this is not one of the levels", "choose one of them")
+        low, high, off = levels[0], levels[-1], min(levels, key=abs)
+    for key in ("step", "rate"):
+        if settings.get(key, 1) <= 0:
+            raise entry[key].error(f"{key} is {settings[key]:g}", "make it positive, or remove it")
+    if "step" in settings and (end - start) / settings["step"] > MAX_STEPS:
+        raise entry["step"].error(
+            f"this makes more than {MAX_STEPS} steps", "lengthen the step, or remove it"
+        )
+    opens, closes = settings.get("from", -math.inf), settings.get("until", math.inf)
+    if opens >= closes:
+        raise entry.error(f"from ({opens:g}) is not before until ({closes:g})", "correct one")
+    return Control(
+        label=spec.label,
+        low=low,
+        high=high,
+        off=settings.get("off", off),
+        guess=settings.get("guess"),
+        step=settings.get("step"),
+        opens=opens,
+        closes=closes,
+        initial=settings.get("initial"),
+        rate=settings.get("rate"),
+        levels=levels,
+    )

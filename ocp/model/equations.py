@@ -1,0 +1,125 @@
+"""The model as CasADi functions, with every derivative that the methods share.
+
+The problem is put in one standard form. The objective is minimised. Each integral constraint
+adds a state, and becomes a final constraint on it. Constraints read g <= 0 or g == 0.
+Parameters stay symbols, so one `Equations` serves every strategy and every change of value.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+
+from ocp.model.expression import ARITHMETIC, TIME, UNARY, Evaluator
+from ocp.model.scope import Formula
+from ocp.model.structure import Constraint, Model
+from ocp.numerics import column, compiled
+
+_OPERATIONS = {
+    **ARITHMETIC,
+    **{name: getattr(ca, name) for name in UNARY if name != "abs"},
+    "abs": ca.fabs,
+    "min": ca.fmin,
+    "max": ca.fmax,
+}
+
+
+class Equations:
+    """Get it with `model.derived(Equations)`.
+
+    `clock` is the time, then the middle of the interval that the time belongs to. The middle
+    tells the two sides of a break apart.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        integrals = model.constraints_of("integral")
+        self.path_constraints = model.constraints_of("path")
+        self.end_constraints = model.constraints_of("final", "integral")
+        self.x = ca.SX.sym("x", len(model.states) + len(integrals))
+        self.u = ca.SX.sym("u", len(model.controls))
+        self.p = ca.SX.sym("p", len(model.parameters))
+        self.clock = ca.SX.sym("clock", 2)
+        self.costate = ca.SX.sym("costate", self.x.numel())
+        self.values: dict[str, Any] = {TIME: self.clock[0]}
+        for names, symbols in ((model.states, self.x), (model.controls, self.u)):
+            self.values.update((name, symbols[i]) for i, name in enumerate(names))
+        self.values.update((name, self.p[i]) for i, name in enumerate(model.parameters))
+        self._evaluate: Evaluator[Any] = Evaluator(_OPERATIONS, self.values.__getitem__, ca.SX)
+        for name, formula in model.definitions.items():
+            self.values[name] = self.lower(formula)
+
+        rates = [*model.dynamics.values(), *(c.left for c in integrals)]
+        self.f = column([self.lower(formula) for formula in rates])
+        objective = model.objective
+        self.running = model.sign * self.lower(objective.running if objective else None)
+        self.terminal = model.sign * self.lower(objective.terminal if objective else None)
+        self.path = column([self._excess(c, self.lower(c.left)) for c in self.path_constraints])
+        lefts = [self.lower(c.left) for c in model.constraints_of("final")]
+        lefts += [self.x[len(model.states) + i] for i in range(len(integrals))]
+        self.final = column(list(map(self._excess, self.end_constraints, lefts)))
+        self.inputs = [self.x, self.u, self.clock, self.p]
+
+    def lower(self, formula: Formula | None) -> Any:
+        """`formula` in terms of the symbols x, u, clock and p. None is 0."""
+        return self._evaluate(formula.node) if formula else ca.SX(0)
+
+    def _excess(self, constraint: Constraint, left: Any) -> Any:
+        return constraint.sign * (left - self.lower(constraint.right))
+
+    @cached_property
+    def rates(self) -> ca.Function:
+        """(x, u, clock, p) -> dynamics, running objective, path constraints."""
+        return compiled("rates", self.inputs, [self.f, self.running, self.path])
+
+    @cached_property
+    def path_slopes(self) -> ca.Function:
+        """(x, u, clock, p) -> the path constraints' gradients in x and u, stacked."""
+        slopes = ca.jacobian(self.path, ca.vertcat(self.x, self.u))
+        return compiled("path_slopes", self.inputs, [ca.vec(slopes.T)])
+
+    @cached_property
+    def ends(self) -> ca.Function:
+        """(x, clock, p) -> terminal objective and final constraints; their gradients in (x, t)."""
+        values = ca.vertcat(self.terminal, self.final)
+        slopes = ca.jacobian(values, ca.vertcat(self.x, self.clock[0]))
+        return compiled("ends", [self.x, self.clock, self.p], [values, ca.vec(slopes.T)])
+
+    @cached_property
+    def _hamiltonian(self) -> Any:
+        return self.running + ca.dot(self.costate, self.f)
+
+    @cached_property
+    def adjoint(self) -> ca.Function:
+        """(x, u, clock, p, costate) -> the costates' time derivative, -dH/dx."""
+        rate = -ca.gradient(self._hamiltonian, self.x)
+        return compiled("adjoint", [*self.inputs, self.costate], [rate])
+
+    @cached_property
+    def curvature(self) -> tuple[Any, Any]:
+        """The Hamiltonian's Hessian and gradient in the controls."""
+        hessian, gradient = ca.hessian(self._hamiltonian, self.u)
+        return hessian, gradient
+
+    @cached_property
+    def law(self) -> ca.Function:
+        """(x, u, clock, p, costate) -> H, dH/du, and the diagonal of d2H/du2."""
+        hessian, gradient = self.curvature
+        diagonal = column([hessian[j, j] for j in range(self.u.numel())])
+        outputs = [self._hamiltonian, gradient, diagonal]
+        return compiled("law", [*self.inputs, self.costate], outputs)
+
+    @cached_property
+    def coupling(self) -> ca.Function | None:
+        """(x, u, clock, p, costate) -> d2H/du2. None where that matrix is diagonal."""
+        hessian = self.curvature[0]
+        if ca.triu(hessian, False).nnz() == 0:
+            return None
+        return compiled("coupling", [*self.inputs, self.costate], [hessian])
+
+    @cached_property
+    def quadratic(self) -> bool:
+        """Whether the Hamiltonian is at most quadratic in the controls."""
+        return not ca.depends_on(self.curvature[0], self.u)

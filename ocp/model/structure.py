@@ -1,0 +1,106 @@
+"""What a problem file says, as checked expressions. Numbers are worked out in `problem`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeVar, cast
+
+from ocp.model.entry import Entry
+from ocp.model.scope import Formula, Scope
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Free:
+    """A final time or an initial value that the solver chooses."""
+
+    entry: Entry
+    settings: Mapping[str, Formula]  # of min, max and guess
+
+
+@dataclass(frozen=True)
+class ControlSpec:
+    entry: Entry
+    label: str
+    settings: Mapping[str, Formula]  # of min, max, off, guess, step, from, until, initial and rate
+    levels: tuple[Formula, ...] = ()
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """`left` `relation` `right`, along the ``path``, at the ``final`` time, or ``integral``."""
+
+    kind: str
+    text: str
+    left: Formula
+    relation: str
+    right: Formula
+
+    @property
+    def sign(self) -> float:
+        """The factor that turns left - right into something that must not be positive."""
+        return -1.0 if self.relation == ">=" else 1.0
+
+
+@dataclass(frozen=True)
+class Objective:
+    running: Formula | None
+    terminal: Formula | None
+    sense: str
+
+
+@dataclass(frozen=True)
+class Economics:
+    cost: Formula
+    burden: Formula
+    discount: Formula | None
+
+
+@dataclass(frozen=True)
+class Epidemic:
+    infected: tuple[str, ...]
+    new_infections: Mapping[str, Formula]
+    disease_free: Mapping[str, Formula] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """The structure of a problem. Every change of its numbers shares one `Model`.
+
+    `parameters` and `definitions` are ordered so that each follows those it uses.
+    """
+
+    root: Entry
+    scope: Scope
+    name: str
+    source: str
+    unit: str
+    start: Formula | None
+    end: Formula | Free
+    parameters: Mapping[str, Formula]
+    states: Mapping[str, Formula | Free]
+    controls: Mapping[str, ControlSpec]
+    definitions: Mapping[str, Formula]
+    dynamics: Mapping[str, Formula]
+    objective: Objective | None
+    constraints: tuple[Constraint, ...]
+    economics: Economics | None
+    strategies: Mapping[str, tuple[str, ...]] | None
+    epidemic: Epidemic | None
+    _derived: dict[Callable[[Model], Any], Any] = field(default_factory=dict, repr=False)
+
+    def derived(self, build: Callable[[Model], T]) -> T:
+        """`build(self)`, made once. This is how a model is differentiated only once."""
+        if build not in self._derived:
+            self._derived[build] = build(self)
+        return cast(T, self._derived[build])
+
+    @property
+    def sign(self) -> float:
+        """The factor that turns the objective into one to minimise."""
+        return -1.0 if self.objective and self.objective.sense == "maximize" else 1.0
+
+    def constraints_of(self, *kinds: str) -> list[Constraint]:
+        return [c for kind in kinds for c in self.constraints if c.kind == kind]

@@ -1,0 +1,105 @@
+"""A problem's equations bound to its numbers: arrays in, arrays out, one row per point."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from ocp.model.equations import Equations
+from ocp.model.problem import Problem
+from ocp.numerics import Array, Mask, at_points
+
+
+class System:
+    """States and constraints are those of the standard form: see `Equations`."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.equations = equations = problem.model.derived(Equations)
+        self.p = np.array(list(problem.parameters.values()), float)
+        self.controls = list(problem.limits.values())
+        self.nx, self.nu = equations.x.numel(), len(self.controls)
+        initial = [(r.low, r.high, r.guess) for r in problem.initial.values()]
+        initial += [(0.0, 0.0, 0.0)] * (self.nx - len(initial))
+        self.x_low, self.x_high, self.x0 = np.array(initial).T
+        self.low = np.array([c.low for c in self.controls], float)
+        self.high = np.array([c.high for c in self.controls], float)
+        self.off = np.array([c.off for c in self.controls], float)
+        self.stepped = np.array([c.step is not None for c in self.controls], bool)
+        self.rated = np.array([c.rate is not None for c in self.controls], bool)
+        self.pointwise = (self.low < self.high) & ~self.stepped & ~self.rated
+        self.path_equal = np.array([c.relation == "==" for c in equations.path_constraints], bool)
+        self.final_equal = np.array([c.relation == "==" for c in equations.end_constraints], bool)
+
+    def clock(self, t: Array, middle: Array | None = None) -> Array:
+        return np.column_stack([t, t if middle is None else middle])
+
+    def bounds(self, middle: Array) -> tuple[Array, Array]:
+        """Each control's bounds on the intervals with these middles."""
+        low, high = np.tile(self.low, (len(middle), 1)), np.tile(self.high, (len(middle), 1))
+        for j, control in enumerate(self.controls):
+            if control.schedule:
+                steps = np.clip(self.steps(j, middle), 0, len(control.schedule) - 1)
+                low[:, j], high[:, j] = np.array(control.schedule)[steps].T
+            elif control.step and control.initial is not None:
+                first = self.steps(j, middle) == 0
+                low[first, j] = high[first, j] = control.initial
+            closed = (middle < control.opens) | (middle > control.closes)
+            low[closed, j] = high[closed, j] = control.off
+        return low, high
+
+    def steps(self, j: int, middle: Array) -> np.ndarray:
+        """Which step of control `j` each time falls in."""
+        control = self.controls[j]
+        assert control.step
+        return np.floor((middle - max(self.problem.start, control.opens)) / control.step).astype(int)
+
+    @cached_property
+    def has_choices(self) -> bool:
+        problem = self.problem
+        edges = np.array([problem.start, *problem.breaks(problem.end.guess), problem.end.guess])
+        low, high = self.bounds((edges[1:] + edges[:-1]) / 2)
+        return bool((low < high).any() or (self.x_low < self.x_high).any() or problem.end.free)
+
+    def rates(self, x: Array, u: Array, clock: Array) -> tuple[Array, Array, Array]:
+        """The dynamics, the running objective and the path constraints."""
+        f, running, path = at_points(self.equations.rates, x, u, clock, self.p)
+        return f, running[:, 0], path
+
+    def path_slopes(self, x: Array, u: Array, clock: Array) -> tuple[Array, Array]:
+        """The path constraints' gradients in x and in u, by point and constraint."""
+        (slopes,) = at_points(self.equations.path_slopes, x, u, clock, self.p)
+        slopes = slopes.reshape(len(x), len(self.path_equal), self.nx + self.nu)
+        return slopes[..., : self.nx], slopes[..., self.nx :]
+
+    @cached_property
+    def path_uses(self) -> tuple[Mask, Mask]:
+        """Which states, and which controls, each path constraint depends on."""
+        equations = self.equations
+        pattern = ca.jacobian_sparsity(equations.path, ca.vertcat(equations.x, equations.u))
+        uses = np.zeros((len(self.path_equal), self.nx + self.nu), bool)
+        uses[tuple(np.array(pattern.get_triplet(), int))] = True
+        return uses[:, : self.nx], uses[:, self.nx :]
+
+    def ends(self, x: Array, clock: Array) -> tuple[Array, Array]:
+        """The terminal objective, then the final constraints; and their gradients in (x, t)."""
+        values, slopes = at_points(self.equations.ends, x[None], clock[None], self.p)
+        return values[0], slopes.reshape(-1, self.nx + 1)
+
+    def adjoint(self, x: Array, u: Array, clock: Array, costate: Array) -> Array:
+        return at_points(self.equations.adjoint, x, u, clock, self.p, costate)[0]
+
+    def law(self, x: Array, u: Array, clock: Array, costate: Array) -> tuple[Array, Array, Array]:
+        """The Hamiltonian, and its slope and curvature in each control."""
+        value, slope, curvature = at_points(self.equations.law, x, u, clock, self.p, costate)
+        return value[:, 0], slope, curvature
+
+    def linear_controls(self, x: Array, u: Array, clock: Array) -> Mask:
+        """The free controls in which the Hamiltonian has no curvature near these points."""
+        random = np.random.default_rng(0)
+        shaken = x + 1e-2 * np.abs(x).max(axis=0) * random.random(x.shape)
+        curvature = self.law(shaken, u, clock, random.random(x.shape))[2]
+        flat: Mask = (np.nan_to_num(curvature) == 0).all(axis=0)
+        return self.pointwise & flat

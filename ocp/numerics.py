@@ -1,0 +1,85 @@
+"""Array types, and calls into CasADi that copy nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Index = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+
+def run(function: ca.Function, *args: Array | float | None) -> list[Array]:
+    """Evaluate `function` in place. Each result has one row per CasADi column.
+
+    What a failed evaluation did not reach is NaN; None stands for an input of zeros.
+    """
+    return _buffered(function, args)[0]
+
+
+def run_with_stats(function: ca.Function, *args: Array | None) -> tuple[list[Array], dict[str, Any]]:
+    results, buffer = _buffered(function, args)
+    return results, buffer.stats()
+
+
+def _buffered(function: ca.Function, args: Sequence[Array | float | None]) -> tuple[list[Array], Any]:
+    buffer, evaluate = function.buffer()
+    inputs = [None if arg is None else np.ascontiguousarray(arg, float).ravel() for arg in args]
+    for i, values in enumerate(inputs):
+        if values is not None and values.size:
+            assert values.size == function.nnz_in(i), (function.name(), i)
+            buffer.set_arg(i, values.data)
+    results = [np.full(function.size_out(i)[::-1], np.nan) for i in range(function.n_out())]
+    for i, values in enumerate(results):
+        if values.size:
+            buffer.set_res(i, values.reshape(-1).data)
+    evaluate()
+    return results, buffer
+
+
+def at_points(function: ca.Function, *args: Array) -> list[Array]:
+    """Evaluate `function` at every row of the 2-D `args`. A 1-D argument is shared."""
+    count = len(args[0])
+    mapped = function.map(count, [arg.ndim == 1 for arg in args], [False] * function.n_out())
+    shapes = [function.size_out(i)[::-1] for i in range(function.n_out())]
+    return [
+        result.reshape(count, *(shape[1:] if shape[0] == 1 else shape))
+        for result, shape in zip(run(mapped, *args), shapes, strict=True)
+    ]
+
+
+def compiled(name: str, inputs: list[Any], outputs: list[Any]) -> ca.Function:
+    """A function with dense outputs, in which common subexpressions are shared."""
+    return ca.Function(name, inputs, [ca.densify(item) for item in outputs], {"cse": True})
+
+
+def column(items: list[Any]) -> ca.SX:
+    return ca.vertcat(ca.SX(0, 1), *items)
+
+
+def peak(values: Array) -> Array:
+    """The largest magnitude in each column."""
+    return np.asarray(np.abs(values).max(axis=0, initial=0.0))
+
+
+def running_integral(t: Array, values: Array) -> Array:
+    """The trapezoid integral of each column, from the first row to every row."""
+    areas = (np.diff(t) * (values[1:] + values[:-1]).T).T / 2
+    return np.concatenate([np.zeros_like(values[:1]), np.cumsum(areas, axis=0)])
+
+
+def runs(labels: NDArray[Any]) -> list[tuple[int, int]]:
+    """The (first, past-the-last) index of each run of equal labels."""
+    cuts = [0, *(np.flatnonzero(labels[1:] != labels[:-1]) + 1).tolist(), len(labels)]
+    return list(zip(cuts[:-1], cuts[1:], strict=True))
+
+
+def ranks(counts: Index) -> tuple[Index, Index]:
+    """For groups of the given sizes laid end to end: each item's group, and its place in it."""
+    group = np.repeat(np.arange(len(counts)), counts)
+    return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]

@@ -1,0 +1,72 @@
+"""The natural size of every quantity, read off a path. All tolerances are relative to these."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocp.model.structure import Constraint
+from ocp.model.system import System
+from ocp.numerics import Array, peak, running_integral
+
+
+@dataclass(frozen=True)
+class Scales:
+    states: Array
+    controls: Array
+    objective: float
+    path: Array
+    final: Array
+
+
+def _floored(size: Array, prior: Array | None) -> Array:
+    """A quantity that all but vanishes keeps a size from the path before."""
+    size = np.nan_to_num(size, posinf=0)
+    if prior is None:
+        return np.where(size > 0, size, 1.0)
+    return np.where(size > 0, np.maximum(size, 1e-6 * prior), prior)
+
+
+def _constraint_sizes(system: System, constraints: list[Constraint], swing: Array) -> Array:
+    """A constraint's constant side, if it has one; else how far its variables can move it."""
+    problem, sizes = system.problem, np.nan_to_num(swing, posinf=0)
+    for i, constraint in enumerate(constraints):
+        sides = [constraint.right] + [constraint.left] * (constraint.kind != "integral")
+        for side in sides:
+            constant = problem.model.scope.depends(side.node) <= {"parameter"}
+            if constant and (value := abs(problem.constant(side))) > 1e-9 * sizes[i]:
+                sizes[i] = value
+                break
+    return _floored(sizes, None)
+
+
+def measure(system: System, x: Array, u: Array, clock: Array, prior: Scales | None) -> Scales:
+    """Sizes along one path. The objective's is its value, unless its terms nearly cancel."""
+    t = clock[:, 0]
+    states = _floored(peak(x), prior and prior.states)
+    width = system.high - system.low
+    bounded = np.isfinite(width) & (width > 0)
+    controls = np.where(bounded, width, _floored(peak(u), prior and prior.controls))
+    running = system.rates(x, u, clock)[1]
+    ends, slopes = system.ends(x[-1], clock[-1])
+    net, gross = running_integral(t, np.column_stack([running, np.abs(running)]))[-1]
+    size = max(abs(net + ends[0]), 1e-2 * (gross + abs(ends[0])))
+    objective = _floored(np.array([size]), np.array([prior.objective]) if prior else None)
+    swing = np.zeros(0)
+    if len(system.path_equal):
+        by_state, by_control = system.path_slopes(x, u, clock)
+        swing = peak(np.abs(by_state) @ states + np.abs(by_control) @ controls)
+    final_swing = np.abs(slopes[1:]) @ np.append(states, t[-1] - t[0])
+    return Scales(
+        states,
+        controls,
+        float(objective[0]),
+        _constraint_sizes(system, system.equations.path_constraints, swing),
+        _constraint_sizes(system, system.equations.end_constraints, final_swing),
+    )
+
+
+def violations(excess: Array, equal: np.ndarray) -> Array:
+    """How far each constraint is broken, given the values of g in g <= 0 or g == 0."""
+    return np.where(equal, np.abs(excess), np.maximum(excess, 0))

@@ -1,0 +1,108 @@
+"""First guesses: simple policies, simulated and ranked. Neither method's answer enters."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ocp.integration import Path, integrate, objective_of, rows_for
+from ocp.model.system import System
+from ocp.numerics import Array, peak, running_integral
+from ocp.scales import Scales, measure, violations
+
+_SHARES = (0.5, 0.1, 0.9)  # of the way from a control's lower bound to its upper
+
+
+def _policy(system: System, shares: Array) -> Array:
+    """Control values at `shares` of their range. A missing bound is put one unit away."""
+    low = np.where(np.isfinite(system.low), system.low, np.minimum(system.high, 1.0) - 2)
+    high = np.where(np.isfinite(system.high), system.high, np.maximum(low, -1.0) + 2)
+    return np.asarray(low + shares * (high - low))
+
+
+def _simulate(system: System, values: Array, end: float, x0: Array | None = None) -> Path:
+    """The path under `values`, whose rows divide the horizon equally."""
+    start = system.problem.start
+    share = np.concatenate([[0], np.geomspace(1e-4, 0.02, 12)[:-1], np.linspace(0.02, 1, 80)])
+    t, middle = rows_for(system, start + share * (end - start))
+    piece = ((middle - start) / (end - start) * len(values)).astype(int)
+    return integrate(system, t, np.clip(values[piece], *system.bounds(middle)), x0, rtol=1e-5)
+
+
+def _merit(system: System, path: Path, scales: Scales) -> tuple[float, float]:
+    excess = system.rates(path.x, path.u, path.clock)[2]
+    final = system.ends(path.x[-1], path.clock[-1])[0][1:]
+    broken = (peak(violations(excess, system.path_equal)) / scales.path).sum()
+    broken += (violations(final, system.final_equal) / scales.final).sum()
+    merit = np.nan_to_num([broken, objective_of(system, path)], nan=np.inf)
+    return round(float(merit[0]), 3), float(merit[1])
+
+
+def constant_starts(system: System) -> tuple[list[Path], Scales]:
+    """Paths under constant controls, the most promising first, and the sizes that they show.
+
+    A user's `guess` goes first. If no path can be integrated, the states are held constant.
+    """
+    end = system.problem.end.guess
+    policies = [_policy(system, np.array(share)) for share in _SHARES]
+    guessed = [c.guess is not None for c in system.controls]
+    if any(guessed):
+        policies.insert(0, np.where(guessed, [c.guess or 0 for c in system.controls], policies[0]))
+    tried = [_simulate(system, np.array([values]), end) for values in dict.fromkeys(map(tuple, policies))]
+    paths = [path for path in tried if path.complete]
+    for share in (1.0, 0.0, 1e-2, 1e-4):
+        if not paths and (path := _simulate(system, _policy(system, np.array([[share]])), end)).complete:
+            paths.append(path)
+    paths = paths or [replace(path, x=np.tile(system.x0, (len(path.t), 1))) for path in tried]
+    sizes = [measure(system, path.x, path.u, path.clock, None) for path in paths]
+    widest = replace(
+        sizes[0],
+        states=np.max([peak(path.x) for path in paths], axis=0),
+        controls=np.max([size.controls for size in sizes], axis=0),
+        objective=float(np.median([size.objective for size in sizes])),
+    )
+    widest.states[widest.states == 0] = 1
+    keep = int(any(guessed) and paths[0] is tried[0])
+    paths[keep:] = sorted(paths[keep:], key=lambda path: _merit(system, path, widest))
+    best = measure(system, paths[0].x, paths[0].u, paths[0].clock, widest)
+    states = np.maximum(best.states, 1e-3 * np.minimum(widest.states, best.states.max()))
+    return paths, replace(best, states=states, controls=widest.controls)
+
+
+def varied_starts(system: System, scales: Scales) -> Iterator[Path]:
+    """An endless, seeded series of paths under policies with a few steps."""
+    random = np.random.default_rng(0)
+    problem = system.problem
+    opening = [[0, 1, 0], [1, 0], [0, 1], [0, 0, 1, 0], [0, 1, 0, 0]]
+    while True:
+        if opening:
+            shares = 0.02 + 0.96 * np.array(opening.pop(0))[:, None] * np.ones(system.nu)
+        else:
+            shares = random.beta(0.6, 0.6, (random.integers(1, 7), system.nu))
+        length = (problem.end.guess - problem.start) * 3 ** random.uniform(-1, 1)
+        end = float(np.clip(problem.start + length, problem.end.low, problem.end.high))
+        x0 = system.x0 + scales.states * random.uniform(-0.5, 0.5, system.nx)
+        path = _simulate(system, _policy(system, shares), end, x0.clip(system.x_low, system.x_high))
+        if not path.complete:
+            path = replace(path, x=np.tile(path.x[0], (len(path.t), 1)))
+        yield path
+
+
+def graded_edges(system: System, path: Path, sizes: Array, count: int) -> Array:
+    """About `count` intervals, shorter where `path` bends and near both ends, with every break."""
+    t, rows = np.unique(path.t, return_index=True)
+    share = (t - t[0]) / (t[-1] - t[0])
+    bend = np.gradient(np.gradient(path.x[rows] / sizes, share, axis=0), share, axis=0)
+    density = np.abs(bend).max(axis=1) ** (1 / 3)
+    density = density / max(running_integral(share, density)[-1], 1e-9)
+    density += 0.6 + 0.06 / (1.02 - share) + 0.03 / (0.02 + share)
+    mass = running_integral(share, density)
+    knots = np.array([t[0], *system.problem.breaks(t[-1]), t[-1]])
+    marks = np.interp(knots, t, mass)
+    edges = [knots[:1]]
+    for i, part in enumerate(np.diff(marks) / mass[-1] * count):
+        inner = np.linspace(marks[i], marks[i + 1], max(1, round(part)) + 1)[1:-1]
+        edges += [np.interp(inner, mass, t), knots[i + 1 : i + 2]]
+    return np.concatenate(edges)

@@ -1,0 +1,161 @@
+"""What either method returns before the check: polynomials on intervals, and rows from them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ocp.model.system import System
+from ocp.numerics import Array, Index, Mask, peak, ranks
+from ocp.scales import Scales, violations
+
+BINDS = 1e-8  # the share of the objective above which a multiplier counts
+_MAX_ROWS = 20_000
+
+
+class Points(NamedTuple):
+    """Values at place `s`, from 0 to 1, of the intervals `k`."""
+
+    k: Index
+    s: Array
+    clock: Array
+    x: Array
+    u: Array
+    costate: Array
+
+    @property
+    def t(self) -> Array:
+        return self.clock[:, 0]
+
+
+def fit(places: Array, values: Array) -> Array:
+    """Legendre coefficients of the polynomials through `values` (interval, place, quantity)."""
+    return np.asarray(np.linalg.inv(legendre.legvander(2 * places - 1, len(places) - 1)) @ values)
+
+
+def evaluate(coefficients: Array, k: Index, s: Array) -> Array:
+    basis = legendre.legvander(2 * s - 1, coefficients.shape[1] - 1)
+    return np.asarray((basis[:, None, :] @ coefficients[k])[:, 0])
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """A candidate optimum in standard form (see `Equations`).
+
+    `x`, `u` and `costate` hold Legendre coefficients by interval, order and quantity. The
+    method's own nodes are (`node_k`, `node_s`), and `masses` holds the path constraints'
+    multipliers there. `nodal` marks the controls that have a value of their own at each node.
+    """
+
+    system: System
+    scales: Scales
+    edges: Array
+    x: Array
+    u: Array
+    costate: Array
+    node_k: Index
+    node_s: Array
+    nodal: Mask
+    masses: Array
+    multipliers: Array
+    objective: float
+
+    @cached_property
+    def middles(self) -> Array:
+        return (self.edges[1:] + self.edges[:-1]) / 2
+
+    @cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        return self.system.bounds(self.middles)
+
+    @cached_property
+    def binding(self) -> Array:
+        """What each path constraint costs in each interval, as a share of the objective."""
+        total = np.zeros((len(self.middles), self.masses.shape[1]))
+        np.add.at(total, self.node_k, np.abs(self.masses))
+        return total * self.scales.path / self.scales.objective
+
+    def at(self, k: Index, s: Array) -> Points:
+        """The policy keeps to its bounds and to the constraints that it can meet at once."""
+        t = self.edges[k] * (1 - s) + self.edges[k + 1] * s
+        clock = self.system.clock(t, self.middles[k])
+        x, low, high = evaluate(self.x, k, s), self.bounds[0][k], self.bounds[1][k]
+        u, close = evaluate(self.u, k, s), 1e-9 * np.minimum(self.scales.controls, self._u_peak)
+        u = np.where(u < low + close, low, np.where(u > high - close, high, u))
+        if self.masses.size and self.nodal.any():
+            u = self._project(x, u, clock, low, high)
+        return Points(k, s, clock, x, u, evaluate(self.costate, k, s))
+
+    @cached_property
+    def _u_peak(self) -> Array:
+        return peak(self.u[:, 0])
+
+    def when(self, t: Array) -> Points:
+        k = np.clip(np.searchsorted(self.edges, t, side="right") - 1, 0, len(self.edges) - 2)
+        return self.at(k, np.clip((t - self.edges[k]) / np.diff(self.edges)[k], 0, 1))
+
+    def _project(self, x: Array, u: Array, clock: Array, low: Array, high: Array) -> Array:
+        system = self.system
+        for _ in range(3):
+            excess = system.rates(x, u, clock)[2]
+            excess *= violations(excess, system.path_equal) > 1e-8 * self.scales.path
+            if not excess.any():
+                break
+            slopes = system.path_slopes(x, u, clock)[1] * (self.nodal * self.scales.controls)
+            slopes *= np.where(slopes * excess[..., None] > 0, (u > low)[:, None], (u < high)[:, None])
+            norm = (slopes**2).sum(axis=2) + (1e-6 * self.scales.path) ** 2
+            move = np.nan_to_num(((excess / norm)[..., None] * slopes).sum(axis=1))
+            u = np.clip(u - move * self.scales.controls, low, high)
+        return u
+
+    def rows(self, tol: float) -> tuple[Points, Array]:
+        """Rows so close that straight lines between them can stand for the polynomials.
+
+        They include every node, so the masses are returned by row.
+        """
+        points, masses = self.at(self.node_k, self.node_s), self.masses
+        for _ in range(4):
+            counts = self._cuts(points, tol)
+            if counts.max() == 1 or counts.sum() > _MAX_ROWS:
+                break
+            row, place = ranks(counts)
+            s = points.s[row] + np.append(np.diff(points.s), 0)[row] * place / counts[row]
+            points, masses = self.at(points.k[row], s), masses[row] * (place == 0)[:, None]
+        return points, masses
+
+    def _cuts(self, points: Points, tol: float) -> Index:
+        """Into how many parts the segment after each row must be cut."""
+        system, scales = self.system, self.scales
+        first = np.flatnonzero(np.diff(points.k) == 0)
+        middle = self.at(points.k[first], (points.s[first] + points.s[first + 1]) / 2)
+        _, running, path = system.rates(points.x, points.u, points.clock)
+        _, middle_running, middle_path = system.rates(middle.x, middle.u, middle.clock)
+
+        def bow(ends: Array, centre: Array) -> Array:
+            return np.asarray(np.abs(centre - (ends[first] + ends[first + 1]) / 2))
+
+        length = points.t[first + 1] - points.t[first]
+        horizon = self.edges[-1] - self.edges[0]
+        constrained = len(scales.path) + len(scales.final) > 0
+        control_tol = tol if constrained else 0.2 * np.sqrt(tol)
+        control_size = np.maximum(np.minimum(scales.controls, self._u_peak), 1e-4 * scales.controls)
+        excess = np.column_stack([
+            bow(points.u, middle.u) / control_size / control_tol,
+            bow(points.x, middle.x) / scales.states / 5e-4,
+            bow(path, middle_path) * (middle_path > -1e-3 * scales.path) / scales.path / tol,
+            (length * 100 / horizon) ** 2,
+        ]).max(axis=1)  # fmt: skip
+        # Cutting a segment into n parts divides its trapezoid error by n^2. These counts meet
+        # the budget with the fewest rows.
+        errors = np.cbrt(2 / 3 * bow(running, middle_running) * length / scales.objective / 3e-5)
+        if (errors**3).sum() > 1.5:
+            excess = np.maximum(excess, errors**2 * errors.sum())
+        counts = np.ones(len(points.k), int)
+        parts = np.where(excess > 1.5, np.ceil(np.sqrt(np.nan_to_num(excess))), 1)
+        room = np.maximum(length / (1e-10 * horizon), 1)
+        counts[first] = np.minimum(parts, np.minimum(room, 32))
+        return counts
