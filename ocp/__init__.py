@@ -1,0 +1,51 @@
+"""Optimal control of epidemics. `__all__` is the whole public surface.
+
+Names load on first use, so that `ocp --help` needs no numerical library.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from ocp.economics.strategies import compare_strategies
+    from ocp.economics.table import icer
+    from ocp.errors import InputError, SolveError
+    from ocp.model.problem import Problem, load
+    from ocp.optimization import optimize
+    from ocp.simulation import simulate
+    from ocp.solution import Solution
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "InputError": "errors",
+    "Problem": "model.problem",
+    "Solution": "solution",
+    "SolveError": "errors",
+    "compare_strategies": "economics.strategies",
+    "icer": "economics.table",
+    "load": "model.problem",
+    "optimize": "optimization",
+    "simulate": "simulation",
+}
+__all__ = [
+    "InputError",
+    "Problem",
+    "Solution",
+    "SolveError",
+    "compare_strategies",
+    "icer",
+    "load",
+    "optimize",
+    "simulate",
+]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'ocp' has no attribute '{name}'")
+        return getattr(import_module(f"ocp.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return __all__

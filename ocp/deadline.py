@@ -6,9 +6,9 @@ import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, Token
 
-from ocp.errors import InputError
+from ocp.errors import InputError, SolveError
 
 _END: ContextVar[float] = ContextVar("deadline", default=math.inf)
 
@@ -24,6 +24,10 @@ def time_limit(seconds: float | None) -> Iterator[None]:
     token = _END.set(min(_END.get(), time.monotonic() + (seconds or math.inf)))
     try:
         yield
+    except OutOfTime as error:
+        if token.old_value is not Token.MISSING:  # an outer limit reports it
+            raise
+        raise SolveError(f"{error}\n    raise the time limit, or loosen --tol") from None
     finally:
         _END.reset(token)
 

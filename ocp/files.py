@@ -2,32 +2,80 @@
 
 from __future__ import annotations
 
+import codecs
+import contextlib
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from ocp.errors import InputError
 
+MAX_BYTES = 50_000_000
 
-def read_text(path: Path) -> str:
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read_bytes(path: Path, limit: int = MAX_BYTES) -> bytes:
     try:
-        return path.read_text(encoding="utf-8-sig")
-    except OSError as error:
-        raise InputError(f"{path}: cannot read it: {error.strerror}\n    check the path") from None
-    except UnicodeDecodeError:
-        raise InputError(f"{path}: this is not UTF-8 text\n    save it as UTF-8") from None
+        with path.open("rb") as file:
+            content = file.read(limit + 1)
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"{path}: cannot read it: {reason}\n    check the path") from None
+    if len(content) > limit:
+        raise InputError(
+            f"{path}: the file is larger than the limit of {limit // 10**6} MB\n"
+            "    check that it is the right file, and keep only what is needed"
+        )
+    return content
 
 
-def write_files(folder: Path, files: Mapping[str, str | bytes], stale: Iterable[str] = ()) -> None:
+def decode(content: bytes, path: Path) -> str:
+    """Text in UTF-8, UTF-16 or Windows-1252, with any line ends."""
+    encodings = [name for mark, name in _MARKS.items() if content.startswith(mark)][:1]
+    if not encodings and b"\0" in content[:200]:
+        big = content[:200:2].count(0) > content[1:200:2].count(0)
+        encodings = ["utf-16-be" if big else "utf-16-le"]
+    for encoding in encodings or ["utf-8-sig", "cp1252"]:
+        with contextlib.suppress(UnicodeDecodeError):
+            text = content.decode(encoding)
+            if "\0" not in text:
+                return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff")
+    raise InputError(f"{path}: this is not a text file\n    save it as plain text, in UTF-8")
+
+
+def read_text(path: Path, limit: int = MAX_BYTES) -> str:
+    return decode(read_bytes(path, limit), path)
+
+
+def write_files(
+    folder: Path,
+    files: Mapping[str, str | bytes],
+    stale: Iterable[str] = (),
+    inputs: Iterable[object] = (),
+) -> None:
     """Write `files` into `folder`, then remove the `stale` names that are not among them.
 
     Every file is complete on disk before the first takes its name, so a full disk or an
-    interruption leaves earlier results whole.
+    interruption leaves earlier results whole. No path among `inputs` is ever overwritten.
     """
+    read = {path.resolve() for path in inputs if isinstance(path, Path)}
+    if clash := next((name for name in files if (folder / name).resolve() in read), None):
+        raise InputError(
+            f"{folder / clash}: a result would overwrite this input\n    choose another folder with --out"
+        )
     staged = {folder / f".{name}.{os.getpid()}.tmp": folder / name for name in files}
     try:
         folder.mkdir(parents=True, exist_ok=True)
         try:
+            for path in staged.values():
+                if path.is_dir():
+                    raise OSError(0, f"{path.name} is a folder")
             for temporary, content in zip(staged, files.values(), strict=True):
                 temporary.write_bytes(content.encode() if isinstance(content, str) else content)
             for temporary, path in staged.items():
@@ -36,8 +84,10 @@ def write_files(folder: Path, files: Mapping[str, str | bytes], stale: Iterable[
             for temporary in staged:
                 temporary.unlink(missing_ok=True)
         for name in set(stale) - set(files):
-            (folder / name).unlink(missing_ok=True)
+            if (folder / name).resolve() not in read:
+                (folder / name).unlink(missing_ok=True)
     except OSError as error:
         raise InputError(
-            f"{folder}: cannot write there: {error.strerror}\n    choose another folder with --out"
+            f"{folder}: cannot write there: {error.strerror}\n"
+            "    make room, or choose another place"
         ) from None

@@ -106,3 +106,17 @@ def graded_edges(system: System, path: Path, sizes: Array, count: int) -> Array:
         inner = np.linspace(marks[i], marks[i + 1], max(1, round(part)) + 1)[1:-1]
         edges += [np.interp(inner, mass, t), knots[i + 1 : i + 2]]
     return np.concatenate(edges)
+
+
+def with_last_layer(edges: Array, shares: list[float]) -> Array:
+    """Extra edges at these shares of the last interval, counted from its end.
+
+    Costates vanish at a free end, and the controls can fall off there in a very thin layer.
+    """
+    return np.union1d(edges, edges[-1] - (edges[-1] - edges[-2]) * np.array(shares))
+
+
+def extreme_paths(system: System) -> list[Path]:
+    """The paths with every control at its lower bound, in the middle, and at its upper bound."""
+    policies = [_policy(system, np.array([[share]])) for share in (0.5, 0.0, 1.0)]
+    return [_simulate(system, policy, system.problem.end.guess) for policy in policies]

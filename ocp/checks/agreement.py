@@ -38,4 +38,4 @@ def gaps(one: Trajectory, other: Trajectory) -> Gaps:
     costate = (weights @ np.abs(a.costate - b.costate) / costate_size)[: len(system.problem.states)]
     size = max(abs(one.objective), abs(other.objective), one.scales.objective)
     objective = abs(one.objective - other.objective) / size
-    return Gaps(objective, float(control.max(initial=0)), float(costate.max()))
+    return Gaps(float(objective), float(control.max(initial=0)), float(costate.max()))

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 
+from ocp.errors import SolveError
 from ocp.integration import Path
 from ocp.model.system import System
 from ocp.numerics import Array, runs
@@ -16,16 +18,23 @@ _TIGHT = 1e-4  # of a constraint's size
 
 @dataclass(frozen=True)
 class Outcome:
-    """In the user's units. `margin` is left minus right where the constraint is tightest."""
+    """In the user's units. `value` is the left side where the constraint is tightest."""
 
     constraint: str
     kind: str
     active: bool
     violation: float
-    relative_violation: float
-    margin: float
+    size: float
+    value: float
     shadow_price: float | None
     binds: list[tuple[float, float]]
+
+    @property
+    def relative_violation(self) -> float:
+        return self.violation / self.size
+
+    def to_dict(self) -> dict[str, Any]:
+        return {key: value for key, value in asdict(self).items() if key != "size"}
 
 
 def outcomes(system: System, path: Path, scales: Scales, multipliers: Array | None = None) -> list[Outcome]:
@@ -41,7 +50,8 @@ def outcomes(system: System, path: Path, scales: Scales, multipliers: Array | No
     for i, size in enumerate(np.append(scales.path, scales.final).tolist()):
         constraint, excess = constraints[i], series[i]
         equal = np.array(constraint.relation == "==")
-        tightest = float(excess[np.argmax(np.abs(excess) if equal else excess)])
+        row = int(np.argmax(np.abs(excess) if equal else excess)) - len(excess)
+        right = system.values([constraint.right], path.x[[row]], path.u[[row]], path.clock[[row]])
         violation = float(violations(excess, equal).max())
         tight, times = excess > -_TIGHT * size, path.t[-len(excess) :].tolist()
         price = None
@@ -52,9 +62,24 @@ def outcomes(system: System, path: Path, scales: Scales, multipliers: Array | No
             kind=constraint.kind,
             active=bool(tight.any()),
             violation=violation,
-            relative_violation=violation / size,
-            margin=constraint.sign * tightest,
+            size=size,
+            value=float(right[0, 0] + constraint.sign * excess[row]),
             shadow_price=price,
             binds=[(times[a], times[b - 1]) for a, b in runs(tight) if tight[a]],
         )
     return [found[id(constraint)] for constraint in model.constraints]
+
+
+def infeasible(broken: list[Outcome], conflict: list[str] | None = None) -> SolveError:
+    """With `conflict`, each of `broken` is as near as it gets while the others hold."""
+    lines = [
+        f"{o.constraint} cannot be met{' while the others hold' if conflict else ''}: the nearest "
+        f"policy found reaches {o.value:.5g}, and misses by {o.violation:.3g}"
+        for o in broken
+    ]
+    head = "the constraint " if len(lines) == 1 else "these constraints cannot all be met\n    "
+    if conflict:
+        head = f"these constraints conflict: {'; '.join(conflict)}\n    "
+    fix = "loosen it by that much, or allow stronger controls"
+    message = head + "\n    ".join([*lines, fix])
+    return SolveError(message, "infeasible", {"constraints": [o.to_dict() for o in broken]})

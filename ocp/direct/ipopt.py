@@ -22,8 +22,11 @@ CONVERGED = (
 )
 
 
-def settings(nlp: Nlp, careful: bool) -> dict[str, Any]:
-    """IPOPT's options. The NLP comes scaled, and no bound may be crossed even slightly."""
+def settings(nlp: Nlp, careful: bool, smooth: bool) -> dict[str, Any]:
+    """IPOPT's options. The NLP comes scaled, and no bound may be crossed even slightly.
+
+    A `smooth` problem has no switch or path constraint, so a warm start needs no new barrier.
+    """
     options: dict[str, Any] = {
         "print_level": 0,
         "sb": "yes",
@@ -44,11 +47,15 @@ def settings(nlp: Nlp, careful: bool) -> dict[str, Any]:
     }
     if not careful:
         options |= {"mumps_permuting_scaling": 0, "mumps_scaling": 0, "mumps_pivtol": 1e-8}
+        options |= {"mumps_pivot_order": 0, "mumps_mem_percent": 100, "min_refinement_steps": 0}
     if nlp.multipliers is not None:
-        options |= {"warm_start_init_point": "yes", "mu_init": 1e-5}
+        options |= {"warm_start_init_point": "yes", "mu_init": 1e-10}
+        if smooth:
+            options["mu_strategy"] = "monotone"
+        push = 1e-4 if smooth else 1e-6
         for name in ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac"):
-            options[f"warm_start_{name}"] = 1e-6
-        options["warm_start_mult_bound_push"] = 1e-6
+            options[f"warm_start_{name}"] = push
+        options["warm_start_mult_bound_push"] = push
     return options
 
 
@@ -74,6 +81,8 @@ def solve(nlp: Nlp, options: dict[str, Any]) -> NlpResult:
         solver, nlp.guess, None, *nlp.bounds, *nlp.row_bounds, *start
     )
     message = stats["return_status"]
+    if message == "NonIpopt_Exception_Thrown":  # how CasADi reports Ctrl-C
+        raise KeyboardInterrupt
     shifts = stats.get("iterations", {}).get("regularization_size", [])
     return NlpResult(
         converged=message in CONVERGED,

@@ -10,19 +10,20 @@ import numpy as np
 from ocp import deadline
 from ocp.direct import ipopt
 from ocp.direct.estimate import Estimate, estimate
-from ocp.direct.mesh import PLAIN, SWITCH, Mesh
+from ocp.direct.mesh import BREAK, PLAIN, SWITCH, Mesh
 from ocp.direct.shapes import HELD, NODAL, RAMP
 from ocp.direct.switches import find_switches, with_switches, without_idle_switches
 from ocp.direct.transcription import STRETCH, Setup, Transcription
 from ocp.errors import SolveError
 from ocp.integration import Path
 from ocp.numerics import Array, Mask, ranks
-from ocp.trajectory import Trajectory
+from ocp.trajectory import BINDS, Trajectory
 
 log = logging.getLogger("ocp")
 
 MAX_DEGREE = 8
 _MAX_PASSES = 16
+_MAX_RESHAPES = 4
 _MAX_VARIABLES = 400_000
 _MAX_NODES = 15_000
 
@@ -46,11 +47,16 @@ class Collocation:
         self.iterations = 0
 
     def solve(
-        self, setup: Setup, guess: Path | Trajectory, warm: bool = False, careful: bool = False
+        self,
+        setup: Setup,
+        guess: Path | Trajectory,
+        warm: bool = False,
+        careful: bool = False,
+        options: dict[str, object] | None = None,
     ) -> Stage:
         transcription = Transcription(setup, guess)
         nlp = transcription.nlp(warm)
-        result = self.backend(nlp, ipopt.settings(nlp, careful))
+        result = self.backend(nlp, ipopt.settings(nlp, careful, setup.smooth) | (options or {}))
         self.iterations += result.iterations
         size = len(setup.mesh.degrees)
         log.debug("%d intervals, %d iterations: %s", size, result.iterations, result.message)
@@ -72,9 +78,9 @@ class Collocation:
         except SolveError:
             return self.solve(setup, guess, careful=True)
 
-    def refine(self, stage: Stage, tol: float) -> Stage:
+    def refine(self, stage: Stage, tol: float, switches: bool = True) -> Stage:
         """Refine until the estimate meets `tol`, the objective has settled, or a limit is hit."""
-        changes = [np.inf, np.inf]
+        changes, reshapes = [np.inf, np.inf], 0 if switches else _MAX_RESHAPES + 1
         for count in range(_MAX_PASSES + 1):
             setup, trajectory = stage.setup, stage.trajectory
             errors = estimate(trajectory, setup.mesh)
@@ -91,10 +97,17 @@ class Collocation:
                 *(trajectory.objective, error, errors.states.max(), errors.constraints.max()),
                 setup.mesh.edges[setup.mesh.kinds == SWITCH],
             )
+            if reshapes > _MAX_RESHAPES:
+                setup = _frozen(setup)
             finer = _finer(setup.mesh, trajectory, errors, excess)
             plain = replace(setup, mesh=finer)
-            resolved = errors.states.max() < 1e-2 and count < _MAX_PASSES - 4
+            resolved = errors.states.max() < 1e-2 and count < _MAX_PASSES - 4 and reshapes <= _MAX_RESHAPES
             reshaped = _reshaped(stage, finer, excess > 1) if resolved else None
+            added = _switch_count(reshaped) - _switch_count(setup) if reshaped else 0
+            reshapes += added > 0
+            if added > 2 and _switch_count(setup) and (trajectory.binding > BINDS).any():
+                # Next to a constraint a control can switch without end, for next to no gain.
+                reshaped, reshapes, plain = None, _MAX_RESHAPES + 1, _frozen(plain)
             limit = min(_MAX_NODES, _MAX_VARIABLES // setup.system.nx)
             if (not reshaped and finer is setup.mesh) or len(finer.k) > limit or count == _MAX_PASSES:
                 break
@@ -104,10 +117,21 @@ class Collocation:
                 if not reshaped:
                     raise
                 halved = finer.cut(finer.middles, finer.degrees)
-                stage = self.follow(replace(setup, mesh=halved), trajectory)
+                stage = self.follow(_frozen(replace(setup, mesh=halved)), trajectory)
+                reshapes += 2
             change = abs(stage.trajectory.objective - trajectory.objective)
             changes.append(change / trajectory.scales.objective)
         return stage
+
+
+def _switch_count(setup: Setup) -> int:
+    return int((setup.mesh.kinds == SWITCH).sum())
+
+
+def _frozen(setup: Setup) -> Setup:
+    """`setup` with its switches pinned where they are."""
+    kinds = np.where(setup.mesh.kinds == SWITCH, BREAK, setup.mesh.kinds)
+    return replace(setup, mesh=replace(setup.mesh, kinds=kinds))
 
 
 def _finer(mesh: Mesh, trajectory: Trajectory, errors: Estimate, excess: Array) -> Mesh:
@@ -129,6 +153,9 @@ def _finer(mesh: Mesh, trajectory: Trajectory, errors: Estimate, excess: Array) 
     wanted = np.where(needs & (np.abs(errors.wanted - mesh.middles) < 0.4999 * h), errors.wanted, np.nan)
     taken = np.abs(times - wanted[parent]) <= h[parent] / parts[parent] / 2
     times = np.concatenate([times[(place > 0) & ~taken], wanted[np.isfinite(wanted)]])
+    if needs[-1] and not raised[-1] and errors.wanted[-1] > mesh.edges[-1] - 0.3 * h[-1]:
+        # Costates vanish at the end, and the controls can fall off there in a thin layer.
+        times = np.append(times[times < mesh.edges[-2]], mesh.edges[-1] - h[-1] * 0.3 ** np.arange(1, 6))
     return mesh.cut(times, mesh.degrees + more * raised)
 
 

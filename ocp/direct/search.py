@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import logging
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,12 +20,13 @@ from ocp.integration import Path
 from ocp.model.controls import Range
 from ocp.model.system import System
 from ocp.numerics import Array
-from ocp.starts import constant_starts, graded_edges, varied_starts
+from ocp.starts import constant_starts, graded_edges, varied_starts, with_last_layer
 from ocp.trajectory import BINDS, Trajectory
 
 log = logging.getLogger("ocp")
 
 STARTS_IN_DOUBT = 6
+_BRIEF: dict[str, object] = {"max_iter": 30}
 _SMOOTH_MESH = (14, 4)  # intervals and degree
 _SWITCHING_MESH = (60, 3)
 
@@ -37,8 +38,8 @@ class Found:
     optima: list[Checked]
     stage: Stage
     starts: int
-    notes: list[str] = field(default_factory=list)
     relaxation: dict[str, object] | None = None
+    started_from: str | None = None
 
     @property
     def best(self) -> Checked:
@@ -63,6 +64,8 @@ class Search:
         count, degree = _SWITCHING_MESH if fine else _SMOOTH_MESH
         edges = graded_edges(system, first, self.scales.states, count * finer)
         breaks = system.problem.breaks(edges[-1])
+        if not fine and system.pointwise.any():
+            edges = with_last_layer(edges, [0.1, 0.01])
         mesh = Mesh.through(edges, degree if len(edges) < 200 else 3, breaks)
         end = system.problem.end
         floating = end.free and bool(system.problem.breaks(min(end.high, 100 * edges[-1] - 99 * edges[0])))
@@ -80,6 +83,8 @@ class Search:
         attempts = [(floored, False)]
         if thorough:
             attempts += [(setup, True), (replace(self.setup(path, 4), floors=floored.floors), True)]
+        if thorough and setup.smooth and (stage := self._unfenced(floored, path)):
+            return self._anchored(stage) if setup.floating else stage
         for attempt, careful in attempts:
             try:
                 stage = self.collocation.solve(attempt, path, careful=careful)
@@ -91,6 +96,15 @@ class Search:
             except SolveError as error:
                 self.troubled, self.failure = True, error
         return None
+
+    def _unfenced(self, setup: Setup, path: Path) -> Stage | None:
+        """A short try without floors, which slow IPOPT down. It counts if it stays above them."""
+        try:
+            stage = self.collocation.solve(replace(setup, floors=None), path, options=_BRIEF)
+        except SolveError:
+            return None
+        x = stage.trajectory.at(stage.setup.mesh.k, stage.setup.mesh.s).x
+        return None if (x < 10 * self._floors()).any() else stage
 
     def _anchored(self, stage: Stage) -> Stage:
         """With a free final time, pin the breaks and find the two between which it ends."""
@@ -126,12 +140,12 @@ class Search:
             raise SolveError("no final time between the controls' steps converged")
         return best
 
-    def finish(self, stage: Stage) -> tuple[Checked, Stage] | None:
+    def finish(self, stage: Stage, tol: float, switches: bool = True) -> tuple[Checked, Stage] | None:
         """Refine and check. A failed check asks for a finer mesh, twice at most."""
         for tightening in (1, 10, 100):
             try:
-                stage = self.collocation.refine(stage, self.tol / tightening)
-                return check(stage.trajectory, self.tol), stage
+                stage = self.collocation.refine(stage, tol / tightening, switches)
+                return check(stage.trajectory, tol), stage
             except CheckFailed as error:
                 self.failure = CheckFailed(f"the answer failed its check: {error}")
                 log.debug("%s", self.failure)
@@ -148,7 +162,7 @@ class Search:
         shaped = self.linear.any() or problem.end.free or self.system.final_equal.any()
         return self.system.has_choices and bool(self.troubled or stage.nonconvex or constrained or shaped)
 
-    def _guesses(self) -> Iterator[Path]:
+    def guesses(self) -> Iterator[Path]:
         varied = varied_starts(self.system, self.scales)
         yield self.paths[0]
         for path in self.paths[1:]:
@@ -160,21 +174,27 @@ class Search:
         """The best checked optimum from `starts` guesses; by default one, or more in doubt."""
         stages: list[Stage] = []
         finished: list[tuple[Checked, Stage]] = []
-        guesses = itertools.chain([also] if also else [], self._guesses())
+        guesses = itertools.chain([also] if also else [], self.guesses())
         tried = 0
         for tried, path in enumerate(itertools.islice(guesses, starts or STARTS_IN_DOUBT), 1):
-            if tried > 1:
-                log.info("trying start %d", tried)
+            log.debug("start %d", tried)
             stage = self.coarse(path, thorough=not stages and tried <= 2)
             if stage and starts is None and tried == 1 and not self._in_doubt(stage):
-                if done := self.finish(stage):
+                if done := self.finish(stage, self.tol):
                     finished.append(done)
                     break
             elif stage and not any(_same(stage.trajectory, s.trajectory, 1e-5) for s in stages):
                 stages.append(stage)
         stages.sort(key=lambda stage: stage.trajectory.objective)
         for stage in stages[: starts or 3]:
-            if done := self.finish(stage):
+            # A clearly worse optimum is only listed, so it needs few digits.
+            if _behind(stage, finished):
+                done = self.finish(stage, max(self.tol, 1e-3), switches=False)
+                if done and not _behind(done[1], finished):
+                    done = self.finish(done[1], self.tol)
+            else:
+                done = self.finish(stage, self.tol)
+            if done:
                 finished.append(done)
         if not finished:
             raise self.failure
@@ -184,6 +204,11 @@ class Search:
             if not any(_same(checked.trajectory, o.trajectory, 10 * self.tol) for o in optima):
                 optima.append(checked)
         return Found(optima, finished[0][1], tried)
+
+
+def _behind(stage: Stage, finished: list[tuple[Checked, Stage]]) -> bool:
+    margin = 0.02 * stage.trajectory.scales.objective
+    return any(stage.trajectory.objective > done.objective + margin for done, _ in finished)
 
 
 def _same(one: Trajectory, other: Trajectory, tol: float) -> bool:

@@ -38,6 +38,12 @@ class Setup:
     floating: bool = False
     floors: Array | None = None
 
+    @property
+    def smooth(self) -> bool:
+        system = self.system
+        free = system.low < system.high
+        return not len(system.path_equal) and bool((self.shapes[free] == NODAL).all())
+
 
 class Transcription:
     def __init__(self, setup: Setup, guess: Path | Trajectory) -> None:

@@ -21,6 +21,7 @@ from ocp.scales import Scales, measure
 
 _MEMORY = 8
 _MAX_ROUNDS = 400
+_MAX_WORK = 600_000  # steps of all forward passes together
 
 
 @dataclass(frozen=True)
@@ -62,13 +63,21 @@ class Iteration:
 
     def __init__(self, scales: Scales, linear: Mask, tol: float) -> None:
         self.scales, self.linear, self.tol = scales, linear, tol
-        self.rounds = 0
+        self.rounds = self._work = 0
         self.multipliers = np.zeros(len(scales.final))
         self.penalty = 1.0
+        self.latest: Array | None = None
         self.damping = 1.0 if linear.any() else 0.0
+
+    @property
+    def spent(self) -> bool:
+        return self._work > _MAX_WORK
 
     def simulate(self, grid: Grid, u: Array) -> Round:
         system, scales = grid.system, self.scales
+        self._work += grid.n
+        if self.spent:
+            raise SolveError(f"it had not converged after {self.rounds} rounds")
         x, integral = grid.forward(u)
         values, slopes = system.ends(x[-1], grid.clock[-1])
         stiffness = self.penalty * scales.objective / scales.final**2
@@ -100,7 +109,8 @@ class Iteration:
     def _settle(self, grid: Grid, now: Round, tol: float) -> tuple[Round, Array]:
         system, horizon = grid.system, grid.edges[-1] - grid.edges[0]
         anderson = Anderson(np.sqrt(grid.weights)[:, None] / self.scales.controls)
-        calm = 0
+        calm, history = 0, []
+        patience = 150 if self.linear.any() else 15
         for _ in range(_MAX_ROUNDS):
             deadline.remaining()
             self.rounds += 1
@@ -119,6 +129,14 @@ class Iteration:
             gap = grid.weights @ gain / scale
             if gap <= tol / 4 and moves.max(initial=0) <= 10 * tol:
                 return now, costate
+            self.latest = now.u
+            history.append((gap, now.merit / scale))
+            if len(history) > 2 * patience:
+                (gaps, merits), (before, _) = np.transpose(history[-patience:]), np.transpose(history[:-patience])
+                if gaps.min() > 0.7 * before.min() and merits[0] - merits[-1] < gaps.min() / 10:
+                    break
+            if not np.abs(now.u).max() < 1e30:
+                raise SolveError("the controls grow without bound")
             for _ in range(40):
                 image = best
                 if self.damping:

@@ -12,8 +12,8 @@ from ocp.indirect.passes import PLACES, Grid
 from ocp.model.system import System
 from ocp.numerics import Array, peak
 from ocp.scales import measure
-from ocp.starts import constant_starts, graded_edges
-from ocp.trajectory import Trajectory, fit
+from ocp.starts import constant_starts, graded_edges, with_last_layer
+from ocp.trajectory import Trajectory, evaluate, fit
 
 log = logging.getLogger("ocp")
 
@@ -61,7 +61,9 @@ class Sweep:
         linear = system.linear_controls(self._start.x, self._start.u, self._start.clock)
         self.iteration = Iteration(scales, linear, tol)
         self._edges = graded_edges(system, self._start, scales.states, _FIRST_STEPS)
+        self._edges = with_last_layer(self._edges, [0.3, 0.1, 0.03, 0.01, 0.003, 0.001])
         self._last: Trajectory | None = None
+        self._policy: tuple[Array, Array] | None = None  # the last grid's edges and controls
 
     def next(self) -> Trajectory:
         """The next answer that the one before it confirms, on twice as many steps."""
@@ -76,12 +78,14 @@ class Sweep:
                 found = as_trajectory(grid, self.iteration, *self.iteration.converge(grid, u))
             except SolveError:
                 failures += 1  # steps that are too long can be the cause
-                if failures == 3:
+                if failures == 3 or self.iteration.spent:
                     raise
                 self.iteration.damping = min(self.iteration.damping, 1.0)
+                if self.iteration.latest is not None and len(self.iteration.latest) == len(u):
+                    self._policy = (grid.edges, fit(PLACES, self.iteration.latest.reshape(grid.n, 3, -1)))
                 continue
             log.debug("sweep: %d steps, %d rounds, %.10g", grid.n, self.iteration.rounds, found.objective)
-            before, self._last = self._last, found
+            before, self._last, self._policy = self._last, found, (found.edges, found.u)
             if before and self._confirms(before, found):
                 return found
         raise SolveError(
@@ -89,16 +93,16 @@ class Sweep:
         )
 
     def _guess(self, grid: Grid) -> Array:
-        if self._last:
-            k = np.searchsorted(self._last.edges, grid.clock[:, 1]) - 1
-            s = (grid.clock[:, 0] - self._last.edges[k]) / np.diff(self._last.edges)[k]
-            return self._last.at(k, s).u
+        if self._policy:
+            edges, series = self._policy
+            k = np.searchsorted(edges, grid.clock[:, 1]) - 1
+            return evaluate(series, k, (grid.clock[:, 0] - edges[k]) / np.diff(edges)[k])
         return self._start.u[np.searchsorted(self._start.t, grid.clock[:, 1]) - 1]
 
     def _resolves(self, grid: Grid, u: Array) -> bool:
         """Whether the first grid is fine enough to follow the starting path at all."""
         x = grid.forward(u)[0]
-        if self._last or not self._start.complete:
+        if self._policy or not self._start.complete:
             return bool(np.isfinite(x).all())
         size = np.maximum(peak(self._start.x), self.iteration.scales.states)
         return bool((np.abs(x[-1] - self._start.x[-1]) < 1e-2 * size).all() and (peak(x) < 2 * size).all())

@@ -130,3 +130,12 @@ _FLOATS = {op: _or_nan(function) for op, function in REAL.items()}
 def calculator(values: Mapping[str, float]) -> Evaluator[float]:
     """Evaluates with floats. What is undefined comes out as NaN."""
     return Evaluator(_FLOATS, values.__getitem__, float)
+
+
+def families(names: Iterable[str]) -> dict[str, dict[str, str]]:
+    """Names by what stands before their brackets, then by member: S[65+] is under S and 65+."""
+    grouped: dict[str, dict[str, str]] = {}
+    for name in names:
+        family, _, member = name.partition("[")
+        grouped.setdefault(family, {})[member[:-1]] = name
+    return grouped

@@ -56,6 +56,11 @@ class Problem:
     def controls(self) -> tuple[str, ...]:
         return tuple(self.limits)
 
+    @property
+    def interventions(self) -> tuple[str, ...]:
+        """The controls as strategies name them."""
+        return self.controls
+
     def with_values(self, values: Mapping[str, float]) -> Problem:
         """A copy with other parameters or initial values, or with controls held constant."""
         known = [*self.parameters, *self.initial, *self.limits]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from datetime import datetime
 
 from ocp.model.entry import Entry
 from ocp.model.scope import ANY, CONSTANT, FINAL, Formula, Scope
@@ -37,7 +38,7 @@ def read_model(root: Entry) -> Model:
             raise root[scope.kinds[column] + "s"][column].error(
                 f"results use this name for the costate of {name}", "choose another name"
             )
-    time = root["time"].only("start", "end", "unit")
+    time = root["time"].only("start", "end", "unit", "date")
     if not time["end"].given:
         raise time["end"].mismatch("the final time under [time], such as end = 100")
     parameters = scope.named(root["parameters"], CONSTANT)
@@ -50,6 +51,7 @@ def read_model(root: Entry) -> Model:
         name=root["name"].text(""),
         source=root["source"].text(""),
         unit=time["unit"].text(""),
+        date=_date(time["date"]),
         start=scope.optional(time["start"]),
         end=_fixed_or_free(time["end"], scope),
         parameters=parameters,
@@ -63,6 +65,15 @@ def read_model(root: Entry) -> Model:
         strategies=_strategies(root["strategies"], scope),
         epidemic=_epidemic(root["epidemic"], scope),
     )
+
+
+def _date(entry: Entry) -> datetime | None:
+    if not entry.given:
+        return None
+    try:
+        return datetime.fromisoformat(str(entry.value)).replace(tzinfo=None)
+    except ValueError:
+        raise entry.mismatch("a date, such as 2021-02-01") from None
 
 
 def _settings(table: Entry, scope: Scope, keys: tuple[str, ...]) -> dict[str, Formula]:

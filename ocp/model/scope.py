@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import graphlib
 import math
 import re
@@ -63,6 +64,12 @@ class Scope:
         self.kinds[name] = kind
         if kind != "definition":
             self._depends[name] = frozenset({kind})
+
+    def with_state(self, name: str) -> Scope:
+        other = copy.copy(self)
+        other.kinds = {**self.kinds, name: "state"}
+        other._depends = {**self._depends, name: frozenset({"state"})}
+        return other
 
     def named(self, table: Entry, allowed: frozenset[str]) -> dict[str, Formula]:
         """A table whose entries may use each other, ordered so that each follows what it uses."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any, TypeVar, cast
 
 from ocp.model.entry import Entry
@@ -77,6 +78,7 @@ class Model:
     name: str
     source: str
     unit: str
+    date: datetime | None
     start: Formula | None
     end: Formula | Free
     parameters: Mapping[str, Formula]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import casadi as ca
@@ -9,7 +10,8 @@ import numpy as np
 
 from ocp.model.equations import Equations
 from ocp.model.problem import Problem
-from ocp.numerics import Array, Mask, at_points
+from ocp.model.scope import Formula
+from ocp.numerics import Array, Mask, at_points, column, compiled
 
 
 class System:
@@ -67,6 +69,12 @@ class System:
         """The dynamics, the running objective and the path constraints."""
         f, running, path = at_points(self.equations.rates, x, u, clock, self.p)
         return f, running[:, 0], path
+
+    def values(self, formulas: Sequence[Formula], x: Array, u: Array, clock: Array) -> Array:
+        """Any of the model's expressions, a column for each."""
+        e = self.equations
+        function = compiled("values", e.inputs, [column([e.lower(f) for f in formulas])])
+        return at_points(function, x, u, clock, self.p)[0]
 
     def path_slopes(self, x: Array, u: Array, clock: Array) -> tuple[Array, Array]:
         """The path constraints' gradients in x and in u, by point and constraint."""

@@ -1,0 +1,102 @@
+"""The options that commands share, and what a command returns. No numerical library loads here."""
+
+from __future__ import annotations
+
+import argparse
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ocp.errors import InputError
+from ocp.model.problem import Problem, load
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMATS = ("png", "pdf", "svg")
+
+Parser = argparse.ArgumentParser
+Args = argparse.Namespace
+Drawings = dict[str, Callable[[], "Figure"]]
+
+
+@dataclass
+class Result:
+    """`drawings` is called only if figures are wanted. `stale` names an earlier run's files."""
+
+    data: dict[str, Any]
+    text: str
+    files: Mapping[str, str | bytes] = field(default_factory=dict)
+    drawings: Callable[[], Drawings] = dict
+    summary: str | None = None  # the file that takes `data`
+    stale: tuple[str, ...] = ()
+
+
+def finite(text: str) -> float:
+    try:
+        if math.isfinite(value := float(text.replace("\u2212", "-"))):
+            return value
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"'{text}' is not a number")
+
+
+def _setting(text: str) -> tuple[str, float]:
+    name, equals, value = text.rpartition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"'{text}' is not NAME=VALUE, such as beta=0.3")
+    return name.strip(), finite(value)
+
+
+def add_output(parser: Parser, draws: bool = True) -> None:
+    group = parser.add_argument_group("output")
+    group.add_argument("--json", action="store_true", help="print one JSON object")
+    group.add_argument("--out", type=Path, metavar="DIR", help="default: results/<file's stem>/")
+    if draws:
+        group.add_argument("--no-plots", action="store_true", help="draw no figures")
+        group.add_argument("--format", choices=FORMATS, default="png", help="of figures (png)")
+
+
+def add_problem(parser: Parser, draws: bool = True) -> None:
+    parser.add_argument("file", type=Path, metavar="FILE", help="the problem file")
+    parser.add_argument(
+        "--set",
+        type=_setting,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="change a parameter or an initial value, or hold a control constant; repeatable",
+    )
+    add_output(parser, draws)
+
+
+def add_solver(parser: Parser) -> None:
+    group = parser.add_argument_group("solver")
+    group.add_argument("--tol", type=finite, default=1e-6, help="relative error allowed (1e-6)")
+    group.add_argument("--starts", type=int, metavar="N", help="first guesses to try (as needed)")
+    group.add_argument("--time-limit", type=finite, metavar="SECONDS", help="stop after this long")
+
+
+def add_wtp(parser: Parser) -> None:
+    parser.add_argument("--wtp", type=finite, metavar="X", help="willingness to pay for a unit of effect")
+
+
+def add_ranking(parser: Parser) -> None:
+    add_wtp(parser)
+    parser.add_argument(
+        "--rule", choices=("standard", "pairwise"), default="standard", help="pairwise adds elimination step by step"
+    )
+
+
+def read_problem(args: Args) -> Problem:
+    problem = load(args.file)
+    return problem.with_values(dict(args.set)) if args.set else problem
+
+
+def folder(args: Args) -> Path:
+    out: Path = args.out or Path("results") / (args.file.stem.strip(". ") or "problem")
+    if blocker := next((path for path in (out, *out.parents) if path.is_file()), None):
+        raise InputError(f"{out}: cannot write there: {blocker} is a file\n    give --out a folder")
+    return out

@@ -1,0 +1,25 @@
+from __future__ import annotations
+
+from pathlib import Path
+
+import ocp
+from ocp.cli import common
+from ocp.cli.common import Args, Drawings, Parser, Result
+from ocp.output.costs import cost_files, cost_text
+
+
+def add_arguments(parser: Parser) -> None:
+    parser.add_argument("file", type=Path, metavar="TABLE", help="with columns strategy, cost, effect")
+    common.add_ranking(parser)
+    common.add_output(parser)
+
+
+def run(args: Args) -> Result:
+    data = ocp.icer(args.file, wtp=args.wtp, rule=args.rule).to_dict()
+
+    def drawings() -> Drawings:
+        from ocp.output.plane import plane
+
+        return {"plane": lambda: plane(data)}
+
+    return Result(data, cost_text(data), cost_files(data), drawings, "icer.json")

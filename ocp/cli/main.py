@@ -1,0 +1,138 @@
+"""Reads the command line, runs one command, and turns every outcome into an exit status."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import importlib
+import json
+import logging
+import math
+import os
+import signal
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any, NoReturn
+
+from ocp import __version__
+from ocp.cli.common import FORMATS, Args, Result, folder
+from ocp.errors import InputError, SolveError, suggest
+from ocp.files import write_files
+
+log = logging.getLogger("ocp")
+
+COMMANDS = {
+    "solve": "find the best policy by two methods, and rank the strategies",
+    "simulate": "run the model with no control, or under a given policy",
+    "check": "validate a problem file, and print the model as it was understood",
+    "icer": "rank the strategies in your own table of costs and effects",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{self.prog}: {message}\n    see `{self.prog} --help`")
+
+
+def _parse(argv: list[str]) -> tuple[Any, Args]:
+    parser = _Parser(prog="ocp", description="Optimal control of epidemics, from one TOML file.")
+    parser.add_argument("--version", action="version", version=f"ocp {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    parsers = {name: commands.add_parser(name, help=text, description=text, allow_abbrev=False) for name, text in COMMANDS.items()}
+    if not argv or argv[0].startswith("-"):
+        parser.parse_args(argv[:1] or ["--help"])
+    if argv[0] not in COMMANDS:
+        raise InputError(f"unknown command '{argv[0]}'\n    {suggest(argv[0], COMMANDS)}")
+    module = importlib.import_module(f"ocp.cli.{argv[0]}{'_' * (argv[0] == 'import')}")
+    module.add_arguments(parsers[argv[0]])
+    return module, parsers[argv[0]].parse_intermixed_args(argv[1:])
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def to_json(data: dict[str, Any]) -> str:
+    return json.dumps(_finite(data), indent=2, allow_nan=False)
+
+
+@contextlib.contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Ctrl-C is ignored for the moment that writing takes, so one run's files stay together."""
+    try:
+        previous = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    except ValueError:  # not the main thread
+        previous = None
+    try:
+        yield
+    finally:
+        if previous is not None:
+            signal.signal(signal.SIGINT, previous)
+
+
+def _write(result: Result, args: Args) -> bool:
+    files = dict(result.files)
+    if result.summary:
+        files[result.summary] = to_json(result.data) + "\n"
+    if not getattr(args, "no_plots", True) and (drawings := result.drawings()):
+        from ocp.output.canvas import render
+
+        files |= render(drawings, args.format)
+    if files:
+        stale = [name for stem in result.stale for name in ([stem] if "." in stem else [f"{stem}.{form}" for form in FORMATS])]
+        with _uninterrupted():
+            write_files(folder(args), files, stale, inputs=vars(args).values())
+    return bool(files)
+
+
+def _run(argv: list[str]) -> str:
+    began = time.perf_counter()
+    command, args = _parse(argv)
+    if "out" in args:
+        folder(args)
+    result: Result = command.run(args)
+    result.data = {"status": "ok", **result.data}
+    for warning in result.data.get("warnings", ()):
+        log.warning("warning: %s", warning)
+    if _write(result, args):
+        log.info("wrote %s%s in %.1f s", folder(args), os.sep, time.perf_counter() - began)
+    return to_json(result.data) if args.json else result.text
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """0 for a checked result, 1 for none, 2 for bad input, 130 after Ctrl-C."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # more threads only slow these sizes down
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", dict)(errors="backslashreplace")
+    handler = logging.StreamHandler(sys.stderr)
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    failure: dict[str, Any] = {}
+    try:
+        text, code = _run(words), 0
+    except InputError as error:
+        failure, code = {"status": "invalid", "message": str(error)}, 2
+    except SolveError as error:
+        failure, code = {"status": error.status, "message": str(error), **error.details}, 1
+    except MemoryError:
+        failure, code = {"status": "failed", "message": "out of memory\n    try a smaller problem"}, 1
+    except KeyboardInterrupt:
+        failure, code = {"status": "failed", "message": "interrupted"}, 130
+    finally:
+        log.removeHandler(handler)
+    if failure:
+        kind = "error" if code == 2 else failure["status"]
+        print(f"{kind}: {failure['message']}", file=sys.stderr)
+        text = to_json(failure) if "--json" in words else ""
+    try:
+        if text:
+            print(text, flush=True)
+    except BrokenPipeError:  # such as `ocp ... | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return code

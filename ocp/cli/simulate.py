@@ -1,0 +1,27 @@
+from __future__ import annotations
+
+from pathlib import Path
+
+import ocp
+from ocp.cli import common
+from ocp.cli.common import Args, Drawings, Parser, Result
+
+
+def add_arguments(parser: Parser) -> None:
+    common.add_problem(parser)
+    parser.add_argument("--policy", type=Path, metavar="CSV", help="such as a solution.csv")
+
+
+def run(args: Args) -> Result:
+    solution = ocp.simulate(common.read_problem(args), args.policy)
+
+    from ocp.output.summary import solution_text
+    from ocp.output.tables import Table
+
+    def drawings() -> Drawings:
+        from ocp.output.trajectories import states
+
+        return {"simulation": lambda: states(solution, None)}
+
+    files = {"simulation.csv": Table.of_columns(solution.columns).csv()}
+    return Result(solution.to_dict(), solution_text(solution), files, drawings, "simulation.json")

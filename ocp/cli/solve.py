@@ -1,0 +1,44 @@
+from __future__ import annotations
+
+from ocp.cli import common
+from ocp.cli.common import Args, Drawings, Parser, Result
+
+_FIGURES = ("states", "totals", "controls", "constraints", "strategies", "plane", "reproduction")
+
+
+def add_arguments(parser: Parser) -> None:
+    common.add_problem(parser)
+    parser.add_argument("--method", choices=("direct", "indirect", "both"), default="both")
+    parser.add_argument("--controls", metavar="A,B", help="solve this strategy alone")
+    parser.add_argument("--no-strategies", action="store_true", help="skip the cost table")
+    common.add_ranking(parser)
+    common.add_solver(parser)
+
+
+def run(args: Args) -> Result:
+    problem = common.read_problem(args)
+
+    from ocp.optimization import Options
+    from ocp.output import costs
+    from ocp.output.summary import solution_text
+    from ocp.output.tables import Table
+    from ocp.study import run_study
+
+    if args.controls is not None:
+        names = [name.strip() for name in args.controls.replace("+", ",").split(",")]
+        problem = problem.using(name for name in names if name and (name != "none" or name in problem.controls))
+    ranked = args.controls is None and not args.no_strategies
+    options = Options(args.tol, args.starts)
+    study = run_study(problem, args.method, options, ranked, args.wtp, args.rule, args.time_limit)
+    data, text = study.to_dict(), solution_text(study.solution)
+    files = {"solution.csv": Table.of_columns(study.solution.columns).csv()}
+    if study.comparison:
+        text += f"\n\nStrategies\n{costs.cost_text(data)}"
+        files |= costs.cost_files(data)
+
+    def drawings() -> Drawings:
+        from ocp.output.gallery import study_figures
+
+        return study_figures(study)
+
+    return Result(data, text, files, drawings, "summary.json", (*costs.FILES, *_FIGURES))

@@ -1,0 +1,146 @@
+"""When no start gives a checked answer: is the problem infeasible, unbounded, or undefined?"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Collection
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from ocp.checks.constraints import Outcome, infeasible, outcomes
+from ocp.checks.diagnosis import why_incomplete
+from ocp.checks.replay import allowance
+from ocp.direct.search import Search
+from ocp.errors import SolveError
+from ocp.integration import Path, integrate, objective_of
+from ocp.model.controls import Control, Range
+from ocp.model.expression import apply, number, symbol
+from ocp.model.problem import Problem
+from ocp.model.scope import Formula
+from ocp.model.structure import Free, Objective
+from ocp.model.system import System
+from ocp.starts import extreme_paths
+from ocp.trajectory import BINDS
+
+Bounded = TypeVar("Bounded", Range, Control)
+
+_SLACK = "slack "  # no name of the user's holds a space
+
+
+def _elastic(problem: Problem, sizes: dict[int, float]) -> Problem:
+    """The problem of breaking the constraints in `sizes` as little as can be, keeping the rest."""
+    model, slack = problem.model, symbol(_SLACK)
+    constraints = []
+    for i, constraint in enumerate(model.constraints):
+        if i not in sizes:
+            constraints.append(constraint)
+            continue
+        for relation, sign in (("<=", 1), (">=", -1)):
+            if constraint.relation in (relation, "=="):
+                give = apply("*", number(sign * sizes[i]), slack)
+                right = replace(constraint.right, node=apply("+", constraint.right.node, give))
+                constraints.append(replace(constraint, relation=relation, right=right))
+    elastic = replace(
+        model,
+        scope=model.scope.with_state(_SLACK),
+        states={**model.states, _SLACK: Free(model.root, {})},
+        dynamics={**model.dynamics, _SLACK: Formula(number(0), model.root)},
+        objective=Objective(None, Formula(apply("+", number(1), slack), model.root), "minimize"),
+        constraints=tuple(constraints),
+        _derived={},
+    )
+    return replace(problem, model=elastic, initial={**problem.initial, _SLACK: Range(0, math.inf, 1)})
+
+
+def _nearest(search: Search, which: Collection[int]) -> tuple[Path, float, set[str]] | None:
+    """The path nearest to feasible, its relative slack, and the constraints that hold it back."""
+    system, n = search.system, len(search.system.problem.states)
+    sizes = [o.size for o in outcomes(system, search.paths[0], search.scales)]
+    problem = _elastic(system.problem, {i: sizes[i] for i in which})
+    inner = Search(System(problem), search.tol, search.collocation)
+    tried = [inner.coarse(path, i == 0) for i, path in enumerate(itertools.islice(inner.guesses(), 3))]
+    if not (stages := [stage for stage in tried if stage]):
+        return None
+    stage = min(stages, key=lambda stage: stage.trajectory.objective)
+    try:
+        found = search.collocation.refine(stage, 1e-5, switches=False).trajectory
+    except SolveError:
+        found = stage.trajectory
+    rows = found.rows(1e-5)[0]
+    path = integrate(system, rows.t, rows.u, np.delete(rows.x[0], n))
+    pulls = np.append(found.binding.sum(axis=0), np.abs(found.multipliers) * found.scales.final)
+    ordered = problem.model.constraints_of("path", "final", "integral")
+    tight = {c.text for c, pull in zip(ordered, pulls, strict=True) if pull > 1e4 * BINDS}
+    return (path, found.objective - 1, tight) if path.complete else None
+
+
+def feasible_path(search: Search) -> Path | None:
+    """A path that keeps the constraints, if one is found. Raises if they cannot be kept."""
+    system = search.system
+    constraints = system.problem.model.constraints
+    joint = _nearest(search, range(len(constraints)))
+    if joint is None or joint[1] <= allowance(search.tol):
+        return joint and joint[0]
+    path, _, tight = joint
+    conflict = [i for i, c in enumerate(constraints) if c.text in tight] or [*range(len(constraints))]
+
+    def along(path: Path) -> list[Outcome]:
+        return outcomes(system, path, search.scales)
+
+    if 1 < len(conflict) <= 4:  # how near each gets while the others hold
+        alone = {i: _nearest(search, [i]) for i in conflict}
+        if reached := [along(found[0])[i] for i, found in alone.items() if found]:
+            raise infeasible(reached, [constraints[i].text for i in conflict])
+    broken = [o for i, o in enumerate(along(path)) if i in conflict and o.violation > 0]
+    if not broken:
+        return path
+    raise infeasible(broken)
+
+
+def _boxed(item: Bounded, centre: float, reach: float) -> Bounded:
+    low = item.low if math.isfinite(item.low) else min(centre, item.high) - reach
+    return replace(item, low=low, high=item.high if math.isfinite(item.high) else max(centre, low) + reach)
+
+
+def raise_if_unbounded(search: Search) -> None:
+    """Put ever wider bounds where there are none, and see whether the gains die down."""
+    problem, scales = search.system.problem, search.scales
+    ranges: dict[str, Range | Control] = {**problem.limits, **problem.initial, "the final time": problem.end}
+    loose = [name for name, item in ranges.items() if math.isinf(item.high - item.low)]
+    if not loose:
+        return
+    values = []
+    for reach in (1e1, 1e2, 1e3, 1e4):
+        controls = zip(problem.limits.items(), scales.controls, strict=True)
+        states = zip(problem.initial.items(), scales.states, strict=False)
+        end = problem.end
+        boxed = replace(
+            problem,
+            limits={name: _boxed(c, c.off, reach * size) for (name, c), size in controls},
+            initial={name: _boxed(r, r.guess, reach * size) for (name, r), size in states},
+            end=_boxed(end, end.guess, reach**0.5 * (end.guess - problem.start)),
+        )
+        inner = Search(System(boxed), search.tol, search.collocation)
+        if not (stage := inner.coarse(inner.paths[0], thorough=True)):
+            break
+        values.append(stage.trajectory.objective)
+    gains = -np.diff(values)
+    if len(gains) > 1 and gains.min() > 1e-3 * abs(values[0]) and gains[-1] > 0.7 * gains[-2]:
+        shown = ", ".join(f"{problem.model.sign * value:.4g}" for value in values)
+        raise SolveError(
+            f"the problem looks unbounded: as ever wider bounds are put on {', '.join(loose)}, the "
+            f"objective keeps improving ({shown})\n"
+            "    add the missing min or max, or a constraint, or check `sense`",
+            "unbounded",
+        )
+
+
+def undefined_somewhere(system: System) -> str | None:
+    """What has no value under a simple policy, if anything."""
+    for path in extreme_paths(system):
+        if not (path.complete and math.isfinite(objective_of(system, path))):
+            return why_incomplete(system, path)
+    return None

@@ -1,0 +1,99 @@
+"""The direct method's one entry: search, levels where there are any, and a diagnosis on failure."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from dataclasses import replace
+
+from ocp.checks.constraints import infeasible, outcomes
+from ocp.checks.replay import allowance
+from ocp.direct.failure import feasible_path, raise_if_unbounded, undefined_somewhere
+from ocp.direct.levels import with_levels
+from ocp.direct.refinement import Collocation
+from ocp.direct.search import Found, Search
+from ocp.errors import SolveError
+from ocp.integration import Path, integrate, rows_for
+from ocp.model.system import System
+from ocp.scales import violations
+
+import numpy as np
+
+
+def solve_direct(
+    system: System, tol: float, collocation: Collocation, starts: int | None = None, also: Path | None = None
+) -> Found:
+    """The best checked optimum. `also` is tried before the automatic starts."""
+    search = Search(system, tol, collocation)
+    if not any(len(control.levels) > 1 for control in system.controls) or not system.has_choices:
+        return _continuous(search, starts, also)
+    relaxed = None
+    try:
+        relaxed = _continuous(search, starts, also)
+    except SolveError as error:
+        if error.status != "failed":
+            raise
+    problem, method = with_levels(search, relaxed)
+    found = _continuous(Search(System(problem), tol, collocation), 1, None)
+    sign, value = system.problem.model.sign, found.best.objective
+    if relaxed and relaxed.best.objective > value + allowance(tol) * abs(value):
+        with contextlib.suppress(SolveError):  # the relaxation had stopped at a poor local optimum
+            relaxed = search.run(1, found.best.path)
+    bound = relaxed.best.objective if relaxed else None
+    found.relaxation = {
+        "method": method,
+        "relaxed_objective": None if bound is None else sign * bound,
+        "gap": None if bound is None else max(value - bound, 0) / (max(abs(value), abs(bound)) or 1),
+    }
+    # One more bed changes nothing until it allows another schedule, so it has no price.
+    if not found.stage.setup.system.has_choices:
+        unpriced = [replace(outcome, shadow_price=None) for outcome in found.best.constraints]
+        found.optima[0] = replace(found.best, constraints=unpriced)
+    return found
+
+
+def _continuous(search: Search, starts: int | None, also: Path | None) -> Found:
+    system = search.system
+    _raise_if_plainly_infeasible(search)
+    try:
+        return search.run(starts, also)
+    except SolveError as error:
+        failure = error
+    if system.problem.model.constraints and system.has_choices and (path := feasible_path(search)):
+        with contextlib.suppress(SolveError):
+            return search.run(1, path)
+    raise_if_unbounded(search)
+    if undefined := undefined_somewhere(system):
+        raise SolveError(
+            f"{undefined}\n    correct the expression, or bound the controls so that it keeps a value"
+        )
+    raise SolveError(
+        f"no start led to a checked answer; on the last, {failure}\n"
+        "    try --starts 20 or a looser --tol, or give the controls a `guess`"
+    )
+
+
+def _raise_if_plainly_infeasible(search: Search) -> None:
+    """Constraints that nothing can change: at the start, or when there is nothing to choose."""
+    system, path, limit = search.system, search.paths[0], allowance(search.tol)
+    if not system.problem.model.constraints:
+        return
+    if not system.has_choices:
+        t, middle = rows_for(system, np.linspace(path.t[0], path.t[-1], 2001))
+        path = integrate(system, t, system.bounds(middle)[0])
+        broken = [o for o in outcomes(system, path, search.scales) if o.relative_violation > limit]
+        if broken and path.complete:
+            raise infeasible(broken)
+    by_state, by_control = system.path_uses
+    fixed = ~(by_state @ (system.x_low < system.x_high) | by_control @ (system.low < system.high))
+    excess = system.rates(path.x[:1], path.u[:1], path.clock[:1])[2][0]
+    broken_by = violations(excess, system.path_equal)
+    for i in np.flatnonzero(fixed & (broken_by > limit * search.scales.path)):
+        text, amount = system.equations.path_constraints[i].text, float(broken_by[i])
+        if math.isfinite(amount):
+            raise SolveError(
+                f"the constraint {text} cannot be met: the initial state already breaks it by "
+                f"{amount:.6g}\n    loosen it, or correct the initial values",
+                "infeasible",
+                {"constraints": [{"constraint": text, "active": True, "violation": amount, "shadow_price": None}]},
+            )

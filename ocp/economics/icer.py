@@ -1,0 +1,138 @@
+"""Cost-effectiveness on plain numbers: dominance, ratios, net benefit and pairwise elimination."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from ocp.errors import InputError, suggest
+
+RULES = ("standard", "pairwise")
+
+
+@dataclass(frozen=True)
+class Row:
+    """A strategy. One that is ``infeasible`` or ``failed`` takes no part in the ranking."""
+
+    name: str
+    cost: float | None
+    effect: float | None
+    status: str = "frontier"
+    acer: float | None = None
+    icer: float | None = None
+    net_benefit: float | None = None
+
+
+@dataclass(frozen=True)
+class Duel:
+    """One step of the pairwise rule. The second ratio is None when the effects are equal."""
+
+    first: str
+    first_icer: float
+    second: str
+    second_icer: float | None
+    eliminated: str
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """Public: `to_dict`. Printing it shows the table."""
+
+    rows: list[Row]
+    rule: str
+    wtp: float | None
+    best: str | None  # at the willingness to pay
+    set_aside: list[str]
+    duels: list[Duel]
+    winner: str | None
+
+    def to_dict(self) -> dict[str, Any]:
+        summary: dict[str, Any] = {"strategies": [asdict(row) for row in self.rows]}
+        if self.wtp is not None:
+            summary |= {"wtp": self.wtp, "best": self.best}
+        if self.rule == "pairwise":
+            summary |= {
+                "set_aside": self.set_aside,
+                "steps": [asdict(duel) for duel in self.duels],
+                "eliminated": [duel.eliminated for duel in self.duels],
+                "winner": self.winner,
+            }
+        return summary
+
+    def __str__(self) -> str:
+        from ocp.output.costs import cost_text
+
+        return cost_text(self.to_dict())
+
+
+Point = tuple[float, float]  # cost and effect
+
+
+def _ratio(before: Point, after: Point) -> float:
+    return (after[0] - before[0]) / (after[1] - before[1])
+
+
+def _classify(points: Iterable[Point]) -> dict[Point, tuple[str, float | None]]:
+    """The frontier is the lower convex hull, from the cheapest point to the most effective."""
+    verdicts: dict[Point, tuple[str, float | None]] = {}
+    hull: list[Point] = []
+    for point in sorted(set(points), key=lambda point: (point[0], -point[1])):
+        if hull and point[1] <= hull[-1][1]:
+            verdicts[point] = ("dominated", None)
+            continue
+        while len(hull) > 1 and _ratio(*hull[-2:]) > _ratio(hull[-1], point) * (1 + 1e-12):
+            verdicts[hull.pop()] = ("extended", None)
+        verdicts[point] = ("frontier", _ratio(hull[-1], point) if hull else None)
+        hull.append(point)
+    return verdicts
+
+
+def _pairwise(points: dict[str, Point]) -> tuple[list[Duel], str | None]:
+    """By rising effect: the first against nothing, the second against it; the higher ratio goes."""
+    names = sorted(points, key=lambda name: points[name][::-1])
+    duels, holder = [], names[0] if names else ""
+    for rival in names[1:]:
+        mine, theirs = points[holder], points[rival]
+        alone, extra = _ratio((0, 0), mine), _ratio(mine, theirs) if theirs[1] > mine[1] else None
+        loses = extra is not None and extra < alone
+        duels.append(Duel(holder, alone, rival, extra, holder if loses else rival))
+        holder = rival if loses else holder
+    return duels, holder or None
+
+
+def check_choices(wtp: float | None, rule: str) -> None:
+    if rule not in RULES:
+        raise InputError(f"unknown rule '{rule}'\n    {suggest(rule, RULES)}")
+    if wtp is not None and not 0 <= wtp < math.inf:
+        raise InputError(f"the willingness to pay is {wtp:g}\n    give a number that is 0 or more")
+
+
+def rank(rows: Sequence[Row], wtp: float | None, rule: str, base_cost: float = 0.0) -> Ranking:
+    """ACER, net benefit and the pairwise rule count each cost above `base_cost`."""
+    check_choices(wtp, rule)
+    points = {
+        row.name: (row.cost - base_cost, row.effect)
+        for row in rows
+        if row.status == "frontier" and row.cost is not None and row.effect is not None
+    }
+    verdicts, ranked = _classify(points.values()), []
+    for row in rows:
+        if row.name in points:
+            cost, effect = points[row.name]
+            status, icer = verdicts[cost, effect]
+            acer = cost / effect if effect > 0 else None
+            benefit = None if wtp is None else wtp * effect - cost
+            row = replace(row, status=status, acer=acer, icer=icer, net_benefit=benefit)
+        ranked.append(row)
+    # Of equal net benefits, the cheapest is best.
+    choices = {
+        row.name: (-row.net_benefit, points[row.name][0])
+        for row in ranked
+        if row.status == "frontier" and row.net_benefit is not None
+    }
+    best = min(choices, key=choices.__getitem__, default=None)
+    useful = {name: point for name, point in points.items() if point[1] > 0}
+    set_aside = [name for name in points if name not in useful]
+    return Ranking(ranked, rule, wtp, best, set_aside, *_pairwise(useful))

@@ -1,0 +1,172 @@
+"""Each strategy's best policy, and the cost table of them all."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from ocp import deadline
+from ocp.economics.icer import Ranking, Row, check_choices, rank
+from ocp.errors import SolveError
+from ocp.model.problem import Problem
+from ocp.model.system import System
+from ocp.optimization import Options, solve
+from ocp.simulation import simulate
+from ocp.solution import Solution
+from ocp.workers import spread
+
+MAX_COMBINED = 6
+NONE = "none"
+
+Result = Solution | SolveError
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """Public: `to_dict`, and `solutions` by strategy name. Printing it shows the table."""
+
+    controls: Mapping[str, tuple[str, ...]]
+    solutions: Mapping[str, Solution]
+    failures: Mapping[str, SolveError]
+    ranking: Ranking
+    warnings: list[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        summary = self.ranking.to_dict()
+        for row in summary["strategies"]:
+            name, solution = row["name"], self.solutions.get(row["name"])
+            row["controls"] = list(self.controls[name])
+            row["objective"] = solution.objective if solution else None
+            row["burden"] = solution.burden if solution else None
+            if name in self.failures:
+                row["message"] = str(self.failures[name])
+        return {**summary, "warnings": [*self.warnings]}
+
+    def __repr__(self) -> str:
+        from ocp.output.costs import cost_text
+
+        return cost_text(self.to_dict())
+
+
+def strategies_of(problem: Problem) -> dict[str, tuple[str, ...]]:
+    """The controls of each strategy, with ``none`` first."""
+    model, names = problem.model, problem.interventions
+    if model.strategies is not None:
+        return {NONE: (), **model.strategies}
+    if len(names) > MAX_COMBINED:
+        raise model.root["strategies"].error(
+            f"{len(names)} controls make {2 ** len(names) - 1} strategies",
+            'list those to compare, such as both = ["u", "v"], or use --no-strategies',
+        )
+    sets = [chosen for n in range(len(names)) for chosen in itertools.combinations(names, n + 1)]
+    return {NONE: (), **{"+".join(chosen) + "*" * (chosen == (NONE,)): chosen for chosen in sets}}
+
+
+def compare_strategies(
+    problem: Problem,
+    *,
+    wtp: float | None = None,
+    rule: str = "standard",
+    tol: float = 1e-6,
+    starts: int | None = None,
+    time_limit: float | None = None,
+    backend: str = "casadi",
+) -> Comparison:
+    """Solve every strategy by the direct method, and rank them by cost and burden averted.
+
+    A strategy that is infeasible or fails is marked, and the others are still ranked.
+    """
+    with deadline.time_limit(time_limit):
+        return compare(problem, Options(tol, starts, backend), wtp, rule)
+
+
+def solve_strategy(
+    options: Options, problem: Problem, controls: frozenset[str], guess: Solution | None = None
+) -> Result:
+    chosen = problem.using(controls)
+    try:
+        if not controls and not System(chosen).has_choices:
+            return simulate(chosen)
+        return solve(chosen, "direct", options, guess)
+    except SolveError as error:
+        return error
+    except deadline.OutOfTime as error:
+        return SolveError(str(error))
+
+
+def solve_strategies(
+    problem: Problem, options: Options, full: Solution | None = None
+) -> dict[str, Result]:
+    """`full` is the answer with every control, if there is one already."""
+    strategies = {name: frozenset(controls) for name, controls in strategies_of(problem).items()}
+    results: dict[frozenset[str], Result] = {}
+    if full and problem.interventions:
+        results[frozenset(problem.interventions)] = full
+    todo = [controls for controls in dict.fromkeys(strategies.values()) if controls not in results]
+    solved = spread(partial(solve_strategy, options), problem, todo, "strategies")
+    results.update(zip(todo, solved, strict=True))
+
+    def value(result: Result) -> float:
+        if isinstance(result, SolveError) or _broken(result):
+            return math.inf
+        return problem.model.sign * (result.objective or 0)
+
+    # More controls should do no worse than fewer. If they do, start from the better policy.
+    for controls in sorted(todo, key=len):
+        rival = min((r for c, r in results.items() if c < controls), key=value, default=None)
+        if isinstance(rival, Solution):
+            if value(results[controls]) > value(rival) + 100 * options.tol * abs(value(rival)):
+                again = solve_strategy(replace(options, starts=1), problem, controls, rival)
+                results[controls] = min(results[controls], again, key=value)
+    return {name: results[controls] for name, controls in strategies.items()}
+
+
+def _broken(solution: Solution) -> list[str]:
+    """What a simulated strategy breaks. A solved one has passed its check."""
+    broken = [o.constraint for o in solution.constraints if o.relative_violation > 1e-5]
+    return broken if solution.costate is None else []
+
+
+def _tied(values: dict[str, float], tol: float) -> dict[str, float]:
+    """Values that the solver cannot tell apart become equal to the first of them."""
+    floor, share = tol / 100 * max(map(abs, values.values())), min(30 * tol, 1e-3)
+    tied: dict[str, float] = {}
+    for name, value in values.items():
+        near = (v for v in tied.values() if math.isclose(v, value, rel_tol=share, abs_tol=floor))
+        tied[name] = next(near, value)
+    return tied
+
+
+def compare(
+    problem: Problem, options: Options, wtp: float | None, rule: str, full: Solution | None = None
+) -> Comparison:
+    if not problem.model.economics:
+        raise problem.model.root["economics"].error(
+            "strategies need a cost and a burden", 'add cost = "…" and burden = "…" to this table'
+        )
+    check_choices(wtp, rule)
+    results = solve_strategies(problem, options, full)
+    solutions = {name: result for name, result in results.items() if isinstance(result, Solution)}
+    failures = {name: result for name, result in results.items() if isinstance(result, SolveError)}
+    if NONE not in solutions:
+        solutions = {NONE: simulate(problem.using(())), **solutions}
+    if broken := _broken(solutions[NONE]):
+        failures[NONE] = SolveError(f"it breaks {' and '.join(broken)}", "infeasible")
+    costs = _tied({name: s.cost for name, s in solutions.items()}, options.tol)
+    burdens = _tied({name: s.burden for name, s in solutions.items()}, options.tol)
+    rows, warnings = [], []
+    for name in results:
+        status = "frontier"
+        if name in failures:
+            status = "infeasible" if failures[name].status == "infeasible" else "failed"
+            warnings.append(f"strategy {name} ({status}): {str(failures[name]).splitlines()[0]}")
+        elif solutions[name] is not full:
+            warnings += [f"strategy {name}: {warning}" for warning in solutions[name].warnings]
+        effect = burdens[NONE] - burdens[name] if name in burdens else None
+        rows.append(Row(name, costs.get(name), effect, status))
+    ranking = rank(rows, wtp, rule, costs[NONE])
+    return Comparison(strategies_of(problem), solutions, failures, ranking, warnings)

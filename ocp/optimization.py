@@ -1,0 +1,207 @@
+"""Solving by either method or both, and comparing their answers."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import time
+from dataclasses import dataclass
+from typing import Any
+
+from ocp import deadline
+from ocp.checks.agreement import gaps
+from ocp.checks.diagnosis import negative_states
+from ocp.checks.replay import Checked, CheckFailed, allowance, check
+from ocp.direct.backends import collocation_for
+from ocp.direct.method import solve_direct
+from ocp.direct.search import Found
+from ocp.errors import InputError, SolveError, suggest
+from ocp.indirect.sweep import Sweep
+from ocp.integration import Path
+from ocp.model.problem import Problem
+from ocp.model.system import System
+from ocp.numerics import quietly
+from ocp.solution import Solution
+
+log = logging.getLogger("ocp")
+
+METHODS = ("direct", "indirect", "both")
+MAX_STARTS = 1000
+
+
+@dataclass
+class Attempt:
+    """What one method came to."""
+
+    answer: Checked | None = None
+    error: SolveError | None = None
+    iterations: int = 0
+    found: Found | None = None
+    started_from: str | None = None
+
+    def to_dict(self, sign: float) -> dict[str, Any]:
+        if not self.answer:
+            assert self.error
+            summary = {"status": self.error.status, "objective": None, "message": str(self.error)}
+            return {**summary, "iterations": self.iterations}
+        return {
+            "status": "optimal",
+            "objective": sign * self.answer.objective + 0.0,
+            "iterations": self.iterations,
+            "intervals": len(self.answer.trajectory.middles),
+            "started_from": self.started_from,
+        }
+
+
+@dataclass(frozen=True)
+class Options:
+    tol: float = 1e-6
+    starts: int | None = None
+    backend: str = "casadi"
+
+    def __post_init__(self) -> None:
+        if not 1e-10 <= self.tol <= 1e-2:
+            raise InputError(f"the tolerance is {self.tol:g}\n    choose one from 1e-10 to 1e-2")
+        if self.starts is not None and not 1 <= self.starts <= MAX_STARTS:
+            raise InputError(f"the number of starts is {self.starts}\n    choose 1 to {MAX_STARTS}")
+
+
+def optimize(
+    problem: Problem,
+    method: str = "direct",
+    *,
+    tol: float = 1e-6,
+    starts: int | None = None,
+    time_limit: float | None = None,
+    backend: str = "casadi",
+    guess: Solution | None = None,
+) -> Solution:
+    """Find controls u(t) that minimise (or maximise) terminal + the integral of running.
+
+    `method` is ``direct`` (collocation), ``indirect`` (the sweep) or ``both``. `tol` is the
+    relative error allowed in the objective. `starts` first guesses are tried; by default one,
+    and more when there is cause for doubt. `guess`, a solution of the same model with other
+    numbers, is tried first. The answer is a local optimum that passed its check. Where there is
+    none, or `time_limit` seconds pass first, this raises `SolveError`.
+    """
+    if method not in METHODS:
+        raise InputError(f"unknown method '{method}'\n    {suggest(method, METHODS)}")
+    with deadline.time_limit(time_limit):
+        return solve(problem, method, Options(tol, starts, backend), guess)
+
+
+@quietly
+def solve(problem: Problem, method: str, options: Options, guess: Solution | None = None) -> Solution:
+    if not problem.model.objective:
+        raise problem.model.root["objective"].error(
+            "there is nothing to optimise", 'add [objective] with running = "…", or use `ocp simulate`'
+        )
+    system, warnings = System(problem), []
+    attempts: dict[str, Attempt] = {}
+    if method != "indirect":
+        attempts["direct"] = _direct(system, options, guess.path if guess else None)
+    if method != "direct":
+        error = attempts["direct"].error if attempts else None
+        if error and error.status != "failed":
+            attempts["indirect"] = Attempt(error=SolveError(f"the problem is {error.status}", "not_applicable"))
+        else:
+            attempts["indirect"] = _indirect(system, options.tol, patient=not attempts or bool(error))
+    if method == "both":
+        warnings += _reconcile(system, options, attempts)
+    return _solution(system, attempts, warnings, options.tol)
+
+
+def _direct(system: System, options: Options, also: Path | None) -> Attempt:
+    collocation, began = collocation_for(options.backend, system), time.perf_counter()
+    try:
+        found = solve_direct(system, options.tol, collocation, options.starts, also)
+    except SolveError as error:
+        return Attempt(error=error, iterations=collocation.iterations)
+    log.debug("direct: %.2f s", time.perf_counter() - began)
+    return Attempt(found.best, None, collocation.iterations, found, found.started_from)
+
+
+def _indirect(system: System, tol: float, patient: bool) -> Attempt:
+    """Unless `patient`, running out of time only costs the second opinion."""
+    sweep = None
+    try:
+        sweep = Sweep(system, tol)
+        for _ in range(2):
+            with contextlib.suppress(CheckFailed):
+                return Attempt(check(sweep.next(), tol), None, sweep.iteration.rounds)
+        return Attempt(check(sweep.next(), tol), None, sweep.iteration.rounds)
+    except SolveError as error:
+        failure = error
+    except deadline.OutOfTime as error:
+        if patient:
+            raise
+        failure = SolveError(str(error))
+    return Attempt(error=failure, iterations=sweep.iteration.rounds if sweep else 0)
+
+
+def _better(one: Checked, other: Checked | None, tol: float) -> bool:
+    margin = allowance(tol) * one.trajectory.scales.objective
+    return other is None or one.objective < other.objective - margin
+
+
+def _reconcile(system: System, options: Options, attempts: dict[str, Attempt]) -> list[str]:
+    """Restart the direct method if the sweep did better, and say what there is to say."""
+    direct, indirect = attempts["direct"], attempts["indirect"]
+    if not indirect.answer:
+        assert indirect.error
+        what = "does not apply" if indirect.error.status == "not_applicable" else "failed"
+        return [f"the sweep {what}: {indirect.error}. The direct answer has no second opinion."]
+    if not _better(indirect.answer, direct.answer, options.tol):
+        return []
+    again = _direct(system, Options(options.tol, 1, options.backend), indirect.answer.path)
+    if again.answer and not _better(indirect.answer, again.answer, options.tol):
+        again.iterations, again.started_from = again.iterations + direct.iterations, "indirect"
+        if again.found and direct.found:
+            again.found.optima += direct.found.optima
+        attempts["direct"] = again
+        return ["the sweep found a better optimum than the direct method, which was restarted from it."]
+    return ["the sweep found a better optimum than the direct method: the answer is the sweep's."]
+
+
+def _solution(system: System, attempts: dict[str, Attempt], warnings: list[str], tol: float) -> Solution:
+    sign = system.problem.model.sign
+    methods = {name: attempt.to_dict(sign) for name, attempt in attempts.items()}
+    answers = {name: attempt.answer for name, attempt in attempts.items() if attempt.answer}
+    if not answers:
+        name, error = next((name, attempt.error) for name, attempt in attempts.items())
+        assert error
+        message, status = str(error), error.status
+        if name == "indirect":
+            what = "does not apply" if status == "not_applicable" else "failed"
+            message, status = f"the sweep {what}: {message}\n    use --method direct", "failed"
+        raise SolveError(message, status, {**error.details, "methods": methods})
+    best, *others = answers.values()
+    compared: dict[str, Any] = dict.fromkeys(["objective_gap", "control_gap", "costate_gap", "agree"])
+    for other in others:
+        gap = gaps(best.trajectory, other.trajectory)
+        compared = dict(zip(compared, (gap.objective, gap.control, gap.costate, gap.agree), strict=True))
+        best = other if _better(other, best, tol) else best
+        if not gap.agree:
+            cause = "the better answer is shown" if gap.objective > 1e-4 else "several policies may be about as good"
+            warnings.append(f"the two methods do not agree: {cause}.")
+        if attempts["direct"].started_from:
+            warnings.append("the direct method started from the sweep, so their agreement is not independent evidence.")
+    evidence = {
+        "methods": methods,
+        "check": {
+            "simulated_objective": sign * best.simulated + 0.0,
+            **compared,
+            "pontryagin": best.conditions,
+            "pieces": best.pieces,
+        },
+    }
+    if found := attempts.get("direct", Attempt()).found:
+        optima = [sign * optimum.objective + 0.0 for optimum in found.optima]
+        search: dict[str, Any] = {"starts": found.starts, "optima": optima, "levels": found.relaxation}
+        evidence |= search
+        if len(optima) > 1:
+            warnings.append(f"{len(optima)} distinct local optima were found, and there may be a better one. Try more --starts.")
+    warnings += negative_states(system, best.path)
+    paths = {name: answer.path for name, answer in answers.items()}
+    objective = sign * best.objective + 0.0
+    return Solution(system.problem, best.path, objective, best.constraints, warnings, best.costate, evidence, paths)

@@ -1,0 +1,114 @@
+"""What all figures share: style, panels, and bytes that are the same from run to run."""
+
+from __future__ import annotations
+
+import io
+import math
+import textwrap
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from ocp.output.tables import plain
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C7A00")
+GREY = "#808080"
+MAX_PANELS = 24
+STYLE: dict[Any, Any] = {
+    "font.size": 9,
+    "axes.titlesize": 9.5,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titley": 1.0,
+    "legend.frameon": False,
+    "lines.linewidth": 1.6,
+    "text.parse_math": False,  # the user's labels stay text
+    "svg.hashsalt": "ocp",
+    "pdf.fonttype": 42,
+}
+_UNDATED: dict[str, Any] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}, "png": {"Software": None}}
+_CELL, _LEFT, _BELOW = (3.2, 2.3), 0.72, 0.5  # inches
+
+Drawings = Mapping[str, Callable[[], Figure]]
+
+
+def short(text: str, width: int = 38) -> str:
+    """Fit for a title or a legend, where a leading underscore would hide it."""
+    return textwrap.fill(plain(text), width, max_lines=2, placeholder="…").replace("_", "\u200b_", text[:1] == "_")
+
+
+def tick(value: float, _: object = None) -> str:
+    for size, letter in ((1e15, ""), (1e12, "T"), (1e9, "G"), (1e6, "M"), (1e4, "k")):
+        if abs(value) >= size:
+            return f"{value / (1e3 if letter == 'k' else size):.6g}{letter}" if letter else f"{value:.4g}"
+    return f"{value + 0.0:.6g}"
+
+
+def colours(count: int) -> list[Any]:
+    if count <= len(COLOURS):
+        return list(COLOURS[:count])
+    return [mpl.colormaps["viridis"](0.92 * i / (count - 1)) for i in range(count)]
+
+
+def panels(
+    titles: Iterable[str], xlabel: str, legend: int = 0, new: Callable[..., Figure] = Figure
+) -> tuple[Figure, list[Axes]]:
+    """A grid with room below for `legend` entries. Margins are fixed: fitting them is slow."""
+    names = list(titles)[:MAX_PANELS]
+    columns = len(names) if len(names) < 4 else 2 if len(names) == 4 else 3 if len(names) < 10 else 4
+    rows, zoom = math.ceil(len(names) / columns), {1: 1.7, 2: 1.15}.get(len(names), 1)
+    wide, high = _CELL[0] * zoom, _CELL[1] * zoom**0.8
+    foot = 0.1 + 0.2 * math.ceil(legend / _legend_columns(wide * columns, legend)) if legend else 0
+    width, height = wide * columns + 0.1, high * rows + foot
+    figure, axes = new(figsize=(width, height)), []
+    for i, title in enumerate(names):
+        left, bottom = i % columns * wide + _LEFT, (rows - 1 - i // columns) * high + _BELOW + foot
+        box = (left / width, bottom / height, (wide - _LEFT - 0.1) / width, (high - _BELOW - 0.4) / height)
+        axes.append(tidy(figure.add_axes(box), xlabel if i + columns >= len(names) else ""))
+        axes[-1].set_title(short(title, int(36 * zoom)))
+    return figure, axes
+
+
+def tidy(axes: Axes, xlabel: str = "", ylabel: str = "") -> Axes:
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+        axis.set_major_formatter(FuncFormatter(tick))
+    axes.set(xlabel=short(xlabel, 60), ylabel=short(ylabel, 50))
+    return axes
+
+
+def single(xlabel: str, ylabel: str, height: float = 4.0) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(6.4, height), layout="constrained")
+    return figure, tidy(figure.add_subplot(), xlabel, ylabel)
+
+
+def _legend_columns(width: float, count: int) -> int:
+    return max(1, int(width / (1.6 if count < 10 else 1.1)))
+
+
+def add_legend(figure: Figure) -> Figure:
+    """One legend under all panels, with each label once."""
+    entries = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
+    if entries:
+        columns = _legend_columns(figure.get_figwidth(), len(entries))
+        figure.legend(entries.values(), entries, loc="lower center", ncols=columns, borderaxespad=0.2)
+    return figure
+
+
+def render(drawings: Drawings, form: str, dpi: int = 150) -> dict[str, bytes]:
+    files = {}
+    with mpl.rc_context(STYLE), warnings.catch_warnings(action="ignore"):
+        for name, draw in drawings.items():
+            out = io.BytesIO()
+            draw().savefig(out, format=form, dpi=dpi, metadata=_UNDATED[form])
+            files[f"{name}.{form}"] = out.getvalue()
+    return files

@@ -1,0 +1,27 @@
+"""Which figures a study gets."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+from matplotlib.figure import Figure
+
+from ocp.output import trajectories
+from ocp.output.plane import plane
+from ocp.study import Study
+
+
+def study_figures(study: Study) -> dict[str, Callable[[], Figure]]:
+    solution, problem = study.solution, study.solution.problem
+    drawings: dict[str, Callable[[], Figure]] = {"states": partial(trajectories.states, solution, study.baseline)}
+    if study.baseline and any("[" in name for name in problem.states):
+        drawings["totals"] = partial(trajectories.totals, solution, study.baseline)
+    if problem.controls:
+        drawings["controls"] = partial(trajectories.controls, solution)
+    if problem.model.constraints_of("path"):
+        drawings["constraints"] = partial(trajectories.constraints, solution)
+    if study.comparison:
+        drawings["strategies"] = partial(trajectories.strategies, study.comparison.solutions)
+        drawings["plane"] = partial(plane, study.comparison.to_dict())
+    return drawings

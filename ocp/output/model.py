@@ -1,0 +1,65 @@
+"""A problem as it was understood."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from ocp.model.controls import Control, Range
+from ocp.model.notation import as_text
+from ocp.model.problem import Problem
+from ocp.output.tables import plain
+
+
+def _range(item: Range) -> float | dict[str, float]:
+    return {"min": item.low, "max": item.high, "guess": item.guess} if item.free else item.low
+
+
+def _control(c: Control) -> dict[str, Any]:
+    settings = {"min": c.low, "max": c.high, "off": c.off, "guess": c.guess, "step": c.step}
+    settings |= {"from": c.opens, "until": c.closes, "initial": c.initial, "rate": c.rate}
+    given = {key: value for key, value in settings.items() if value is not None and math.isfinite(value)}
+    return {**given, **({"levels": [*c.levels]} if c.levels else {}), **({"label": c.label} if c.label else {})}
+
+
+def model_summary(problem: Problem) -> dict[str, Any]:
+    model, objective, economics = problem.model, problem.model.objective, problem.model.economics
+
+    def texts(formulas: Any) -> dict[str, Any]:
+        return {name: as_text(formula.node) for name, formula in formulas.items() if formula}
+
+    summary: dict[str, Any] = {
+        "name": problem.name,
+        "time": {"start": problem.start, "end": _range(problem.end), "unit": model.unit},
+        "parameters": {name: problem.parameters[name] for name in model.scope.names("parameter")},
+        "states": {name: _range(initial) for name, initial in problem.initial.items()},
+        "controls": {name: _control(control) for name, control in problem.limits.items()},
+        "definitions": texts(model.definitions),
+        "dynamics": texts(model.dynamics),
+        "constraints": {kind: listed for kind in ("path", "final", "integral") if (listed := [c.text for c in model.constraints_of(kind)])},
+    }
+    if objective:
+        terms = texts({"running": objective.running, "terminal": objective.terminal})
+        summary["objective"] = {"sense": objective.sense, **terms}
+    if economics:
+        summary["economics"] = texts(vars(economics))
+    return summary
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{key} {_shown(item)}" for key, item in value.items())
+    if isinstance(value, list):
+        return "; ".join(map(_shown, value))
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def model_text(summary: dict[str, Any]) -> str:
+    lines = [summary["name"]]
+    for title, table in summary.items():
+        if isinstance(table, dict) and table:
+            form = {"dynamics": "d{}/dt = ", "states": "{}(start) = ", "controls": "{}: "}.get(title, "{} = ")
+            form = "{}: " if title == "constraints" else form
+            lines += ["", title.capitalize()]
+            lines += [f"  {form.format(name)}{_shown(value)}" for name, value in table.items() if value != ""]
+    return "\n".join(map(plain, lines))

@@ -1,0 +1,42 @@
+"""The cost-effectiveness plane."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from ocp.output.canvas import COLOURS, GREY, short, single
+from ocp.output.costs import Summary, by_cost
+
+_MARKS: dict[str, dict[str, Any]] = {
+    "frontier": {"marker": "o", "color": COLOURS[0], "ls": "-", "label": "frontier"},
+    "extended": {"marker": "s", "color": COLOURS[4], "ls": "", "label": "extended dominance"},
+    "dominated": {"marker": "X", "color": COLOURS[1], "ls": "", "label": "dominated"},
+    "infeasible": {"marker": "o", "color": GREY, "mfc": "none", "ls": "", "label": "infeasible"},
+}
+
+
+def plane(summary: Summary) -> Figure:
+    figure, axes = single("effect (burden averted)" if "warnings" in summary else "effect", "cost", 4.4)
+    rows = [row for row in by_cost(summary) if row["cost"] is not None]
+    for status, style in _MARKS.items():
+        if chosen := [row for row in rows if row["status"] == status]:
+            axes.plot([row["effect"] for row in chosen], [row["cost"] for row in chosen], **style)
+    axes.margins(0.1)
+    (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
+    if left < 0 < right:
+        axes.axvline(0, color=GREY, lw=0.5, zorder=0)
+    placed: list[tuple[float, float]] = []
+    for row in rows if len(rows) <= 20 else [row for row in rows if row["status"] == "frontier"][:20]:
+        x, y = (row["effect"] - left) / (right - left), (row["cost"] - bottom) / (top - bottom)
+        raised = y + 0.015
+        while any(abs(x - a) < 0.16 and abs(raised - b) < 0.04 for a, b in placed):
+            raised += 0.01
+        placed.append((x, raised))
+        side, align = (-0.015, "right") if x > 0.5 else (0.015, "left")
+        line = {"arrowstyle": "-", "color": GREY, "lw": 0.5} if raised > y + 0.04 else None
+        place = {"xytext": (x + side, raised), "textcoords": "axes fraction", "ha": align, "arrowprops": line}
+        axes.annotate(short(row["name"], 30), (row["effect"], row["cost"]), **place)  # type: ignore[arg-type]
+    figure.legend(loc="outside lower center", ncols=4)
+    return figure

@@ -1,0 +1,125 @@
+"""One table in every format. Text stays text in each of them."""
+
+from __future__ import annotations
+
+import csv
+import html
+import io
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+Cell = str | float | None
+
+_LATEX = {
+    **{sign: "\\" + sign for sign in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+}
+_GREEK_NAMES = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
+    "upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+)
+GREEK = dict(zip("αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ", _GREEK_NAMES.split(), strict=True))
+
+
+def number(value: float | None, digits: int = 5) -> str:
+    """For people: thousands marks up to a billion, and exponents beyond."""
+    if value is None or not math.isfinite(value):
+        return "-"
+    if 10 ** min(digits, 4) <= abs(value) < 1e9:
+        return f"{value:,.{max(0, digits - 1 - int(math.log10(abs(value))))}f}"
+    return re.sub(r"e\+?(-?)0*", r"e\1", f"{value + 0.0:.{digits}g}")
+
+
+def plain(text: str) -> str:
+    """One line, with nothing that a terminal would act on."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
+
+
+def latex_text(text: str) -> str:
+    def escaped(sign: str) -> str:
+        if sign in GREEK:
+            return rf"$\{GREEK[sign]}$"
+        return _LATEX.get(sign, sign if ord(sign) < 256 else f"{{[}}U+{ord(sign):04X}{{]}}")
+
+    return "".join(map(escaped, plain(text)))
+
+
+def markdown_text(text: str) -> str:
+    return re.sub(r"([\\`*\[\]|$~]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", html.escape(plain(text), False))
+
+
+def _csv_cell(cell: Cell) -> str:
+    if isinstance(cell, str):  # a spreadsheet would run text that starts like a formula
+        return "'" + cell if re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
+    return "" if cell is None or not math.isfinite(cell) else repr(float(cell)).removesuffix(".0")
+
+
+@dataclass(frozen=True)
+class Table:
+    header: Sequence[str]
+    rows: Sequence[Sequence[Cell]]
+    digits: int = 5
+
+    @classmethod
+    def of_columns(cls, columns: Mapping[str, Iterable[Cell]]) -> Table:
+        return cls(list(columns), list(zip(*columns.values(), strict=True)))
+
+    def _is_text(self) -> list[bool]:
+        return [any(isinstance(row[i], str) for row in self.rows) for i in range(len(self.header))]
+
+    def _cells(self) -> list[list[str]]:
+        body = [[c if isinstance(c, str) else number(c, self.digits) for c in row] for row in self.rows]
+        return [list(self.header), *body]
+
+    def text(self) -> str:
+        cells = [[plain(cell) for cell in row] for row in self._cells()]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        justify = [str.ljust if is_text else str.rjust for is_text in self._is_text()]
+        lines = ("  ".join(f(c, w) for f, c, w in zip(justify, row, widths, strict=True)) for row in cells)
+        return "\n".join(("  " + line).rstrip() for line in lines)
+
+    def csv(self) -> str:
+        out = io.StringIO()
+        csv.writer(out, lineterminator="\n").writerows(map(_csv_cell, row) for row in (self.header, *self.rows))
+        return out.getvalue()
+
+    def markdown(self) -> str:
+        head, *body = ([markdown_text(cell) for cell in row] for row in self._cells())
+        rule = ["---" if is_text else "---:" for is_text in self._is_text()]
+        return "".join(f"| {' | '.join(row)} |\n" for row in (head, rule, *body))
+
+    def latex(self) -> str:
+        is_text = self._is_text()
+
+        def cell(i: int, text: str) -> str:
+            if is_text[i]:
+                return latex_text(text)
+            maths = re.sub(r"e(-?\d+)", r"\\times 10^{\1}", text).replace(",", "{,}")
+            return "--" if text == "-" else f"${maths}$"
+
+        head, *body = self._cells()
+        lines = [" & ".join(map(cell, range(len(row)), row)) + r" \\" for row in body]
+        columns = "".join("l" if text else "r" for text in is_text)
+        top = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", " & ".join(map(latex_text, head)) + r" \\"]
+        return "\n".join([*top, r"\hline", *lines, r"\hline", r"\end{tabular}", ""])
+
+    def html(self) -> str:
+        align = ["" if is_text else ' style="text-align:right"' for is_text in self._is_text()]
+
+        def line(tag: str, row: list[str]) -> str:
+            cells = (f"<{tag}{a}>{html.escape(c)}</{tag}>" for a, c in zip(align, row, strict=True))
+            return f"<tr>{''.join(cells)}</tr>"
+
+        head, *body = self._cells()
+        rows = "".join(line("td", row) for row in body)
+        return f"<table><thead>{line('th', head)}</thead><tbody>{rows}</tbody></table>"

@@ -1,0 +1,129 @@
+"""Figures of states and controls over time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ocp.model.expression import families
+from ocp.model.problem import Problem
+from ocp.model.system import System
+from ocp.output.canvas import COLOURS, GREY, STYLE, add_legend, colours, panels, short
+from ocp.output.summary import control_title
+from ocp.solution import Solution
+
+
+def time_label(problem: Problem) -> str:
+    return f"time ({problem.model.unit})" if problem.model.unit else "time"
+
+
+def _members(names: Iterable[str]) -> int:
+    return len({label for members in families(names).values() for label in members if label})
+
+
+def _draw(axes: Axes, solution: Solution, members: Mapping[str, str], label: str | None) -> None:
+    for (member, name), colour in zip(members.items(), colours(len(members)), strict=True):
+        width = 1.6 if len(members) < 6 else 1.0
+        axes.plot(solution.t, solution[name], color=colour, lw=width, label=short(member, 14) or label)
+
+
+def _control_range(axes: Axes, solution: Solution, name: str) -> None:
+    """Show the whole range of a control, unless it uses very little of it."""
+    control, (low, high) = solution.problem.limits[name], axes.dataLim.intervaly
+    if 0 < control.high - control.low < 5 * max(abs(low), abs(high)):
+        low, high = min(low, control.low), max(high, control.high)
+        axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
+
+
+def states(solution: Solution, baseline: Solution | None) -> Figure:
+    """With and without control. For groups, the members under the policy."""
+    problem = solution.problem
+    groups = families(problem.states)
+    legend = _members(problem.states) + 2 * bool(baseline)
+    figure, axes = panels(groups, time_label(problem), legend)
+    for panel, members in zip(axes, groups.values(), strict=False):
+        if baseline and len(members) == 1:
+            (name,) = members.values()
+            panel.plot(baseline.t, baseline[name], "--", color=GREY, label="no control")
+        _draw(panel, solution, members, "with the policy" if baseline else None)
+    return add_legend(figure)
+
+
+def totals(solution: Solution, baseline: Solution) -> Figure:
+    """Each grouped state summed over its members, with and without control."""
+    names = [name for name, members in families(solution.problem.states).items() if len(members) > 1]
+    figure, axes = panels([f"{name}, all groups" for name in names], time_label(solution.problem), 2)
+    for panel, name in zip(axes, names, strict=False):
+        panel.plot(baseline.t, baseline[name].sum(axis=1), "--", color=GREY, label="no control")
+        panel.plot(solution.t, solution[name].sum(axis=1), color=COLOURS[0], label="with the policy")
+    return add_legend(figure)
+
+
+def _titles(solution: Solution, groups: Mapping[str, Mapping[str, str]]) -> list[str]:
+    firsts = {name: next(iter(members.values())) for name, members in groups.items()}
+    return [name + control_title(solution, first).removeprefix(first) for name, first in firsts.items()]
+
+
+def controls(solution: Solution) -> Figure:
+    """By each method that has an answer."""
+    problem, methods = solution.problem, solution.by_method
+    groups = families(problem.controls)
+    legend = _members(problem.controls) + 2 * (len(methods) > 1)
+    figure, axes = panels(_titles(solution, groups), time_label(problem), legend)
+    (label, _), *others = sorted(methods.items(), key=lambda m: m[1] is not solution.path) or [("", None)]
+    for panel, members in zip(axes, groups.values(), strict=False):
+        _draw(panel, solution, members, label if others else None)
+        style = {"color": COLOURS[4], "ls": (0, (3, 3))} if len(members) == 1 else {"color": "k", "ls": ":", "lw": 0.7}
+        for other, path in others:
+            columns = [problem.controls.index(name) for name in members.values()]
+            panel.plot(path.t, path.u[:, columns], **style)[0].set_label(other)  # type: ignore[arg-type]
+        _control_range(panel, solution, next(iter(members.values())))
+    return add_legend(figure)
+
+
+def constraints(solution: Solution) -> Figure:
+    """Both sides of each path constraint."""
+    problem, path = solution.problem, solution.path
+    along = problem.model.constraints_of("path")
+    figure, axes = panels([c.text for c in along], time_label(problem), 2)
+    for panel, constraint in zip(axes, along, strict=False):
+        sides = System(problem).values([constraint.left, constraint.right], path.x, path.u, path.clock)
+        panel.plot(path.t, sides[:, 0], color=COLOURS[0], label="left side")
+        panel.plot(path.t, sides[:, 1], ":", color=COLOURS[1], label="right side")
+    return add_legend(figure)
+
+
+def strategies(solutions: Mapping[str, Solution]) -> Figure:
+    """Each control under each strategy that uses it, and the cost and burden so far."""
+    solutions = dict(list(solutions.items())[:16])
+    first = next(iter(solutions.values()))
+    groups = families(first.problem.controls)
+    titles = [title + ", mean" * (len(m) > 1) for title, m in zip(_titles(first, groups), groups.values(), strict=True)]
+    figure, axes = panels(["cost so far", "burden so far", *titles], time_label(first.problem), len(solutions))
+    palette = [GREY, *colours(len(solutions) - 1)]
+    for i, (name, solution) in enumerate(solutions.items()):
+        curves = [*solution.path.totals[:, 1:].T]
+        curves += [np.mean([solution[m] for m in members.values()], axis=0) for members in groups.values()]
+        used = [True, True, *(not solution.problem.limits[[*m.values()][0]].is_held for m in groups.values())]
+        for panel, curve, shown in zip(axes, curves, used, strict=False):
+            if shown:
+                dashes = ("-", "--", "-.", ":")[i % 4]
+                panel.plot(solution.t, curve, color=palette[i], ls=dashes, label=short(name, 22))
+    return add_legend(figure)
+
+
+def overview(solution: Solution) -> Figure:
+    """States and controls in one pyplot figure."""
+    import matplotlib.pyplot as plt
+
+    names = [*solution.problem.states, *solution.problem.controls]
+    groups = families(names)
+    with mpl.rc_context(STYLE):
+        figure, axes = panels(groups, time_label(solution.problem), _members(names), plt.figure)
+        for panel, members in zip(axes, groups.values(), strict=False):
+            _draw(panel, solution, members, None)
+        return add_legend(figure)

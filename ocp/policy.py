@@ -1,0 +1,63 @@
+"""A policy in words."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ocp.model.controls import Control
+from ocp.numerics import Array, runs
+
+_MAX_PHASES = 12
+_DAYS = {"days": "day", "weeks": "week", "months": "month", "years": "year", "hours": "hour"}
+
+
+def period(start: float, end: float, horizon: float, unit: str) -> str:
+    """Such as ``from day 14.2 to 34.2``, to a thousandth of the horizon."""
+    digits = max(0, 3 - math.floor(math.log10(horizon) + 0.3))
+    first, last = (f"{round(time, digits) + 0.0:.10g}" for time in (start, end))
+    word = _DAYS.get(unit.lower().removesuffix("s") + "s", "t =")
+    return f"at {word} {first}" if first == last else f"from {word} {first} to {last}"
+
+
+def _between(values: Array, size: float) -> str:
+    first, last, low, high = values[0], values[-1], values.min(), values.max()
+    if high - low < 2e-3 * size:
+        return f"at {(low + high) / 2:.3g}"
+    if high - low < abs(last - first) + 0.02 * size:
+        return f"{'rising' if last > first else 'falling'} ({first:.3g} to {last:.3g})"
+    return f"varying ({low:.3g} to {high:.3g})"
+
+
+def describe(control: Control, t: Array, u: Array, unit: str) -> str:
+    """Where the control is at a bound, off, or in between. Very brief phases are left out."""
+    horizon, width = t[-1] - t[0], control.high - control.low
+    if not width:
+        return f"held at {u[len(u) // 2]:.4g}"
+    size = min(width, np.abs(u).max()) or 1.0
+    u = np.where(np.abs(u) < 1e-6 * size, 0.0, u)
+    rows = np.flatnonzero(np.diff(t) > 0)
+    value, middle = (u[rows] + u[rows + 1]) / 2, (t[rows] + t[rows + 1]) / 2
+    labels = np.array([f"at {v:.3g}" if control.step else "" for v in value], object)
+    if not control.levels:
+        labels[value > control.high - 1e-3 * size] = "at its maximum"
+        labels[value < control.low + 1e-3 * size] = "at its minimum"
+    labels[(middle < control.opens) | (middle > control.closes)] = "off"
+    if control.step and not control.levels and len(runs(labels)) > _MAX_PHASES:
+        labels[[not label.startswith(("at its", "off")) for label in labels]] = ""
+    phases = runs(labels)
+    lengths = [t[rows[last - 1] + 1] - t[rows[first]] for first, last in phases]
+    lasting = [phase for phase, length in zip(phases, lengths, strict=True) if control.step or length > 2e-3 * horizon]
+    shown = labels.copy()
+    for i, (first, _) in enumerate(lasting):
+        shown[first if i else 0 :] = labels[first]
+    phases = runs(shown)
+    words = []
+    for first, last in phases:
+        what = shown[first] or _between(u[rows[first] : rows[last - 1] + 2], size)
+        when = period(t[rows[first]], t[rows[last - 1] + 1], horizon, unit)
+        words.append(f"{what} {when if len(phases) > 1 else 'throughout'}")
+    if len(words) > 2 * _MAX_PHASES:
+        words[_MAX_PHASES:] = [f"{len(words) - _MAX_PHASES} more phases"]
+    return ", then ".join(words)

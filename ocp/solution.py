@@ -1,0 +1,111 @@
+"""What `optimize` and `simulate` return."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ocp.checks.constraints import Outcome
+from ocp.errors import suggest
+from ocp.integration import Path
+from ocp.model.problem import Problem
+from ocp.model.system import System
+from ocp.numerics import Array
+from ocp.policy import describe
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """A policy and the path that it leads to. ``solution["I"]`` is a column along `t`.
+
+    Public: `objective`, `t`, `warnings`, indexing, `to_dict`, `to_frame` and `plot`.
+    The other attributes belong to the solvers and may change.
+    """
+
+    problem: Problem
+    path: Path
+    objective: float | None
+    constraints: list[Outcome]
+    warnings: list[str]
+    costate: Array | None = None  # of the objective as minimised; None for a simulation
+    evidence: Mapping[str, Any] = field(default_factory=dict)
+    by_method: Mapping[str, Path] = field(default_factory=dict)
+
+    @property
+    def t(self) -> Array:
+        """The times, from start to end. A jump is two rows with the same time."""
+        return self.path.t
+
+    @cached_property
+    def columns(self) -> dict[str, Array]:
+        problem, path = self.problem, self.path
+        columns = {"t": path.t, **dict(zip(problem.states, path.x.T, strict=False))}
+        columns |= dict(zip(problem.controls, path.u.T, strict=True))
+        if self.costate is not None:
+            costates = zip(problem.states, problem.model.sign * self.costate.T + 0.0, strict=False)
+            columns |= {f"costate_{name}": values for name, values in costates}
+        return columns
+
+    def __getitem__(self, name: str) -> Array:
+        """A state, a control, a definition, or ``costate_<state>``."""
+        if name in self.columns:
+            return self.columns[name]
+        definitions, path = self.problem.model.definitions, self.path
+        if name in definitions:
+            return System(self.problem).values([definitions[name]], path.x, path.u, path.clock)[:, 0]
+        members = [key for key in (*self.columns, *definitions) if key.startswith(f"{name}[")]
+        if members:
+            return np.column_stack([self[member] for member in members])
+        raise KeyError(f"no '{name}': {suggest(name, [*self.columns, *definitions])}")
+
+    @property
+    def cost(self) -> float:
+        return float(self.path.totals[-1, 1])
+
+    @property
+    def burden(self) -> float:
+        return float(self.path.totals[-1, 2])
+
+    @cached_property
+    def policy(self) -> dict[str, str]:
+        limits, unit = self.problem.limits, self.problem.model.unit
+        return {name: describe(c, self.t, self[name], unit) for name, c in limits.items()}
+
+    def to_dict(self) -> dict[str, Any]:
+        """The summary that ``--json`` prints."""
+        problem, solved = self.problem, self.costate is not None
+        summary: dict[str, Any] = {
+            "status": "optimal" if solved else "ok",
+            "objective": self.objective,
+            "final_time": float(self.t[-1]),
+            "initial_state": {name: float(self[name][0]) for name in problem.states},
+            "final_state": {name: float(self[name][-1]) for name in problem.states},
+        }
+        if problem.model.economics:
+            summary |= {"cost": self.cost, "burden": self.burden}
+        if solved:
+            summary["policy"] = self.policy
+        constraints = [outcome.to_dict() for outcome in self.constraints]
+        return {**summary, **self.evidence, "constraints": constraints, "warnings": [*self.warnings]}
+
+    def to_frame(self) -> Any:
+        """The columns of ``solution.csv`` as a pandas data frame."""
+        from ocp.extras import require
+
+        return require("pandas").DataFrame(self.columns)
+
+    def plot(self) -> Figure:
+        """Draw the states and the controls in a pyplot figure, and return it."""
+        from ocp.output.trajectories import overview
+
+        return overview(self)
+
+    def __repr__(self) -> str:
+        return f"<Solution of {self.problem.name!r}: objective {self.objective}>"

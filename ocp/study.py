@@ -1,0 +1,66 @@
+"""All that `ocp solve` works out for one problem."""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from ocp import deadline
+from ocp.economics.icer import check_choices
+from ocp.economics.strategies import NONE, Comparison, compare, strategies_of
+from ocp.errors import SolveError
+from ocp.model.problem import Problem
+from ocp.optimization import Options, solve
+from ocp.simulation import simulate
+from ocp.solution import Solution
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    solution: Solution
+    comparison: Comparison | None
+    notes: list[str]
+
+    @cached_property
+    def baseline(self) -> Solution | None:
+        """With no control, if that can be integrated."""
+        if self.comparison:
+            return self.comparison.solutions[NONE]
+        with contextlib.suppress(SolveError):
+            if self.solution.problem.controls:
+                return simulate(self.solution.problem.using(()), self.solution)
+        return None
+
+    def to_dict(self) -> dict[str, Any]:
+        summary = self.solution.to_dict()
+        table = self.comparison.to_dict() if self.comparison else {"strategies": [], "warnings": []}
+        return {**summary, **table, "warnings": summary["warnings"] + table["warnings"] + self.notes}
+
+
+def run_study(
+    problem: Problem,
+    method: str,
+    options: Options,
+    ranked: bool,
+    wtp: float | None,
+    rule: str = "standard",
+    time_limit: float | None = None,
+) -> Study:
+    """With `ranked`, a problem that has [economics] also gets its cost table."""
+    check_choices(wtp, rule)
+    ranked, notes = ranked and bool(problem.model.economics), []
+    if ranked:
+        strategies_of(problem)
+    elif wtp is not None or rule != "standard":
+        notes.append("--wtp and --rule have no effect: there is no cost table, which needs [economics].")
+    with deadline.time_limit(time_limit):
+        solution, comparison = solve(problem, method, options), None
+        if ranked:
+            full = solution if "direct" in solution.by_method else None
+            try:
+                comparison = compare(problem, options, wtp, rule, full)
+            except (SolveError, deadline.OutOfTime) as error:
+                notes.append(f"there is no cost table, since the model fails with no control: {error}")
+    return Study(solution, comparison, notes)

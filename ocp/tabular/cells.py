@@ -1,0 +1,81 @@
+"""Numbers and dates as people write them. What is ambiguous is refused, never guessed."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import re
+from collections.abc import Iterable
+from datetime import datetime, timedelta
+
+_BLANKS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "\u2013", "\u2014", "."})
+_NOISE = re.compile(r"^(?:US)?[$€£¥₵]\s*|\s*[$€£¥₵]$|(?<=\d)[\s'\u2019](?=\d{3}(?!\d))")
+_PLAIN = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+_GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{2,3})*%s\d{3}(?:%s\d*)?"
+_WITH_GROUPS = {
+    ".": re.compile(_GROUPED % (",", ",", r"\.")),
+    ",": re.compile(_GROUPED % (r"\.", r"\.", ",")),
+}
+
+
+def is_blank(cell: object) -> bool:
+    return cell is None or (isinstance(cell, str) and cell.strip().lower() in _BLANKS)
+
+
+def as_number(cell: object, mark: str) -> float | None:
+    """The cell's value if `mark` is the decimal mark; None if it is then no number."""
+    if isinstance(cell, int | float) and not isinstance(cell, bool):
+        return float(cell) if abs(cell) < 1e308 else None
+    if not isinstance(cell, str):
+        return None
+    text, factor = cell.strip().replace("\u2212", "-"), 1.0
+    if text.startswith("(") and text.endswith(")"):  # an accountant's minus
+        text, factor = text[1:-1], -1.0
+    elif text.startswith("-") and not text[1:2].isdigit():
+        text, factor = text[1:], -1.0
+    if text.endswith("%"):
+        text, factor = text[:-1].rstrip(), factor / 100
+    text, other = _NOISE.sub("", text), "," if mark == "." else "."
+    if other in text and not _WITH_GROUPS[mark].fullmatch(text):
+        return None
+    text = text.replace(other, "").replace(mark, ".")
+    return float(text) * factor if _PLAIN.fullmatch(text) and math.isfinite(float(text)) else None
+
+
+def decimal_marks(cells: Iterable[object]) -> set[str]:
+    """The decimal marks that some cell can only be read with."""
+    marks = set()
+    for cell in cells:
+        if isinstance(cell, str) and ("," in cell or "." in cell):
+            possible = [mark for mark in ".," if as_number(cell, mark) is not None]
+            marks.update(possible if len(possible) == 1 else ())
+    return marks
+
+
+_CLOCK = re.compile(r"(?:T|\s+)(\d{1,2}):(\d\d)(?::(\d\d)(?:\.\d+)?)?\s*([AP]M)?\s*(?:Z|UTC|[-+]\d\d:?\d\d)?$")
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+", re.IGNORECASE)
+_NAMED = [f"{order} {year}" for order in ("%d %b", "%d %B", "%b %d", "%B %d") for year in ("%Y", "%y")]
+_CLEAR = ["%Y %m %d", "%Y %b %d", *_NAMED]
+_ORDERS = {"day": ["%d %m %Y", "%d %m %y"], "month": ["%m %d %Y", "%m %d %y"]}
+
+
+def as_date(cell: object, first: str) -> datetime | None:
+    """The cell's date, if a date like 01/02/2021 has the ``day`` or the ``month`` `first`."""
+    if isinstance(cell, datetime):
+        return cell.replace(tzinfo=None)
+    text, clock = str(cell).strip(), timedelta()
+    if re.fullmatch(r"[2-6][0-9]{4}(\.[0-9]+)?", text):  # a spreadsheet's day number
+        return datetime(1899, 12, 30) + timedelta(float(text))
+    if time := _CLOCK.search(text):
+        hours = int(time[1]) % 12 + 12 * (time[4] == "PM") if time[4] else int(time[1])
+        clock = timedelta(hours=hours, minutes=int(time[2]), seconds=int(time[3] or 0))
+        text = text[: time.start()]
+    if re.fullmatch(r"\d\d?\.\d\d?\.\d+", text):
+        first = "day"
+    text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1 \2 \3", _WEEKDAY.sub("", text))
+    text = re.sub(r"(?<=\d)(?:st|nd|rd|th)\b|(?<=Sep)t\b", "", text)
+    text = " ".join(re.findall(r"\d+|[^\W\d]+", text))
+    for form in _CLEAR + _ORDERS[first]:
+        with contextlib.suppress(ValueError, OverflowError):
+            return datetime.strptime(text, form) + clock
+    return None
