@@ -82,6 +82,7 @@ def integrate(
 ) -> Path:
     """Integrate by a Runge-Kutta pair of order 5(4); where that fails, by a stiff method."""
     deadline.remaining()
+    system = system.exact
     flow = system.problem.model.derived(Flow)
     x0 = system.x0 if x0 is None else x0
     start, clock = system.problem.start, row_clock(system, t)
@@ -112,7 +113,7 @@ def integrate(
 
 def objective_of(system: System, path: Path) -> float:
     """The objective along `path`, as minimised."""
-    return float(path.totals[-1, 0] + system.ends(path.x[-1], path.clock[-1])[0][0])
+    return float(path.totals[-1, 0] + system.exact.ends(path.x[-1], path.clock[-1])[0][0])
 
 
 def rows_for(system: System, grid: Array) -> tuple[Array, Array]:

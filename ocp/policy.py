@@ -21,13 +21,21 @@ def period(start: float, end: float, horizon: float, unit: str) -> str:
     return f"at {word} {first}" if first == last else f"from {word} {first} to {last}"
 
 
-def _between(values: Array, size: float) -> str:
-    first, last, low, high = values[0], values[-1], values.min(), values.max()
+def _between(t: Array, values: Array, size: float, splits: int = 2) -> list[tuple[str, float, float]]:
+    """Words and times for a stretch off the bounds, split where it turns."""
+    digits = 2 - math.floor(math.log10(size))
+    first, last, low, high = (round(float(v), digits) + 0.0 for v in (*values[[0, -1]], values.min(), values.max()))
     if high - low < 2e-3 * size:
-        return f"at {(low + high) / 2:.3g}"
-    if high - low < abs(last - first) + 0.02 * size:
-        return f"{'rising' if last > first else 'falling'} ({first:.3g} to {last:.3g})"
-    return f"varying ({low:.3g} to {high:.3g})"
+        return [(f"at {(low + high) / 2:.3g}", t[0], t[-1])]
+    trend = np.maximum.accumulate(values) if last > first else np.minimum.accumulate(values)
+    if np.abs(trend - values).max() < 0.1 * size and first != last:
+        return [(f"{'rising' if last > first else 'falling'} ({first:g} to {last:g})", t[0], t[-1])]
+    above, below = high - max(first, last), min(first, last) - low
+    if not splits or max(above, below) < 0.02 * size:
+        return [(f"varying ({low:g} to {high:g})", t[0], t[-1])]
+    turn = int(values.argmax() if above > below else values.argmin())
+    parts = (slice(turn + 1), slice(turn, None))
+    return [phase for part in parts for phase in _between(t[part], values[part], size, splits - 1)]
 
 
 def describe(control: Control, t: Array, u: Array, unit: str) -> str:
@@ -48,16 +56,17 @@ def describe(control: Control, t: Array, u: Array, unit: str) -> str:
         labels[[not label.startswith(("at its", "off")) for label in labels]] = ""
     phases = runs(labels)
     lengths = [t[rows[last - 1] + 1] - t[rows[first]] for first, last in phases]
-    lasting = [phase for phase, length in zip(phases, lengths, strict=True) if control.step or length > 2e-3 * horizon]
+    lasting = [phase for phase, length in zip(phases, lengths, strict=True) if control.step or length > (2e-3 if phase[1] < len(rows) else 1e-2) * horizon]
     shown = labels.copy()
     for i, (first, _) in enumerate(lasting):
         shown[first if i else 0 :] = labels[first]
-    phases = runs(shown)
-    words = []
-    for first, last in phases:
-        what = shown[first] or _between(u[rows[first] : rows[last - 1] + 2], size)
-        when = period(t[rows[first]], t[rows[last - 1] + 1], horizon, unit)
-        words.append(f"{what} {when if len(phases) > 1 else 'throughout'}")
+    told = []
+    for first, last in runs(shown):
+        part = slice(rows[first], rows[last - 1] + 2)
+        told += [(shown[first], *t[part][[0, -1]])] if shown[first] else _between(t[part], u[part], size)
+    if len(told) == 1:
+        return f"{told[0][0]} throughout"
+    words = [f"{what} {period(start, end, horizon, unit)}" for what, start, end in told]
     if len(words) > 2 * _MAX_PHASES:
         words[_MAX_PHASES:] = [f"{len(words) - _MAX_PHASES} more phases"]
     return ", then ".join(words)

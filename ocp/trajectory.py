@@ -140,7 +140,7 @@ class Trajectory:
 
         length = points.t[first + 1] - points.t[first]
         horizon = self.edges[-1] - self.edges[0]
-        constrained = len(scales.path) + len(scales.final) > 0
+        constrained = len(scales.path) + len(scales.final) > 0 or system.widths.any()
         control_tol = tol if constrained else 0.2 * np.sqrt(tol)
         control_size = np.maximum(np.minimum(scales.controls, self._u_peak), 1e-4 * scales.controls)
         excess = np.column_stack([

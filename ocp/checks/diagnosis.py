@@ -36,7 +36,7 @@ def _undefined(system: System, t: float, x: Array, u: Array) -> str | None:
     while bad:
         node = next(n for n in walk(bad.node) if not math.isfinite(compute(n)))
         if node.op != "name" or node.name not in origin:
-            where = ", ".join(f"{name} = {values[name]:.4g}" for name in names_in(node)[:6])
+            where = ", ".join(f"{name} = {values[name]:.4g}" for name in names_in(node)[:6] if name != TIME)
             return f"{bad.entry.place}: {as_text(node)[:200]} is not a number at t = {t:.6g}" + (
                 f", where {where}" if where else ""
             )

@@ -55,17 +55,19 @@ def _elastic(problem: Problem, sizes: dict[int, float]) -> Problem:
     return replace(problem, model=elastic, initial={**problem.initial, _SLACK: Range(0, math.inf, 1)})
 
 
-def _nearest(search: Search, which: Collection[int]) -> tuple[Path, float, set[str]] | None:
+def _nearest(search: Search, which: Collection[int], starts: int) -> tuple[Path, float, set[str]] | None:
     """The path nearest to feasible, its relative slack, and the constraints that hold it back."""
     system, n = search.system, len(search.system.problem.states)
     sizes = [o.size for o in outcomes(system, search.paths[0], search.scales)]
     problem = _elastic(system.problem, {i: sizes[i] for i in which})
     inner = Search(System(problem), search.tol, search.collocation)
-    tried = [inner.coarse(path, i == 0) for i, path in enumerate(itertools.islice(inner.guesses(), 3))]
+    inner.rounding = system.equations.n_kinks > 0
+    tried = [inner.coarse(path, i == 0) for i, path in enumerate(itertools.islice(inner.guesses(), starts))]
     if not (stages := [stage for stage in tried if stage]):
         return None
     stage = min(stages, key=lambda stage: stage.trajectory.objective)
     try:
+        stage = inner.sharpened(stage, 1e-5) if inner.rounding else stage
         found = search.collocation.refine(stage, 1e-5, switches=False).trajectory
     except SolveError:
         found = stage.trajectory
@@ -77,11 +79,11 @@ def _nearest(search: Search, which: Collection[int]) -> tuple[Path, float, set[s
     return (path, found.objective - 1, tight) if path.complete else None
 
 
-def feasible_path(search: Search) -> Path | None:
+def feasible_path(search: Search, starts: int) -> Path | None:
     """A path that keeps the constraints, if one is found. Raises if they cannot be kept."""
     system = search.system
     constraints = system.problem.model.constraints
-    joint = _nearest(search, range(len(constraints)))
+    joint = _nearest(search, range(len(constraints)), starts)
     if joint is None or joint[1] <= allowance(search.tol):
         return joint and joint[0]
     path, _, tight = joint
@@ -91,7 +93,7 @@ def feasible_path(search: Search) -> Path | None:
         return outcomes(system, path, search.scales)
 
     if 1 < len(conflict) <= 4:  # how near each gets while the others hold
-        alone = {i: _nearest(search, [i]) for i in conflict}
+        alone = {i: _nearest(search, [i], 2) for i in conflict}
         if reached := [along(found[0])[i] for i, found in alone.items() if found]:
             raise infeasible(reached, [constraints[i].text for i in conflict])
     broken = [o for i, o in enumerate(along(path)) if i in conflict and o.violation > 0]
@@ -138,9 +140,11 @@ def raise_if_unbounded(search: Search) -> None:
         )
 
 
-def undefined_somewhere(system: System) -> str | None:
-    """What has no value under a simple policy, if anything."""
+def raise_if_undefined(system: System) -> None:
+    """If something has no value under a simple policy, say what and when."""
     for path in extreme_paths(system):
         if not (path.complete and math.isfinite(objective_of(system, path))):
-            return why_incomplete(system, path)
-    return None
+            raise SolveError(
+                f"{why_incomplete(system, path)}\n"
+                "    correct the expression, or bound the controls so that it keeps a value"
+            )

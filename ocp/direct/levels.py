@@ -23,7 +23,7 @@ log = logging.getLogger("ocp")
 
 ENUMERATED = 20_000  # up to this many schedules, all are tried
 _NEIGHBOURS = 4000
-_NODES = 200
+_ITERATIONS = 4000  # for branch and bound, where it need not be complete
 
 
 def with_levels(search: Search, relaxed: Found | None) -> tuple[Problem, str]:
@@ -146,17 +146,21 @@ def _branch_and_bound(search: Search, schedules: Schedules, relaxed: Found, low:
     """Depth first, nearest level first. Each node solves the relaxation on the root's mesh."""
     best, lowest, nodes = None, np.inf, 0
     stack = [(low, high, relaxed.stage)]
-    while stack and (best is None or nodes < _NODES or schedules.count <= ENUMERATED):
+    collocation, began = search.collocation, search.collocation.iterations
+    while stack:
+        budget = _ITERATIONS * (5 if best is None else 1)
+        if schedules.count > ENUMERATED and collocation.iterations > began + budget:
+            break
         low, high, parent = stack.pop()
         if parent.trajectory.objective >= lowest - search.tol * parent.trajectory.scales.objective:
             continue
         if (nodes := nodes + 1) % 100 == 0:
             log.info("levels: %d branches tried", nodes)
-        if best is None and nodes > 10 * _NODES and schedules.count > ENUMERATED:
-            break
-        setup = replace(relaxed.stage.setup, system=System(schedules.narrowed(low, high)))
+        system = System(schedules.narrowed(low, high), relaxed.stage.setup.system.widths)
+        options: dict[str, object] = {"max_iter": 100, "expect_infeasible_problem": "yes"}
         try:
-            stage = search.collocation.follow(setup, parent.trajectory)
+            setup = replace(relaxed.stage.setup, system=system)
+            stage = collocation.solve(setup, parent.trajectory, options=options)
         except SolveError:
             continue
         values = _values(schedules, stage.trajectory)

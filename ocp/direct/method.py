@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from ocp.checks.constraints import infeasible, outcomes
 from ocp.checks.replay import allowance
-from ocp.direct.failure import feasible_path, raise_if_unbounded, undefined_somewhere
+from ocp.direct.failure import feasible_path, raise_if_unbounded, raise_if_undefined
 from ocp.direct.levels import with_levels
 from ocp.direct.refinement import Collocation
 from ocp.direct.search import Found, Search
@@ -55,18 +55,20 @@ def solve_direct(
 def _continuous(search: Search, starts: int | None, also: Path | None) -> Found:
     system = search.system
     _raise_if_plainly_infeasible(search)
+    with contextlib.suppress(SolveError):
+        return search.run(starts, also, hasty=True)
+    if not any(path.complete for path in search.paths):
+        raise_if_undefined(system)
+    path = None
+    if system.problem.model.constraints and system.has_choices:
+        path = feasible_path(search, max(3, starts or 0))
+    raise_if_unbounded(search)
+    search.rounding = system.equations.n_kinks > 0
     try:
-        return search.run(starts, also)
+        return search.run(starts and starts + 1, path)
     except SolveError as error:
         failure = error
-    if system.problem.model.constraints and system.has_choices and (path := feasible_path(search)):
-        with contextlib.suppress(SolveError):
-            return search.run(1, path)
-    raise_if_unbounded(search)
-    if undefined := undefined_somewhere(system):
-        raise SolveError(
-            f"{undefined}\n    correct the expression, or bound the controls so that it keeps a value"
-        )
+    raise_if_undefined(system)
     raise SolveError(
         f"no start led to a checked answer; on the last, {failure}\n"
         "    try --starts 20 or a looser --tol, or give the controls a `guess`"

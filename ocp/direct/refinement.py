@@ -181,9 +181,11 @@ def _reshaped(stage: Stage, finer: Mesh, rough: Mask) -> Setup | None:
     found = find_switches(trajectory, mesh, linear)
     if (setup.shapes[linear] == RAMP).all():  # only a jump that spoils the answer is worth a switch
         found = [jump for jump in found if rough[jump[1] - 1 : jump[2] + 1].any()]
-    changed = with_switches(mesh, found)
-    if not found:
-        changed = without_idle_switches(trajectory, mesh, linear, squeezed)
+    changed = without_idle_switches(trajectory, mesh, linear, squeezed)
+    if len(changed.edges) < len(mesh.edges):
+        found = []
+    elif found:
+        changed = with_switches(mesh, found)
     same = np.array_equal(changed.kinds, mesh.kinds) and not found
     if same and not moving and (setup.shapes[linear] == RAMP).all():
         return None

@@ -11,6 +11,7 @@ import numpy as np
 
 from ocp.checks.agreement import gaps
 from ocp.checks.replay import Checked, CheckFailed, check
+from ocp.direct.estimate import estimate
 from ocp.direct.mesh import Mesh
 from ocp.direct.refinement import Collocation, Stage
 from ocp.direct.shapes import first_shapes
@@ -19,7 +20,7 @@ from ocp.errors import SolveError
 from ocp.integration import Path
 from ocp.model.controls import Range
 from ocp.model.system import System
-from ocp.numerics import Array
+from ocp.numerics import Array, Mask
 from ocp.starts import constant_starts, graded_edges, varied_starts, with_last_layer
 from ocp.trajectory import BINDS, Trajectory
 
@@ -52,7 +53,8 @@ class Search:
         self.paths, self.scales = constant_starts(system)
         first = self.paths[0]
         self.linear = system.linear_controls(first.x, first.u, first.clock)
-        self.troubled = False
+        self.troubled = self.rounding = False
+        self._finer = 1
         self.failure = SolveError("no start converged")
 
     def setup(self, path: Path, finer: int = 1) -> Setup:
@@ -62,13 +64,15 @@ class Search:
             first = path
         fine = self.linear.any() or len(system.path_equal) or system.rated.any()
         count, degree = _SWITCHING_MESH if fine else _SMOOTH_MESH
-        edges = graded_edges(system, first, self.scales.states, count * finer)
+        edges = graded_edges(system, first, self.scales.states, count * max(finer, self._finer))
         breaks = system.problem.breaks(edges[-1])
         if not fine and system.pointwise.any():
             edges = with_last_layer(edges, [0.1, 0.01])
         mesh = Mesh.through(edges, degree if len(edges) < 200 else 3, breaks)
         end = system.problem.end
         floating = end.free and bool(system.problem.breaks(min(end.high, 100 * edges[-1] - 99 * edges[0])))
+        if self.rounding:
+            system = system.rounded(first.x, first.u, first.clock, 0.03)
         return Setup(system, mesh, first_shapes(system, self.linear), self.scales, end, floating)
 
     def _floors(self) -> Array:
@@ -76,26 +80,48 @@ class Search:
         lowest = np.min([path.x.min(axis=0) for path in self.paths], axis=0)
         return np.where(lowest >= -1e-6 * self.scales.states, -1e-3 * self.scales.states, -np.inf)
 
+    def _inflowing(self, floors: Array) -> Mask:
+        """The floored states that cannot truly turn negative: at zero, nothing leaves them."""
+        system, path, random = self.system, self.paths[0], np.random.default_rng(0)
+        states = np.tile(np.arange(system.nx), 8)
+        rows = random.integers(len(path.t), size=len(states))
+        x = path.x[rows] + 1e-2 * self.scales.states * random.random((len(rows), system.nx))
+        x[range(len(rows)), states] = 0
+        u = path.u[rows] + self.scales.controls * random.uniform(-1, 1, path.u[rows].shape)
+        rates = system.rates(x, u.clip(system.low, system.high), path.clock[rows])[0]
+        leaves = (rates[range(len(rows)), states] < 0).reshape(8, -1).any(axis=0)
+        return np.asarray(np.isfinite(floors) & ~leaves)
+
     def coarse(self, path: Path, thorough: bool) -> Stage | None:
         """A first answer from `path`. Each way to recover is slower and safer than the last."""
-        setup = self.setup(path)
-        floored = replace(setup, floors=self._floors())
-        attempts = [(floored, False)]
-        if thorough:
-            attempts += [(setup, True), (replace(self.setup(path, 4), floors=floored.floors), True)]
-        if thorough and setup.smooth and (stage := self._unfenced(floored, path)):
-            return self._anchored(stage) if setup.floating else stage
+        setup = replace(self.setup(path), floors=self._floors())
+        stage = self._unfenced(setup, path) if thorough and setup.smooth else None
+        attempts = [(setup, False)]
+        if thorough and self.rounding == bool(self.system.equations.n_kinks):
+            finer = replace(self.setup(path, 4), floors=setup.floors)
+            attempts += [(replace(setup, floors=None), True), (finer, True)]
         for attempt, careful in attempts:
             try:
-                stage = self.collocation.solve(attempt, path, careful=careful)
-                stage = replace(stage, setup=replace(stage.setup, floors=None))
-                x = stage.trajectory.at(stage.setup.mesh.k, stage.setup.mesh.s).x
-                if attempt.floors is not None and (x < 0.99 * attempt.floors).any():
-                    stage = self.collocation.follow(stage.setup, stage.trajectory)
+                stage = stage or self._released(self.collocation.solve(attempt, path, careful=careful), path)
                 return self._anchored(stage) if setup.floating else stage
             except SolveError as error:
-                self.troubled, self.failure = True, error
+                stage, self.troubled, self.failure = None, True, error
         return None
+
+    def _released(self, stage: Stage, path: Path) -> Stage:
+        """Take the floors away. Where only a coarse mesh pushes a state onto one, it stays."""
+        floors = stage.setup.floors
+        touched = False if floors is None else _lowest(stage) < 0.99 * floors
+        if floors is None or not np.any(touched):
+            return replace(stage, setup=replace(stage.setup, floors=None))
+        inflowing = self._inflowing(floors)
+        if (touched & inflowing).any():
+            floors = np.where(inflowing, 1e-6 * floors, floors)
+            while estimate(stage.trajectory, stage.setup.mesh).states.max() > 0.03 and self._finer < 16:
+                self._finer *= 4
+                stage = self.collocation.solve(replace(self.setup(path), floors=floors), path)
+        kept = np.where(inflowing, floors, -np.inf) if (touched & inflowing).any() else None
+        return self.collocation.follow(replace(stage.setup, floors=kept), stage.trajectory)
 
     def _unfenced(self, setup: Setup, path: Path) -> Stage | None:
         """A short try without floors, which slow IPOPT down. It counts if it stays above them."""
@@ -103,8 +129,7 @@ class Search:
             stage = self.collocation.solve(replace(setup, floors=None), path, options=_BRIEF)
         except SolveError:
             return None
-        x = stage.trajectory.at(stage.setup.mesh.k, stage.setup.mesh.s).x
-        return None if (x < 10 * self._floors()).any() else stage
+        return None if (_lowest(stage) < 10 * self._floors()).any() else stage
 
     def _anchored(self, stage: Stage) -> Stage:
         """With a free final time, pin the breaks and find the two between which it ends."""
@@ -144,6 +169,8 @@ class Search:
         """Refine and check. A failed check asks for a finer mesh, twice at most."""
         for tightening in (1, 10, 100):
             try:
+                if self.rounding and tightening == 1:
+                    stage = self.sharpened(stage, tol)
                 stage = self.collocation.refine(stage, tol / tightening, switches)
                 return check(stage.trajectory, tol), stage
             except CheckFailed as error:
@@ -154,6 +181,19 @@ class Search:
                 break
         self.troubled = True
         return None
+
+    def sharpened(self, stage: Stage, tol: float) -> Stage:
+        """Narrow the rounded corners until the objective no longer feels them."""
+        for share in 10.0 ** -np.arange(2, 10):
+            before = stage.trajectory
+            nodes = before.at(before.node_k, before.node_s)
+            system = stage.setup.system.rounded(nodes.x, nodes.u, nodes.clock, share)
+            stage = self.collocation.follow(replace(stage.setup, system=system), before)
+            change = abs(stage.trajectory.objective - before.objective) / before.scales.objective
+            if share < 1e-3 and change < 10 * tol:
+                break
+            stage = self.collocation.refine(stage, max(tol, share / 100), switches=False)
+        return stage
 
     def _in_doubt(self, stage: Stage) -> bool:
         """Signs that there may be other optima."""
@@ -170,8 +210,11 @@ class Search:
             yield path
         yield from varied
 
-    def run(self, starts: int | None = None, also: Path | None = None) -> Found:
-        """The best checked optimum from `starts` guesses; by default one, or more in doubt."""
+    def run(self, starts: int | None = None, also: Path | None = None, hasty: bool = False) -> Found:
+        """The best checked optimum from `starts` guesses; by default one, or more in doubt.
+
+        If `hasty`, give up as soon as the first guess fails, so that the cause can be sought.
+        """
         stages: list[Stage] = []
         finished: list[tuple[Checked, Stage]] = []
         guesses = itertools.chain([also] if also else [], self.guesses())
@@ -179,9 +222,12 @@ class Search:
         for tried, path in enumerate(itertools.islice(guesses, starts or STARTS_IN_DOUBT), 1):
             log.debug("start %d", tried)
             stage = self.coarse(path, thorough=not stages and tried <= 2)
+            if hasty and tried == 1 and not stage:
+                break
             if stage and starts is None and tried == 1 and not self._in_doubt(stage):
                 if done := self.finish(stage, self.tol):
                     finished.append(done)
+                if done or hasty:
                     break
             elif stage and not any(_same(stage.trajectory, s.trajectory, 1e-5) for s in stages):
                 stages.append(stage)
@@ -204,6 +250,10 @@ class Search:
             if not any(_same(checked.trajectory, o.trajectory, 10 * self.tol) for o in optima):
                 optima.append(checked)
         return Found(optima, finished[0][1], tried)
+
+
+def _lowest(stage: Stage) -> Array:
+    return np.asarray(stage.trajectory.at(stage.setup.mesh.k, stage.setup.mesh.s).x.min(axis=0))
 
 
 def _behind(stage: Stage, finished: list[tuple[Checked, Stage]]) -> bool:

@@ -78,12 +78,14 @@ def without_idle_switches(trajectory: Trajectory, mesh: Mesh, linear: Mask, sque
     after = trajectory.at(np.arange(1, n), np.zeros(n - 1)).u
     jump = (np.abs(after - before) / _sizes(trajectory))[:, linear].max(axis=1, initial=0)
     idle = np.concatenate([[False], jump < _VISIBLE / 4, [False]]) & (mesh.kinds == SWITCH)
-    kinds = np.where(idle, PLAIN, mesh.kinds)
     gone = np.zeros(n + 1, bool)
-    knots = np.flatnonzero(kinds != PLAIN)
+    knots = np.flatnonzero(mesh.kinds != PLAIN)
     for first, last in zip(knots[:-1], knots[1:], strict=True):
-        short = mesh.edges[last] - mesh.edges[first] < 2e-3 * (mesh.edges[-1] - mesh.edges[0])
-        if squeezed[last] and short:
+        share = (mesh.edges[last] - mesh.edges[first]) / (mesh.edges[-1] - mesh.edges[0])
+        if squeezed[last] and share < (2e-2 if idle[first] or idle[last] else 2e-3):
             gone[first + 1 : last] = True
-            gone[first if kinds[last] == BREAK else last] = True
+            drop_first = mesh.kinds[last] == BREAK or (idle[first] and not idle[last])
+            gone[first if drop_first else last] = True
+            idle[[first, last]] = False
+    kinds = np.where(idle, PLAIN, mesh.kinds)
     return replace(mesh, kinds=kinds).without(gone & (kinds != BREAK))

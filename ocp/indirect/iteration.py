@@ -65,7 +65,7 @@ class Iteration:
         self.scales, self.linear, self.tol = scales, linear, tol
         self.rounds = self._work = 0
         self.multipliers = np.zeros(len(scales.final))
-        self.penalty = 1.0
+        self.penalty, self.settled = 1.0, False
         self.latest: Array | None = None
         self.damping = 1.0 if linear.any() else 0.0
 
@@ -127,13 +127,15 @@ class Iteration:
             best, gain = law.minimum()
             moves = (grid.weights @ np.abs(best - now.u) / size / horizon)[~self.linear]
             gap = grid.weights @ gain / scale
-            if gap <= tol / 4 and moves.max(initial=0) <= 10 * tol:
-                return now, costate
+            self.settled = gap <= tol / 4 and moves.max(initial=0) <= 10 * tol
+            rising = len(history) > 2 and history[-3][1] < history[-2][1] < history[-1][1]
+            if self.settled or (rising and gap < 1e-4 and not self.linear.any()):
+                return now, costate  # if not settled, the steps are too long for a better gradient
             self.latest = now.u
-            history.append((gap, now.merit / scale))
+            history.append((gap, now.merit))
             if len(history) > 2 * patience:
                 (gaps, merits), (before, _) = np.transpose(history[-patience:]), np.transpose(history[:-patience])
-                if gaps.min() > 0.7 * before.min() and merits[0] - merits[-1] < gaps.min() / 10:
+                if gaps.min() > 0.7 * before.min() and merits[0] - merits[-1] < scale * gaps.min() / 10:
                     break
             if not np.abs(now.u).max() < 1e30:
                 raise SolveError("the controls grow without bound")

@@ -85,8 +85,9 @@ class Sweep:
                     self._policy = (grid.edges, fit(PLACES, self.iteration.latest.reshape(grid.n, 3, -1)))
                 continue
             log.debug("sweep: %d steps, %d rounds, %.10g", grid.n, self.iteration.rounds, found.objective)
+            self.iteration.damping = min(self.iteration.damping, 10.0)
             before, self._last, self._policy = self._last, found, (found.edges, found.u)
-            if before and self._confirms(before, found):
+            if before and self.iteration.settled and self._confirms(before, found):
                 return found
         raise SolveError(
             f"{_MAX_STEPS} Runge-Kutta steps are too few: the model may be stiff or unstable"
