@@ -67,7 +67,8 @@ def write_files(
     read = {path.resolve() for path in inputs if isinstance(path, Path)}
     if clash := next((name for name in files if (folder / name).resolve() in read), None):
         raise InputError(
-            f"{folder / clash}: a result would overwrite this input\n    choose another folder with --out"
+            f"{folder / clash}: a result would overwrite this input\n"
+            "    choose another folder with --out"
         )
     staged = {folder / f".{name}.{os.getpid()}.tmp": folder / name for name in files}
     try:

@@ -82,7 +82,6 @@ def integrate(
 ) -> Path:
     """Integrate by a Runge-Kutta pair of order 5(4); where that fails, by a stiff method."""
     deadline.remaining()
-    system = system.exact
     flow = system.problem.model.derived(Flow)
     x0 = system.x0 if x0 is None else x0
     start, clock = system.problem.start, row_clock(system, t)
@@ -90,10 +89,13 @@ def integrate(
     first = np.flatnonzero(moves)
     slopes = (u[first + 1] - u[first]) / (t[first + 1] - t[first])[:, None]
     segments = np.column_stack([t[first] - start, u[first], slopes, clock[first, 1:]])
-    some = np.arange(0, len(t), max(1, len(t) // 16))
-    at_start = np.tile(x0, (len(some), 1))
-    integrands = at_points(flow.rates, at_start, u[some], clock[some], system.p, np.r_[start])[1]
-    total_sizes = np.nan_to_num(peak(integrands), posinf=0) * (t[-1] - t[0])
+    # Every other sample is nudged, so that an integrand that cancels to zero still has a size.
+    some = np.arange(0, len(t), max(1, len(t) // 16)).repeat(2)
+    at_start, nudge = np.tile(x0, (len(some), 1)), 1 - 1e-3 * (np.arange(len(some))[:, None] % 2)
+    integrands = at_points(
+        flow.rates, at_start, u[some] * nudge, clock[some], system.p, np.r_[start]
+    )[1]
+    total_sizes = peak(np.nan_to_num(integrands, posinf=0, neginf=0)) * (t[-1] - t[0])
     total_sizes[total_sizes == 0] = 1
     sizes = state_sizes(np.where(system.x0 != 0, system.x0, x0))
     constants = np.concatenate([system.p, [start], sizes, total_sizes])
@@ -113,7 +115,7 @@ def integrate(
 
 def objective_of(system: System, path: Path) -> float:
     """The objective along `path`, as minimised."""
-    return float(path.totals[-1, 0] + system.exact.ends(path.x[-1], path.clock[-1])[0][0])
+    return float(path.totals[-1, 0] + system.ends(path.x[-1], path.clock[-1])[0][0])
 
 
 def rows_for(system: System, grid: Array) -> tuple[Array, Array]:

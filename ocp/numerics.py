@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar
 
@@ -36,12 +37,16 @@ def run(function: ca.Function, *args: Array | float | None) -> list[Array]:
     return _buffered(function, args)[0]
 
 
-def run_with_stats(function: ca.Function, *args: Array | None) -> tuple[list[Array], dict[str, Any]]:
+def run_with_stats(
+    function: ca.Function, *args: Array | None
+) -> tuple[list[Array], dict[str, Any]]:
     results, buffer = _buffered(function, args)
     return results, buffer.stats()
 
 
-def _buffered(function: ca.Function, args: Sequence[Array | float | None]) -> tuple[list[Array], Any]:
+def _buffered(
+    function: ca.Function, args: Sequence[Array | float | None]
+) -> tuple[list[Array], Any]:
     buffer, evaluate = function.buffer()
     inputs = [None if arg is None else np.ascontiguousarray(arg, float).ravel() for arg in args]
     for i, values in enumerate(inputs):
@@ -52,7 +57,12 @@ def _buffered(function: ca.Function, args: Sequence[Array | float | None]) -> tu
     for i, values in enumerate(results):
         if values.size:
             buffer.set_res(i, values.reshape(-1).data)
-    evaluate()
+    try:
+        evaluate()
+    except (SystemError, RuntimeError) as error:  # how Ctrl-C comes out of CasADi
+        if isinstance(error.__cause__, KeyboardInterrupt) or "KeyboardInterrupt" in str(error):
+            raise KeyboardInterrupt from None
+        raise
     return results, buffer
 
 
@@ -90,7 +100,7 @@ def running_integral(t: Array, values: Array) -> Array:
 def runs(labels: NDArray[Any]) -> list[tuple[int, int]]:
     """The (first, past-the-last) index of each run of equal labels."""
     cuts = [0, *(np.flatnonzero(labels[1:] != labels[:-1]) + 1).tolist(), len(labels)]
-    return list(zip(cuts[:-1], cuts[1:], strict=True))
+    return list(itertools.pairwise(cuts))
 
 
 def ranks(counts: Index) -> tuple[Index, Index]:

@@ -91,10 +91,13 @@ def optimize(
 
 
 @quietly
-def solve(problem: Problem, method: str, options: Options, guess: Solution | None = None) -> Solution:
+def solve(
+    problem: Problem, method: str, options: Options, guess: Solution | None = None
+) -> Solution:
     if not problem.model.objective:
         raise problem.model.root["objective"].error(
-            "there is nothing to optimise", 'add [objective] with running = "…", or use `ocp simulate`'
+            "there is nothing to optimise",
+            'add [objective] with running = "…", or use `ocp simulate`',
         )
     system, warnings = System(problem), []
     attempts: dict[str, Attempt] = {}
@@ -103,9 +106,13 @@ def solve(problem: Problem, method: str, options: Options, guess: Solution | Non
     if method != "direct":
         error = attempts["direct"].error if attempts else None
         if error and error.status != "failed":
-            attempts["indirect"] = Attempt(error=SolveError(f"the problem is {error.status}", "not_applicable"))
+            attempts["indirect"] = Attempt(
+                error=SolveError(f"the problem is {error.status}", "not_applicable")
+            )
         else:
-            attempts["indirect"] = _indirect(system, options.tol, patient=not attempts or bool(error))
+            attempts["indirect"] = _indirect(
+                system, options.tol, patient=not attempts or bool(error)
+            )
     if method == "both":
         warnings += _reconcile(system, options, attempts)
     return _solution(system, attempts, warnings, options.tol)
@@ -159,11 +166,15 @@ def _reconcile(system: System, options: Options, attempts: dict[str, Attempt]) -
         if again.found and direct.found:
             again.found.optima += direct.found.optima
         attempts["direct"] = again
-        return ["the sweep found a better optimum than the direct method, which was restarted from it."]
+        return [
+            "the sweep found a better optimum than the direct method, which was restarted from it."
+        ]
     return ["the sweep found a better optimum than the direct method: the answer is the sweep's."]
 
 
-def _solution(system: System, attempts: dict[str, Attempt], warnings: list[str], tol: float) -> Solution:
+def _solution(
+    system: System, attempts: dict[str, Attempt], warnings: list[str], tol: float
+) -> Solution:
     sign = system.problem.model.sign
     methods = {name: attempt.to_dict(sign) for name, attempt in attempts.items()}
     answers = {name: attempt.answer for name, attempt in attempts.items() if attempt.answer}
@@ -176,16 +187,27 @@ def _solution(system: System, attempts: dict[str, Attempt], warnings: list[str],
             message, status = f"the sweep {what}: {message}\n    use --method direct", "failed"
         raise SolveError(message, status, {**error.details, "methods": methods})
     best, *others = answers.values()
-    compared: dict[str, Any] = dict.fromkeys(["objective_gap", "control_gap", "costate_gap", "agree"])
+    compared: dict[str, Any] = dict.fromkeys(
+        ["objective_gap", "control_gap", "costate_gap", "agree"]
+    )
     for other in others:
         gap = gaps(best.trajectory, other.trajectory)
-        compared = dict(zip(compared, (gap.objective, gap.control, gap.costate, gap.agree), strict=True))
+        compared = dict(
+            zip(compared, (gap.objective, gap.control, gap.costate, gap.agree), strict=True)
+        )
         best = other if _better(other, best, tol) else best
         if not gap.agree:
-            cause = "the better answer is shown" if gap.objective > 1e-4 else "several policies may be about as good"
+            cause = (
+                "the better answer is shown"
+                if gap.objective > 1e-4
+                else "several policies may be about as good"
+            )
             warnings.append(f"the two methods do not agree: {cause}.")
         if attempts["direct"].started_from:
-            warnings.append("the direct method started from the sweep, so their agreement is not independent evidence.")
+            warnings.append(
+                "the direct method started from the sweep, so their agreement is not independent "
+                "evidence."
+            )
     evidence = {
         "methods": methods,
         "check": {
@@ -197,11 +219,27 @@ def _solution(system: System, attempts: dict[str, Attempt], warnings: list[str],
     }
     if found := attempts.get("direct", Attempt()).found:
         optima = [sign * optimum.objective + 0.0 for optimum in found.optima]
-        search: dict[str, Any] = {"starts": found.starts, "optima": optima, "levels": found.relaxation}
+        search: dict[str, Any] = {
+            "starts": found.starts,
+            "optima": optima,
+            "levels": found.relaxation,
+        }
         evidence |= search
         if len(optima) > 1:
-            warnings.append(f"{len(optima)} distinct local optima were found, and there may be a better one. Try more --starts.")
+            warnings.append(
+                f"{len(optima)} distinct local optima were found, and there may be a better one. "
+                "Try more --starts."
+            )
     warnings += negative_states(system, best.path)
     paths = {name: answer.path for name, answer in answers.items()}
     objective = sign * best.objective + 0.0
-    return Solution(system.problem, best.path, objective, best.constraints, warnings, best.costate, evidence, paths)
+    return Solution(
+        system.problem,
+        best.path,
+        objective,
+        best.constraints,
+        warnings,
+        best.costate,
+        evidence,
+        paths,
+    )

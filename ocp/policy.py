@@ -21,10 +21,14 @@ def period(start: float, end: float, horizon: float, unit: str) -> str:
     return f"at {word} {first}" if first == last else f"from {word} {first} to {last}"
 
 
-def _between(t: Array, values: Array, size: float, splits: int = 2) -> list[tuple[str, float, float]]:
+def _between(
+    t: Array, values: Array, size: float, splits: int = 2
+) -> list[tuple[str, float, float]]:
     """Words and times for a stretch off the bounds, split where it turns."""
     digits = 2 - math.floor(math.log10(size))
-    first, last, low, high = (round(float(v), digits) + 0.0 for v in (*values[[0, -1]], values.min(), values.max()))
+    first, last, low, high = (
+        round(float(v), digits) + 0.0 for v in (*values[[0, -1]], values.min(), values.max())
+    )
     if high - low < 2e-3 * size:
         return [(f"at {(low + high) / 2:.3g}", t[0], t[-1])]
     trend = np.maximum.accumulate(values) if last > first else np.minimum.accumulate(values)
@@ -56,14 +60,22 @@ def describe(control: Control, t: Array, u: Array, unit: str) -> str:
         labels[[not label.startswith(("at its", "off")) for label in labels]] = ""
     phases = runs(labels)
     lengths = [t[rows[last - 1] + 1] - t[rows[first]] for first, last in phases]
-    lasting = [phase for phase, length in zip(phases, lengths, strict=True) if control.step or length > (2e-3 if phase[1] < len(rows) else 1e-2) * horizon]
+    lasting = [
+        phase
+        for phase, length in zip(phases, lengths, strict=True)
+        if control.step or length > (2e-3 if phase[1] < len(rows) else 1e-2) * horizon
+    ]
     shown = labels.copy()
     for i, (first, _) in enumerate(lasting):
         shown[first if i else 0 :] = labels[first]
-    told = []
+    told: list[tuple[str, float, float]] = []
     for first, last in runs(shown):
         part = slice(rows[first], rows[last - 1] + 2)
-        told += [(shown[first], *t[part][[0, -1]])] if shown[first] else _between(t[part], u[part], size)
+        told += (
+            [(shown[first], *t[part][[0, -1]])]
+            if shown[first]
+            else _between(t[part], u[part], size)
+        )
     if len(told) == 1:
         return f"{told[0][0]} throughout"
     words = [f"{what} {period(start, end, horizon, unit)}" for what, start, end in told]

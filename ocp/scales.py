@@ -18,6 +18,7 @@ class Scales:
     objective: float
     path: Array
     final: Array
+    negligible: float  # an objective below this counts as zero
 
 
 def _floored(size: Array, prior: Array | None) -> Array:
@@ -44,15 +45,16 @@ def _constraint_sizes(system: System, constraints: list[Constraint], swing: Arra
 def measure(system: System, x: Array, u: Array, clock: Array, prior: Scales | None) -> Scales:
     """Sizes along one path. The objective's is its value, unless its terms nearly cancel."""
     t = clock[:, 0]
-    states = _floored(peak(x), prior and prior.states)
+    states = _floored(peak(x), prior.states if prior else None)
     width = system.high - system.low
     bounded = np.isfinite(width) & (width > 0)
-    controls = np.where(bounded, width, _floored(peak(u), prior and prior.controls))
+    controls = np.where(bounded, width, _floored(peak(u), prior.controls if prior else None))
     running = system.rates(x, u, clock)[1]
     ends, slopes = system.ends(x[-1], clock[-1])
     net, gross = running_integral(t, np.column_stack([running, np.abs(running)]))[-1]
     size = max(abs(net + ends[0]), 1e-2 * (gross + abs(ends[0])))
-    objective = _floored(np.array([size]), np.array([prior.objective]) if prior else None)
+    objective = float(_floored(np.array([size]), np.array([prior.objective]) if prior else None)[0])
+    negligible = prior.negligible if prior else 1e-10 * objective
     swing = np.zeros(0)
     if len(system.path_equal):
         by_state, by_control = system.path_slopes(x, u, clock)
@@ -61,9 +63,10 @@ def measure(system: System, x: Array, u: Array, clock: Array, prior: Scales | No
     return Scales(
         states,
         controls,
-        float(objective[0]),
+        max(objective, negligible),
         _constraint_sizes(system, system.equations.path_constraints, swing),
         _constraint_sizes(system, system.equations.end_constraints, final_swing),
+        negligible,
     )
 
 

@@ -35,13 +35,18 @@ def simulate(problem: Problem, policy: Solution | str | os.PathLike[str] | None 
         t, _ = rows_for(system, np.linspace(problem.start, problem.end.guess, _ROWS))
         u, x0 = np.tile(system.off, (len(t), 1)), system.x0
     else:
-        columns = policy.columns if isinstance(policy, Solution) else _read(problem, pathlib.Path(policy))
+        columns = (
+            policy.columns if isinstance(policy, Solution) else _read(problem, pathlib.Path(policy))
+        )
         t, u, x0 = policy_rows(system, columns)
         for name, values in zip(problem.controls, u.T, strict=True):
             control = problem.limits[name]
             if name not in columns and not control.is_held:
                 warnings.append(f"the policy has no column for {name}, so it is off.")
-            elif ((np.abs(values - values.clip(control.low, control.high)) > 1e-9) & (values != control.off)).any():
+            elif (
+                (np.abs(values - values.clip(control.low, control.high)) > 1e-9)
+                & (values != control.off)
+            ).any():
                 warnings.append(f"the policy takes {name} outside its bounds.")
     return along(system, integrate(system, t, u, x0), warnings)
 
@@ -50,13 +55,19 @@ def along(system: System, path: Path, warnings: list[str]) -> Solution:
     model = system.problem.model
     objective = model.sign * objective_of(system, path)
     if not (path.complete and math.isfinite(objective)):
-        raise SolveError(f"{why_incomplete(system, path)}\n    correct the expression or its values")
+        raise SolveError(
+            f"{why_incomplete(system, path)}\n    correct the expression or its values"
+        )
     constraints = outcomes(system, path, measure(system, path.x, path.u, path.clock, None))
     warnings = warnings + negative_states(system, path)
     warnings += [
-        f"{o.constraint} is broken by {o.violation:.4g}." for o in constraints if o.relative_violation > _BROKEN
+        f"{o.constraint} is broken by {o.violation:.4g}."
+        for o in constraints
+        if o.relative_violation > _BROKEN
     ]
-    return Solution(system.problem, path, objective + 0.0 if model.objective else None, constraints, warnings)
+    return Solution(
+        system.problem, path, objective + 0.0 if model.objective else None, constraints, warnings
+    )
 
 
 def policy_rows(system: System, columns: dict[str, Array]) -> tuple[Array, Array, Array]:
@@ -83,7 +94,9 @@ def _read(problem: Problem, file: pathlib.Path) -> dict[str, Array]:
     sheet = read_sheet(file, [*TIME_COLUMNS, *problem.controls])
     t = np.array(sheet.times(problem.start, problem.model.date))
     if (np.diff(t) < 0).any():
-        raise sheet.error(int(np.argmax(np.diff(t) < 0)) + 1, "the time goes back", "sort the rows by time")
+        raise sheet.error(
+            int(np.argmax(np.diff(t) < 0)) + 1, "the time goes back", "sort the rows by time"
+        )
     close = 1e-6 * (problem.end.low - problem.start)
     if len(t) < 2 or t[0] > problem.start + close or t[-1] < problem.end.low - close:
         raise sheet.error(
@@ -94,7 +107,9 @@ def _read(problem: Problem, file: pathlib.Path) -> dict[str, Array]:
     columns = {"t": t}
     for name in [*problem.controls, *(name for name, r in problem.initial.items() if r.free)]:
         index = sheet.find(name)
-        if index is not None and sheet.header[index] not in {*problem.states, *problem.controls} - {name}:
+        if index is not None and sheet.header[index] not in {*problem.states, *problem.controls} - {
+            name
+        }:
             columns[name] = np.array(sheet.numbers(index))
     if problem.controls and not set(columns) & set(problem.controls):
         sheet.column(problem.controls[0])

@@ -59,7 +59,9 @@ class Solution:
             return self.columns[name]
         definitions, path = self.problem.model.definitions, self.path
         if name in definitions:
-            return System(self.problem).values([definitions[name]], path.x, path.u, path.clock)[:, 0]
+            return System(self.problem).values([definitions[name]], path.x, path.u, path.clock)[
+                :, 0
+            ]
         members = [key for key in (*self.columns, *definitions) if key.startswith(f"{name}[")]
         if members:
             return np.column_stack([self[member] for member in members])
@@ -93,7 +95,12 @@ class Solution:
         if solved:
             summary["policy"] = self.policy
         constraints = [outcome.to_dict() for outcome in self.constraints]
-        return {**summary, **self.evidence, "constraints": constraints, "warnings": [*self.warnings]}
+        return {
+            **summary,
+            **self.evidence,
+            "constraints": constraints,
+            "warnings": [*self.warnings],
+        }
 
     def to_frame(self) -> Any:
         """The columns of ``solution.csv`` as a pandas data frame."""

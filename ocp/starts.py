@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -40,6 +41,13 @@ def _merit(system: System, path: Path, scales: Scales) -> tuple[float, float]:
     return round(float(merit[0]), 3), float(merit[1])
 
 
+def _tame(path: Path) -> bool:
+    """Whether a path shows the states' natural sizes. One that is still exploding does not."""
+    sizes, earlier = peak(path.x), peak(path.x[: 2 * len(path.t) // 3])
+    exploding = (sizes > 1e5 * np.abs(path.x[0]).max()) & (sizes > 100 * earlier) & (earlier > 0)
+    return path.complete and not exploding.any()
+
+
 def constant_starts(system: System) -> tuple[list[Path], Scales]:
     """Paths under constant controls, the most promising first, and the sizes that they show.
 
@@ -50,11 +58,12 @@ def constant_starts(system: System) -> tuple[list[Path], Scales]:
     guessed = [c.guess is not None for c in system.controls]
     if any(guessed):
         policies.insert(0, np.where(guessed, [c.guess or 0 for c in system.controls], policies[0]))
-    tried = [_simulate(system, np.array([values]), end) for values in dict.fromkeys(map(tuple, policies))]
-    paths = [path for path in tried if path.complete]
-    for share in (1.0, 0.0, 1e-2, 1e-4):
-        if not paths and (path := _simulate(system, _policy(system, np.array([[share]])), end)).complete:
-            paths.append(path)
+    tried = [
+        _simulate(system, np.array([values]), end) for values in dict.fromkeys(map(tuple, policies))
+    ]
+    paths = [path for path in tried if _tame(path)]
+    spare = (_simulate(system, _policy(system, np.array([[s]])), end) for s in (1, 0, 1e-2, 1e-4))
+    paths = paths or list(itertools.islice(filter(_tame, spare), 1))
     paths = paths or [replace(path, x=np.tile(system.x0, (len(path.t), 1))) for path in tried]
     sizes = [measure(system, path.x, path.u, path.clock, None) for path in paths]
     widest = replace(
@@ -85,7 +94,7 @@ def varied_starts(system: System, scales: Scales) -> Iterator[Path]:
         end = float(np.clip(problem.start + length, problem.end.low, problem.end.high))
         x0 = system.x0 + scales.states * random.uniform(-0.5, 0.5, system.nx)
         path = _simulate(system, _policy(system, shares), end, x0.clip(system.x_low, system.x_high))
-        if not path.complete:
+        if not _tame(path):
             path = replace(path, x=np.tile(path.x[0], (len(path.t), 1)))
         yield path
 

@@ -36,7 +36,11 @@ class Study:
     def to_dict(self) -> dict[str, Any]:
         summary = self.solution.to_dict()
         table = self.comparison.to_dict() if self.comparison else {"strategies": [], "warnings": []}
-        return {**summary, **table, "warnings": summary["warnings"] + table["warnings"] + self.notes}
+        return {
+            **summary,
+            **table,
+            "warnings": summary["warnings"] + table["warnings"] + self.notes,
+        }
 
 
 def run_study(
@@ -54,7 +58,9 @@ def run_study(
     if ranked:
         strategies_of(problem)
     elif wtp is not None or rule != "standard":
-        notes.append("--wtp and --rule have no effect: there is no cost table, which needs [economics].")
+        notes.append(
+            "--wtp and --rule have no effect: there is no cost table, which needs [economics]."
+        )
     with deadline.time_limit(time_limit):
         solution, comparison = solve(problem, method, options), None
         if ranked:
@@ -62,5 +68,7 @@ def run_study(
             try:
                 comparison = compare(problem, options, wtp, rule, full)
             except (SolveError, deadline.OutOfTime) as error:
-                notes.append(f"there is no cost table, since the model fails with no control: {error}")
+                notes.append(
+                    f"there is no cost table, since the model fails with no control: {error}"
+                )
     return Study(solution, comparison, notes)

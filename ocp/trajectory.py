@@ -106,7 +106,9 @@ class Trajectory:
             if not excess.any():
                 break
             slopes = system.path_slopes(x, u, clock)[1] * (self.nodal * self.scales.controls)
-            slopes *= np.where(slopes * excess[..., None] > 0, (u > low)[:, None], (u < high)[:, None])
+            slopes *= np.where(
+                slopes * excess[..., None] > 0, (u > low)[:, None], (u < high)[:, None]
+            )
             norm = (slopes**2).sum(axis=2) + (1e-6 * self.scales.path) ** 2
             move = np.nan_to_num(((excess / norm)[..., None] * slopes).sum(axis=1))
             u = np.clip(u - move * self.scales.controls, low, high)
@@ -140,7 +142,7 @@ class Trajectory:
 
         length = points.t[first + 1] - points.t[first]
         horizon = self.edges[-1] - self.edges[0]
-        constrained = len(scales.path) + len(scales.final) > 0 or system.widths.any()
+        constrained = len(scales.path) + len(scales.final) > 0
         control_tol = tol if constrained else 0.2 * np.sqrt(tol)
         control_size = np.maximum(np.minimum(scales.controls, self._u_peak), 1e-4 * scales.controls)
         excess = np.column_stack([

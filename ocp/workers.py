@@ -15,7 +15,9 @@ R = TypeVar("R")
 log = logging.getLogger("ocp")
 
 
-def spread(function: Callable[[Problem, T], R], problem: Problem, tasks: Sequence[T], what: str) -> Iterator[R]:
+def spread(
+    function: Callable[[Problem, T], R], problem: Problem, tasks: Sequence[T], what: str
+) -> Iterator[R]:
     """`function(problem, task)` for each task, in order, with progress about every two seconds."""
     shown = time.monotonic()
     for count, task in enumerate(tasks, 1):

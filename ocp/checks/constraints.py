@@ -37,9 +37,10 @@ class Outcome:
         return {key: value for key, value in asdict(self).items() if key != "size"}
 
 
-def outcomes(system: System, path: Path, scales: Scales, multipliers: Array | None = None) -> list[Outcome]:
+def outcomes(
+    system: System, path: Path, scales: Scales, multipliers: Array | None = None
+) -> list[Outcome]:
     """In the file's order. `multipliers` has the path constraints' totals, then the final ones."""
-    system = system.exact
     equations, model = system.equations, system.problem.model
     if not model.constraints:
         return []
@@ -75,7 +76,8 @@ def infeasible(broken: list[Outcome], conflict: list[str] | None = None) -> Solv
     """With `conflict`, each of `broken` is as near as it gets while the others hold."""
     lines = [
         f"{o.constraint} cannot be met{' while the others hold' if conflict else ''}: the nearest "
-        f"policy found reaches {o.value:.{5 if abs(o.value) < 1e4 else 7}g}, and misses by {float(f'{o.violation:.3g}'):.7g}"
+        f"policy found reaches {o.value:.{5 if abs(o.value) < 1e4 else 7}g}, "
+        f"and misses by {float(f'{o.violation:.3g}'):.7g}"
         for o in broken
     ]
     head = "the constraint " if len(lines) == 1 else "these constraints cannot all be met\n    "

@@ -36,7 +36,9 @@ def _undefined(system: System, t: float, x: Array, u: Array) -> str | None:
     while bad:
         node = next(n for n in walk(bad.node) if not math.isfinite(compute(n)))
         if node.op != "name" or node.name not in origin:
-            where = ", ".join(f"{name} = {values[name]:.4g}" for name in names_in(node)[:6] if name != TIME)
+            where = ", ".join(
+                f"{name} = {values[name]:.4g}" for name in names_in(node)[:6] if name != TIME
+            )
             return f"{bad.entry.place}: {as_text(node)[:200]} is not a number at t = {t:.6g}" + (
                 f", where {where}" if where else ""
             )
@@ -61,7 +63,9 @@ def why_incomplete(system: System, path: Path) -> str:
     rate = np.nan_to_num(system.rates(x[None], u[None], path.clock[last : last + 1])[0][0])
     ahead = path.u[min(last + 1, len(path.t) - 1)]
     for reach in (0, 1, 4, 64):
-        if found := _undefined(system, t + reach * step, x + reach * step * rate, ahead if reach else u):
+        if found := _undefined(
+            system, t + reach * step, x + reach * step * rate, ahead if reach else u
+        ):
             return found
     speed = np.abs(rate) / np.maximum(np.abs(system.x0), 1e-3 * np.abs(system.x0).max() + 1e-300)
     i = int(speed[: len(system.problem.states)].argmax())
@@ -82,7 +86,9 @@ def negative_states(system: System, path: Path) -> list[str]:
     n = len(problem.states)
     x = path.x[:, :n]
     below = (x < -1e-5 * peak(x)) & (x[0] >= 0)
-    if not below.any() or not (problem.model.epidemic or ((x[0] >= 0).all() and _has_transfer(system))):
+    if not below.any() or not (
+        problem.model.epidemic or ((x[0] >= 0).all() and _has_transfer(system))
+    ):
         return []
     return [
         f"{name} turns negative at t = {path.t[below[:, i].argmax()]:.4g} and falls to "
@@ -97,7 +103,9 @@ def _has_transfer(system: System) -> bool:
     """Whether some state lowers its own rate of change and raises another state's."""
     random = np.random.default_rng(0)
     n = len(system.problem.states)
-    x = (np.abs(system.x0) + 0.1 * np.abs(system.x0).max() + 1e-9) * random.uniform(0.5, 1, system.nx)
+    x = (np.abs(system.x0) + 0.1 * np.abs(system.x0).max() + 1e-9) * random.uniform(
+        0.5, 1, system.nx
+    )
     u = np.clip(system.off + 0.1, system.low, system.high)
     points = np.vstack([x, x * (1 + 1e-6 * np.eye(system.nx)[:n])])
     clock = system.clock(np.full(n + 1, system.problem.start))

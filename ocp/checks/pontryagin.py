@@ -78,7 +78,10 @@ def _averaged_gain(trajectory: Trajectory, rows: Points, pulls: Array) -> float:
     for j, control in enumerate(system.controls):
         stretches: Index = np.where(_constrained(trajectory), 0, -1)[rows.k]
         reach = trajectory.scales.controls[j]
-        targets = [np.maximum(low[:, j], rows.u[:, j] - reach), np.minimum(high[:, j], rows.u[:, j] + reach)]
+        targets = [
+            np.maximum(low[:, j], rows.u[:, j] - reach),
+            np.minimum(high[:, j], rows.u[:, j] + reach),
+        ]
         if control.rate:
             stretches = np.zeros(len(rows.k), int)
             if control.initial is not None:

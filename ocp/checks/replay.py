@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -43,9 +44,10 @@ def allowance(tol: float) -> float:
     return max(10 * tol, 1e-8)
 
 
-def check(trajectory: Trajectory, tol: float) -> Checked:
+def check(trajectory: Trajectory, tol: float, finer: float = 1) -> Checked:
+    """With `finer`, the policy is written out in more rows. What it must meet stays the same."""
     system = trajectory.system
-    rows, masses = trajectory.rows(tol)
+    rows, masses = trajectory.rows(tol / finer)
     conditions = pontryagin.residuals(trajectory, rows, masses)
     for name, limit in _CONDITIONS.items():
         if not conditions[name] <= limit * max(1, tol / 1e-5):
@@ -70,13 +72,15 @@ def check(trajectory: Trajectory, tol: float) -> Checked:
 def _without_repeats(trajectory: Trajectory, rows: Points) -> Points:
     """Two rows share an edge. Both stay only where something jumps or may jump."""
     first = np.flatnonzero(np.diff(rows.k))
-    jumps = (np.abs(rows.u[first + 1] - rows.u[first]) > 1e-9 * trajectory.scales.controls).any(axis=1)
+    jumps = (np.abs(rows.u[first + 1] - rows.u[first]) > 1e-9 * trajectory.scales.controls).any(
+        axis=1
+    )
     slight = np.abs(rows.u[first + 1] - rows.u[first]) < 1e-6 * trajectory.scales.controls
     jumps &= ~(slight & trajectory.nodal | (rows.u[first + 1] == rows.u[first])).all(axis=1)
     breaks = trajectory.system.problem.breaks(float(rows.t[-1]))
     keep = np.ones(len(rows.k), bool)
     keep[first] = jumps | np.isin(rows.t[first], breaks)
-    return Points(*(column[keep] for column in rows))
+    return Points._make(column[keep] for column in rows)
 
 
 def _fault(trajectory: Trajectory, rows: Points, path: Path, tol: float) -> str | None:
@@ -96,7 +100,7 @@ def _fault(trajectory: Trajectory, rows: Points, path: Path, tol: float) -> str 
 
 
 def _unstable(trajectory: Trajectory, rows: Points, path: Path, tol: float) -> bool:
-    """Whether a change of the controls within `tol` alone moves the path by more than is allowed."""
+    """Whether changing the controls by `tol` alone moves the path by more than is allowed."""
     scales = trajectory.scales
     low, high = (bound[rows.k] for bound in trajectory.bounds)
     nudged = np.clip(rows.u + tol * np.minimum(scales.controls, peak(rows.u)), low, high)
@@ -109,7 +113,7 @@ def _in_pieces(trajectory: Trajectory, rows: Points) -> tuple[Path, float]:
     starts = np.flatnonzero(np.diff(rows.k, prepend=-1))
     marks = [*starts[:: -(-len(starts) // _PIECES)], len(rows.k) - 1]
     x, totals, misses = rows.x.copy(), np.zeros((len(rows.k), 3)), []
-    for first, last in zip(marks[:-1], marks[1:], strict=True):
+    for first, last in itertools.pairwise(marks):
         part = slice(first, last + 1)
         piece = integrate(trajectory.system, rows.t[part], rows.u[part], rows.x[first])
         x[part], totals[part] = piece.x, totals[first] + piece.totals

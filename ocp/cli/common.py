@@ -80,13 +80,18 @@ def add_solver(parser: Parser) -> None:
 
 
 def add_wtp(parser: Parser) -> None:
-    parser.add_argument("--wtp", type=finite, metavar="X", help="willingness to pay for a unit of effect")
+    parser.add_argument(
+        "--wtp", type=finite, metavar="X", help="willingness to pay for a unit of effect"
+    )
 
 
 def add_ranking(parser: Parser) -> None:
     add_wtp(parser)
     parser.add_argument(
-        "--rule", choices=("standard", "pairwise"), default="standard", help="pairwise adds elimination step by step"
+        "--rule",
+        choices=("standard", "pairwise"),
+        default="standard",
+        help="pairwise adds elimination step by step",
     )
 
 

@@ -9,7 +9,9 @@ from ocp.output.costs import cost_files, cost_text
 
 
 def add_arguments(parser: Parser) -> None:
-    parser.add_argument("file", type=Path, metavar="TABLE", help="with columns strategy, cost, effect")
+    parser.add_argument(
+        "file", type=Path, metavar="TABLE", help="with columns strategy, cost, effect"
+    )
     common.add_ranking(parser)
     common.add_output(parser)
 

@@ -39,7 +39,10 @@ def _parse(argv: list[str]) -> tuple[Any, Args]:
     parser = _Parser(prog="ocp", description="Optimal control of epidemics, from one TOML file.")
     parser.add_argument("--version", action="version", version=f"ocp {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    parsers = {name: commands.add_parser(name, help=text, description=text, allow_abbrev=False) for name, text in COMMANDS.items()}
+    parsers = {
+        name: commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        for name, text in COMMANDS.items()
+    }
     if not argv or argv[0].startswith("-"):
         parser.parse_args(argv[:1] or ["--help"])
     if argv[0] not in COMMANDS:
@@ -84,7 +87,11 @@ def _write(result: Result, args: Args) -> bool:
 
         files |= render(drawings, args.format)
     if files:
-        stale = [name for stem in result.stale for name in ([stem] if "." in stem else [f"{stem}.{form}" for form in FORMATS])]
+        stale = [
+            name
+            for stem in result.stale
+            for name in ([stem] if "." in stem else [f"{stem}.{form}" for form in FORMATS])
+        ]
         with _uninterrupted():
             write_files(folder(args), files, stale, inputs=vars(args).values())
     return bool(files)
@@ -121,7 +128,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SolveError as error:
         failure, code = {"status": error.status, "message": str(error), **error.details}, 1
     except MemoryError:
-        failure, code = {"status": "failed", "message": "out of memory\n    try a smaller problem"}, 1
+        failure, code = (
+            {"status": "failed", "message": "out of memory\n    try a smaller problem"},
+            1,
+        )
     except KeyboardInterrupt:
         failure, code = {"status": "failed", "message": "interrupted"}, 130
     finally:

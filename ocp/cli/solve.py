@@ -26,7 +26,9 @@ def run(args: Args) -> Result:
 
     if args.controls is not None:
         names = [name.strip() for name in args.controls.replace("+", ",").split(",")]
-        problem = problem.using(name for name in names if name and (name != "none" or name in problem.controls))
+        problem = problem.using(
+            name for name in names if name and (name != "none" or name in problem.controls)
+        )
     ranked = args.controls is None and not args.no_strategies
     options = Options(args.tol, args.starts)
     study = run_study(problem, args.method, options, ranked, args.wtp, args.rule, args.time_limit)

@@ -53,7 +53,9 @@ def estimate(trajectory: Trajectory, mesh: Mesh) -> Estimate:
         return values.reshape(n, _SAMPLES, *values.shape[1:])
 
     f, running, path = map(by_interval, system.rates(fine.x, fine.u, fine.clock))
-    slope = by_interval(evaluate(2 * legendre.legder(trajectory.x, axis=1), fine.k, fine.s))
+    slope = by_interval(
+        evaluate(np.asarray(2 * legendre.legder(trajectory.x, axis=1)), fine.k, fine.s)
+    )
     residual = h[:, None, None] * f - slope
     states = (np.abs(integral @ residual) / scales.states).max(axis=(1, 2))
 
@@ -66,7 +68,9 @@ def estimate(trajectory: Trajectory, mesh: Mesh) -> Estimate:
     _, gradient, curvature = system.law(fine.x, fine.u, fine.clock, fine.costate)
     gradient, curvature = np.nan_to_num(gradient), np.nan_to_num(curvature).clip(0)
     low, high = (bound[fine.k] for bound in trajectory.bounds)
-    target = fine.u - gradient / np.maximum(curvature, 1e-300 + np.abs(gradient) / scales.controls / 1e3)
+    target = fine.u - gradient / np.maximum(
+        curvature, 1e-300 + np.abs(gradient) / scales.controls / 1e3
+    )
     move = np.clip(np.clip(target, low, high) - fine.u, -scales.controls, scales.controls)
     gain = by_interval(-move * (gradient + curvature * move / 2) * system.pointwise).sum(axis=2)
     binds = trajectory.binding.sum(axis=1) > BINDS

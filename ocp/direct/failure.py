@@ -45,29 +45,34 @@ def _elastic(problem: Problem, sizes: dict[int, float]) -> Problem:
                 constraints.append(replace(constraint, relation=relation, right=right))
     elastic = replace(
         model,
-        scope=model.scope.with_state(_SLACK),
+        scope=model.scope.extended({_SLACK: "state"}),
         states={**model.states, _SLACK: Free(model.root, {})},
         dynamics={**model.dynamics, _SLACK: Formula(number(0), model.root)},
         objective=Objective(None, Formula(apply("+", number(1), slack), model.root), "minimize"),
         constraints=tuple(constraints),
         _derived={},
     )
-    return replace(problem, model=elastic, initial={**problem.initial, _SLACK: Range(0, math.inf, 1)})
+    return replace(
+        problem, model=elastic, initial={**problem.initial, _SLACK: Range(0, math.inf, 1)}
+    )
 
 
-def _nearest(search: Search, which: Collection[int], starts: int) -> tuple[Path, float, set[str]] | None:
+def _nearest(
+    search: Search, which: Collection[int], starts: int
+) -> tuple[Path, float, set[str]] | None:
     """The path nearest to feasible, its relative slack, and the constraints that hold it back."""
     system, n = search.system, len(search.system.problem.states)
     sizes = [o.size for o in outcomes(system, search.paths[0], search.scales)]
     problem = _elastic(system.problem, {i: sizes[i] for i in which})
     inner = Search(System(problem), search.tol, search.collocation)
-    inner.rounding = system.equations.n_kinks > 0
-    tried = [inner.coarse(path, i == 0) for i, path in enumerate(itertools.islice(inner.guesses(), starts))]
+    tried = [
+        inner.coarse(path, i == 0)
+        for i, path in enumerate(itertools.islice(inner.guesses(), starts))
+    ]
     if not (stages := [stage for stage in tried if stage]):
         return None
     stage = min(stages, key=lambda stage: stage.trajectory.objective)
     try:
-        stage = inner.sharpened(stage, 1e-5) if inner.rounding else stage
         found = search.collocation.refine(stage, 1e-5, switches=False).trajectory
     except SolveError:
         found = stage.trajectory
@@ -87,7 +92,9 @@ def feasible_path(search: Search, starts: int) -> Path | None:
     if joint is None or joint[1] <= allowance(search.tol):
         return joint and joint[0]
     path, _, tight = joint
-    conflict = [i for i, c in enumerate(constraints) if c.text in tight] or [*range(len(constraints))]
+    conflict = [i for i, c in enumerate(constraints) if c.text in tight] or [
+        *range(len(constraints))
+    ]
 
     def along(path: Path) -> list[Outcome]:
         return outcomes(system, path, search.scales)
@@ -104,13 +111,19 @@ def feasible_path(search: Search, starts: int) -> Path | None:
 
 def _boxed(item: Bounded, centre: float, reach: float) -> Bounded:
     low = item.low if math.isfinite(item.low) else min(centre, item.high) - reach
-    return replace(item, low=low, high=item.high if math.isfinite(item.high) else max(centre, low) + reach)
+    return replace(
+        item, low=low, high=item.high if math.isfinite(item.high) else max(centre, low) + reach
+    )
 
 
 def raise_if_unbounded(search: Search) -> None:
     """Put ever wider bounds where there are none, and see whether the gains die down."""
     problem, scales = search.system.problem, search.scales
-    ranges: dict[str, Range | Control] = {**problem.limits, **problem.initial, "the final time": problem.end}
+    ranges: dict[str, Range | Control] = {
+        **problem.limits,
+        **problem.initial,
+        "the final time": problem.end,
+    }
     loose = [name for name, item in ranges.items() if math.isinf(item.high - item.low)]
     if not loose:
         return

@@ -75,7 +75,9 @@ def solve(nlp: Nlp, options: dict[str, Any]) -> NlpResult:
     derivatives = {"grad_f": nlp.gradient, "jac_g": nlp.jacobian, "hess_lag": nlp.hessian}
     quiet = {"print_time": False, "show_eval_warnings": False}
     lean = {"no_nlp_grad": True, "calc_lam_p": False}
-    solver = ca.nlpsol("nlp", "ipopt", nlp.values, {"ipopt": options, **derivatives, **quiet, **lean})
+    solver = ca.nlpsol(
+        "nlp", "ipopt", nlp.values, {"ipopt": options, **derivatives, **quiet, **lean}
+    )
     start = (bound_multipliers(nlp), nlp.multipliers)
     (w, f, _, _, multipliers, _), stats = run_with_stats(
         solver, nlp.guess, None, *nlp.bounds, *nlp.row_bounds, *start

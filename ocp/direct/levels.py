@@ -31,7 +31,9 @@ def with_levels(search: Search, relaxed: Found | None) -> tuple[Problem, str]:
     system, problem = search.system, search.system.problem
     end = problem.end.high
     if np.isinf(end):
-        end = problem.start + 2 * ((relaxed.best.path.t[-1] if relaxed else problem.end.guess) - problem.start)
+        end = problem.start + 2 * (
+            (relaxed.best.path.t[-1] if relaxed else problem.end.guess) - problem.start
+        )
     schedules = Schedules(system, end)
     lowest = np.array([decision.levels[0] for decision in schedules.decisions])
     highest = np.array([decision.levels[-1] for decision in schedules.decisions])
@@ -46,8 +48,11 @@ def with_levels(search: Search, relaxed: Found | None) -> tuple[Problem, str]:
             method = "enumeration"
             rows = np.array([*itertools.product(*(d.levels for d in schedules.decisions))])
         best = _verified(screen, rows[schedules.allowed(rows)], search.tol, method == "enumeration")
-    elif relaxed:
-        method, best = "branch and bound", _branch_and_bound(search, schedules, relaxed, lowest, highest)
+    elif relaxed and relaxed.stage.setup.system is system:
+        method, best = (
+            "branch and bound",
+            _branch_and_bound(search, schedules, relaxed, lowest, highest),
+        )
     else:
         raise search.failure
     return schedules.narrowed(best, best), method
@@ -57,14 +62,17 @@ def _values(schedules: Schedules, trajectory: Trajectory) -> Array:
     """The value of each decision. One that comes after the final time takes the last value."""
     starts = np.array([d.start + 1e-6 * (d.end - d.start) for d in schedules.decisions])
     u = trajectory.when(starts).u[range(len(starts)), [d.control for d in schedules.decisions]]
-    return np.array([np.clip(v, *d.levels[[0, -1]]) for v, d in zip(u, schedules.decisions, strict=True)])
+    return np.array(
+        [np.clip(v, *d.levels[[0, -1]]) for v, d in zip(u, schedules.decisions, strict=True)]
+    )
 
 
 def _verified(screen: Screen, rows: Array, tol: float, exhaustive: bool) -> Array:
     """The best of `rows`. The screen shortlists, and the adaptive integrator decides."""
     schedules, system = screen.schedules, screen.schedules.system
     objective, broken = screen(rows)
-    best, lowest = None, np.inf
+    best: Array | None = None
+    lowest = np.inf
     for i in np.argsort(objective, kind="stable"):
         if objective[i] >= lowest + 1e-4 * screen.scales.objective * (objective[i] != lowest):
             break
@@ -81,7 +89,9 @@ def _verified(screen: Screen, rows: Array, tol: float, exhaustive: bool) -> Arra
     error = infeasible([outcome for outcome in nearest if outcome.violation > 0])
     if exhaustive:
         raise error
-    raise SolveError(f"the search over levels found no feasible schedule: {error}", details=error.details)
+    raise SolveError(
+        f"the search over levels found no feasible schedule: {error}", details=error.details
+    )
 
 
 def _roundings(schedules: Schedules, relaxed: Array) -> Iterator[Array]:
@@ -91,7 +101,9 @@ def _roundings(schedules: Schedules, relaxed: Array) -> Iterator[Array]:
         for i, decision in enumerate(schedules.decisions):
             levels, control = decision.levels, schedules.system.controls[decision.control]
             if control.rate and control.step and decision.step:
-                levels = levels[np.abs(levels - row[i - 1]) <= control.rate * control.step * (1 + 1e-9)]
+                levels = levels[
+                    np.abs(levels - row[i - 1]) <= control.rate * control.step * (1 + 1e-9)
+                ]
             wanted = relaxed[i] + debt * carry * (decision.step > 0)
             place = np.interp(wanted, levels, np.arange(len(levels))) + lean
             row[i] = levels[int(np.clip(round(place), 0, len(levels) - 1))]
@@ -99,12 +111,17 @@ def _roundings(schedules: Schedules, relaxed: Array) -> Iterator[Array]:
         yield row
 
 
-def _neighbours(schedules: Schedules, row: Array, changes: int, random: np.random.Generator) -> Array:
+def _neighbours(
+    schedules: Schedules, row: Array, changes: int, random: np.random.Generator
+) -> Array:
     """Schedules in which up to `changes` decisions move one level: all, or a seeded sample."""
     moves = [
         (i, level)
         for i, decision in enumerate(schedules.decisions)
-        for level in (*decision.levels[decision.levels < row[i]][-1:], *decision.levels[decision.levels > row[i]][:1])
+        for level in (
+            *decision.levels[decision.levels < row[i]][-1:],
+            *decision.levels[decision.levels > row[i]][:1],
+        )
     ]
     where, levels = np.array([i for i, _ in moves]), np.array([level for _, level in moves])
     if changes <= 2 and len(moves) ** changes <= 2 * _NEIGHBOURS:
@@ -133,7 +150,9 @@ def _local_optima(screen: Screen, relaxed: Array) -> Array:
     def descend(here: tuple[float, ...], widest: int) -> None:
         changes = 1
         while changes <= widest:
-            there = best_of(np.vstack([here, _neighbours(schedules, np.array(here), changes, random)]))
+            there = best_of(
+                np.vstack([here, _neighbours(schedules, np.array(here), changes, random)])
+            )
             here, changes = (there, 1) if met[there] < met[here] else (here, changes + 1)
 
     for start in dict.fromkeys(map(tuple, _roundings(schedules, relaxed))):
@@ -142,7 +161,9 @@ def _local_optima(screen: Screen, relaxed: Array) -> Array:
     return np.array(list(met))
 
 
-def _branch_and_bound(search: Search, schedules: Schedules, relaxed: Found, low: Array, high: Array) -> Array:
+def _branch_and_bound(
+    search: Search, schedules: Schedules, relaxed: Found, low: Array, high: Array
+) -> Array:
     """Depth first, nearest level first. Each node solves the relaxation on the root's mesh."""
     best, lowest, nodes = None, np.inf, 0
     stack = [(low, high, relaxed.stage)]
@@ -156,7 +177,7 @@ def _branch_and_bound(search: Search, schedules: Schedules, relaxed: Found, low:
             continue
         if (nodes := nodes + 1) % 100 == 0:
             log.info("levels: %d branches tried", nodes)
-        system = System(schedules.narrowed(low, high), relaxed.stage.setup.system.widths)
+        system = System(schedules.narrowed(low, high))
         options: dict[str, object] = {"max_iter": 100, "expect_infeasible_problem": "yes"}
         try:
             setup = replace(relaxed.stage.setup, system=system)
@@ -164,7 +185,12 @@ def _branch_and_bound(search: Search, schedules: Schedules, relaxed: Found, low:
         except SolveError:
             continue
         values = _values(schedules, stage.trajectory)
-        nearest = np.array([d.levels[np.abs(d.levels - v).argmin()] for v, d in zip(values, schedules.decisions, strict=True)])
+        nearest = np.array(
+            [
+                d.levels[np.abs(d.levels - v).argmin()]
+                for v, d in zip(values, schedules.decisions, strict=True)
+            ]
+        )
         apart = np.abs(values - nearest) / np.maximum(high - low, 1e-300) * (low < high)
         if stage.trajectory.objective >= lowest:
             continue

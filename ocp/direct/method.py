@@ -6,8 +6,11 @@ import contextlib
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from ocp.checks.constraints import infeasible, outcomes
 from ocp.checks.replay import allowance
+from ocp.direct.corners import corners_of, solve_lifted
 from ocp.direct.failure import feasible_path, raise_if_unbounded, raise_if_undefined
 from ocp.direct.levels import with_levels
 from ocp.direct.refinement import Collocation
@@ -17,11 +20,13 @@ from ocp.integration import Path, integrate, rows_for
 from ocp.model.system import System
 from ocp.scales import violations
 
-import numpy as np
-
 
 def solve_direct(
-    system: System, tol: float, collocation: Collocation, starts: int | None = None, also: Path | None = None
+    system: System,
+    tol: float,
+    collocation: Collocation,
+    starts: int | None = None,
+    also: Path | None = None,
 ) -> Found:
     """The best checked optimum. `also` is tried before the automatic starts."""
     search = Search(system, tol, collocation)
@@ -43,7 +48,9 @@ def solve_direct(
     found.relaxation = {
         "method": method,
         "relaxed_objective": None if bound is None else sign * bound,
-        "gap": None if bound is None else max(value - bound, 0) / (max(abs(value), abs(bound)) or 1),
+        "gap": None
+        if bound is None
+        else max(value - bound, 0) / (max(abs(value), abs(bound)) or 1),
     }
     # One more bed changes nothing until it allows another schedule, so it has no price.
     if not found.stage.setup.system.has_choices:
@@ -55,15 +62,19 @@ def solve_direct(
 def _continuous(search: Search, starts: int | None, also: Path | None) -> Found:
     system = search.system
     _raise_if_plainly_infeasible(search)
+    corners = corners_of(system.problem.model)
+    search.patient = not corners
     with contextlib.suppress(SolveError):
         return search.run(starts, also, hasty=True)
+    search.patient = True
+    if corners and (found := solve_lifted(search, corners)):
+        return found
     if not any(path.complete for path in search.paths):
         raise_if_undefined(system)
     path = None
     if system.problem.model.constraints and system.has_choices:
         path = feasible_path(search, max(3, starts or 0))
     raise_if_unbounded(search)
-    search.rounding = system.equations.n_kinks > 0
     try:
         return search.run(starts and starts + 1, path)
     except SolveError as error:
@@ -97,5 +108,14 @@ def _raise_if_plainly_infeasible(search: Search) -> None:
                 f"the constraint {text} cannot be met: the initial state already breaks it by "
                 f"{amount:.6g}\n    loosen it, or correct the initial values",
                 "infeasible",
-                {"constraints": [{"constraint": text, "active": True, "violation": amount, "shadow_price": None}]},
+                {
+                    "constraints": [
+                        {
+                            "constraint": text,
+                            "active": True,
+                            "violation": amount,
+                            "shadow_price": None,
+                        }
+                    ]
+                },
             )

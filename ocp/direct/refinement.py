@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 from dataclasses import dataclass, replace
 
@@ -67,9 +68,16 @@ class Collocation:
         knots = np.flatnonzero(mesh.kinds != PLAIN)
         stretch = np.ones(len(mesh.edges))
         stretch[knots[1:]] = np.diff(mesh.edges[knots]) / np.diff(setup.mesh.edges[knots])
-        stretch[knots[1:][(mesh.kinds[knots[1:]] != SWITCH) & (mesh.kinds[knots[:-1]] != SWITCH)]] = 1
+        stretch[
+            knots[1:][(mesh.kinds[knots[1:]] != SWITCH) & (mesh.kinds[knots[:-1]] != SWITCH)]
+        ] = 1
         after = replace(setup, mesh=mesh, scales=trajectory.scales)
-        return Stage(after, trajectory, stretch, result.nonconvex)
+        stage = Stage(after, trajectory, stretch, result.nonconvex)
+        if trajectory.scales.objective < 1e-4 * setup.scales.objective:
+            # The guess was so much worse that the NLP's scale could not resolve this answer.
+            with contextlib.suppress(SolveError):
+                return self.solve(after, trajectory, careful=careful, options=options)
+        return stage
 
     def follow(self, setup: Setup, guess: Trajectory) -> Stage:
         """Solve near an earlier answer: warm if that works, else cold and with care."""
@@ -101,7 +109,9 @@ class Collocation:
                 setup = _frozen(setup)
             finer = _finer(setup.mesh, trajectory, errors, excess)
             plain = replace(setup, mesh=finer)
-            resolved = errors.states.max() < 1e-2 and count < _MAX_PASSES - 4 and reshapes <= _MAX_RESHAPES
+            resolved = (
+                errors.states.max() < 1e-2 and count < _MAX_PASSES - 4 and reshapes <= _MAX_RESHAPES
+            )
             reshaped = _reshaped(stage, finer, excess > 1) if resolved else None
             added = _switch_count(reshaped) - _switch_count(setup) if reshaped else 0
             reshapes += added > 0
@@ -109,7 +119,11 @@ class Collocation:
                 # Next to a constraint a control can switch without end, for next to no gain.
                 reshaped, reshapes, plain = None, _MAX_RESHAPES + 1, _frozen(plain)
             limit = min(_MAX_NODES, _MAX_VARIABLES // setup.system.nx)
-            if (not reshaped and finer is setup.mesh) or len(finer.k) > limit or count == _MAX_PASSES:
+            if (
+                (not reshaped and finer is setup.mesh)
+                or len(finer.k) > limit
+                or count == _MAX_PASSES
+            ):
                 break
             try:
                 stage = self.follow(reshaped or plain, trajectory)
@@ -150,12 +164,16 @@ def _finer(mesh: Mesh, trajectory: Trajectory, errors: Estimate, excess: Array) 
     parent, place = ranks(parts.astype(int))
     times = mesh.edges[parent] + h[parent] * place / parts[parent]
     # A wanted edge takes the place of the nearest even cut.
-    wanted = np.where(needs & (np.abs(errors.wanted - mesh.middles) < 0.4999 * h), errors.wanted, np.nan)
+    wanted = np.where(
+        needs & (np.abs(errors.wanted - mesh.middles) < 0.4999 * h), errors.wanted, np.nan
+    )
     taken = np.abs(times - wanted[parent]) <= h[parent] / parts[parent] / 2
     times = np.concatenate([times[(place > 0) & ~taken], wanted[np.isfinite(wanted)]])
     if needs[-1] and not raised[-1] and errors.wanted[-1] > mesh.edges[-1] - 0.3 * h[-1]:
         # Costates vanish at the end, and the controls can fall off there in a thin layer.
-        times = np.append(times[times < mesh.edges[-2]], mesh.edges[-1] - h[-1] * 0.3 ** np.arange(1, 6))
+        times = np.append(
+            times[times < mesh.edges[-2]], mesh.edges[-1] - h[-1] * 0.3 ** np.arange(1, 6)
+        )
     return mesh.cut(times, mesh.degrees + more * raised)
 
 
@@ -165,7 +183,7 @@ def _switching(stage: Stage) -> Mask:
     points = trajectory.at(trajectory.node_k, trajectory.node_s)
     curvature = system.law(points.x, points.u, points.clock, points.costate)[2]
     concave = (curvature < 0).any(axis=0) & (np.mean(curvature <= 0, axis=0) > 0.95)
-    return system.pointwise & ((stage.setup.shapes != NODAL) | concave)
+    return np.asarray(system.pointwise & ((stage.setup.shapes != NODAL) | concave))
 
 
 def _reshaped(stage: Stage, finer: Mesh, rough: Mask) -> Setup | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -45,7 +46,9 @@ class Schedules:
             for step in np.unique(steps[within]).tolist():
                 first, last = np.flatnonzero(within & (steps == step))[[0, -1]]
                 allowed = levels[(levels >= low[first, j]) & (levels <= high[first, j])]
-                self.decisions.append(Decision(j, step, self.edges[first], self.edges[last + 1], allowed))
+                self.decisions.append(
+                    Decision(j, step, self.edges[first], self.edges[last + 1], allowed)
+                )
 
     @cached_property
     def count(self) -> int:
@@ -57,7 +60,9 @@ class Schedules:
         for i, decision in enumerate(self.decisions):
             control = self.system.controls[decision.control]
             if control.rate and control.step and decision.step:
-                keep &= np.abs(rows[:, i] - rows[:, i - 1]) <= control.rate * control.step * (1 + 1e-9)
+                keep &= np.abs(rows[:, i] - rows[:, i - 1]) <= control.rate * control.step * (
+                    1 + 1e-9
+                )
         return keep
 
     def narrowed(self, low: Array, high: Array) -> Problem:
@@ -67,7 +72,9 @@ class Schedules:
         for j, (name, control) in enumerate(problem.limits.items()):
             own = [i for i, decision in enumerate(self.decisions) if decision.control == j]
             if own:
-                limits[name] = replace(control, schedule=tuple(zip(low[own], high[own], strict=True)))
+                limits[name] = replace(
+                    control, schedule=tuple(zip(low[own], high[own], strict=True))
+                )
         return replace(problem, limits=limits)
 
     def controls(self, rows: Array, time: float) -> Array:
@@ -115,7 +122,7 @@ class Screen:
         step = system.problem.model.derived(Steps).forward
         y, worst = np.append(system.x0, 0)[None], np.zeros((1, len(system.path_equal)))
         branch = np.zeros(len(rows), int)
-        for start, end in zip(edges[:-1], edges[1:], strict=True):
+        for start, end in itertools.pairwise(edges):
             deadline.remaining()
             middle = (start + end) / 2
             u = schedules.controls(rows, middle)
@@ -123,10 +130,14 @@ class Screen:
             _, first, new = np.unique(keys, axis=0, return_index=True, return_inverse=True)
             y, worst, u, branch = y[branch[first]], worst[branch[first]], u[first], new.ravel()
             count = math.ceil(self._steps * (end - start) / (edges[-1] - edges[0]))
-            clocks = system.clock(np.linspace(start, end, 2 * count + 1), np.full(2 * count + 1, middle))
+            clocks = system.clock(
+                np.linspace(start, end, 2 * count + 1), np.full(2 * count + 1, middle)
+            )
             for i in range(0, 2 * count, 2):
                 places = {i: y} if i == 0 else {}
-                y, places[i + 1] = at_points(step, y, np.tile(u, 3), clocks[i : i + 3].ravel(), system.p)
+                y, places[i + 1] = at_points(
+                    step, y, np.tile(u, 3), clocks[i : i + 3].ravel(), system.p
+                )
                 for place, at in (places | {i + 2: y}).items() if worst.size else ():
                     excess = system.rates(at[:, :-1], u, clocks[place])[2]
                     worst = np.maximum(worst, violations(excess, system.path_equal))

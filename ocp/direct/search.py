@@ -21,6 +21,7 @@ from ocp.integration import Path
 from ocp.model.controls import Range
 from ocp.model.system import System
 from ocp.numerics import Array, Mask
+from ocp.scales import Scales
 from ocp.starts import constant_starts, graded_edges, varied_starts, with_last_layer
 from ocp.trajectory import BINDS, Trajectory
 
@@ -48,13 +49,21 @@ class Found:
 
 
 class Search:
-    def __init__(self, system: System, tol: float, collocation: Collocation) -> None:
+    """`first` holds the first guesses and their sizes, where constant policies will not do."""
+
+    def __init__(
+        self,
+        system: System,
+        tol: float,
+        collocation: Collocation,
+        first: tuple[list[Path], Scales] | None = None,
+    ) -> None:
         self.system, self.tol, self.collocation = system, tol, collocation
-        self.paths, self.scales = constant_starts(system)
-        first = self.paths[0]
-        self.linear = system.linear_controls(first.x, first.u, first.clock)
-        self.troubled = self.rounding = False
-        self._finer = 1
+        self.paths, self.scales = first or constant_starts(system)
+        path = self.paths[0]
+        self.linear = system.linear_controls(path.x, path.u, path.clock)
+        self.troubled = False
+        self._finer, self.patient = 1, True
         self.failure = SolveError("no start converged")
 
     def setup(self, path: Path, finer: int = 1) -> Setup:
@@ -70,9 +79,9 @@ class Search:
             edges = with_last_layer(edges, [0.1, 0.01])
         mesh = Mesh.through(edges, degree if len(edges) < 200 else 3, breaks)
         end = system.problem.end
-        floating = end.free and bool(system.problem.breaks(min(end.high, 100 * edges[-1] - 99 * edges[0])))
-        if self.rounding:
-            system = system.rounded(first.x, first.u, first.clock, 0.03)
+        floating = end.free and bool(
+            system.problem.breaks(min(end.high, 100 * edges[-1] - 99 * edges[0]))
+        )
         return Setup(system, mesh, first_shapes(system, self.linear), self.scales, end, floating)
 
     def _floors(self) -> Array:
@@ -97,12 +106,14 @@ class Search:
         setup = replace(self.setup(path), floors=self._floors())
         stage = self._unfenced(setup, path) if thorough and setup.smooth else None
         attempts = [(setup, False)]
-        if thorough and self.rounding == bool(self.system.equations.n_kinks):
+        if thorough and self.patient:
             finer = replace(self.setup(path, 4), floors=setup.floors)
             attempts += [(replace(setup, floors=None), True), (finer, True)]
         for attempt, careful in attempts:
             try:
-                stage = stage or self._released(self.collocation.solve(attempt, path, careful=careful), path)
+                stage = stage or self._released(
+                    self.collocation.solve(attempt, path, careful=careful), path
+                )
                 return self._anchored(stage) if setup.floating else stage
             except SolveError as error:
                 stage, self.troubled, self.failure = None, True, error
@@ -117,7 +128,10 @@ class Search:
         inflowing = self._inflowing(floors)
         if (touched & inflowing).any():
             floors = np.where(inflowing, 1e-6 * floors, floors)
-            while estimate(stage.trajectory, stage.setup.mesh).states.max() > 0.03 and self._finer < 16:
+            while (
+                estimate(stage.trajectory, stage.setup.mesh).states.max() > 0.03
+                and self._finer < 16
+            ):
                 self._finer *= 4
                 stage = self.collocation.solve(replace(self.setup(path), floors=floors), path)
         kept = np.where(inflowing, floors, -np.inf) if (touched & inflowing).any() else None
@@ -141,7 +155,9 @@ class Search:
             low = max([problem.end.low, *(t + 1e-6 * length for t in breaks if t < end)])
             high = min([problem.end.high, *(t for t in breaks if t >= end)])
             end = float(np.clip(end, low, high))
-            rows = stage.trajectory.when(np.linspace(problem.start, stage.trajectory.edges[-1], 200))
+            rows = stage.trajectory.when(
+                np.linspace(problem.start, stage.trajectory.edges[-1], 200)
+            )
             t = np.linspace(problem.start, end, 200)
             path = Path(t, rows.x, rows.u, self.system.clock(t), np.zeros((200, 3)))
             setup = replace(self.setup(path), end=Range(low, high, end), floating=False)
@@ -165,14 +181,14 @@ class Search:
             raise SolveError("no final time between the controls' steps converged")
         return best
 
-    def finish(self, stage: Stage, tol: float, switches: bool = True) -> tuple[Checked, Stage] | None:
+    def finish(
+        self, stage: Stage, tol: float, switches: bool = True
+    ) -> tuple[Checked, Stage] | None:
         """Refine and check. A failed check asks for a finer mesh, twice at most."""
         for tightening in (1, 10, 100):
             try:
-                if self.rounding and tightening == 1:
-                    stage = self.sharpened(stage, tol)
                 stage = self.collocation.refine(stage, tol / tightening, switches)
-                return check(stage.trajectory, tol), stage
+                return check(stage.trajectory, tol, tightening), stage
             except CheckFailed as error:
                 self.failure = CheckFailed(f"the answer failed its check: {error}")
                 log.debug("%s", self.failure)
@@ -182,25 +198,14 @@ class Search:
         self.troubled = True
         return None
 
-    def sharpened(self, stage: Stage, tol: float) -> Stage:
-        """Narrow the rounded corners until the objective no longer feels them."""
-        for share in 10.0 ** -np.arange(2, 10):
-            before = stage.trajectory
-            nodes = before.at(before.node_k, before.node_s)
-            system = stage.setup.system.rounded(nodes.x, nodes.u, nodes.clock, share)
-            stage = self.collocation.follow(replace(stage.setup, system=system), before)
-            change = abs(stage.trajectory.objective - before.objective) / before.scales.objective
-            if share < 1e-3 and change < 10 * tol:
-                break
-            stage = self.collocation.refine(stage, max(tol, share / 100), switches=False)
-        return stage
-
     def _in_doubt(self, stage: Stage) -> bool:
         """Signs that there may be other optima."""
         constrained = (stage.trajectory.binding > BINDS).any()
         problem = self.system.problem
         shaped = self.linear.any() or problem.end.free or self.system.final_equal.any()
-        return self.system.has_choices and bool(self.troubled or stage.nonconvex or constrained or shaped)
+        return self.system.has_choices and bool(
+            self.troubled or stage.nonconvex or constrained or shaped
+        )
 
     def guesses(self) -> Iterator[Path]:
         varied = varied_starts(self.system, self.scales)
@@ -210,7 +215,9 @@ class Search:
             yield path
         yield from varied
 
-    def run(self, starts: int | None = None, also: Path | None = None, hasty: bool = False) -> Found:
+    def run(
+        self, starts: int | None = None, also: Path | None = None, hasty: bool = False
+    ) -> Found:
         """The best checked optimum from `starts` guesses; by default one, or more in doubt.
 
         If `hasty`, give up as soon as the first guess fails, so that the cause can be sought.

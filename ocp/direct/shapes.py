@@ -34,7 +34,7 @@ class Layout:
 def lay_out(system: System, j: int, shape: int, mesh: Mesh) -> Layout:
     control, k, none = system.controls[j], mesh.k, np.zeros(len(mesh.k))
     if shape == NODAL:
-        value = np.cumsum(mesh.inner) - mesh.inner
+        value: Index = np.cumsum(mesh.inner) - mesh.inner
         time = (mesh.t * (1 - 1e-9) + 1e-9 * mesh.middles[k])[mesh.inner]
         return Layout(value, value, none, k[mesh.inner], time, np.ones(len(mesh.middles), bool))
     window = (mesh.middles > control.opens).astype(int) + (mesh.middles > control.closes)

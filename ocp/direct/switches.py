@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -80,7 +81,7 @@ def without_idle_switches(trajectory: Trajectory, mesh: Mesh, linear: Mask, sque
     idle = np.concatenate([[False], jump < _VISIBLE / 4, [False]]) & (mesh.kinds == SWITCH)
     gone = np.zeros(n + 1, bool)
     knots = np.flatnonzero(mesh.kinds != PLAIN)
-    for first, last in zip(knots[:-1], knots[1:], strict=True):
+    for first, last in itertools.pairwise(knots):
         share = (mesh.edges[last] - mesh.edges[first]) / (mesh.edges[-1] - mesh.edges[0])
         if squeezed[last] and share < (2e-2 if idle[first] or idle[last] else 2e-3):
             gone[first + 1 : last] = True

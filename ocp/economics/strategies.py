@@ -118,10 +118,11 @@ def solve_strategies(
     # More controls should do no worse than fewer. If they do, start from the better policy.
     for controls in sorted(todo, key=len):
         rival = min((r for c, r in results.items() if c < controls), key=value, default=None)
-        if isinstance(rival, Solution):
-            if value(results[controls]) > value(rival) + 100 * options.tol * abs(value(rival)):
-                again = solve_strategy(replace(options, starts=1), problem, controls, rival)
-                results[controls] = min(results[controls], again, key=value)
+        if not isinstance(rival, Solution):
+            continue
+        if value(results[controls]) > value(rival) + 100 * options.tol * abs(value(rival)):
+            again = solve_strategy(replace(options, starts=1), problem, controls, rival)
+            results[controls] = min(results[controls], again, key=value)
     return {name: results[controls] for name, controls in strategies.items()}
 
 

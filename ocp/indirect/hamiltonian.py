@@ -59,7 +59,9 @@ class Hamiltonian:
             return u, -(step * (start[1] + start[2] * step / 2)).sum(axis=1)
         u, value = self._descend(self.centre, start)
         if search:
-            scanned = self._scan(u, value, (0.0, 1.0) if equations.quadratic else np.linspace(0, 1, 9))
+            scanned = self._scan(
+                u, value, (0.0, 1.0) if equations.quadratic else np.linspace(0, 1, 9)
+            )
             if (scanned != u).any():
                 u, value = self._descend(scanned, self(scanned))
         return u, start[0] - value
@@ -76,7 +78,8 @@ class Hamiltonian:
             if self.system.equations.coupling is not None and waiting.any():
                 steps.insert(0, self._coupled_step(u, slope, curvature, steps[0]))
             before, noise = u, 1e-15 * np.abs(value)
-            for step in (step / 4**k for step in steps for k in range(8 if step is steps[-1] else 2)):
+            tries = [s / 4**k for s in steps for k in range(8 if s is steps[-1] else 2)]
+            for step in tries:
                 if not waiting.any():
                     break
                 trial = self._moved(before, step)
@@ -94,7 +97,9 @@ class Hamiltonian:
     def _coupled_step(self, u: Array, slope: Array, curvature: Array, diagonal: Array) -> Array:
         """Newton's step in the controls that no bound holds, with the curvature made positive."""
         system, n = self.system, self.system.nu
-        (hessian,) = at_points(system.equations.coupling, self.x, u, self.clock, system.p, self.costate)
+        (hessian,) = at_points(
+            system.equations.coupling, self.x, u, self.clock, system.p, self.costate
+        )
         hessian = np.nan_to_num(hessian, posinf=0, neginf=0) * np.outer(self.size, self.size)
         near = 1e-9 * self.size
         free = np.where(slope > 0, u > self.low + near, u < self.high - near)

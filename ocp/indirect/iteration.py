@@ -109,7 +109,8 @@ class Iteration:
     def _settle(self, grid: Grid, now: Round, tol: float) -> tuple[Round, Array]:
         system, horizon = grid.system, grid.edges[-1] - grid.edges[0]
         anderson = Anderson(np.sqrt(grid.weights)[:, None] / self.scales.controls)
-        calm, history = 0, []
+        calm = 0
+        history: list[tuple[float, float]] = []
         patience = 150 if self.linear.any() else 15
         for _ in range(_MAX_ROUNDS):
             deadline.remaining()
@@ -126,7 +127,7 @@ class Iteration:
                 law = replace(law, tilt=np.nan_to_num(grid.step_means(slope) - slope) * self.linear)
             best, gain = law.minimum()
             moves = (grid.weights @ np.abs(best - now.u) / size / horizon)[~self.linear]
-            gap = grid.weights @ gain / scale
+            gap = float(grid.weights @ gain / scale)
             self.settled = gap <= tol / 4 and moves.max(initial=0) <= 10 * tol
             rising = len(history) > 2 and history[-3][1] < history[-2][1] < history[-1][1]
             if self.settled or (rising and gap < 1e-4 and not self.linear.any()):
@@ -134,8 +135,14 @@ class Iteration:
             self.latest = now.u
             history.append((gap, now.merit))
             if len(history) > 2 * patience:
-                (gaps, merits), (before, _) = np.transpose(history[-patience:]), np.transpose(history[:-patience])
-                if gaps.min() > 0.7 * before.min() and merits[0] - merits[-1] < scale * gaps.min() / 10:
+                (gaps, merits), (before, _) = (
+                    np.transpose(history[-patience:]),
+                    np.transpose(history[:-patience]),
+                )
+                if (
+                    gaps.min() > 0.7 * before.min()
+                    and merits[0] - merits[-1] < scale * gaps.min() / 10
+                ):
                     break
             if not np.abs(now.u).max() < 1e30:
                 raise SolveError("the controls grow without bound")

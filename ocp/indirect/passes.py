@@ -59,7 +59,9 @@ class Grid:
         h = np.diff(edges)
         self.k, self.s = np.repeat(np.arange(self.n), 3), np.tile(PLACES, self.n)
         middles = (edges[:-1] + h / 2)[self.k]
-        self.clock = system.clock(edges[self.k] * (1 - self.s) + edges[self.k + 1] * self.s, middles)
+        self.clock = system.clock(
+            edges[self.k] * (1 - self.s) + edges[self.k + 1] * self.s, middles
+        )
         self.low, self.high = system.bounds(middles)
         self.weights = np.outer(h, SIMPSON).ravel()
         steps = system.problem.model.derived(Steps)

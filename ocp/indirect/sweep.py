@@ -35,12 +35,16 @@ def obstacle(system: System) -> str | None:
 
 def as_trajectory(grid: Grid, iteration: Iteration, found: Round, costate: Array) -> Trajectory:
     system = grid.system
-    series = [fit(PLACES, a.reshape(grid.n, 3, a.shape[1])) for a in (found.x, found.u, costate)]
+    x, u, costate = (
+        fit(PLACES, a.reshape(grid.n, 3, a.shape[1])) for a in (found.x, found.u, costate)
+    )
     return Trajectory(
         system,
         measure(system, found.x, found.u, grid.clock, iteration.scales),
         grid.edges,
-        *series,
+        x,
+        u,
+        costate,
         node_k=grid.k,
         node_s=grid.s,
         nodal=system.pointwise & ~iteration.linear,
@@ -82,9 +86,14 @@ class Sweep:
                     raise
                 self.iteration.damping = min(self.iteration.damping, 1.0)
                 if self.iteration.latest is not None and len(self.iteration.latest) == len(u):
-                    self._policy = (grid.edges, fit(PLACES, self.iteration.latest.reshape(grid.n, 3, -1)))
+                    self._policy = (
+                        grid.edges,
+                        fit(PLACES, self.iteration.latest.reshape(grid.n, 3, -1)),
+                    )
                 continue
-            log.debug("sweep: %d steps, %d rounds, %.10g", grid.n, self.iteration.rounds, found.objective)
+            log.debug(
+                "sweep: %d steps, %d rounds, %.10g", grid.n, self.iteration.rounds, found.objective
+            )
             self.iteration.damping = min(self.iteration.damping, 10.0)
             before, self._last, self._policy = self._last, found, (found.edges, found.u)
             if before and self.iteration.settled and self._confirms(before, found):
@@ -106,10 +115,12 @@ class Sweep:
         if self._policy or not self._start.complete:
             return bool(np.isfinite(x).all())
         size = np.maximum(peak(self._start.x), self.iteration.scales.states)
-        return bool((np.abs(x[-1] - self._start.x[-1]) < 1e-2 * size).all() and (peak(x) < 2 * size).all())
+        return bool(
+            (np.abs(x[-1] - self._start.x[-1]) < 1e-2 * size).all() and (peak(x) < 2 * size).all()
+        )
 
     def _confirms(self, coarse: Trajectory, fine: Trajectory) -> bool:
-        """Halving the steps cuts the error to a quarter at least, so a third of the change is left."""
+        """Halving the steps cuts the error to a quarter, so a third of the change is left."""
         scales = fine.scales
         drift = peak(coarse.when(coarse.edges).x - fine.when(coarse.edges).x) / scales.states
         change = abs(coarse.objective - fine.objective) / scales.objective

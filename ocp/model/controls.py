@@ -30,7 +30,8 @@ class Range:
 class Control:
     """The control is `off` outside the window from `opens` to `closes`.
 
-    A search over levels narrows the bounds of each step through `schedule`.
+    A search over levels narrows the bounds of each step through `schedule`. A `lifted` control
+    stands for the value of an abs, min or max.
     """
 
     label: str
@@ -45,6 +46,7 @@ class Control:
     rate: float | None = None
     levels: tuple[float, ...] = ()
     schedule: tuple[tuple[float, float], ...] = ()
+    lifted: bool = False
 
     def held(self, value: float) -> Control:
         return Control(self.label, value, value, value)

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import math
 import numbers
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import cast
 
 from ocp.errors import InputError, suggest
 
@@ -142,6 +142,6 @@ class Entry:
     def number(self, expected: str = "a number") -> float:
         if isinstance(self.value, bool) or not isinstance(self.value, numbers.Real):
             raise self.mismatch(expected)
-        if not abs(self.value) < 1e308 or math.isnan(self.value):
+        if not -(10**308) < cast(float, self.value) < 10**308:
             raise self.mismatch("a finite number")
         return float(self.value)

@@ -3,7 +3,6 @@
 The problem is put in one standard form. The objective is minimised. Each integral constraint
 adds a state, and becomes a final constraint on it. Constraints read g <= 0 or g == 0.
 Parameters stay symbols, so one `Equations` serves every strategy and every change of value.
-After the parameters, `p` holds a width for each abs, min and max of a state or a control.
 """
 
 from __future__ import annotations
@@ -21,6 +20,9 @@ from ocp.numerics import column, compiled
 _OPERATIONS = {
     **ARITHMETIC,
     **{name: getattr(ca, name) for name in UNARY if name != "abs"},
+    "abs": ca.fabs,
+    "min": ca.fmin,
+    "max": ca.fmax,
 }
 
 
@@ -45,11 +47,7 @@ class Equations:
         for names, symbols in ((model.states, self.x), (model.controls, self.u)):
             self.values.update((name, symbols[i]) for i, name in enumerate(names))
         self.values.update((name, self.p[i]) for i, name in enumerate(model.parameters))
-        self._kinks: list[Any] = []
-        self._widths: list[Any] = []
-        self._open = True
-        operations = _OPERATIONS | {"abs": self._abs, "max": self._max, "min": self._min}
-        self._evaluate: Evaluator[Any] = Evaluator(operations, self.values.__getitem__, ca.SX)
+        self._evaluate: Evaluator[Any] = Evaluator(_OPERATIONS, self.values.__getitem__, ca.SX)
         for name, formula in model.definitions.items():
             self.values[name] = self.lower(formula)
 
@@ -62,31 +60,7 @@ class Equations:
         lefts = [self.lower(c.left) for c in model.constraints_of("final")]
         lefts += [self.x[len(model.states) + i] for i in range(len(integrals))]
         self.final = column(list(map(self._excess, self.end_constraints, lefts)))
-        self._open, self.n_kinks = False, len(self._kinks)
-        self.p = ca.vertcat(self.p, *self._widths)
         self.inputs = [self.x, self.u, self.clock, self.p]
-
-    def _rounded(self, sharp: Any, centre: Any, sign: int, gap: Any) -> Any:
-        """`sharp`, which is centre + sign |gap|, with a corner that a positive width rounds."""
-        if not (self._open and ca.depends_on(gap, ca.vertcat(self.x, self.u))):
-            return sharp
-        self._kinks.append(gap)
-        self._widths.append(width := ca.SX.sym("width"))
-        return ca.if_else(width > 0, centre + sign * ca.sqrt(gap**2 + width**2), sharp)
-
-    def _abs(self, a: Any) -> Any:
-        return self._rounded(ca.fabs(a), 0, 1, a)
-
-    def _max(self, a: Any, b: Any) -> Any:
-        return self._rounded(ca.fmax(a, b), (a + b) / 2, 1, (a - b) / 2)
-
-    def _min(self, a: Any, b: Any) -> Any:
-        return self._rounded(ca.fmin(a, b), (a + b) / 2, -1, (a - b) / 2)
-
-    @cached_property
-    def kinks(self) -> ca.Function:
-        """(x, u, clock, p) -> how far each abs, min and max is from its corner."""
-        return compiled("kinks", self.inputs, [column(self._kinks)])
 
     def lower(self, formula: Formula | None) -> Any:
         """`formula` in terms of the symbols x, u, clock and p. None is 0."""

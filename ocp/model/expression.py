@@ -139,3 +139,11 @@ def families(names: Iterable[str]) -> dict[str, dict[str, str]]:
         family, _, member = name.partition("[")
         grouped.setdefault(family, {})[member[:-1]] = name
     return grouped
+
+
+def substituted(root: Node, swaps: Mapping[Node, Node]) -> Node:
+    """`root` with other nodes in place of the keys of `swaps`."""
+    done = dict(swaps)
+    for node in walk(root, done):
+        done[node] = apply(node.op, *(done[arg] for arg in node.args)) if node.args else node
+    return done[root]

@@ -175,7 +175,13 @@ def evaluate(model: Model, settings: Mapping[str, float]) -> Problem:
     initial = {name: span(name, item) for name, item in model.states.items()}
     frozen = MappingProxyType
     return Problem(
-        model, frozen(dict(settings)), frozen(parameters), frozen(initial), frozen(limits), start, end
+        model,
+        frozen(dict(settings)),
+        frozen(parameters),
+        frozen(initial),
+        frozen(limits),
+        start,
+        end,
     )
 
 

@@ -65,10 +65,11 @@ class Scope:
         if kind != "definition":
             self._depends[name] = frozenset({kind})
 
-    def with_state(self, name: str) -> Scope:
+    def extended(self, kinds: dict[str, str]) -> Scope:
+        """A copy with more names, for a problem derived from the user's."""
         other = copy.copy(self)
-        other.kinds = {**self.kinds, name: "state"}
-        other._depends = {**self._depends, name: frozenset({"state"})}
+        other.kinds = self.kinds | kinds
+        other._depends = self._depends | {name: frozenset({kind}) for name, kind in kinds.items()}
         return other
 
     def named(self, table: Entry, allowed: frozenset[str]) -> dict[str, Formula]:
@@ -146,7 +147,7 @@ class Scope:
             raise ExpressionError(f"unknown name '{name}'", node.span, fix)
         kind = self.kinds[name]
         barred = sorted(self._depends.get(name, {kind}) - set(allowed))
-        if kind == "definition" and name not in self._depends or barred:
+        if (kind == "definition" and name not in self._depends) or barred:
             what = "the time" if kind == "time" else f"a {kind}"
             if kind not in barred:
                 what += f" that depends on a {barred[0]}"

@@ -11,20 +11,16 @@ import numpy as np
 from ocp.model.equations import Equations
 from ocp.model.problem import Problem
 from ocp.model.scope import Formula
-from ocp.numerics import Array, Mask, at_points, column, compiled, peak
+from ocp.numerics import Array, Mask, at_points, column, compiled
 
 
 class System:
-    """States and constraints are those of the standard form: see `Equations`.
+    """States and constraints are those of the standard form: see `Equations`."""
 
-    Positive `widths` round the corners of abs, min and max.
-    """
-
-    def __init__(self, problem: Problem, widths: Array | None = None) -> None:
+    def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.equations = equations = problem.model.derived(Equations)
-        self.widths = np.zeros(equations.n_kinks) if widths is None else widths
-        self.p = np.append(list(problem.parameters.values()), self.widths)
+        self.p = np.array(list(problem.parameters.values()), float)
         self.controls = list(problem.limits.values())
         self.nx, self.nu = equations.x.numel(), len(self.controls)
         initial = [(r.low, r.high, r.guess) for r in problem.initial.values()]
@@ -38,16 +34,6 @@ class System:
         self.pointwise = (self.low < self.high) & ~self.stepped & ~self.rated
         self.path_equal = np.array([c.relation == "==" for c in equations.path_constraints], bool)
         self.final_equal = np.array([c.relation == "==" for c in equations.end_constraints], bool)
-
-    @property
-    def exact(self) -> System:
-        return System(self.problem) if self.widths.any() else self
-
-    def rounded(self, x: Array, u: Array, clock: Array, share: float) -> System:
-        """With corners as wide as `share` of the distance that this path gets from them."""
-        (gaps,) = at_points(self.equations.kinks, x, u, clock, self.p)
-        sizes = np.maximum(peak(np.nan_to_num(gaps)), 1e-2 * self.widths / share)
-        return System(self.problem, share * np.where(sizes > 0, sizes, 1))
 
     def clock(self, t: Array, middle: Array | None = None) -> Array:
         return np.column_stack([t, t if middle is None else middle])
@@ -70,7 +56,9 @@ class System:
         """Which step of control `j` each time falls in."""
         control = self.controls[j]
         assert control.step
-        return np.floor((middle - max(self.problem.start, control.opens)) / control.step).astype(int)
+        return np.floor((middle - max(self.problem.start, control.opens)) / control.step).astype(
+            int
+        )
 
     @cached_property
     def has_choices(self) -> bool:
@@ -124,4 +112,6 @@ class System:
         shaken = x + 1e-2 * np.abs(x).max(axis=0) * random.random(x.shape)
         curvature = self.law(shaken, u, clock, random.random(x.shape))[2]
         flat: Mask = (np.nan_to_num(curvature) == 0).all(axis=0)
-        return self.pointwise & flat
+        return np.asarray(
+            self.pointwise & flat & ~np.array([c.lifted for c in self.controls], bool)
+        )

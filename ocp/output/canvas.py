@@ -32,7 +32,11 @@ STYLE: dict[Any, Any] = {
     "svg.hashsalt": "ocp",
     "pdf.fonttype": 42,
 }
-_UNDATED: dict[str, Any] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}, "png": {"Software": None}}
+_UNDATED: dict[str, Any] = {
+    "pdf": {"CreationDate": None},
+    "svg": {"Date": None},
+    "png": {"Software": None},
+}
 _CELL, _LEFT, _BELOW = (3.2, 2.3), 0.72, 0.5  # inches
 
 Drawings = Mapping[str, Callable[[], Figure]]
@@ -40,13 +44,19 @@ Drawings = Mapping[str, Callable[[], Figure]]
 
 def short(text: str, width: int = 38) -> str:
     """Fit for a title or a legend, where a leading underscore would hide it."""
-    return textwrap.fill(plain(text), width, max_lines=2, placeholder="…").replace("_", "\u200b_", text[:1] == "_")
+    return textwrap.fill(plain(text), width, max_lines=2, placeholder="…").replace(
+        "_", "\u200b_", text[:1] == "_"
+    )
 
 
 def tick(value: float, _: object = None) -> str:
     for size, letter in ((1e15, ""), (1e12, "T"), (1e9, "G"), (1e6, "M"), (1e4, "k")):
         if abs(value) >= size:
-            return f"{value / (1e3 if letter == 'k' else size):.6g}{letter}" if letter else f"{value:.4g}"
+            return (
+                f"{value / (1e3 if letter == 'k' else size):.6g}{letter}"
+                if letter
+                else f"{value:.4g}"
+            )
     return f"{value + 0.0:.6g}"
 
 
@@ -61,7 +71,9 @@ def panels(
 ) -> tuple[Figure, list[Axes]]:
     """A grid with room below for `legend` entries. Margins are fixed: fitting them is slow."""
     names = list(titles)[:MAX_PANELS]
-    columns = len(names) if len(names) < 4 else 2 if len(names) == 4 else 3 if len(names) < 10 else 4
+    columns = (
+        len(names) if len(names) < 4 else 2 if len(names) == 4 else 3 if len(names) < 10 else 4
+    )
     rows, zoom = math.ceil(len(names) / columns), {1: 1.7, 2: 1.15}.get(len(names), 1)
     wide, high = _CELL[0] * zoom, _CELL[1] * zoom**0.8
     foot = 0.1 + 0.2 * math.ceil(legend / _legend_columns(wide * columns, legend)) if legend else 0
@@ -69,7 +81,12 @@ def panels(
     figure, axes = new(figsize=(width, height)), []
     for i, title in enumerate(names):
         left, bottom = i % columns * wide + _LEFT, (rows - 1 - i // columns) * high + _BELOW + foot
-        box = (left / width, bottom / height, (wide - _LEFT - 0.1) / width, (high - _BELOW - 0.4) / height)
+        box = (
+            left / width,
+            bottom / height,
+            (wide - _LEFT - 0.1) / width,
+            (high - _BELOW - 0.4) / height,
+        )
         axes.append(tidy(figure.add_axes(box), xlabel if i + columns >= len(names) else ""))
         axes[-1].set_title(short(title, int(36 * zoom)))
     return figure, axes
@@ -94,13 +111,15 @@ def _legend_columns(width: float, count: int) -> int:
 
 def add_legend(figure: Figure) -> Figure:
     """One legend under all panels, with each label once."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
     if entries:
         columns = _legend_columns(figure.get_figwidth(), len(entries))
-        figure.legend(entries.values(), entries, loc="lower center", ncols=columns, borderaxespad=0.2)
+        figure.legend(
+            [*entries.values()], [*entries], loc="lower center", ncols=columns, borderaxespad=0.2
+        )
     return figure
 
 

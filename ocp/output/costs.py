@@ -42,12 +42,16 @@ def cost_files(summary: Summary) -> dict[str, str]:
 def advice(summary: Summary) -> str:
     """What to choose, in a sentence."""
     if summary.get("best") is not None:
-        return plain(f"At {number(summary['wtp'])} per unit of effect, the best choice is {summary['best']}.")
+        return plain(
+            f"At {number(summary['wtp'])} per unit of effect, the best choice is {summary['best']}."
+        )
     frontier: dict[tuple[float, float], list[dict[str, Any]]] = {}
     for row in by_cost(summary):
         if row["status"] == "frontier":
             frontier.setdefault((row["cost"], row["effect"]), []).append(row)
-    steps = [(" or ".join(row["name"] for row in tied), tied[0]["icer"]) for tied in frontier.values()]
+    steps = [
+        (" or ".join(row["name"] for row in tied), tied[0]["icer"]) for tied in frontier.values()
+    ]
     if not steps:
         return "No strategy is feasible."
     if len(steps) == 1:
@@ -61,7 +65,9 @@ def cost_text(summary: Summary) -> str:
     if "steps" in summary:
         lines += ["", "Pairwise elimination"]
         if summary["set_aside"]:
-            lines.append(plain(f"  set aside, with no positive effect: {', '.join(summary['set_aside'])}"))
+            lines.append(
+                plain(f"  set aside, with no positive effect: {', '.join(summary['set_aside'])}")
+            )
         if summary["steps"]:
             rows = [list(step.values()) for step in summary["steps"]]
             lines.append(Table(["first", "ICER", "second", "ICER", "dropped"], rows).text())

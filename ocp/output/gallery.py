@@ -14,7 +14,9 @@ from ocp.study import Study
 
 def study_figures(study: Study) -> dict[str, Callable[[], Figure]]:
     solution, problem = study.solution, study.solution.problem
-    drawings: dict[str, Callable[[], Figure]] = {"states": partial(trajectories.states, solution, study.baseline)}
+    drawings: dict[str, Callable[[], Figure]] = {
+        "states": partial(trajectories.states, solution, study.baseline)
+    }
     if study.baseline and any("[" in name for name in problem.states):
         drawings["totals"] = partial(trajectories.totals, solution, study.baseline)
     if problem.controls:

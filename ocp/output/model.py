@@ -18,8 +18,14 @@ def _range(item: Range) -> float | dict[str, float]:
 def _control(c: Control) -> dict[str, Any]:
     settings = {"min": c.low, "max": c.high, "off": c.off, "guess": c.guess, "step": c.step}
     settings |= {"from": c.opens, "until": c.closes, "initial": c.initial, "rate": c.rate}
-    given = {key: value for key, value in settings.items() if value is not None and math.isfinite(value)}
-    return {**given, **({"levels": [*c.levels]} if c.levels else {}), **({"label": c.label} if c.label else {})}
+    given = {
+        key: value for key, value in settings.items() if value is not None and math.isfinite(value)
+    }
+    return {
+        **given,
+        **({"levels": [*c.levels]} if c.levels else {}),
+        **({"label": c.label} if c.label else {}),
+    }
 
 
 def model_summary(problem: Problem) -> dict[str, Any]:
@@ -36,7 +42,11 @@ def model_summary(problem: Problem) -> dict[str, Any]:
         "controls": {name: _control(control) for name, control in problem.limits.items()},
         "definitions": texts(model.definitions),
         "dynamics": texts(model.dynamics),
-        "constraints": {kind: listed for kind in ("path", "final", "integral") if (listed := [c.text for c in model.constraints_of(kind)])},
+        "constraints": {
+            kind: listed
+            for kind in ("path", "final", "integral")
+            if (listed := [c.text for c in model.constraints_of(kind)])
+        },
     }
     if objective:
         terms = texts({"running": objective.running, "terminal": objective.terminal})
@@ -58,8 +68,14 @@ def model_text(summary: dict[str, Any]) -> str:
     lines = [summary["name"]]
     for title, table in summary.items():
         if isinstance(table, dict) and table:
-            form = {"dynamics": "d{}/dt = ", "states": "{}(start) = ", "controls": "{}: "}.get(title, "{} = ")
+            form = {"dynamics": "d{}/dt = ", "states": "{}(start) = ", "controls": "{}: "}.get(
+                title, "{} = "
+            )
             form = "{}: " if title == "constraints" else form
             lines += ["", title.capitalize()]
-            lines += [f"  {form.format(name)}{_shown(value)}" for name, value in table.items() if value != ""]
+            lines += [
+                f"  {form.format(name)}{_shown(value)}"
+                for name, value in table.items()
+                if value != ""
+            ]
     return "\n".join(map(plain, lines))

@@ -18,7 +18,9 @@ _MARKS: dict[str, dict[str, Any]] = {
 
 
 def plane(summary: Summary) -> Figure:
-    figure, axes = single("effect (burden averted)" if "warnings" in summary else "effect", "cost", 4.4)
+    figure, axes = single(
+        "effect (burden averted)" if "warnings" in summary else "effect", "cost", 4.4
+    )
     rows = [row for row in by_cost(summary) if row["cost"] is not None]
     for status, style in _MARKS.items():
         if chosen := [row for row in rows if row["status"] == status]:
@@ -28,7 +30,9 @@ def plane(summary: Summary) -> Figure:
     if left < 0 < right:
         axes.axvline(0, color=GREY, lw=0.5, zorder=0)
     placed: list[tuple[float, float]] = []
-    for row in rows if len(rows) <= 20 else [row for row in rows if row["status"] == "frontier"][:20]:
+    for row in (
+        rows if len(rows) <= 20 else [row for row in rows if row["status"] == "frontier"][:20]
+    ):
         x, y = (row["effect"] - left) / (right - left), (row["cost"] - bottom) / (top - bottom)
         raised = y + 0.015
         while any(abs(x - a) < 0.16 and abs(raised - b) < 0.04 for a, b in placed):
@@ -36,7 +40,12 @@ def plane(summary: Summary) -> Figure:
         placed.append((x, raised))
         side, align = (-0.015, "right") if x > 0.5 else (0.015, "left")
         line = {"arrowstyle": "-", "color": GREY, "lw": 0.5} if raised > y + 0.04 else None
-        place = {"xytext": (x + side, raised), "textcoords": "axes fraction", "ha": align, "arrowprops": line}
+        place = {
+            "xytext": (x + side, raised),
+            "textcoords": "axes fraction",
+            "ha": align,
+            "arrowprops": line,
+        }
         axes.annotate(short(row["name"], 30), (row["effect"], row["cost"]), **place)  # type: ignore[arg-type]
     figure.legend(loc="outside lower center", ncols=4)
     return figure

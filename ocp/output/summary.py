@@ -27,7 +27,9 @@ def constraint_table(solution: Solution) -> Table:
             state = "binds" + (f" {', '.join(spans)}{more}" if outcome.kind == "path" else "")
         rows.append([outcome.constraint, outcome.kind, state, outcome.shadow_price])
     width = 3 + any(row[3] is not None for row in rows)
-    return Table(["constraint", "kind", "state", "shadow price"][:width], [row[:width] for row in rows], 4)
+    return Table(
+        ["constraint", "kind", "state", "shadow price"][:width], [row[:width] for row in rows], 4
+    )
 
 
 def method_table(summary: dict[str, Any]) -> Table:
@@ -35,7 +37,11 @@ def method_table(summary: dict[str, Any]) -> Table:
         [name, method["status"].replace("_", " "), method["objective"], method["iterations"]]
         for name, method in summary["methods"].items()
     ]
-    return Table(["method", "status", "objective", "iterations"], [[*row[:3], str(row[3])] for row in rows], 9)
+    return Table(
+        ["method", "status", "objective", "iterations"],
+        [[*row[:3], str(row[3])] for row in rows],
+        9,
+    )
 
 
 def check_lines(summary: dict[str, Any]) -> list[str]:
@@ -57,7 +63,9 @@ def check_lines(summary: dict[str, Any]) -> list[str]:
         line = f"Levels chosen by {levels['method']}."
         if levels["gap"] is not None:
             relaxed = number(levels["relaxed_objective"], 6)
-            line += f" Values between the levels would give {relaxed}: a gap of {levels['gap']:.2%}."
+            line += (
+                f" Values between the levels would give {relaxed}: a gap of {levels['gap']:.2%}."
+            )
         lines.append(line)
     return lines
 
@@ -67,7 +75,9 @@ def solution_text(solution: Solution) -> str:
     lines = [plain(problem.name)]
     if "methods" in summary:
         lines += ["", method_table(summary).text(), "", *check_lines(summary)]
-        policy = [f"{control_title(solution, name)}: {words}" for name, words in solution.policy.items()]
+        policy = [
+            f"{control_title(solution, name)}: {words}" for name, words in solution.policy.items()
+        ]
         policy += [f"final time: {number(solution.t[-1], 6)}"] * problem.end.free
         free = [name for name, initial in problem.initial.items() if initial.free]
         policy += [f"initial {name}: {number(solution[name][0], 6)}" for name in free]
@@ -78,7 +88,11 @@ def solution_text(solution: Solution) -> str:
             for name, values in ((name, solution[name]) for name in problem.states)
         ]
         lines += ["", Table(["state", "initial", "final", "peak", "at time"], rows).text()]
-        totals = [f"{key} {number(summary[key], 8)}" for key in ("objective", "cost", "burden") if summary.get(key) is not None]
+        totals = [
+            f"{key} {number(summary[key], 8)}"
+            for key in ("objective", "cost", "burden")
+            if summary.get(key) is not None
+        ]
         lines += ["", "; ".join(totals)] if totals else []
     if solution.constraints:
         lines += ["", constraint_table(solution).text()]

@@ -55,7 +55,9 @@ def latex_text(text: str) -> str:
 
 
 def markdown_text(text: str) -> str:
-    return re.sub(r"([\\`*\[\]|$~]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", html.escape(plain(text), False))
+    return re.sub(
+        r"([\\`*\[\]|$~]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", html.escape(plain(text), False)
+    )
 
 
 def _csv_cell(cell: Cell) -> str:
@@ -78,19 +80,26 @@ class Table:
         return [any(isinstance(row[i], str) for row in self.rows) for i in range(len(self.header))]
 
     def _cells(self) -> list[list[str]]:
-        body = [[c if isinstance(c, str) else number(c, self.digits) for c in row] for row in self.rows]
+        body = [
+            [c if isinstance(c, str) else number(c, self.digits) for c in row] for row in self.rows
+        ]
         return [list(self.header), *body]
 
     def text(self) -> str:
         cells = [[plain(cell) for cell in row] for row in self._cells()]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         justify = [str.ljust if is_text else str.rjust for is_text in self._is_text()]
-        lines = ("  ".join(f(c, w) for f, c, w in zip(justify, row, widths, strict=True)) for row in cells)
+        lines = (
+            "  ".join(f(c, w) for f, c, w in zip(justify, row, widths, strict=True))
+            for row in cells
+        )
         return "\n".join(("  " + line).rstrip() for line in lines)
 
     def csv(self) -> str:
         out = io.StringIO()
-        csv.writer(out, lineterminator="\n").writerows(map(_csv_cell, row) for row in (self.header, *self.rows))
+        csv.writer(out, lineterminator="\n").writerows(
+            map(_csv_cell, row) for row in (self.header, *self.rows)
+        )
         return out.getvalue()
 
     def markdown(self) -> str:
@@ -110,7 +119,11 @@ class Table:
         head, *body = self._cells()
         lines = [" & ".join(map(cell, range(len(row)), row)) + r" \\" for row in body]
         columns = "".join("l" if text else "r" for text in is_text)
-        top = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", " & ".join(map(latex_text, head)) + r" \\"]
+        top = [
+            rf"\begin{{tabular}}{{{columns}}}",
+            r"\hline",
+            " & ".join(map(latex_text, head)) + r" \\",
+        ]
         return "\n".join([*top, r"\hline", *lines, r"\hline", r"\end{tabular}", ""])
 
     def html(self) -> str:

@@ -28,7 +28,9 @@ def _members(names: Iterable[str]) -> int:
 def _draw(axes: Axes, solution: Solution, members: Mapping[str, str], label: str | None) -> None:
     for (member, name), colour in zip(members.items(), colours(len(members)), strict=True):
         width = 1.6 if len(members) < 6 else 1.0
-        axes.plot(solution.t, solution[name], color=colour, lw=width, label=short(member, 14) or label)
+        axes.plot(
+            solution.t, solution[name], color=colour, lw=width, label=short(member, 14) or label
+        )
 
 
 def _control_range(axes: Axes, solution: Solution, name: str) -> None:
@@ -55,17 +57,25 @@ def states(solution: Solution, baseline: Solution | None) -> Figure:
 
 def totals(solution: Solution, baseline: Solution) -> Figure:
     """Each grouped state summed over its members, with and without control."""
-    names = [name for name, members in families(solution.problem.states).items() if len(members) > 1]
-    figure, axes = panels([f"{name}, all groups" for name in names], time_label(solution.problem), 2)
+    names = [
+        name for name, members in families(solution.problem.states).items() if len(members) > 1
+    ]
+    figure, axes = panels(
+        [f"{name}, all groups" for name in names], time_label(solution.problem), 2
+    )
     for panel, name in zip(axes, names, strict=False):
         panel.plot(baseline.t, baseline[name].sum(axis=1), "--", color=GREY, label="no control")
-        panel.plot(solution.t, solution[name].sum(axis=1), color=COLOURS[0], label="with the policy")
+        panel.plot(
+            solution.t, solution[name].sum(axis=1), color=COLOURS[0], label="with the policy"
+        )
     return add_legend(figure)
 
 
 def _titles(solution: Solution, groups: Mapping[str, Mapping[str, str]]) -> list[str]:
     firsts = {name: next(iter(members.values())) for name, members in groups.items()}
-    return [name + control_title(solution, first).removeprefix(first) for name, first in firsts.items()]
+    return [
+        name + control_title(solution, first).removeprefix(first) for name, first in firsts.items()
+    ]
 
 
 def controls(solution: Solution) -> Figure:
@@ -74,13 +84,18 @@ def controls(solution: Solution) -> Figure:
     groups = families(problem.controls)
     legend = _members(problem.controls) + 2 * (len(methods) > 1)
     figure, axes = panels(_titles(solution, groups), time_label(problem), legend)
-    (label, _), *others = sorted(methods.items(), key=lambda m: m[1] is not solution.path) or [("", None)]
+    others = [(name, path) for name, path in methods.items() if path is not solution.path]
+    label = next((name for name, path in methods.items() if path is solution.path), None)
     for panel, members in zip(axes, groups.values(), strict=False):
         _draw(panel, solution, members, label if others else None)
-        style = {"color": COLOURS[4], "ls": (0, (3, 3))} if len(members) == 1 else {"color": "k", "ls": ":", "lw": 0.7}
+        style = (
+            {"color": COLOURS[4], "ls": (0, (3, 3))}
+            if len(members) == 1
+            else {"color": "k", "ls": ":", "lw": 0.7}
+        )
         for other, path in others:
             columns = [problem.controls.index(name) for name in members.values()]
-            panel.plot(path.t, path.u[:, columns], **style)[0].set_label(other)  # type: ignore[arg-type]
+            panel.plot(path.t, path.u[:, columns], **style)[0].set_label(other)
         _control_range(panel, solution, next(iter(members.values())))
     return add_legend(figure)
 
@@ -91,7 +106,9 @@ def constraints(solution: Solution) -> Figure:
     along = problem.model.constraints_of("path")
     figure, axes = panels([c.text for c in along], time_label(problem), 2)
     for panel, constraint in zip(axes, along, strict=False):
-        sides = System(problem).values([constraint.left, constraint.right], path.x, path.u, path.clock)
+        sides = System(problem).values(
+            [constraint.left, constraint.right], path.x, path.u, path.clock
+        )
         panel.plot(path.t, sides[:, 0], color=COLOURS[0], label="left side")
         panel.plot(path.t, sides[:, 1], ":", color=COLOURS[1], label="right side")
     return add_legend(figure)
@@ -102,13 +119,24 @@ def strategies(solutions: Mapping[str, Solution]) -> Figure:
     solutions = dict(list(solutions.items())[:16])
     first = next(iter(solutions.values()))
     groups = families(first.problem.controls)
-    titles = [title + ", mean" * (len(m) > 1) for title, m in zip(_titles(first, groups), groups.values(), strict=True)]
-    figure, axes = panels(["cost so far", "burden so far", *titles], time_label(first.problem), len(solutions))
+    titles = [
+        title + ", mean" * (len(m) > 1)
+        for title, m in zip(_titles(first, groups), groups.values(), strict=True)
+    ]
+    figure, axes = panels(
+        ["cost so far", "burden so far", *titles], time_label(first.problem), len(solutions)
+    )
     palette = [GREY, *colours(len(solutions) - 1)]
     for i, (name, solution) in enumerate(solutions.items()):
         curves = [*solution.path.totals[:, 1:].T]
-        curves += [np.mean([solution[m] for m in members.values()], axis=0) for members in groups.values()]
-        used = [True, True, *(not solution.problem.limits[[*m.values()][0]].is_held for m in groups.values())]
+        curves += [
+            np.mean([solution[m] for m in members.values()], axis=0) for members in groups.values()
+        ]
+        used = [
+            True,
+            True,
+            *(not solution.problem.limits[next(iter(m.values()))].is_held for m in groups.values()),
+        ]
         for panel, curve, shown in zip(axes, curves, used, strict=False):
             if shown:
                 dashes = ("-", "--", "-.", ":")[i % 4]

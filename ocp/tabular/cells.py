@@ -44,7 +44,7 @@ def as_number(cell: object, mark: str) -> float | None:
 
 def decimal_marks(cells: Iterable[object]) -> set[str]:
     """The decimal marks that some cell can only be read with."""
-    marks = set()
+    marks: set[str] = set()
     for cell in cells:
         if isinstance(cell, str) and ("," in cell or "." in cell):
             possible = [mark for mark in ".," if as_number(cell, mark) is not None]
@@ -52,9 +52,13 @@ def decimal_marks(cells: Iterable[object]) -> set[str]:
     return marks
 
 
-_CLOCK = re.compile(r"(?:T|\s+)(\d{1,2}):(\d\d)(?::(\d\d)(?:\.\d+)?)?\s*([AP]M)?\s*(?:Z|UTC|[-+]\d\d:?\d\d)?$")
+_CLOCK = re.compile(
+    r"(?:T|\s+)(\d{1,2}):(\d\d)(?::(\d\d)(?:\.\d+)?)?\s*([AP]M)?\s*(?:Z|UTC|[-+]\d\d:?\d\d)?$"
+)
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+", re.IGNORECASE)
-_NAMED = [f"{order} {year}" for order in ("%d %b", "%d %B", "%b %d", "%B %d") for year in ("%Y", "%y")]
+_NAMED = [
+    f"{order} {year}" for order in ("%d %b", "%d %B", "%b %d", "%B %d") for year in ("%Y", "%y")
+]
 _CLEAR = ["%Y %m %d", "%Y %b %d", *_NAMED]
 _ORDERS = {"day": ["%d %m %Y", "%d %m %y"], "month": ["%m %d %Y", "%m %d %y"]}
 

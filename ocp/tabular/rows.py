@@ -47,7 +47,9 @@ def _too_large(path: Path) -> InputError:
 
 
 def _trimmed(cells: list[object]) -> list[object]:
-    cells = [cell.strip() if isinstance(cell, str) else "" if cell is None else cell for cell in cells]
+    cells = [
+        cell.strip() if isinstance(cell, str) else "" if cell is None else cell for cell in cells
+    ]
     return cells if any(cell != "" for cell in cells) else []
 
 
@@ -68,7 +70,10 @@ def _workbook(content: bytes, path: Path) -> list[Rows]:
     sheets: list[Rows] = []
     count = 0
     try:
-        if sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(content)).infolist()) > 4 * MAX_BYTES:
+        if (
+            sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(content)).infolist())
+            > 4 * MAX_BYTES
+        ):
             raise _too_large(path)
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)

@@ -50,7 +50,9 @@ class Sheet:
     def column(self, name: str) -> int:
         index = self.find(name)
         if index is None:
-            raise self.error(None, f"there is no column '{name}'", suggest(name, filter(None, self.header)))
+            raise self.error(
+                None, f"there is no column '{name}'", suggest(name, filter(None, self.header))
+            )
         return index
 
     def cells(self, column: int) -> list[object]:
@@ -98,7 +100,9 @@ class Sheet:
         whole = [[date for date in dates if date] for dates in readings if all(dates)]
         if not whole:
             row = max(dates.index(None) for dates in readings)
-            raise self.error(row, f"{str(cells[row])[:40]!r} is not a date", "write it as 2021-02-28")
+            raise self.error(
+                row, f"{str(cells[row])[:40]!r} is not a date", "write it as 2021-02-28"
+            )
         ordered = [dates for dates in whole if sorted(dates) in (dates, dates[::-1])] or whole
         if ordered[0] != ordered[-1]:
             row = next(i for i, (a, b) in enumerate(zip(*ordered, strict=True)) if a != b)
@@ -117,7 +121,9 @@ class Sheet:
         if not found:
             raise self.error(None, "there is no time column", "name one t, day, time or date")
         name, column = found[0]
-        if name != "date" and (_is_number(self.cells(column)[0]) or not as_date(self.cells(column)[0], "day")):
+        if name != "date" and (
+            _is_number(self.cells(column)[0]) or not as_date(self.cells(column)[0], "day")
+        ):
             return self.numbers(column)
         dates = self.dates(column)
         origin = date or min(dates)
@@ -144,7 +150,9 @@ def _sheet(path: Path, header: list[object], rows: Rows, separator: str) -> Shee
 
 def _is_note(cells: list[object]) -> bool:
     filled = [cell for cell in cells if cell != ""]
-    return len(filled) == 1 and bool(re.match(r"[#*]|(source|note)s?\b", str(filled[0]), re.IGNORECASE))
+    return len(filled) == 1 and bool(
+        re.match(r"[#*]|(source|note)s?\b", str(filled[0]), re.IGNORECASE)
+    )
 
 
 def read_sheet(path: Path, expected: Sequence[str]) -> Sheet:

@@ -1,0 +1,164 @@
+"""IPOPT stalls where the optimum rides the corner of an abs, min or max.
+
+Such a term is lifted: max(a, b) becomes a control y with y >= a and y >= b. That is exact when
+the optimum wants y small, which is also the only case in which it rides the corner.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ocp.checks.constraints import outcomes
+from ocp.checks.replay import Checked, allowance
+from ocp.direct.search import Found, Search
+from ocp.integration import Path, integrate, objective_of
+from ocp.model.controls import Control
+from ocp.model.expression import Node, apply, names_in, substituted, symbol, walk
+from ocp.model.scope import Formula
+from ocp.model.structure import Constraint, ControlSpec, Model
+from ocp.model.system import System
+from ocp.numerics import Array
+from ocp.scales import measure
+
+
+def corners_of(model: Model) -> list[Formula]:
+    """Each abs, min and max of a state or a control, but for those that the final time uses."""
+    objective = model.objective
+    at_end = [side for c in model.constraints_of("final") for side in (c.left, c.right)]
+    at_end += [objective.terminal] if objective and objective.terminal else []
+    needed = {name for formula in at_end for name in names_in(formula.node)}
+    along = []
+    for name, formula in reversed(list(model.definitions.items())):
+        if name in needed:
+            needed.update(names_in(formula.node))
+        else:
+            along.append(formula)
+    along += [
+        *model.dynamics.values(),
+        *([objective.running] if objective and objective.running else []),
+    ]
+    along += [side for c in model.constraints_of("path", "integral") for side in (c.left, c.right)]
+    found = {
+        node: formula.entry
+        for formula in along
+        for node in walk(formula.node)
+        if node.op in ("abs", "min", "max")
+    }
+    return [
+        Formula(node, entry)
+        for node, entry in found.items()
+        if model.scope.depends(node) & {"state", "control"}
+    ]
+
+
+def _lifted(system: System, corners: list[Formula], values: Array) -> System:
+    problem, model = system.problem, system.problem.model
+    swaps: dict[Node, Node] = {
+        corner.node: symbol(f"corner {i}") for i, corner in enumerate(corners)
+    }
+
+    def swapped(formula: Formula) -> Formula:
+        return replace(formula, node=substituted(formula.node, swaps))
+
+    constraints = [
+        replace(c, left=swapped(c.left), right=swapped(c.right)) for c in model.constraints
+    ]
+    limits, specs = dict(problem.limits), dict(model.controls)
+    for corner, column in zip(corners, values.T, strict=True):
+        node, name, room = corner.node, swaps[corner.node].name, 2 * (np.abs(column).max() or 1)
+        limits[name] = Control("", column.min() - room, column.max() + room, 0, lifted=True)
+        specs[name] = ControlSpec(corner.entry, "", {})
+        for side in (node.args[0], apply("neg", node.args[0])) if node.op == "abs" else node.args:
+            gap = swapped(replace(corner, node=apply("-", node, side)))
+            constraints.append(
+                Constraint(
+                    "path",
+                    name,
+                    gap,
+                    "<=" if node.op == "min" else ">=",
+                    replace(corner, node=Node("number")),
+                )
+            )
+    objective = model.objective
+    assert objective
+    lifted = replace(
+        model,
+        scope=model.scope.extended({node.name: "control" for node in swaps.values()}),
+        controls=specs,
+        definitions={name: swapped(formula) for name, formula in model.definitions.items()},
+        dynamics={name: swapped(formula) for name, formula in model.dynamics.items()},
+        objective=replace(objective, running=objective.running and swapped(objective.running)),
+        constraints=tuple(constraints),
+        _derived={},
+    )
+    return System(replace(problem, model=lifted, limits=limits))
+
+
+def _restored(system: System, checked: Checked, tol: float) -> Checked | None:
+    """The answer in the user's own model, if it holds there too."""
+    found, nu, n_path = checked.trajectory, system.nu, len(system.path_equal)
+    scales = replace(
+        found.scales, controls=found.scales.controls[:nu], path=found.scales.path[:n_path]
+    )
+    trajectory = replace(
+        found,
+        system=system,
+        scales=scales,
+        u=found.u[..., :nu],
+        nodal=found.nodal[:nu],
+        masses=found.masses[:, :n_path],
+    )
+    path = integrate(system, checked.path.t, checked.path.u[:, :nu], checked.path.x[0])
+    constraints = outcomes(
+        system, path, scales, np.append(trajectory.masses.sum(axis=0), found.multipliers)
+    )
+    simulated = objective_of(system, path)
+    misses = [
+        abs(simulated - found.objective) / scales.objective,
+        *(o.relative_violation for o in constraints),
+    ]
+    if not all(miss <= allowance(tol) for miss in misses):
+        return None
+    return replace(
+        checked, trajectory=trajectory, path=path, simulated=simulated, constraints=constraints
+    )
+
+
+def solve_lifted(search: Search, corners: list[Formula]) -> Found | None:
+    """Lift all `corners`, and put back those that the optimum pulls away from their value."""
+    system = search.system
+
+    def values(path: Path) -> Array:
+        return np.nan_to_num(system.values(corners, path.x, path.u[:, : system.nu], path.clock))
+
+    while corners:
+        lifted = _lifted(system, corners, np.vstack([values(path) for path in search.paths]))
+        paths = [replace(path, u=np.hstack([path.u, values(path)])) for path in search.paths]
+        scales = measure(lifted, paths[0].x, paths[0].u, paths[0].clock, None)
+        inner = Search(
+            lifted,
+            search.tol,
+            search.collocation,
+            (paths, replace(scales, states=search.scales.states)),
+        )
+        stage = next(
+            filter(None, (inner.coarse(path, i == 0) for i, path in enumerate(paths))), None
+        )
+        if not stage:
+            return None
+        nodes = stage.trajectory.at(stage.trajectory.node_k, stage.trajectory.node_s)
+        true = values(Path(nodes.t, nodes.x, nodes.u, nodes.clock, nodes.x))
+        loose = (
+            np.abs(nodes.u[:, system.nu :] - true).mean(axis=0)
+            > 0.02 * scales.controls[system.nu :]
+        )
+        if not loose.any():
+            for tightening in (1, 10, 100):
+                done = inner.finish(stage, search.tol / tightening)
+                if done and (checked := _restored(system, done[0], search.tol)):
+                    return Found([checked], done[1], 1)
+            return None
+        corners = [corner for corner, drop in zip(corners, loose, strict=True) if not drop]
+    return None

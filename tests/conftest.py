@@ -1,0 +1,28 @@
+import json
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import settings
+
+from ocp.cli.main import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+def _no_constants(name):
+    raise AssertionError(f"{name} in JSON")
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs a command in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words):
+        code = main([str(word) for word in words])
+        out, err = capsys.readouterr()
+        data = json.loads(out, parse_constant=_no_constants) if "--json" in words else None
+        return SimpleNamespace(code=code, out=out, err=err, data=data)
+
+    return run

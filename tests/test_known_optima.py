@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+from models import case, expected
+from pytest import approx
+
+import ocp
+
+KNOWN = expected("known_optima") | expected("troubles")
+SWEPT = (
+    *("textbook_quadratic", "textbook_bounded", "tb_two_strain", "reserved_names"),
+    *("sis_shifted_start", "textbook_isoperimetric", "textbook_bang_bang", "textbook_singular"),
+    *("sir_lockdown", "vaccine_negative"),
+)
+
+
+def solved(name, method="direct"):
+    return ocp.optimize(ocp.load(case(name)), method)
+
+
+@pytest.mark.parametrize("name", [name for name in KNOWN if "objective" in KNOWN[name]])
+def test_direct(name):
+    assert solved(name).objective == approx(KNOWN[name]["objective"], rel=KNOWN[name]["rtol"])
+
+
+@pytest.mark.parametrize("name", SWEPT)
+def test_sweep(name):
+    assert solved(name, "indirect").objective == approx(KNOWN[name]["objective"], rel=1e-5)
+
+
+def test_an_infeasible_cap_is_named_with_its_nearest_value(cli):
+    run = cli("solve", case("sir_cap_infeasible"), "--json")
+    assert (run.code, run.data["status"]) == (1, "infeasible")
+    assert "i <= cap" in run.data["message"] and "0.039751" in run.data["message"]
+
+
+def test_unbounded(cli):
+    run = cli("solve", case("consumption_unbounded"), "--json")
+    assert (run.code, run.data["status"]) == (1, "unbounded")
+
+
+def test_a_negative_compartment_gets_a_warning():
+    (warning,) = solved("vaccine_negative").warnings
+    assert "S >= 0" in warning and "-0.101" in warning
+
+
+def test_the_end_values_have_no_kink():
+    assert solved("endpoint_control")["u"][[0, -1]] == approx([-1.761594, -0.648054], abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "control", "turns"), [("goddard_ringing", "u", 2), ("goddard", "F", 0)]
+)
+def test_singular_arcs_do_not_chatter(name, control, turns):
+    u = solved(name)[control]
+    moves = np.diff(u)[np.abs(np.diff(u)) > 1e-4 * np.ptp(u)]
+    assert np.count_nonzero(np.diff(np.sign(moves))) == turns
+
+
+def test_switches_are_sharp_and_put_in_words():
+    solution = solved("sir_lockdown")
+    (name,) = solution.problem.controls
+    assert len(set(solution[name].round(6))) == 2
+    assert "at its maximum from" in solution.to_dict()["policy"][name]
+
+
+def test_an_unstable_path_is_checked_piece_by_piece():
+    from models import REGULATOR, variant
+
+    solution = ocp.optimize(variant(REGULATOR, time={"end": 60}, dynamics={"x": "x + u"}))
+    assert solution.objective == approx(1 + np.sqrt(2), rel=1e-5)
+    assert solution.to_dict()["check"]["pieces"] > 1
