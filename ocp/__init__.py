@@ -9,7 +9,12 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from ocp.economics.strategies import compare_strategies
     from ocp.economics.table import icer
+    from ocp.epidemic.grid import scan
+    from ocp.epidemic.prcc import sensitivity
+    from ocp.epidemic.reproduction import r0
+    from ocp.epidemic.steady import equilibria
     from ocp.errors import InputError, SolveError
+    from ocp.fitting.calibration import fit
     from ocp.model.problem import Problem, load
     from ocp.optimization import optimize
     from ocp.simulation import simulate
@@ -23,9 +28,14 @@ _HOMES = {
     "Solution": "solution",
     "SolveError": "errors",
     "compare_strategies": "economics.strategies",
+    "equilibria": "epidemic.steady",
+    "fit": "fitting.calibration",
     "icer": "economics.table",
     "load": "model.problem",
     "optimize": "optimization",
+    "r0": "epidemic.reproduction",
+    "scan": "epidemic.grid",
+    "sensitivity": "epidemic.prcc",
     "simulate": "simulation",
 }
 __all__ = [
@@ -34,9 +44,14 @@ __all__ = [
     "Solution",
     "SolveError",
     "compare_strategies",
+    "equilibria",
+    "fit",
     "icer",
     "load",
     "optimize",
+    "r0",
+    "scan",
+    "sensitivity",
     "simulate",
 ]
 

@@ -13,6 +13,7 @@ from ocp.model.structure import Model
 from ocp.model.system import System
 from ocp.numerics import Array, at_points, compiled, peak, run
 
+STEPPERS = ("erk", "rosenbrock")
 _TOTALS = 3  # the running objective, the cost and the burden
 
 
@@ -77,6 +78,17 @@ def state_sizes(x0: Array) -> Array:
     return np.where(size > 0, size, size[size > 0].min() if size.any() else 1.0)
 
 
+def stepper_options(method: str, rtol: float, elapsed: Array) -> dict[str, object]:
+    """The explicit method gets few steps, so that a stiff model soon goes to the other."""
+    return {
+        "reltol": rtol,
+        "abstol": rtol * 1e-5,
+        "max_num_steps": 100 + 200_000 // len(elapsed) if method == "erk" else 5000,
+        "min_step_size": 1e-15 * elapsed[-1],
+        "show_eval_warnings": False,
+    }
+
+
 def integrate(
     system: System, t: Array, u: Array, x0: Array | None = None, rtol: float = 1e-10
 ) -> Path:
@@ -100,9 +112,8 @@ def integrate(
     sizes = state_sizes(np.where(system.x0 != 0, system.x0, x0))
     constants = np.concatenate([system.p, [start], sizes, total_sizes])
     rows = np.append(0, np.cumsum(moves))
-    for method, steps in (("erk", 100 + 200_000 // len(t)), ("rosenbrock", 5000)):
-        options = {"reltol": rtol, "abstol": rtol * 1e-5, "max_num_steps": steps}
-        options |= {"show_eval_warnings": False, "min_step_size": 1e-15 * (t[-1] - start)}
+    for method in STEPPERS:
+        options = stepper_options(method, rtol, t - start)
         grid = (t[first + 1] - start).tolist()
         solver = ca.integrator("flow", method, flow.oracle, t[0] - start, grid, options)
         y, _, q, *_ = run(solver, x0 / sizes, None, constants, segments)

@@ -107,3 +107,13 @@ def ranks(counts: Index) -> tuple[Index, Index]:
     """For groups of the given sizes laid end to end: each item's group, and its place in it."""
     group = np.repeat(np.arange(len(counts)), counts)
     return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]
+
+
+def solve_each(matrices: Array, sides: Array) -> Array:
+    """A stack of linear systems. A singular one gives NaN."""
+    try:
+        return np.asarray(np.linalg.solve(matrices, sides), float)
+    except np.linalg.LinAlgError:
+        singular = ~(np.abs(np.linalg.slogdet(matrices)[0]) > 0)[:, None, None]
+        regular = np.where(singular, np.eye(matrices.shape[1]), matrices)
+        return np.where(singular, np.nan, np.linalg.solve(regular, sides))

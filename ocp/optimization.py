@@ -94,11 +94,7 @@ def optimize(
 def solve(
     problem: Problem, method: str, options: Options, guess: Solution | None = None
 ) -> Solution:
-    if not problem.model.objective:
-        raise problem.model.root["objective"].error(
-            "there is nothing to optimise",
-            'add [objective] with running = "…", or use `ocp simulate`',
-        )
+    problem.model.require_objective()
     system, warnings = System(problem), []
     attempts: dict[str, Attempt] = {}
     if method != "indirect":

@@ -10,8 +10,10 @@ from typing import Any
 from ocp import deadline
 from ocp.economics.icer import check_choices
 from ocp.economics.strategies import NONE, Comparison, compare, strategies_of
+from ocp.epidemic.reproduction import effective
 from ocp.errors import SolveError
 from ocp.model.problem import Problem
+from ocp.numerics import Array
 from ocp.optimization import Options, solve
 from ocp.simulation import simulate
 from ocp.solution import Solution
@@ -32,6 +34,15 @@ class Study:
             if self.solution.problem.controls:
                 return simulate(self.solution.problem.using(()), self.solution)
         return None
+
+    @cached_property
+    def reproduction(self) -> dict[str, tuple[Array, Array]]:
+        """The effective reproduction number over time, with and without the policy."""
+        epidemic = self.solution.problem.model.epidemic
+        if not (epidemic and epidemic.new_infections):
+            return {}
+        paths = {"with the policy": self.solution, "no control": self.baseline}
+        return {name: (path.t, effective(path)) for name, path in paths.items() if path}
 
     def to_dict(self) -> dict[str, Any]:
         summary = self.solution.to_dict()

@@ -57,6 +57,8 @@ def add_output(parser: Parser, draws: bool = True) -> None:
     if draws:
         group.add_argument("--no-plots", action="store_true", help="draw no figures")
         group.add_argument("--format", choices=FORMATS, default="png", help="of figures (png)")
+    else:  # so that a script can pass it to every command
+        group.add_argument("--no-plots", action="store_true", help=argparse.SUPPRESS)
 
 
 def add_problem(parser: Parser, draws: bool = True) -> None:
@@ -93,6 +95,20 @@ def add_ranking(parser: Parser) -> None:
         default="standard",
         help="pairwise adds elimination step by step",
     )
+
+
+def add_quantity(parser: Parser) -> None:
+    parser.add_argument(
+        "--of",
+        default="r0",
+        metavar="WHAT",
+        help="r0, objective, or an expression such as peak(I) (r0)",
+    )
+
+
+def add_sampling(parser: Parser, default: str) -> None:
+    parser.add_argument("--samples", type=int, metavar="N", help=f"({default})")
+    parser.add_argument("--seed", type=int, default=0, metavar="N", help="(0)")
 
 
 def read_problem(args: Args) -> Problem:

@@ -27,6 +27,11 @@ COMMANDS = {
     "simulate": "run the model with no control, or under a given policy",
     "check": "validate a problem file, and print the model as it was understood",
     "icer": "rank the strategies in your own table of costs and effects",
+    "r0": "the basic reproduction number, its parts and its elasticities",
+    "equilibria": "disease-free and endemic equilibria, and their stability",
+    "sensitivity": "which inputs matter most, by Latin hypercube and PRCC",
+    "scan": "R0, the objective or an expression over a grid of inputs",
+    "fit": "estimate parameters from data, and write the fitted problem file",
 }
 
 

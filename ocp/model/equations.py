@@ -7,6 +7,7 @@ Parameters stay symbols, so one `Equations` serves every strategy and every chan
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -24,6 +25,11 @@ _OPERATIONS = {
     "min": ca.fmin,
     "max": ca.fmax,
 }
+
+
+def evaluator(values: Mapping[str, Any]) -> Evaluator[Any]:
+    """Evaluates nodes as CasADi expressions."""
+    return Evaluator(_OPERATIONS, values.__getitem__, ca.SX)
 
 
 class Equations:
@@ -47,7 +53,7 @@ class Equations:
         for names, symbols in ((model.states, self.x), (model.controls, self.u)):
             self.values.update((name, symbols[i]) for i, name in enumerate(names))
         self.values.update((name, self.p[i]) for i, name in enumerate(model.parameters))
-        self._evaluate: Evaluator[Any] = Evaluator(_OPERATIONS, self.values.__getitem__, ca.SX)
+        self._evaluate = evaluator(self.values)
         for name, formula in model.definitions.items():
             self.values[name] = self.lower(formula)
 

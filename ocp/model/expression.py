@@ -13,6 +13,7 @@ T = TypeVar("T")
 
 TIME = "t"
 UNARY = ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "abs")
+OVER_TIME = ("cumulative", "increase", "peak")  # in outputs only
 ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": operator.add,
     "-": operator.sub,

@@ -63,19 +63,34 @@ class Problem:
 
     def with_values(self, values: Mapping[str, float]) -> Problem:
         """A copy with other parameters or initial values, or with controls held constant."""
-        known = [*self.parameters, *self.initial, *self.limits]
-        file = self.model.root.source.name
         settings = dict(self.settings)
         for name, value in values.items():
-            if name not in known:
-                raise InputError(
-                    f"{file}: cannot set '{name}': it is no parameter, state or control\n"
-                    f"    {suggest(name, known)}"
-                )
+            self.value(name)
             if not math.isfinite(value):
-                raise InputError(f"{file}: cannot set '{name}' to {value}\n    give a number")
+                raise InputError(
+                    f"{self.model.root.source.name}: cannot set '{name}' to {value}\n"
+                    "    give a number"
+                )
             settings[name] = float(value)
         return evaluate(self.model, settings)
+
+    def value(self, name: str) -> float:
+        """A parameter, an initial value, or the value of a control that is off or held."""
+        if name in self.parameters:
+            return self.parameters[name]
+        if name in self.initial:
+            return self.initial[name].guess
+        if name in self.limits:
+            return self.limits[name].off
+        raise InputError(
+            f"{self.model.root.source.name}: '{name}' is no parameter, state or control\n"
+            f"    {suggest(name, [*self.parameters, *self.initial, *self.limits])}"
+        )
+
+    def bounds_of(self, control: str) -> tuple[float, float]:
+        """The file's bounds of a control, also while it is held."""
+        free = work_out(self.model.controls[control], self.constant, self.start, self.end.guess)
+        return min(free.low, free.off), max(free.high, free.off)
 
     def using(self, controls: Iterable[str]) -> Problem:
         """A copy in which every control but `controls` is off."""

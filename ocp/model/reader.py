@@ -8,6 +8,7 @@ from datetime import datetime
 from ocp.model.entry import Entry
 from ocp.model.scope import ANY, CONSTANT, FINAL, Formula, Scope
 from ocp.model.structure import (
+    Calibration,
     Constraint,
     ControlSpec,
     Economics,
@@ -19,7 +20,7 @@ from ocp.model.structure import (
 
 _KEYS = (
     *("name", "source", "time", "parameters", "states", "controls", "definitions", "dynamics"),
-    *("objective", "constraints", "economics", "strategies", "epidemic"),
+    *("objective", "constraints", "economics", "strategies", "epidemic", "fit"),
 )
 _CONTROL_NUMBERS = ("min", "max", "off", "guess", "step", "from", "until", "initial", "rate")
 _NO_BOUND = {"min": -math.inf, "max": math.inf}
@@ -64,6 +65,7 @@ def read_model(root: Entry) -> Model:
         economics=_economics(root["economics"], scope),
         strategies=_strategies(root["strategies"], scope),
         epidemic=_epidemic(root["epidemic"], scope),
+        fit=_fit(root["fit"], scope),
     )
 
 
@@ -195,3 +197,29 @@ def _epidemic(table: Entry, scope: Scope) -> Epidemic | None:
     free = table["disease_free"]
     state = _by_state(free, scope, CONSTANT | {"control"}) if free.given else None
     return Epidemic(infected, new_infections, state)
+
+
+def _fit(table: Entry, scope: Scope) -> Calibration | None:
+    if not table.given:
+        return None
+    table.only("estimate", "observe", "loss")
+    keys = ("min", "max", "guess")
+    estimate = {
+        scope.require(name, entry, "parameter", "state"): Free(
+            entry, _settings(entry.only(*keys), scope, keys)
+        )
+        for name, entry in table["estimate"].items()
+    }
+    observe = {
+        name: scope.output(entry, ANY, ("cumulative", "increase"))
+        for name, entry in table["observe"].items()
+    }
+    if not estimate:
+        raise table["estimate"].error(
+            "nothing is estimated", "write estimate = { beta = { min = 0 } }"
+        )
+    if not observe:
+        raise table["observe"].error("nothing is observed", 'write observe = { cases = "I" }')
+    return Calibration(
+        estimate, observe, table["loss"].choice("least_squares", "poisson", "negative_binomial")
+    )

@@ -14,6 +14,7 @@ from ocp.errors import suggest
 from ocp.model.entry import Entry
 from ocp.model.expression import (
     COMPARISONS,
+    OVER_TIME,
     TIME,
     UNARY,
     Node,
@@ -50,6 +51,7 @@ class Scope:
 
     def __init__(self) -> None:
         self.kinds: dict[str, str] = {TIME: "time"}
+        self._functions: tuple[str, ...] = _FUNCTIONS
         self._depends: dict[str, frozenset[str]] = {TIME: frozenset({"time"})}
 
     def declare(self, name: str, kind: str, entry: Entry) -> None:
@@ -122,6 +124,14 @@ class Scope:
             raise entry.error(str(error), error.fix, error.span) from None
         return Formula(done[root], entry)
 
+    def output(
+        self, entry: Entry, allowed: frozenset[str], extra: tuple[str, ...] = OVER_TIME
+    ) -> Formula:
+        """An expression that may also use the `extra` functions over time."""
+        scope = copy.copy(self)
+        scope._functions = (*_FUNCTIONS, *extra)
+        return scope.formula(entry, allowed)
+
     def optional(self, entry: Entry, allowed: frozenset[str] = CONSTANT) -> Formula | None:
         return self.formula(entry, allowed) if entry.given else None
 
@@ -157,11 +167,13 @@ class Scope:
 
     def _call(self, node: Node, args: list[Node]) -> Node:
         name = node.name
-        if name not in _FUNCTIONS:
-            fix = "write * to multiply" if name in self.kinds else suggest(name, _FUNCTIONS)
+        if name not in self._functions:
+            fix = "write * to multiply" if name in self.kinds else suggest(name, self._functions)
             fix = "the natural logarithm is log" if name == "ln" else fix
             raise ExpressionError(f"unknown function '{name}'", node.span, fix)
-        if name in UNARY:
+        if name in OVER_TIME and any(inner.op in OVER_TIME for inner in walk(args[0])):
+            raise ExpressionError(f"{name} holds another function over time", node.span, "use one")
+        if name in UNARY or name in OVER_TIME:
             if len(args) != 1:
                 raise ExpressionError(f"{name} takes one value", node.span, f"write {name}(x)")
             return apply(name, *args)

@@ -66,6 +66,13 @@ class Epidemic:
     disease_free: Mapping[str, Formula] | None
 
 
+@dataclass(frozen=True)
+class Calibration:
+    estimate: Mapping[str, Free]
+    observe: Mapping[str, Formula]  # by data column
+    loss: str
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     """The structure of a problem. Every change of its numbers shares one `Model`.
@@ -91,6 +98,7 @@ class Model:
     economics: Economics | None
     strategies: Mapping[str, tuple[str, ...]] | None
     epidemic: Epidemic | None
+    fit: Calibration | None
     _derived: dict[Callable[[Model], Any], Any] = field(default_factory=dict, repr=False)
 
     def derived(self, build: Callable[[Model], T]) -> T:
@@ -103,6 +111,14 @@ class Model:
     def sign(self) -> float:
         """The factor that turns the objective into one to minimise."""
         return -1.0 if self.objective and self.objective.sense == "maximize" else 1.0
+
+    def require_objective(self) -> Objective:
+        if not self.objective:
+            raise self.root["objective"].error(
+                "there is nothing to optimise",
+                'add running = "…" to this table, or use `ocp simulate`',
+            )
+        return self.objective
 
     def constraints_of(self, *kinds: str) -> list[Constraint]:
         return [c for kind in kinds for c in self.constraints if c.kind == kind]

@@ -67,11 +67,15 @@ def colours(count: int) -> list[Any]:
 
 
 def panels(
-    titles: Iterable[str], xlabel: str, legend: int = 0, new: Callable[..., Figure] = Figure
+    titles: Iterable[str],
+    xlabel: str,
+    legend: int = 0,
+    new: Callable[..., Figure] = Figure,
+    columns: int = 0,
 ) -> tuple[Figure, list[Axes]]:
     """A grid with room below for `legend` entries. Margins are fixed: fitting them is slow."""
     names = list(titles)[:MAX_PANELS]
-    columns = (
+    columns = columns or (
         len(names) if len(names) < 4 else 2 if len(names) == 4 else 3 if len(names) < 10 else 4
     )
     rows, zoom = math.ceil(len(names) / columns), {1: 1.7, 2: 1.15}.get(len(names), 1)

@@ -7,7 +7,7 @@ from functools import partial
 
 from matplotlib.figure import Figure
 
-from ocp.output import trajectories
+from ocp.output import charts, trajectories
 from ocp.output.plane import plane
 from ocp.study import Study
 
@@ -23,6 +23,10 @@ def study_figures(study: Study) -> dict[str, Callable[[], Figure]]:
         drawings["controls"] = partial(trajectories.controls, solution)
     if problem.model.constraints_of("path"):
         drawings["constraints"] = partial(trajectories.constraints, solution)
+    if study.reproduction:
+        drawings["reproduction"] = partial(
+            charts.reproduction, study.reproduction, trajectories.time_label(problem)
+        )
     if study.comparison:
         drawings["strategies"] = partial(trajectories.strategies, study.comparison.solutions)
         drawings["plane"] = partial(plane, study.comparison.to_dict())

@@ -1,0 +1,45 @@
+from __future__ import annotations
+
+from pathlib import Path
+
+import ocp
+from ocp.cli import common
+from ocp.cli.common import Args, Drawings, Parser, Result
+from ocp.output.analyses import fit_text
+from ocp.output.tables import Table
+
+
+def add_arguments(parser: Parser) -> None:
+    common.add_problem(parser)
+    parser.add_argument("data", type=Path, metavar="DATA", help="a table with a time column")
+    parser.add_argument("--starts", type=int, default=8, metavar="N", help="first guesses (8)")
+    common.add_sampling(parser, "none; writes samples.csv for `ocp uncertainty`")
+
+
+def run(args: Args) -> Result:
+    problem = common.read_problem(args)
+
+    from ocp.model.writer import problem_text
+    from ocp.sampling import check_count
+
+    if args.samples is not None:
+        check_count(
+            args.samples, len(problem.model.fit.estimate) if problem.model.fit else 1, 1, args.seed
+        )
+    found = ocp.fit(problem, args.data, starts=args.starts, seed=args.seed)
+    folder = common.folder(args)
+    data = {**found.to_dict(), "file": str(folder / "fitted.toml")}
+    files = {"fitted.toml": problem_text(found.problem, folder)}
+    if args.samples:
+        files["samples.csv"] = Table(
+            list(found.estimates), found.precision.samples(args.samples, args.seed).tolist()
+        ).csv()
+
+    def drawings() -> Drawings:
+        from ocp.output.charts import fit_figure
+        from ocp.output.trajectories import time_label
+
+        return {"fit": lambda: fit_figure(found, time_label(problem))}
+
+    text = f"{fit_text(data)}\nThe fitted problem is {data['file']}"
+    return Result(data, text, files, drawings, "fit.json")

@@ -1,0 +1,22 @@
+from __future__ import annotations
+
+import ocp
+from ocp.cli import common
+from ocp.cli.common import Args, Drawings, Parser, Result
+from ocp.output.analyses import r0_text
+
+
+def add_arguments(parser: Parser) -> None:
+    common.add_problem(parser)
+    parser.add_argument("--critical", metavar="NAME", help="find the value of NAME at which R0 = 1")
+
+
+def run(args: Args) -> Result:
+    data = ocp.r0(common.read_problem(args), args.critical).to_dict()
+
+    def drawings() -> Drawings:
+        from ocp.output.charts import tornado
+
+        return {"elasticities": lambda: tornado(data["elasticities"], "elasticity of R0")}
+
+    return Result(data, r0_text(data), {}, drawings, "r0.json")

@@ -1,0 +1,1 @@
+"""R0, equilibria, sensitivity, scans and fitting."""

@@ -1,0 +1,76 @@
+"""Where the infection-free system settles, for many sets of inputs at once."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ocp.epidemic.structure import Infection
+from ocp.numerics import Array, Mask, at_points, solve_each
+
+
+def at_rest(f: Array, slopes: Array, x: Array, tol: float) -> Mask:
+    """Which rates are zero, next to the flows that make them up."""
+    return np.asarray(np.abs(f) <= tol * (np.abs(slopes) @ np.abs(x)[..., None])[..., 0])
+
+
+def settle(
+    infection: Infection,
+    x0: Array,
+    u: Array,
+    clock: Array,
+    p: Array,
+    slopes: tuple[Array, Array] | None = None,
+) -> tuple[Array, Array | None]:
+    """Implicit Euler steps of growing length, which keep every conserved total.
+
+    A row that does not settle is NaN, and so is a sink that grows for ever. For a single row,
+    `slopes` gives the derivatives of x0 and of (p, u) in some inputs, and the state's are returned.
+    """
+    healthy, n = infection.healthy, len(infection.healthy)
+    x = x0.copy()
+    x[:, infection.infected] = 0
+    moved = None if slopes is None else slopes[0] * np.isin(np.arange(x.shape[1]), healthy)[:, None]
+    matters, size = ~infection.sinks[healthy], np.abs(x).max(axis=1, keepdims=True)
+    if not n:
+        return x, moved
+    reach, calm = 1e3 if infection.linear else 0.1, 0
+    for count in range(16 if infection.linear else 300):
+        f, jacobian = at_points(infection.healthy_rates, x, u, clock, p)
+        jacobian = np.nan_to_num(jacobian.reshape(-1, n, n))
+        speed = np.abs(jacobian).max(axis=(1, 2))
+        inverse = np.where(speed > 0, speed, 1) / reach
+        if not infection.linear:  # a longer step would jump to an unstable equilibrium
+            inverse = np.maximum(inverse, 3 * np.linalg.eigvals(jacobian).real.max(axis=1))
+        matrix = inverse[:, None, None] * np.eye(n) - jacobian
+        step = solve_each(matrix, f[..., None])[..., 0]
+        x[:, healthy] += step
+        if slopes and moved is not None:
+            pushed = (
+                at_points(infection.healthy_slopes, x, u, clock, p)[0].reshape(n, -1) @ slopes[1]
+            )
+            moved[healthy] = solve_each(matrix, (inverse * moved[healthy] + pushed)[None])[0]
+        still = np.abs(step) <= 1e-9 * np.maximum(size, np.abs(x[:, healthy]))
+        calm = (
+            calm + 1
+            if reach >= 1e6 and (still[:, matters] | np.isnan(step[:, matters])).all()
+            else 0
+        )
+        if calm > bool(slopes):
+            break
+        # Rounding errors grow with the step, so it grows further only where the system is slow.
+        reach = min(
+            reach * (10 if infection.linear else 1.5),
+            1e6 if count < 8 + 50 * (not infection.linear) else 1e10,
+        )
+    x[:, healthy] = np.where(np.abs(x[:, healthy]) < 1e-11 * size, 0, x[:, healthy])
+    x[:, healthy] = np.where(
+        np.abs(step) <= 1e-5 * np.maximum(size, np.abs(x[:, healthy])), x[:, healthy], np.nan
+    )
+    return x, moved
+
+
+def disease_free(infection: Infection, x0: Array, u: Array, clock: Array, p: Array) -> Array:
+    """The file's state if it gives one, or else the settled one."""
+    if infection.given is not None:
+        return at_points(infection.given, u, p)[0]
+    return settle(infection, x0, u, clock, p)[0]

@@ -1,0 +1,119 @@
+"""Expressions along a simulation, as functions of chosen inputs, with exact gradients."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ocp.integration import STEPPERS, state_sizes, stepper_options
+from ocp.model.equations import Equations, evaluator
+from ocp.model.expression import OVER_TIME, substituted, symbol, walk
+from ocp.model.inputs import Inputs
+from ocp.model.problem import Problem
+from ocp.model.scope import Formula
+from ocp.model.system import System
+from ocp.numerics import Array, at_points, column, compiled, run
+
+
+class Outputs:
+    """`formulas` at the rising `times`, with controls off or held.
+
+    Gradients come from the forward sensitivity equations, integrated along with the states.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        formulas: Sequence[Formula],
+        names: Sequence[str],
+        times: Array,
+        gradients: bool = False,
+    ) -> None:
+        system, e, inputs = (
+            System(problem),
+            problem.model.derived(Equations),
+            Inputs(problem, names),
+        )
+        special = list(
+            {node: None for f in formulas for node in walk(f.node) if node.op in OVER_TIME}
+        )
+        self._ops = [node.op for node in special]
+        extras, theta = ca.SX.sym("extras", len(special)), inputs.theta
+        lower = evaluator(e.values | {f"over time {i}": extras[i] for i in range(len(special))})
+        swaps = {node: symbol(f"over time {i}") for i, node in enumerate(special)}
+        n, k = len(problem.states), len(names) * gradients
+
+        def bound(expressions: list[Any]) -> Any:
+            return ca.substitute(
+                column(expressions), ca.vertcat(e.p, e.u), ca.vertcat(inputs.p, inputs.u)
+            )
+
+        inner = bound([lower(node.args[0]) for node in special])
+        outer = bound([lower(substituted(f.node, swaps)) for f in formulas])
+        y = ca.vertcat(e.x[:n], extras)
+        rate, start = (
+            ca.vertcat(bound([e.f[:n]]), inner),
+            ca.vertcat(inputs.x0, ca.SX.zeros(len(special))),
+        )
+        sens = ca.SX.sym("sens", y.numel(), k)
+
+        def with_slopes(value: Any) -> Any:
+            slopes = ca.jacobian(value, y) @ sens + ca.jacobian(value, theta) if k else ca.SX(0, 1)
+            return ca.vertcat(value, ca.vec(slopes))
+
+        state = ca.vertcat(y, ca.vec(sens))
+        self._start = compiled(
+            "start", [theta], [ca.vertcat(start, ca.vec(ca.jacobian(start, theta)[:, :k]))]
+        )
+        self._inner = compiled("inner", [state, e.clock, theta], [inner])
+        self._outer = compiled("outer", [state, e.clock, theta], [with_slopes(outer)])
+        self._n, self._shape = n, (1 + k, y.numel())
+
+        grid = np.union1d(np.append(problem.start, times), problem.breaks(float(times[-1])))
+        middles = (grid[1:] + grid[:-1]) / 2
+        self._rows = np.searchsorted(grid, times)
+        self._clock = system.clock(grid, np.append(middles, middles[-1]))
+        self._regimes = self._clock[:-1, 1:] if ca.depends_on(rate, e.clock[1:]) else None
+        scale = np.abs([problem.value(name) or 1 for name in names])[:k]
+        sizes = state_sizes(np.append(system.x0[:n], np.zeros(len(special))))
+        self._sizes = np.outer(np.append(1, 1 / scale), sizes).ravel()
+        z, elapsed = ca.SX.sym("z", state.numel()), ca.SX.sym("elapsed")
+        moved = ca.vertcat(z * ca.DM(self._sizes), problem.start + elapsed)
+        ode = ca.substitute(with_slopes(rate), ca.vertcat(state, e.clock[0]), moved) / ca.DM(
+            self._sizes
+        )
+        dae = {"t": elapsed, "x": z, "p": theta, "u": e.clock[1:], "ode": ca.cse(ca.densify(ode))}
+        after = grid[1:] - problem.start
+        self._solvers = [
+            ca.integrator(
+                "outputs", method, dae, 0, after.tolist(), stepper_options(method, 1e-8, after)
+            )
+            for method in STEPPERS
+        ]
+
+    def __call__(self, theta: Array) -> Array:
+        """By time, then value and each slope, then formula. It is NaN where integration fails."""
+        first = run(self._start, theta)[0]
+        for solver in self._solvers:
+            later = run(solver, first / self._sizes, None, theta, self._regimes)[0] * self._sizes
+            if np.isfinite(later[-1]).all():
+                break
+        states = np.vstack([first, later])
+        peaks = (
+            np.maximum.accumulate(at_points(self._inner, states, self._clock, theta)[0])
+            if "peak" in self._ops
+            else states
+        )
+        states = states[self._rows].reshape(len(self._rows), *self._shape)
+        for i, op in enumerate(self._ops):
+            if op == "increase":
+                states[..., self._n + i] = np.diff(states[..., self._n + i], axis=0, prepend=0)
+            elif op == "peak":
+                states[:, 0, self._n + i] = peaks[self._rows, i]
+        flat = states.reshape(len(states), -1)
+        return at_points(self._outer, flat, self._clock[self._rows], theta)[0].reshape(
+            len(flat), self._shape[0], -1
+        )

@@ -1,0 +1,127 @@
+"""Global sensitivity by partial rank correlation."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtr
+
+from ocp.epidemic.quantities import measure
+from ocp.errors import InputError, SolveError
+from ocp.model.problem import Problem
+from ocp.numerics import Array, quietly
+from ocp.sampling import check_count, latin_hypercube
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """Public: `prcc`, `p_value`, `warnings` and `to_dict`. An expression counts at the end."""
+
+    of: str
+    prcc: dict[str, float]
+    p_value: dict[str, float]
+    inputs: Array
+    values: Array
+    times: Array | None
+    over_time: Array
+    warnings: list[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        summary: dict[str, Any] = {"of": self.of, "prcc": self.prcc, "p_value": self.p_value}
+        summary |= {"samples": len(self.values), "failed": int((~np.isfinite(self.values)).sum())}
+        if self.times is not None:
+            series = dict(zip(self.prcc, self.over_time.tolist(), strict=True))
+            summary["over_time"] = {"t": self.times.tolist(), "prcc": series}
+        return {**summary, "warnings": self.warnings}
+
+
+def _ranks(values: Array) -> Array:
+    """Centred ranks by column. Ties share their mean rank."""
+    ordered = np.sort(values, axis=0)
+    ranks = [
+        np.searchsorted(s, v, "left") + np.searchsorted(s, v, "right")
+        for s, v in zip(ordered.T, values.T, strict=True)
+    ]
+    return np.asarray((np.transpose(ranks) - len(values)) / 2)
+
+
+def partial_rank_correlations(inputs: Array, outputs: Array) -> tuple[Array, Array]:
+    """The coefficients and two-sided p-values, by input and output, from one regression."""
+    x, y = _ranks(inputs), _ranks(outputs)
+    freedom, inverse = len(x) - x.shape[1] - 1, np.linalg.pinv(x.T @ x)
+    slopes = inverse @ (x.T @ y)
+    # Where one input decides the ranks, the floor keeps rounding noise from counting for others.
+    unexplained = ((y - x @ slopes) ** 2).sum(axis=0) + 1e-14 * (y**2).sum(axis=0) + 1e-300
+    t = slopes / np.sqrt(np.outer(inverse.diagonal() + 1e-300, unexplained) / freedom + 1e-300)
+    return t / np.sqrt(t**2 + freedom), 2 * stdtr(freedom, -np.abs(t))
+
+
+def _default_ranges(problem: Problem, spread: float) -> dict[str, tuple[float, float]]:
+    """Parameters that are given as numbers, and controls held by the user; none that is zero."""
+    model, ranges = problem.model, {}
+    for name in (*model.scope.names("parameter"), *problem.controls):
+        own = name in model.parameters and not model.scope.depends(model.parameters[name].node)
+        if (own or name in problem.settings) and (value := problem.value(name)):
+            low, high = problem.bounds_of(name) if name in problem.limits else (-np.inf, np.inf)
+            ranges[name] = (
+                max(value - spread * abs(value), low),
+                min(value + spread * abs(value), high),
+            )
+    return {name: (low, high) for name, (low, high) in ranges.items() if low < high}
+
+
+@quietly
+def sensitivity(
+    problem: Problem,
+    of: str = "r0",
+    *,
+    ranges: Mapping[str, tuple[float, float]] | None = None,
+    spread: float = 0.25,
+    samples: int | None = None,
+    seed: int = 0,
+) -> Sensitivity:
+    """PRCC of ``r0``, the optimal ``objective``, or an expression, over a Latin hypercube.
+
+    Each parameter is uniform within `spread` of its value, unless `ranges` gives its own; a range
+    of one value fixes it. `samples` is 1000, or 100 for the objective.
+    """
+    if not 0 <= spread <= 1:
+        raise InputError(f"the spread is {spread:g}\n    choose a share from 0 to 1, such as 0.25")
+    for name, (low, high) in (ranges or {}).items():
+        problem.value(name)
+        if not -np.inf < low <= high < np.inf:
+            raise InputError(
+                f"the range of '{name}' is {low:g} to {high:g}\n    put the lower end first"
+            )
+    chosen = _default_ranges(problem, spread) | dict(ranges or {})
+    problem = problem.with_values(
+        {name: low for name, (low, high) in chosen.items() if low == high}
+    )
+    names = [name for name, (low, high) in chosen.items() if low < high]
+    if not names:
+        raise problem.model.root["parameters"].error(
+            "nothing varies", "give a range, such as --range beta=0.1:0.3"
+        )
+    count = (
+        samples if samples is not None else max(100 if of == "objective" else 1000, 3 * len(names))
+    )
+    check_count(count, len(names), len(names) + 3, seed)
+    low, high = np.array([chosen[name] for name in names]).T
+    inputs = low + latin_hypercube(count, len(names), seed) * (high - low)
+    measured = measure(problem, of, names, inputs)
+    good = np.isfinite(measured.values[:, -1])
+    if good.sum() < len(names) + 3:
+        raise SolveError(f"too few samples are left: {measured.warnings[0]}\n    narrow the ranges")
+    values = np.nan_to_num(measured.values[good])
+    values *= np.ptp(values, axis=0) > 1e-12 * np.abs(values).max(axis=0)
+    warnings = measured.warnings + [f"{of} is the same in every sample."] * (
+        not values[:, -1].any()
+    )
+    prcc, p_value = partial_rank_correlations(inputs[good], values)
+    last = [dict(zip(names, table[:, -1].tolist(), strict=True)) for table in (prcc, p_value)]
+    return Sensitivity(
+        of, last[0], last[1], inputs, measured.values[:, -1], measured.times, prcc, warnings
+    )

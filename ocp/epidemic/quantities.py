@@ -1,0 +1,108 @@
+"""What scans and sensitivity analyses measure: R0, the optimal objective, or an expression."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocp.epidemic.outputs import Outputs
+from ocp.epidemic.reproduction import r0_function
+from ocp.errors import InputError, SolveError
+from ocp.model.entry import Entry, Source
+from ocp.model.inputs import moves_time
+from ocp.model.problem import Problem
+from ocp.model.scope import ANY, Formula
+from ocp.numerics import Array, quietly
+from ocp.optimization import Options, solve
+from ocp.simulation import simulate
+from ocp.solution import Solution
+from ocp.workers import spread
+
+_TIMES = 201
+_KEPT_VALUES = 20_000_000
+
+
+@dataclass(frozen=True)
+class Measured:
+    """`values` has a row for each sample, and a column for each time. A failure is NaN."""
+
+    values: Array
+    times: Array | None
+    warnings: list[str]
+
+
+def _formula(problem: Problem, of: str) -> Formula:
+    return problem.model.scope.output(Entry(of, (), Source("--of")), ANY)
+
+
+def _times(problem: Problem) -> Array:
+    return np.linspace(problem.start, problem.end.guess, _TIMES)
+
+
+@functools.lru_cache(maxsize=1)
+def _nominal(problem: Problem) -> Solution | None:
+    """Every sample starts from this one answer, so that the order of the work does not matter."""
+    try:
+        return solve(problem, "direct", Options())
+    except SolveError:
+        return None
+
+
+def _one(problem: Problem, of: str, names: Sequence[str], row: Array) -> Array:
+    try:
+        changed = problem.with_values(dict(zip(names, row.tolist(), strict=True)))
+    except InputError:
+        return np.full(1 if of == "objective" else _TIMES, np.nan)
+    if of != "objective":
+        return Outputs(changed, [_formula(problem, of)], names, _times(changed))(row)[:, 0, 0]
+    try:
+        free = any(control.low < control.high for control in changed.limits.values())
+        found = (
+            solve(changed, "direct", Options(), _nominal(problem)) if free else simulate(changed)
+        )
+    except SolveError:
+        return np.array([np.nan])
+    return np.array([found.objective], float)
+
+
+@quietly
+def _chunk(of: str, names: Sequence[str], problem: Problem, rows: Array) -> Array:
+    if of == "r0":
+        return r0_function(problem, names)(rows)[:, None]
+    if of == "objective" or any(
+        moves_time(problem, names, row) for row in (rows.min(axis=0), rows.max(axis=0))
+    ):
+        return np.array([_one(problem, of, names, row) for row in rows])
+    outputs = Outputs(problem, [_formula(problem, of)], names, _times(problem))
+    return np.array([outputs(row)[:, 0, 0] for row in rows])
+
+
+def measure(problem: Problem, of: str, names: Sequence[str], rows: Array) -> Measured:
+    """``objective`` is solved for at each row, unless no control is free."""
+    timed = of not in ("r0", "objective")
+    if timed:
+        _formula(problem, of)
+    elif of == "objective":
+        problem.model.require_objective()
+    size = {"r0": max(50, 200_000 // len(problem.states) ** 2), "objective": 4}.get(of, 250)
+    chunks = [rows[i : i + size] for i in range(0, len(rows), size)]
+    stride = next(n for n in (1, 4, 20, 200) if n == 200 or len(rows) * _TIMES <= n * _KEPT_VALUES)
+    parts = spread(functools.partial(_chunk, of, names), problem, chunks, "samples")
+    values = np.vstack([part[:, ::stride].copy() for part in parts])
+    failed = np.flatnonzero(~np.isfinite(values[:, -1]))
+    warnings = []
+    if len(failed):
+        first = ", ".join(
+            f"{name} = {value:.4g}" for name, value in zip(names[:6], rows[failed[0]], strict=False)
+        )
+        warnings.append(
+            f"{of} has no value at {len(failed)} of {len(rows)} points, the first with {first}."
+        )
+    if len(failed) == len(rows):
+        raise SolveError(
+            f"{warnings[0]}\n    check the ranges, and try the file's own values first"
+        )
+    return Measured(values, _times(problem)[::stride] if timed else None, warnings)

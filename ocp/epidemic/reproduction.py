@@ -1,0 +1,230 @@
+"""R0 by the next-generation matrix, with its parts, its elasticities and its thresholds."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from ocp.epidemic.disease_free import at_rest, disease_free, settle
+from ocp.epidemic.structure import Infection
+from ocp.errors import SolveError
+from ocp.model.inputs import Inputs
+from ocp.model.problem import Problem
+from ocp.model.system import System
+from ocp.numerics import Array, at_points, quietly, solve_each
+from ocp.solution import Solution
+
+
+@dataclass(frozen=True)
+class Reproduction:
+    """Public: every attribute, and `to_dict`. `critical` is None if no value gives R0 = 1."""
+
+    r0: float
+    contributions: dict[str, float]
+    disease_free: dict[str, float | None]
+    elasticities: dict[str, float]
+    critical_name: str | None
+    critical: float | None
+    warnings: list[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def start_clock(problem: Problem) -> Array:
+    start = np.array([problem.start])
+    return np.asarray(System(problem).clock(start, start + 1e-9 * (problem.end.guess - start))[0])
+
+
+def _matrices(
+    infection: Infection, x: Array, u: Array, clock: Array, p: Array
+) -> tuple[Array, Array]:
+    n = len(infection.infected)
+    _, gains, losses = at_points(infection.matrices, np.where(infection.sinks, 0, x), u, clock, p)
+    return gains.reshape(-1, n, n), losses.reshape(-1, n, n)
+
+
+def _radius(gains: Array, losses: Array) -> Array:
+    """The leading eigenvalue of each F V^-1. Only the states that infection enters count."""
+    entered = np.flatnonzero(np.nan_to_num(gains).any(axis=(0, 2)))
+    if not len(entered):
+        return np.asarray(0 * gains.sum(axis=(1, 2)))
+    stays = solve_each(losses, np.eye(losses.shape[1])[None, :, entered])
+    matrices = gains[:, entered] @ stays
+    valid = np.isfinite(matrices).all(axis=(1, 2)) & (
+        stays.min(axis=(1, 2)) >= -1e-9 * stays.max(axis=(1, 2))
+    )
+    values = np.linalg.eigvals(np.where(valid[:, None, None], matrices, 0)).real.max(axis=1)
+    return np.where(valid & (values >= 0), values, np.nan)
+
+
+def r0_function(problem: Problem, names: Sequence[str]) -> Callable[[Array], Array]:
+    """R0 for each row of values of `names`. It is NaN where it is not defined."""
+    infection, inputs, clock = (
+        problem.model.derived(Infection),
+        Inputs(problem, names),
+        start_clock(problem),
+    )
+
+    def values(rows: Array) -> Array:
+        p, x0, u = inputs(rows)
+        return _radius(*_matrices(infection, disease_free(infection, x0, u, clock, p), u, clock, p))
+
+    return values
+
+
+@quietly
+def effective(solution: Solution) -> Array:
+    """The reproduction number at each time, were the state and the controls to stay as they are.
+
+    F is taken without infection, and its rows are scaled to give the new infections of the moment.
+    """
+    infection, path, p = (
+        solution.problem.model.derived(Infection),
+        solution.path,
+        System(solution.problem).p,
+    )
+    x = path.x[:, : len(infection.names)]
+    cleared = x.copy()
+    cleared[:, infection.infected] = 0
+    gains, losses = _matrices(infection, cleared, path.u, path.clock, p)
+    actual = at_points(infection.matrices, x, path.u, path.clock, p)[0]
+    linear = (gains @ x[:, infection.infected, None])[..., 0]
+    return _radius(
+        gains * np.where((linear > 0) & (actual >= 0), actual / linear, 1)[..., None], losses
+    )
+
+
+def _critical(problem: Problem, name: str) -> float | None:
+    """The crossing of 1 nearest to the present value: within a control's bounds, or of its sign."""
+    value, function = problem.value(name), r0_function(problem, [name])
+    size = value or 1.0
+    grid = np.concatenate(
+        [size * np.geomspace(1e-9, 1e9, 361), np.sign(size) * np.linspace(0, 1, 101)]
+    )
+    if name in problem.limits:
+        low, high = problem.bounds_of(name)
+        grid = np.clip(np.concatenate([grid, -grid]), low, high)
+    grid = np.unique(grid)
+    for _ in range(12):
+        above = function(grid[:, None]) - 1
+        crossings = np.flatnonzero(above[1:] * above[:-1] <= 0)
+        if not len(crossings):
+            return None
+        i = crossings[np.abs(grid[crossings] - value).argmin()]
+        root, miss = float(grid[i]), abs(above[i])
+        grid = np.linspace(grid[i], grid[i + 1], 21)
+    return root if miss < 1e-6 else None
+
+
+def _state(
+    problem: Problem, names: list[str], warnings: list[str]
+) -> tuple[Array, Array, Array, Array, Array]:
+    """The disease-free x, with u and p; and the derivatives of x and of (p, u) in `names`."""
+    infection, clock, table = (
+        problem.model.derived(Infection),
+        start_clock(problem),
+        problem.model.root["epidemic"],
+    )
+    inputs, none = Inputs(problem, names, shifts=True), np.zeros(len(names))
+    (p, x0, u), (dp, dx0, du) = inputs(none[None]), inputs.slopes(none)
+    dq, n = np.vstack([dp, du]), len(infection.names)
+    if infection.given is not None:
+        x = disease_free(infection, x0, u, clock, p)
+        dx = at_points(infection.given_slopes, u, p)[0].reshape(n, -1) @ dq
+    else:
+        x, moved = settle(infection, x0, u, clock, p, (dx0, dq))
+        assert moved is not None
+        dx = np.where(infection.sinks[:, None], 0, moved)
+    if not np.isfinite(x[0, ~infection.sinks]).all():
+        raise table["disease_free"].error(
+            "without infection, the model settles to no finite state",
+            'give the state to use, such as disease_free = { S = "N" }',
+        )
+    f, slopes = at_points(infection.rates, np.nan_to_num(x), u, clock, p)
+    slopes = slopes.reshape(n, n)
+    size = np.nan_to_num(x[0]) + 1e-6 * np.abs(x0).max()
+    if (moving := ~at_rest(f[0], slopes, size, 1e-6) & ~infection.sinks).any():
+        rates = ", ".join(
+            f"d{infection.names[i]}/dt = {f[0, i]:.4g}" for i in np.flatnonzero(moving)[:5]
+        )
+        warnings.append(f"the disease-free state is not an equilibrium: there, {rates}.")
+    inner = np.setdiff1d(infection.healthy, np.flatnonzero(infection.sinks))
+    if (
+        infection.given is None
+        and len(inner)
+        and np.linalg.matrix_rank(np.nan_to_num(slopes[np.ix_(inner, inner)])) < len(inner)
+    ):
+        warnings.append(
+            "there are several disease-free states. This is the one that the infection-free system "
+            "settles to from the initial state; give `disease_free` to choose another."
+        )
+    return x, u, p, dx, dq
+
+
+@quietly
+def r0(problem: Problem, critical: str | None = None) -> Reproduction:
+    """R0 = the spectral radius of F V^-1 at the disease-free state, with controls off or held.
+
+    With w and v its leading left and right eigenvectors, infected state j contributes
+    (w'F)_j (V^-1 v)_j / w'v. An elasticity is (p / R0) dR0/dp, through all that depends on p.
+    `critical` names a parameter, an initial value or a control whose threshold is wanted.
+    """
+    model, clock = problem.model, start_clock(problem)
+    infection, names = (
+        model.derived(Infection),
+        [*model.scope.names("parameter"), *problem.controls, *problem.states],
+    )
+    warnings = ["the model changes with time: R0 is that of the start."] * infection.timed
+    x, u, p, dx, dq = _state(problem, names, warnings)
+    gains, losses = _matrices(infection, x, u, clock, p)
+    value = float(_radius(gains, losses)[0])
+    if not np.isfinite(value):
+        raise SolveError(
+            f"{model.root['epidemic'].place}: R0 is not defined at the disease-free state\n"
+            "    check that people leave every infected state, that the population there is not "
+            "zero, and that `new_infections` holds every new infection"
+        )
+    contributions, slopes = np.zeros(len(infection.infected)), np.zeros(len(names))
+    if value > 0:
+        matrix = gains[0] @ np.linalg.inv(losses[0])
+        # Inverse iteration from all ones finds both eigenvectors, also where strains tie.
+        resolvent = np.linalg.inv(np.eye(len(matrix)) * (1 + 1e-9) - matrix / value) * 1e-9
+        projector = resolvent @ resolvent
+        w, v = projector.sum(axis=0), projector.sum(axis=1)
+        w, z = w / (w @ v), np.linalg.solve(losses[0], v)
+        contributions = (w @ gains[0]) * z
+        point = np.where(infection.sinks, 0, x)
+        (gradient,) = at_points(infection.gradient, point, u, clock, p, w, z, np.array([value]))
+        slopes = gradient[0] @ np.vstack([dx, dq]) / value
+        if (np.abs(np.linalg.eigvals(matrix) - value) < 1e-7 * value).sum() > 1:
+            warnings.append(
+                "two routes tie for R0, so it has a corner here: elasticities are averages."
+            )
+    elasticities = {
+        name: float(slope * problem.value(name)) + 0.0
+        for name, slope in zip(names, slopes, strict=True)
+    }
+    threshold = None if critical is None else _critical(problem, critical)
+    return Reproduction(
+        value,
+        {
+            infection.names[i]: float(part)
+            for i, part in zip(infection.infected, contributions, strict=True)
+        },
+        {
+            name: float(amount) if np.isfinite(amount) else None
+            for name, amount in zip(infection.names, x[0], strict=True)
+        },
+        {
+            name: e
+            for name, e in elasticities.items()
+            if name not in problem.initial or abs(e) > 1e-8
+        },
+        critical,
+        threshold,
+        warnings,
+    )

@@ -1,0 +1,60 @@
+"""How well the data pins the estimates down."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from ocp.numerics import Array, Mask
+from ocp.sampling import latin_hypercube
+
+
+@dataclass(frozen=True)
+class Precision:
+    """A normal approximation from the Fisher information, in the log of what is `logged`."""
+
+    estimates: Array
+    low: Array
+    high: Array
+    logged: Mask
+    root: Array  # times its transpose, the covariance
+    lost: Mask  # the estimates that can move, alone or together, without changing the fit
+    quantile: float
+
+    @classmethod
+    def of(
+        cls, estimates: Array, low: Array, high: Array, design: Array, freedom: int | None
+    ) -> Precision:
+        """`design` is the outputs' Jacobian over their standard deviations."""
+        norms = np.linalg.norm(design, axis=0)
+        absent = (
+            norms * np.where(estimates == 0, 1, np.abs(estimates))
+            <= 1e-9 * (norms * np.abs(estimates)).max()
+        )
+        absent &= norms <= 1e-9 * norms.max()
+        norms = np.where(absent, np.inf, norms)
+        _, values, vectors = np.linalg.svd(design / norms, full_matrices=False)
+        flat = values <= 1e-6 * values[0]
+        lost = absent | (np.abs(vectors[flat]) > 1e-3).any(axis=0)
+        root = (vectors[~flat] / values[~flat, None]).T / norms[:, None]
+        logged = (low >= 0) & (np.linalg.norm(root, axis=1) < estimates)
+        root[logged] /= estimates[logged, None]
+        quantile = stdtrit(freedom, 0.975) if freedom else ndtri(0.975)
+        return cls(estimates, low, high, logged, root, lost, float(quantile))
+
+    def _moved(self, by: Array) -> Array:
+        return np.where(
+            self.logged, self.estimates * np.exp(np.where(self.logged, by, 0)), self.estimates + by
+        )
+
+    def intervals(self) -> Array:
+        """At 95%, within the bounds. Where the data says nothing, they are the bounds."""
+        half = self.quantile * np.linalg.norm(self.root, axis=1)
+        ends = np.clip(self._moved(np.array([-half, half])), self.low, self.high)
+        return np.where(self.lost, [self.low, self.high], ends).T
+
+    def samples(self, count: int, seed: int) -> Array:
+        normal = ndtri(latin_hypercube(count, self.root.shape[1], seed))
+        return np.clip(self._moved(normal @ self.root.T), self.low, self.high)

@@ -1,0 +1,73 @@
+"""A problem's numbers as a differentiable function of a few of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ocp.model.equations import evaluator
+from ocp.model.problem import Problem
+from ocp.model.scope import Formula
+from ocp.numerics import Array, at_points, column, compiled
+
+
+class Inputs:
+    """theta -> parameters `p`, initial states `x0`, and controls `u` (off, or held).
+
+    `theta` holds the values of `names`, and what is written in terms of them follows. With
+    `shifts`, it holds changes to their values instead, so that each can follow the others too.
+    """
+
+    def __init__(self, problem: Problem, names: Sequence[str], shifts: bool = False) -> None:
+        model = problem.model
+        self.theta = ca.SX.sym("theta", len(names))
+        given = {name: self.theta[i] for i, name in enumerate(names)}
+        values: dict[str, Any] = {}
+        lower = evaluator(values)
+
+        def value(name: str, formula: object, current: float) -> Any:
+            if name in given and not shifts:
+                return given[name]
+            follows = isinstance(formula, Formula) and name not in problem.settings
+            own = (
+                lower(formula.node) if follows and isinstance(formula, Formula) else ca.SX(current)
+            )
+            return own + given.get(name, 0)
+
+        for name, formula in model.parameters.items():
+            values[name] = value(name, formula, problem.parameters[name])
+        self.p = column(list(values.values()))
+        for name, formula in model.definitions.items():
+            if model.scope.depends(formula.node) <= {"parameter"}:
+                values[name] = lower(formula.node)
+        self.x0 = column(
+            [value(name, model.states[name], r.guess) for name, r in problem.initial.items()]
+        )
+        self.u = column(
+            [
+                value(name, model.controls[name].settings.get("off"), c.off)
+                for name, c in problem.limits.items()
+            ]
+        )
+        self._function = compiled("inputs", [self.theta], [self.p, self.x0, self.u])
+
+    def __call__(self, rows: Array) -> list[Array]:
+        return at_points(self._function, rows)
+
+    def slopes(self, theta: Array) -> list[Array]:
+        """The Jacobians of p, x0 and u."""
+        outputs = [ca.vec(ca.jacobian(y, self.theta).T) for y in (self.p, self.x0, self.u)]
+        found = at_points(compiled("slopes", [self.theta], outputs), theta[None])
+        return [np.reshape(values, (-1, len(theta))) for values in found]
+
+
+def moves_time(problem: Problem, names: Sequence[str], row: Array) -> bool:
+    """Whether these values change the horizon or the times of the breaks."""
+    other = problem.with_values(
+        {n: v for n, v in zip(names, row.tolist(), strict=True) if n in problem.parameters}
+    )
+    one, two = ((p.start, p.end.guess, p.breaks(p.end.guess)) for p in (problem, other))
+    return one != two

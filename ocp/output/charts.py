@@ -1,0 +1,144 @@
+"""Figures of R0, sensitivity, scans and fits."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
+
+from ocp.numerics import Array
+from ocp.output.analyses import largest
+from ocp.output.canvas import COLOURS, GREY, add_legend, colours, panels, short, single, tick
+
+if TYPE_CHECKING:
+    from ocp.epidemic.grid import Scan
+    from ocp.epidemic.prcc import Sensitivity
+    from ocp.fitting.calibration import Fit
+
+
+def _title(of: str) -> str:
+    return "R0" if of == "r0" else of
+
+
+def tornado(
+    values: Mapping[str, float], label: str, p_values: Mapping[str, float] | None = None
+) -> Figure:
+    shown = largest(values)
+    figure, axes = single(
+        label + "; pale where p > 0.05" * bool(p_values), "", 1 + 0.22 * max(len(shown), 3)
+    )
+    for row, (name, value) in enumerate(shown.items()):
+        faint = bool(p_values and p_values[name] > 0.05)
+        axes.barh(row, value, color=COLOURS[value > 0], alpha=0.35 if faint else 1)
+    axes.set_yticks(range(len(shown)), [short(name) for name in shown])
+    axes.set_ylim(max(len(shown), 1) - 0.4, -0.6)
+    axes.axvline(0, color="k", lw=0.6)
+    return figure
+
+
+def curves(
+    t: Array, lines: Mapping[str, Array], xlabel: str, ylabel: str, level: float | None = None
+) -> Figure:
+    figure, axes = single(xlabel, ylabel)
+    for (name, values), colour in zip(lines.items(), colours(len(lines)), strict=True):
+        axes.plot(t, values, color=colour, label=short(name, 24), marker="o" if len(t) < 12 else "")
+    low, high = axes.dataLim.intervaly
+    if level is not None and 2 * low - high <= level <= 2 * high - low:
+        axes.axhline(level, color=GREY, lw=0.8, ls=":")
+    if len(lines) > 1:
+        figure.legend(loc="outside right center")
+    return figure
+
+
+def reproduction(lines: Mapping[str, tuple[Array, Array]], xlabel: str) -> Figure:
+    figure, axes = single(xlabel, "effective reproduction number")
+    for (name, (t, values)), style in zip(lines.items(), ("-", "--"), strict=False):
+        axes.plot(t, values, style, color=COLOURS[0] if style == "-" else GREY, label=name)
+    axes.axhline(1, color="k", lw=0.8, ls=":")
+    figure.legend(loc="outside lower center", ncols=2)
+    return figure
+
+
+def sensitivity_figures(found: Sensitivity, time: str) -> dict[str, Callable[[], Figure]]:
+    label = f"PRCC of {_title(found.of)}"
+    drawings: dict[str, Callable[[], Figure]] = {
+        "tornado": partial(tornado, found.prcc, label, found.p_value)
+    }
+    if found.times is not None:
+        series = dict(zip(found.prcc, found.over_time, strict=True))
+        strongest = largest({name: np.abs(values[1:]).mean() for name, values in series.items()}, 8)
+        drawings["prcc_over_time"] = partial(
+            curves, found.times[1:], {name: series[name][1:] for name in strongest}, time, label, 0
+        )
+    return drawings
+
+
+def _contour(scan: Scan) -> Figure:
+    (first, x), (second, y) = scan.axes.items()
+    figure, axes = single(first, second, 4.8)
+    filled = axes.contourf(x, y, scan.values.T, 14)
+    figure.colorbar(filled, label=short(_title(scan.of)), format=FuncFormatter(tick))
+    if scan.of == "r0" and np.nanmin(scan.values) < 1 < np.nanmax(scan.values):
+        axes.clabel(
+            axes.contour(x, y, scan.values.T, [1], colors="w", linewidths=2), fmt={1: "R0 = 1"}
+        )
+    return figure
+
+
+def _surface(scan: Scan) -> Figure:
+    (first, x), (second, y) = scan.axes.items()
+    figure = Figure(figsize=(6.4, 5.2))
+    axes: Any = figure.add_axes((0, 0.04, 0.95, 0.96), projection="3d")
+    axes.plot_surface(*np.meshgrid(x, y), scan.values.T, cmap="viridis")
+    axes.zaxis.set_major_formatter(FuncFormatter(tick))
+    axes.set(xlabel=short(first), ylabel=short(second), zlabel=short(_title(scan.of)))
+    return figure
+
+
+def scan_figures(scan: Scan, time: str) -> dict[str, Callable[[], Figure]]:
+    varied = {name: values for name, values in scan.axes.items() if len(values) > 1}
+    title, measured = _title(scan.of), scan.measured
+    drawings: dict[str, Callable[[], Figure]] = {}
+    if len(varied) == 1:
+        ((name, values),) = varied.items()
+        ylabel = title + " at the final time" * (measured.times is not None)
+        drawings["curve"] = partial(
+            curves,
+            np.array(values),
+            {title: scan.values.ravel()},
+            name,
+            ylabel,
+            1 if scan.of == "r0" else None,
+        )
+    elif len(varied) == len(scan.axes) == 2:
+        drawings |= {"contour": partial(_contour, scan), "surface": partial(_surface, scan)}
+    if measured.times is not None and (len(varied) < 2 or len(scan.points) <= 12):
+        some = np.unique(np.linspace(0, len(scan.points) - 1, 12).round().astype(int))
+        lines = {
+            ", ".join(
+                f"{n} = {v:.4g}" for n, v in zip(scan.axes, scan.points[i], strict=True)
+            ): measured.values[i]
+            for i in some
+        }
+        drawings["trajectories"] = partial(curves, measured.times, lines, time, title)
+    return drawings
+
+
+def fit_figure(fit: Fit, time: str) -> Figure:
+    assert fit.problem.model.fit
+    names, seen = list(fit.problem.model.fit.observe), fit.observations
+    kind = "residuals" if fit.details["loss_kind"] == "least_squares" else "deviance residuals"
+    figure, axes = panels(
+        [title for name in names for title in (name, f"{name}: {kind}")], time, 2, columns=2
+    )
+    for i, (left, right) in enumerate(zip(axes[::2], axes[1::2], strict=True)):
+        rows = np.isfinite(seen.values[:, i])
+        left.plot(seen.t[rows], seen.values[rows, i], "o", ms=3, color=COLOURS[1], label="data")
+        left.plot(seen.t[rows], fit.fitted[rows, i], color=COLOURS[0], label="model")
+        right.plot(seen.t[rows], fit.residuals[rows, i], "o", ms=3, color=COLOURS[1])
+        right.axhline(0, color=GREY, lw=0.8)
+    return add_legend(figure)
