@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from ocp.direct.backends import pyomo_model
     from ocp.economics.strategies import compare_strategies
     from ocp.economics.table import icer
     from ocp.epidemic.grid import scan
@@ -16,9 +17,11 @@ if TYPE_CHECKING:
     from ocp.errors import InputError, SolveError
     from ocp.fitting.calibration import fit
     from ocp.model.problem import Problem, load
+    from ocp.opinions import compare_methods
     from ocp.optimization import optimize
     from ocp.simulation import simulate
     from ocp.solution import Solution
+    from ocp.symbolic.optimality import explain
 
 __version__ = "0.1.0"
 
@@ -27,12 +30,15 @@ _HOMES = {
     "Problem": "model.problem",
     "Solution": "solution",
     "SolveError": "errors",
+    "compare_methods": "opinions",
     "compare_strategies": "economics.strategies",
     "equilibria": "epidemic.steady",
+    "explain": "symbolic.optimality",
     "fit": "fitting.calibration",
     "icer": "economics.table",
     "load": "model.problem",
     "optimize": "optimization",
+    "pyomo_model": "direct.backends",
     "r0": "epidemic.reproduction",
     "scan": "epidemic.grid",
     "sensitivity": "epidemic.prcc",
@@ -43,12 +49,15 @@ __all__ = [
     "Problem",
     "Solution",
     "SolveError",
+    "compare_methods",
     "compare_strategies",
     "equilibria",
+    "explain",
     "fit",
     "icer",
     "load",
     "optimize",
+    "pyomo_model",
     "r0",
     "scan",
     "sensitivity",

@@ -19,3 +19,11 @@ def require(module: str) -> Any:
             f"this needs {package}, which is not installed. In the folder of ocp's source, run\n"
             f'    pip install ".[{_EXTRAS.get(package, package)}]"'
         ) from None
+
+
+def installed(module: str) -> bool:
+    try:
+        require(module)
+    except InputError:
+        return False
+    return True

@@ -34,6 +34,12 @@ def run(function: ca.Function, *args: Array | float | None) -> list[Array]:
 
     What a failed evaluation did not reach is NaN; None stands for an input of zeros.
     """
+    results = nonzeros(function, *args)
+    return [values.reshape(function.size_out(i)[::-1]) for i, values in enumerate(results)]
+
+
+def nonzeros(function: ca.Function, *args: Array | float | None) -> list[Array]:
+    """As `run`, but each result is flat, and may be sparse."""
     return _buffered(function, args)[0]
 
 
@@ -53,10 +59,10 @@ def _buffered(
         if values is not None and values.size:
             assert values.size == function.nnz_in(i), (function.name(), i)
             buffer.set_arg(i, values.data)
-    results = [np.full(function.size_out(i)[::-1], np.nan) for i in range(function.n_out())]
+    results = [np.full(function.nnz_out(i), np.nan) for i in range(function.n_out())]
     for i, values in enumerate(results):
         if values.size:
-            buffer.set_res(i, values.reshape(-1).data)
+            buffer.set_res(i, values.data)
     try:
         evaluate()
     except (SystemError, RuntimeError) as error:  # how Ctrl-C comes out of CasADi

@@ -98,7 +98,7 @@ def solve(
     system, warnings = System(problem), []
     attempts: dict[str, Attempt] = {}
     if method != "indirect":
-        attempts["direct"] = _direct(system, options, guess.path if guess else None)
+        attempts["direct"] = attempt_direct(system, options, guess.path if guess else None)
     if method != "direct":
         error = attempts["direct"].error if attempts else None
         if error and error.status != "failed":
@@ -106,7 +106,7 @@ def solve(
                 error=SolveError(f"the problem is {error.status}", "not_applicable")
             )
         else:
-            attempts["indirect"] = _indirect(
+            attempts["indirect"] = attempt_indirect(
                 system, options.tol, patient=not attempts or bool(error)
             )
     if method == "both":
@@ -114,7 +114,7 @@ def solve(
     return _solution(system, attempts, warnings, options.tol)
 
 
-def _direct(system: System, options: Options, also: Path | None) -> Attempt:
+def attempt_direct(system: System, options: Options, also: Path | None = None) -> Attempt:
     collocation, began = collocation_for(options.backend, system), time.perf_counter()
     try:
         found = solve_direct(system, options.tol, collocation, options.starts, also)
@@ -124,7 +124,7 @@ def _direct(system: System, options: Options, also: Path | None) -> Attempt:
     return Attempt(found.best, None, collocation.iterations, found, found.started_from)
 
 
-def _indirect(system: System, tol: float, patient: bool) -> Attempt:
+def attempt_indirect(system: System, tol: float, patient: bool = True) -> Attempt:
     """Unless `patient`, running out of time only costs the second opinion."""
     sweep = None
     try:
@@ -156,7 +156,7 @@ def _reconcile(system: System, options: Options, attempts: dict[str, Attempt]) -
         return [f"the sweep {what}: {indirect.error}. The direct answer has no second opinion."]
     if not _better(indirect.answer, direct.answer, options.tol):
         return []
-    again = _direct(system, Options(options.tol, 1, options.backend), indirect.answer.path)
+    again = attempt_direct(system, Options(options.tol, 1, options.backend), indirect.answer.path)
     if again.answer and not _better(indirect.answer, again.answer, options.tol):
         again.iterations, again.started_from = again.iterations + direct.iterations, "indirect"
         if again.found and direct.found:
@@ -188,9 +188,7 @@ def _solution(
     )
     for other in others:
         gap = gaps(best.trajectory, other.trajectory)
-        compared = dict(
-            zip(compared, (gap.objective, gap.control, gap.costate, gap.agree), strict=True)
-        )
+        compared = gap.to_dict()
         best = other if _better(other, best, tol) else best
         if not gap.agree:
             cause = (

@@ -20,6 +20,9 @@ class Gaps:
     def agree(self) -> bool:
         return self.objective < 1e-4 and self.control < 1e-2
 
+    def to_dict(self) -> dict[str, float]:
+        return {**{f"{name}_gap": gap for name, gap in vars(self).items()}, "agree": self.agree}
+
 
 def gaps(one: Trajectory, other: Trajectory) -> Gaps:
     """Time-averaged differences, relative to a control's range or a costate's largest size."""

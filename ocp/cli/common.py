@@ -74,11 +74,13 @@ def add_problem(parser: Parser, draws: bool = True) -> None:
     add_output(parser, draws)
 
 
-def add_solver(parser: Parser) -> None:
+def add_solver(parser: Parser, backend: bool = True) -> None:
     group = parser.add_argument_group("solver")
     group.add_argument("--tol", type=finite, default=1e-6, help="relative error allowed (1e-6)")
     group.add_argument("--starts", type=int, metavar="N", help="first guesses to try (as needed)")
     group.add_argument("--time-limit", type=finite, metavar="SECONDS", help="stop after this long")
+    if backend:
+        group.add_argument("--backend", choices=("casadi", "cyipopt", "pyomo"), default="casadi")
 
 
 def add_wtp(parser: Parser) -> None:

@@ -32,6 +32,8 @@ COMMANDS = {
     "sensitivity": "which inputs matter most, by Latin hypercube and PRCC",
     "scan": "R0, the objective or an expression over a grid of inputs",
     "fit": "estimate parameters from data, and write the fitted problem file",
+    "explain": "the Hamiltonian, adjoint equations and control laws, as text or LaTeX",
+    "compare": "every installed back end and the sweep, side by side",
 }
 
 

@@ -30,7 +30,7 @@ def run(args: Args) -> Result:
             name for name in names if name and (name != "none" or name in problem.controls)
         )
     ranked = args.controls is None and not args.no_strategies
-    options = Options(args.tol, args.starts)
+    options = Options(args.tol, args.starts, args.backend)
     study = run_study(problem, args.method, options, ranked, args.wtp, args.rule, args.time_limit)
     data, text = study.to_dict(), solution_text(study.solution)
     files = {"solution.csv": Table.of_columns(study.solution.columns).csv()}

@@ -1,15 +1,55 @@
-"""The back ends by name."""
+"""The back ends by name: a transcription, and an IPOPT to solve it."""
 
 from __future__ import annotations
 
-from ocp.direct.refinement import Collocation
-from ocp.errors import InputError, suggest
-from ocp.model.system import System
+from dataclasses import replace
+from typing import Any
 
-BACKENDS = ("casadi",)
+from ocp.direct import cyipopt_solver, ipopt, pyomo_dae
+from ocp.direct.mesh import Mesh
+from ocp.direct.refinement import Collocation
+from ocp.direct.search import Search
+from ocp.errors import InputError, suggest
+from ocp.extras import installed, require
+from ocp.model.problem import Problem
+from ocp.model.system import System
+from ocp.numerics import quietly
+from ocp.starts import graded_edges
+
+BACKENDS = ("casadi", "cyipopt", "pyomo")
 
 
 def collocation_for(backend: str, system: System) -> Collocation:
     if backend not in BACKENDS:
         raise InputError(f"unknown back end '{backend}'\n    {suggest(backend, BACKENDS)}")
-    return Collocation()
+    require(backend)
+    if backend != "pyomo":
+        return Collocation(ipopt.solve if backend == "casadi" else cyipopt_solver.solve)
+    pyomo_dae.refuse_unsupported(system.problem)
+    solver = cyipopt_solver.solve if installed("cyipopt") else ipopt.solve
+    return Collocation(solver, pyomo_dae.transcribe, pyomo_dae.DEGREE)
+
+
+@quietly
+def pyomo_model(problem: Problem, intervals: int = 100) -> Any:
+    """The problem as a discretised, scaled Pyomo model, to extend and to solve as you wish.
+
+    For each point s of ``model.s``, ``model.value[name, s]`` is ``t``, a state, a control or
+    (but for the first point) a definition, in the file's units. ``model.total`` is the file's
+    objective, and ``model.objective`` its scaled form, to be minimised.
+    """
+    problem.model.require_objective()
+    if not 1 <= intervals <= 5000:
+        raise InputError(f"{intervals} intervals cannot be used\n    choose from 1 to 5000")
+    system = System(problem)
+    search = Search(system, 1e-6, collocation_for("pyomo", system))
+    path = search.paths[0]
+    edges = graded_edges(system, path, search.scales.states, intervals)
+    mesh = Mesh.through(edges, pyomo_dae.DEGREE, problem.breaks(edges[-1]))
+    setup = replace(search.setup(path), mesh=mesh)
+    if setup.floating:
+        raise problem.model.end.entry.error(
+            "one Pyomo model cannot express a free final time with steps or breaks",
+            "fix the final time",
+        )
+    return pyomo_dae.transcribe(setup, path).model

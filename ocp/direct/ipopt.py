@@ -89,9 +89,9 @@ def solve(nlp: Nlp, options: dict[str, Any]) -> NlpResult:
     return NlpResult(
         converged=message in CONVERGED,
         message=message.replace("_", " ").lower(),
-        variables=w.ravel(),
-        multipliers=multipliers.ravel(),
-        objective=float(f[0, 0]),
+        variables=w,
+        multipliers=multipliers,
+        objective=float(f[0]),
         iterations=stats["iter_count"],
         nonconvex=len(shifts) < 2 or any(shift > 0 for shift in shifts[-3:]),
     )

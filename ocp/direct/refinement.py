@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -12,9 +14,11 @@ from ocp import deadline
 from ocp.direct import ipopt
 from ocp.direct.estimate import Estimate, estimate
 from ocp.direct.mesh import BREAK, PLAIN, SWITCH, Mesh
+from ocp.direct.nlp import Nlp, NlpResult
+from ocp.direct.setup import STRETCH, Setup
 from ocp.direct.shapes import HELD, NODAL, RAMP
 from ocp.direct.switches import find_switches, with_switches, without_idle_switches
-from ocp.direct.transcription import STRETCH, Setup, Transcription
+from ocp.direct.transcription import Transcription
 from ocp.errors import SolveError
 from ocp.integration import Path
 from ocp.numerics import Array, Mask, ranks
@@ -40,11 +44,22 @@ class Stage:
     error: float = np.inf
 
 
-class Collocation:
-    """Solves meshes with one back end, and counts its iterations."""
+class Transcribed(Protocol):
+    def nlp(self, warm: bool) -> Nlp: ...
 
-    def __init__(self, backend: ipopt.Backend = ipopt.solve) -> None:
-        self.backend = backend
+    def read(self, result: NlpResult) -> tuple[Trajectory, Mesh]: ...
+
+
+class Collocation:
+    """Solves meshes with one back end, and counts its iterations. It may have a fixed `degree`."""
+
+    def __init__(
+        self,
+        backend: ipopt.Backend = ipopt.solve,
+        transcribe: Callable[[Setup, Path | Trajectory], Transcribed] = Transcription,
+        degree: int | None = None,
+    ) -> None:
+        self.backend, self.transcribe, self.degree = backend, transcribe, degree
         self.iterations = 0
 
     def solve(
@@ -55,7 +70,7 @@ class Collocation:
         careful: bool = False,
         options: dict[str, object] | None = None,
     ) -> Stage:
-        transcription = Transcription(setup, guess)
+        transcription = self.transcribe(setup, guess)
         nlp = transcription.nlp(warm)
         result = self.backend(nlp, ipopt.settings(nlp, careful, setup.smooth) | (options or {}))
         self.iterations += result.iterations
@@ -107,7 +122,7 @@ class Collocation:
             )
             if reshapes > _MAX_RESHAPES:
                 setup = _frozen(setup)
-            finer = _finer(setup.mesh, trajectory, errors, excess)
+            finer = _finer(setup.mesh, trajectory, errors, excess, self.degree or MAX_DEGREE)
             plain = replace(setup, mesh=finer)
             resolved = (
                 errors.states.max() < 1e-2 and count < _MAX_PASSES - 4 and reshapes <= _MAX_RESHAPES
@@ -148,7 +163,9 @@ def _frozen(setup: Setup) -> Setup:
     return replace(setup, mesh=replace(setup.mesh, kinds=kinds))
 
 
-def _finer(mesh: Mesh, trajectory: Trajectory, errors: Estimate, excess: Array) -> Mesh:
+def _finer(
+    mesh: Mesh, trajectory: Trajectory, errors: Estimate, excess: Array, highest: int
+) -> Mesh:
     """Raise the degree where the states' series fall fast enough, and cut the rest."""
     h = np.diff(mesh.edges)
     needs = (excess > 1) & (h > 1e-8 * (mesh.edges[-1] - mesh.edges[0]))
@@ -158,7 +175,7 @@ def _finer(mesh: Mesh, trajectory: Trajectory, errors: Estimate, excess: Array) 
     size = (np.abs(trajectory.x) / trajectory.scales.states).max(axis=2) + 1e-16
     fall = np.log(size[k, mesh.degrees - 2] / size[k, mesh.degrees]) / 2
     more = np.ceil(np.log(2 * excess) / np.maximum(fall, 1e-3)).astype(int)
-    raised = needs & errors.smooth & (fall > 1) & (mesh.degrees + more <= MAX_DEGREE)
+    raised = needs & errors.smooth & (fall > 1) & (mesh.degrees + more <= highest)
     order = np.where(errors.smooth, mesh.degrees + 1, 3)
     parts = np.where(needs & ~raised, np.clip(np.ceil((2 * excess) ** (1 / order)), 2, 6), 1)
     parent, place = ranks(parts.astype(int))

@@ -14,8 +14,8 @@ from ocp.checks.replay import Checked, CheckFailed, check
 from ocp.direct.estimate import estimate
 from ocp.direct.mesh import Mesh
 from ocp.direct.refinement import Collocation, Stage
+from ocp.direct.setup import Setup
 from ocp.direct.shapes import first_shapes
-from ocp.direct.transcription import Setup
 from ocp.errors import SolveError
 from ocp.integration import Path
 from ocp.model.controls import Range
@@ -73,11 +73,14 @@ class Search:
             first = path
         fine = self.linear.any() or len(system.path_equal) or system.rated.any()
         count, degree = _SWITCHING_MESH if fine else _SMOOTH_MESH
-        edges = graded_edges(system, first, self.scales.states, count * max(finer, self._finer))
+        count = count * max(finer, self._finer) * degree // (self.collocation.degree or degree)
+        edges = graded_edges(system, first, self.scales.states, count)
         breaks = system.problem.breaks(edges[-1])
         if not fine and system.pointwise.any():
             edges = with_last_layer(edges, [0.1, 0.01])
-        mesh = Mesh.through(edges, degree if len(edges) < 200 else 3, breaks)
+        mesh = Mesh.through(
+            edges, self.collocation.degree or (degree if len(edges) < 200 else 3), breaks
+        )
         end = system.problem.end
         floating = end.free and bool(
             system.problem.breaks(min(end.high, 100 * edges[-1] - 99 * edges[0]))

@@ -2,47 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ocp.direct.mesh import PLAIN, SWITCH, Mesh
+from ocp.direct.mesh import Mesh
 from ocp.direct.nlp import Blocks, Nlp, NlpResult, Slots, Triplets, assemble
-from ocp.direct.shapes import NODAL, RAMP, lay_out
+from ocp.direct.setup import SLACK, STRETCH, WEIGHT, Answer, Setup
+from ocp.direct.shapes import RAMP
 from ocp.integration import Path
-from ocp.model.controls import Range
-from ocp.model.system import System
-from ocp.numerics import Array, Index, Mask
-from ocp.scales import Scales, measure
-from ocp.trajectory import Trajectory, fit
-
-WEIGHT = 1e3  # the objective's size in the NLP: large, so that the barrier resolves faint terms
-STRETCH = (0.2, 4.0)  # how far one solve may change the time between two switches
-_SLACK = 1e-9  # keeps an interior where constraints coincide
-
-
-@dataclass(frozen=True)
-class Setup:
-    """The choices behind one NLP.
-
-    `end` is the range of the final time. With `floating`, the breaks move in proportion to it.
-    `floors` are lower bounds on the states, which only keep the iterations in a sensible region.
-    """
-
-    system: System
-    mesh: Mesh
-    shapes: Index
-    scales: Scales
-    end: Range
-    floating: bool = False
-    floors: Array | None = None
-
-    @property
-    def smooth(self) -> bool:
-        system = self.system
-        free = system.low < system.high
-        return not len(system.path_equal) and bool((self.shapes[free] == NODAL).all())
+from ocp.numerics import Array, Index
+from ocp.trajectory import Trajectory
 
 
 class Transcription:
@@ -54,8 +23,8 @@ class Transcription:
         self._n_slots = self._n_rows = 0
         self._gather, self._linear, self._scatter = Triplets(), Triplets(), Triplets()
         self._blocks = self.system.problem.model.derived(Blocks)
-        self._layouts = [lay_out(self.system, j, s, self.mesh) for j, s in enumerate(setup.shapes)]
-        self._enforced = self._where_enforced()
+        self._layouts = setup.layouts
+        self._enforced = setup.enforced
         self._points = np.flatnonzero(self.mesh.inner | self._enforced.any(axis=1))
         self._z = np.arange(len(self._points))[:, None] * self._blocks.point.n_in
         self._y = np.full((len(self.mesh.k), 1), -1)
@@ -83,35 +52,9 @@ class Transcription:
         self._n_rows += arrays[0].size
         return 1 + np.arange(self._n_rows - arrays[0].size, self._n_rows).reshape(arrays[0].shape)
 
-    def _guessed(self, t: Array, what: str) -> Array:
-        """The guess at these times, stretched to the mesh's horizon."""
-        guess, edges = self._guess, self.mesh.edges
-        end = guess.t[-1] if isinstance(guess, Path) else guess.edges[-1]
-        t = edges[0] + (t - edges[0]) * ((end - edges[0]) / (edges[-1] - edges[0]))
-        if isinstance(guess, Trajectory):
-            return np.asarray(getattr(guess.when(t), what))
-        return np.column_stack([np.interp(t, guess.t, values) for values in getattr(guess, what).T])
-
-    def _where_enforced(self) -> Mask:
-        """Which path constraint holds at which node.
-
-        All hold at the collocation points. One also holds at an interval's left end if a value
-        that it depends on is new there, unless a nodal control has no value at that node.
-        """
-        system, mesh = self.system, self.mesh
-        by_state, by_control = system.path_uses
-        self._has_nodal = by_control @ (self.setup.shapes == NODAL)
-        fresh = np.array([layout.fresh for layout in self._layouts], bool)
-        fresh = fresh.reshape(system.nu, len(mesh.middles)).T & (system.low < system.high)
-        left = fresh @ by_control.T
-        left[0] |= by_state @ (system.x_low < system.x_high)
-        enforced = np.tile(mesh.inner[:, None], len(system.path_equal))
-        enforced[mesh.first] = left & ~self._has_nodal
-        return enforced & system.has_choices
-
     def _add_states(self) -> None:
         system, mesh, floors = self.system, self.mesh, self.setup.floors
-        guess = self._guessed(np.append(mesh.edges[0], mesh.t[mesh.inner]), "x")
+        guess = self.setup.guessed(self._guess, np.append(mesh.edges[0], mesh.t[mesh.inner]), "x")
         low = np.full(guess.shape, -np.inf if floors is None else floors)
         high = np.full(guess.shape, np.inf)
         low[0], high[0] = system.x_low, system.x_high
@@ -122,15 +65,9 @@ class Transcription:
 
     def _add_times(self) -> None:
         """Times and interval lengths are linear in the knots."""
-        mesh, end, nx = self.mesh, self.setup.end, self.system.nx
-        is_knot = (mesh.kinds != PLAIN) & (not self.setup.floating)
-        is_knot[[0, -1]] = True
-        knots, moves = mesh.edges[is_knot], mesh.kinds[is_knot] == SWITCH
-        low, high = np.where(moves, -np.inf, knots), np.where(moves, np.inf, knots)
-        low[-1], high[-1] = end.low, end.high
-        self._knots = knots
+        mesh, nx = self.mesh, self.system.nx
+        knots, low, high, phase, elastic = self.setup.knots
         self._knot_slots = slots = self._new_slots(low, high, knots, knots[-1] - knots[0], knots)
-        self._phase = phase = np.cumsum(is_knot)[:-1] - 1
         lengths = np.diff(knots)
         self._portion = np.diff(mesh.edges) / lengths[phase]
         k = mesh.k[self._points]
@@ -141,7 +78,6 @@ class Transcription:
         self._gather.add(t_rows + 1, slots[phase[k]], -self._portion[k])
         self._gather.add(t_rows + 1, slots[phase[k] + 1], self._portion[k])
         self._gather.add(self._z_end + nx, slots[-1], 1)
-        elastic = np.flatnonzero(moves[1:] | moves[:-1])
         rows = self._new_rows(np.full(len(elastic), STRETCH[0]), STRETCH[1])
         self._linear.add(rows, slots[elastic + 1], 1 / lengths[elastic])
         self._linear.add(rows, slots[elastic], -1 / lengths[elastic])
@@ -155,7 +91,9 @@ class Transcription:
             first = np.flatnonzero(within)[:1]
             low[first] = high[first] = control.initial
         size = self.setup.scales.controls[j]
-        slots = self._new_slots(low, high, self._guessed(layout.time, "u")[:, j], size, 0)
+        slots = self._new_slots(
+            low, high, self.setup.guessed(self._guess, layout.time, "u")[:, j], size, 0
+        )
         rows, nodes = self._z[:, 0] + system.nx + j, self._points
         self._gather.add(rows, slots[layout.left[nodes]], 1 - layout.share[nodes])
         self._gather.add(rows, slots[layout.right[nodes]], layout.share[nodes])
@@ -170,12 +108,12 @@ class Transcription:
         assert control.rate
         lengths = control.step or np.diff(self.mesh.edges)[intervals]
         for sign in (1, -1):
-            limit = np.full(len(before), _SLACK + bool(control.step))
+            limit = np.full(len(before), SLACK + bool(control.step))
             rows = self._new_rows(-np.inf, limit)
             self._linear.add(rows, after, sign / (control.rate * lengths))
             self._linear.add(rows, before, -sign / (control.rate * lengths))
             if not control.step:
-                phase, share = self._phase[intervals], self._portion[intervals] / lengths
+                phase, share = self.setup.knots.phase[intervals], self._portion[intervals] / lengths
                 self._linear.add(rows, self._knot_slots[phase + 1], -share)
                 self._linear.add(rows, self._knot_slots[phase], share)
 
@@ -196,15 +134,11 @@ class Transcription:
     def _add_constraints(self) -> None:
         system, scales = self.system, self.setup.scales
         nodes, which = np.nonzero(self._enforced)
-        # An equality that no nodal control can meet has more rows than values: it gets a band.
-        equal = system.path_equal[which]
-        high = np.where(equal, 1e-7 * ~self._has_nodal[which], _SLACK)
-        self._path_rows = self._new_rows(np.where(equal, -high, -np.inf), high)
+        self._path_rows = self._new_rows(*(bound[which] for bound in self.setup.path_band))
         columns = self._y[nodes, 0] + system.nx + 1 + which
         self._scatter.add(self._path_rows, columns, 1 / scales.path[which])
-        self._finals = which = np.arange(len(system.final_equal) * system.has_choices)
-        equal = system.final_equal[which]
-        self._final_rows = self._new_rows(np.where(equal, 0, -np.inf), np.where(equal, 0, _SLACK))
+        self._final_rows = self._new_rows(*self.setup.final_band)
+        self._finals = which = np.arange(len(self._final_rows))
         self._scatter.add(self._final_rows, self._y_end + 1 + which, 1 / scales.final[which])
 
     def nlp(self, warm: bool) -> Nlp:
@@ -224,7 +158,7 @@ class Transcription:
         guess, mesh, scales = self._guess, self.mesh, self.setup.scales
         assert isinstance(guess, Trajectory)
         multipliers = np.zeros(self._n_rows + 1)
-        costate = self._guessed(mesh.t, "costate")
+        costate = self.setup.guessed(self._guess, mesh.t, "costate")
         multipliers[self._defects] = costate * mesh.weights[:, None] * scales.states
         multipliers[self._final_rows] = (guess.multipliers * scales.final)[self._finals]
         if self._path_rows.size:
@@ -235,44 +169,21 @@ class Transcription:
         return multipliers[1:] * self._weight
 
     def read(self, result: NlpResult) -> tuple[Trajectory, Mesh]:
-        """The answer as polynomials, and the mesh with its knots where the solver put them."""
-        system, mesh, scales = self.system, self.mesh, self.setup.scales
-        values = self.slots.values(result.variables)
+        scales, values = self.setup.scales, self.slots.values(result.variables)
         multipliers = np.append(0, result.multipliers) / self._weight
-        edges = np.interp(mesh.edges, self._knots, values[self._knot_slots])
-        moved = replace(mesh, edges=edges)
-        clock = system.clock(moved.t, mesh.middles[mesh.k])
-        x, u = values[self._state_slots], np.zeros((len(mesh.k), system.nu))
+        u = np.zeros((len(self.mesh.k), self.system.nu))
         for j, layout in enumerate(self._layouts):
             own = values[self._control_slots[j]]
             u[:, j] = own[layout.left] + layout.share * (own[layout.right] - own[layout.left])
-        scales_now = measure(system, x, u, clock, scales)
         final, masses = np.zeros(len(scales.final)), np.zeros(self._enforced.shape)
         final[self._finals] = multipliers[self._final_rows]
-        final /= scales.final
         masses[self._enforced] = multipliers[self._path_rows]
-        masses /= scales.path
-
-        # At a collocation point the costate is the multiplier over the quadrature weight. At an
-        # edge it is the sensitivity of the later defects to the state, which is more accurate.
         pulls = multipliers[self._defects] / scales.states
-        costate = pulls / np.where(mesh.inner, mesh.weights, 1)[:, None]
-        nodal = self.setup.shapes == NODAL
-        for rule, _, nodes in mesh.by_degree():
-            costate[nodes[:, 0]] = -rule.derivative[:, 0] @ pulls[nodes[:, 1:]]
-            u[nodes[:, 0]] = np.where(nodal, rule.to_left @ u[nodes[:, 1:]], u[nodes[:, 0]])
-        costate[mesh.first[1:] - 1] = costate[mesh.first[1:]]
-        costate[-1] = np.append(1, final) @ system.ends(x[-1], clock[-1])[1][:, :-1]
-
-        def series(at_nodes: Array) -> Array:
-            shape = (len(mesh.degrees), mesh.degrees.max() + 1, at_nodes.shape[1])
-            coefficients = np.zeros(shape)
-            for rule, intervals, nodes in mesh.by_degree():
-                coefficients[intervals, : len(rule.nodes)] = fit(rule.nodes, at_nodes[nodes])
-            return coefficients
-
-        objective = result.objective / self._weight
-        polynomials = (series(x), series(u), series(costate))
-        return Trajectory(
-            system, scales_now, edges, *polynomials, mesh.k, mesh.s, nodal, masses, final, objective
-        ), moved
+        knots, x, objective = (
+            values[self._knot_slots],
+            values[self._state_slots],
+            result.objective / self._weight,
+        )
+        return self.setup.interpolated(
+            Answer(knots, x, u, pulls, masses / scales.path, final / scales.final, objective)
+        )

@@ -1,0 +1,165 @@
+"""What every transcription starts from, and how its answer becomes a `Trajectory`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ocp.direct.mesh import PLAIN, SWITCH, Mesh
+from ocp.direct.shapes import NODAL, Layout, lay_out
+from ocp.integration import Path
+from ocp.model.controls import Range
+from ocp.model.system import System
+from ocp.numerics import Array, Index, Mask
+from ocp.scales import Scales, measure
+from ocp.trajectory import Trajectory, fit
+
+WEIGHT = 1e3  # the objective's size in the NLP: large, so that the barrier resolves faint terms
+STRETCH = (0.2, 4.0)  # how far one solve may change the time between two switches
+SLACK = 1e-9  # keeps an interior where constraints coincide
+
+
+class Knots(NamedTuple):
+    """The edges from which all other times follow in proportion, and where each may go."""
+
+    times: Array
+    low: Array
+    high: Array
+    phase: Index  # for each interval, the knot before it
+    elastic: Index  # the phases next to a switch
+
+
+class Answer(NamedTuple):
+    """In the user's units, by node. `pulls` are the multipliers of the defects h f - D x."""
+
+    knots: Array
+    x: Array
+    u: Array
+    pulls: Array
+    masses: Array
+    final: Array
+    objective: float
+
+
+@dataclass(frozen=True)
+class Setup:
+    """The choices behind one NLP.
+
+    `end` is the range of the final time. With `floating`, the breaks move in proportion to it.
+    `floors` are lower bounds on the states, which only keep the iterations in a sensible region.
+    """
+
+    system: System
+    mesh: Mesh
+    shapes: Index
+    scales: Scales
+    end: Range
+    floating: bool = False
+    floors: Array | None = None
+
+    @property
+    def smooth(self) -> bool:
+        system = self.system
+        free = system.low < system.high
+        return not len(system.path_equal) and bool((self.shapes[free] == NODAL).all())
+
+    @cached_property
+    def layouts(self) -> list[Layout]:
+        return [lay_out(self.system, j, shape, self.mesh) for j, shape in enumerate(self.shapes)]
+
+    @cached_property
+    def knots(self) -> Knots:
+        mesh = self.mesh
+        is_knot = (mesh.kinds != PLAIN) & (not self.floating)
+        is_knot[[0, -1]] = True
+        times, moves = mesh.edges[is_knot], mesh.kinds[is_knot] == SWITCH
+        low, high = np.where(moves, -np.inf, times), np.where(moves, np.inf, times)
+        low[-1], high[-1] = self.end.low, self.end.high
+        return Knots(
+            times, low, high, np.cumsum(is_knot)[:-1] - 1, np.flatnonzero(moves[1:] | moves[:-1])
+        )
+
+    @cached_property
+    def _has_nodal(self) -> Mask:
+        return np.asarray(self.system.path_uses[1] @ (self.shapes == NODAL))
+
+    @cached_property
+    def enforced(self) -> Mask:
+        """Which path constraint holds at which node.
+
+        All hold at the collocation points. One also holds at an interval's left end if a value
+        that it depends on is new there, unless a nodal control has no value at that node.
+        """
+        system, mesh = self.system, self.mesh
+        by_state, by_control = system.path_uses
+        fresh = np.array([layout.fresh for layout in self.layouts], bool)
+        fresh = fresh.reshape(system.nu, len(mesh.middles)).T & (system.low < system.high)
+        left = fresh @ by_control.T
+        left[0] |= by_state @ (system.x_low < system.x_high)
+        enforced = np.tile(mesh.inner[:, None], len(system.path_equal))
+        enforced[mesh.first] = left & ~self._has_nodal
+        return enforced & system.has_choices
+
+    @cached_property
+    def path_band(self) -> tuple[Array, Array]:
+        """Scaled bounds. An equality with no nodal control has too many rows to be exact."""
+        equal = self.system.path_equal
+        high = np.where(equal, 1e-7 * ~self._has_nodal, SLACK)
+        return np.where(equal, -high, -np.inf), high
+
+    @cached_property
+    def final_band(self) -> tuple[Array, Array]:
+        """With nothing to choose, there are no rows: the check alone decides."""
+        equal = self.system.final_equal[: None if self.system.has_choices else 0]
+        return np.where(equal, 0, -np.inf), np.where(equal, 0, SLACK)
+
+    def guessed(self, guess: Path | Trajectory, t: Array, what: str) -> Array:
+        """The guess's x, u or costate at these times, stretched to the mesh's horizon."""
+        edges = self.mesh.edges
+        end = guess.t[-1] if isinstance(guess, Path) else guess.edges[-1]
+        t = edges[0] + (t - edges[0]) * ((end - edges[0]) / (edges[-1] - edges[0]))
+        if isinstance(guess, Trajectory):
+            return np.asarray(getattr(guess.when(t), what))
+        return np.column_stack([np.interp(t, guess.t, values) for values in getattr(guess, what).T])
+
+    def interpolated(self, answer: Answer) -> tuple[Trajectory, Mesh]:
+        """The answer as polynomials, and the mesh with its knots where the solver put them."""
+        system, mesh, x, u, pulls = self.system, self.mesh, answer.x, answer.u, answer.pulls
+        moved = replace(mesh, edges=np.interp(mesh.edges, self.knots.times, answer.knots))
+        clock = system.clock(moved.t, mesh.middles[mesh.k])
+        scales = measure(system, x, u, clock, self.scales)
+
+        # At a collocation point the costate is the multiplier over the quadrature weight. At an
+        # edge it is the sensitivity of the later defects to the state, which is more accurate.
+        costate = pulls / np.where(mesh.inner, mesh.weights, 1)[:, None]
+        nodal: Mask = self.shapes == NODAL
+        for rule, _, nodes in mesh.by_degree():
+            costate[nodes[:, 0]] = -rule.derivative[:, 0] @ pulls[nodes[:, 1:]]
+            u[nodes[:, 0]] = np.where(nodal, rule.to_left @ u[nodes[:, 1:]], u[nodes[:, 0]])
+        costate[mesh.first[1:] - 1] = costate[mesh.first[1:]]
+        costate[-1] = np.append(1, answer.final) @ system.ends(x[-1], clock[-1])[1][:, :-1]
+
+        def series(at_nodes: Array) -> Array:
+            coefficients = np.zeros((len(mesh.degrees), mesh.degrees.max() + 1, at_nodes.shape[1]))
+            for rule, intervals, nodes in mesh.by_degree():
+                coefficients[intervals, : len(rule.nodes)] = fit(rule.nodes, at_nodes[nodes])
+            return coefficients
+
+        trajectory = Trajectory(
+            system,
+            scales,
+            moved.edges,
+            series(x),
+            series(u),
+            series(costate),
+            mesh.k,
+            mesh.s,
+            nodal,
+            answer.masses,
+            answer.final,
+            answer.objective,
+        )
+        return trajectory, moved

@@ -1,0 +1,64 @@
+"""Every installed back end and the sweep, on one problem."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+from ocp import deadline
+from ocp.checks.agreement import gaps
+from ocp.direct.backends import BACKENDS
+from ocp.errors import InputError, SolveError
+from ocp.extras import installed
+from ocp.model.problem import Problem
+from ocp.model.system import System
+from ocp.numerics import quietly
+from ocp.optimization import Attempt, Options, attempt_direct, attempt_indirect
+
+
+@quietly
+def compare_methods(
+    problem: Problem,
+    *,
+    tol: float = 1e-6,
+    starts: int | None = None,
+    time_limit: float | None = None,
+) -> dict[str, Any]:
+    """What ``ocp compare --json`` prints. Gaps are to the first answer; each gets `time_limit`.
+
+    None of them sees another's answer.
+    """
+    problem.model.require_objective()
+    options = {name: Options(tol, starts, name) for name in BACKENDS}
+    system, first = System(problem), None
+    rows: dict[str, dict[str, Any]] = {}
+    for name in (*BACKENDS, "indirect"):
+        available = name not in options or installed(name)
+        with deadline.time_limit(time_limit):
+            began = time.perf_counter()
+            try:
+                attempt = (
+                    attempt_direct(system, options[name])
+                    if name in options
+                    else attempt_indirect(system, tol)
+                )
+            except InputError as error:
+                attempt = Attempt(
+                    error=SolveError(str(error), "not_applicable" if available else "not_installed")
+                )
+            except deadline.OutOfTime as error:
+                attempt = Attempt(error=SolveError(str(error)))
+        rows[name] = attempt.to_dict(problem.model.sign) | {"seconds": time.perf_counter() - began}
+        rows[name] |= dict.fromkeys(["objective_gap", "control_gap", "costate_gap", "agree"])
+        if attempt.answer and first:
+            rows[name] |= gaps(first.trajectory, attempt.answer.trajectory).to_dict()
+        first = first or attempt.answer
+    if not first:
+        raise SolveError(rows["casadi"]["message"], rows["casadi"]["status"], {"methods": rows})
+    warnings = [f"{name}: {row['message']}" for name, row in rows.items() if "message" in row]
+    warnings += [
+        f"{name} does not agree with the first answer."
+        for name, row in rows.items()
+        if row["agree"] is False
+    ]
+    return {"status": "optimal", "methods": rows, "warnings": warnings}

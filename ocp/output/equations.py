@@ -1,0 +1,136 @@
+"""The optimality system as plain text and as a LaTeX document."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+from ocp.model.expression import Node, names_in
+from ocp.model.notation import as_text
+from ocp.output.latex import Typesetter
+from ocp.output.tables import latex_text, plain
+
+if TYPE_CHECKING:
+    from ocp.symbolic.optimality import Explanation
+
+
+class Section(NamedTuple):
+    """Each equation is a form for its left side, the name to put in it, and its right side."""
+
+    title: str
+    remark: str
+    equations: list[tuple[str, str, Node]]
+
+
+# The left sides in text, and in LaTeX.
+_FORMS = {
+    "name": ("#", "#"),
+    "H": ("H", r"\mathcal{H}"),
+    "added": ("added to H", r"\text{added to } \mathcal{H}"),
+    "rate": ("d#/dt", r"\frac{d#}{dt}"),
+    "end": ("#(end)", "#(T)"),
+    "H end": ("H(end)", r"\mathcal{H}(T)"),
+    "slope": ("dH/d#", r"\frac{\partial \mathcal{H}}{\partial #}"),
+    "R0": ("R0", r"\mathcal{R}_0"),
+}
+
+
+def sections(found: Explanation) -> Iterator[Section]:
+    model = found.problem.model
+    low, verb = ("positive", "minimise") if model.sign > 0 else ("negative", "maximise")
+    yield Section(
+        "Definitions", "", [("name", name, f.node) for name, f in model.definitions.items()]
+    )
+    yield Section(
+        "Hamiltonian",
+        f"The optimal controls {verb} it at each time.",
+        [("H", "", found.hamiltonian)],
+    )
+    if found.multipliers:
+        listed = "; ".join(
+            f"{i}: {c.text} ({c.kind})" for i, c in enumerate(found.multipliers.values(), 1)
+        )
+        remark = (
+            f"Multipliers by number: {listed}. Each is 0 where its constraint does not bind. "
+            "Only those of path constraints vary in time."
+        )
+        yield Section(
+            "Constraints", remark, [("added", "", found.lagrangian)] if found.lagrangian else []
+        )
+    yield Section(
+        "Adjoint equations",
+        "",
+        [("rate", f"costate_{name}", node) for name, node in found.adjoints.items()],
+    )
+    ends = [("end", f"costate_{name}", node) for name, node in found.transversality.items()]
+    free = [("H end", "", found.final_time)] if found.final_time else []
+    yield Section(
+        "Transversality",
+        "The last holds unless the final time is on a bound." * len(free),
+        ends + free,
+    )
+    for kind, title, remark in (
+        ("law", "Control laws", ""),
+        (
+            "switching",
+            "Switching functions",
+            f"A control is at its minimum where this is {low}, at its maximum where it has the "
+            "other sign, and singular where it stays 0.",
+        ),
+        (
+            "stationary",
+            "Conditions on the controls",
+            "This is 0 where the control is off its bounds. Compare each root with the bounds.",
+        ),
+    ):
+        chosen = [
+            ("name" if kind == "law" else "slope", name, node)
+            for name, (own, node) in found.controls.items()
+            if own == kind
+        ]
+        yield Section(title, remark * bool(chosen), chosen)
+    if found.r0:
+        remark = "States take their disease-free values." * any(
+            name in model.states for name in names_in(found.r0)
+        )
+        yield Section("Basic reproduction number", remark, [("R0", "", found.r0)])
+    yield Section("Notes", " ".join(found.notes), [])
+
+
+def explanation_text(found: Explanation) -> str:
+    lines = [found.problem.name]
+    for title, remark, equations in sections(found):
+        if remark or equations:
+            lines += ["", title, *[f"  {remark}"] * bool(remark)]
+            lines += [
+                f"  {_FORMS[form][0].replace('#', name)} = {as_text(node)}"
+                for form, name, node in equations
+            ]
+    return "\n".join(map(plain, lines))
+
+
+_PREAMBLE = r"""\documentclass{article}
+\usepackage[margin=2cm]{geometry}
+\usepackage{amsmath,graphicx}
+\allowdisplaybreaks
+% Shrinks a line that is too wide for the page.
+\newcommand{\fit}[1]{\sbox0{$\displaystyle{}#1$}%
+  \ifdim\wd0>0.8\textwidth\resizebox{0.8\textwidth}{!}{\usebox0}\else\usebox0\fi}
+\begin{document}"""
+
+
+def latex_document(found: Explanation) -> str:
+    write = Typesetter(found.problem.model.scope.kinds)
+    lines = [_PREAMBLE, rf"\section*{{{latex_text(found.problem.name)}}}"]
+    for title, remark, equations in sections(found):
+        if remark or equations:
+            lines += [rf"\subsection*{{{title}}}", latex_text(remark)]
+        rows = []
+        for form, name, node in equations:
+            first, *rest = (
+                rf"\fit{{{line}}}" if len(line) > 120 else line for line in write.lines(node)
+            )
+            rows.append(f"{_FORMS[form][1].replace('#', write.name(name))} &= {first}")
+            rows += [rf"&\quad {line}" for line in rest]
+        lines += [r"\begin{align*}", " \\\\\n".join(rows), r"\end{align*}"] if rows else []
+    return "\n".join([*filter(None, lines), r"\end{document}", ""])

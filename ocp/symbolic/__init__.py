@@ -1,0 +1,1 @@
+"""The optimality system and R0, written out for people."""

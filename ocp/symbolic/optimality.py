@@ -1,0 +1,180 @@
+"""Pontryagin's conditions for a problem, as expressions."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import sympy as sp
+
+from ocp.model.expression import TIME, Node, apply, number, symbol
+from ocp.model.notation import as_text
+from ocp.model.problem import Problem
+from ocp.model.structure import Constraint
+from ocp.symbolic.algebra import Algebra, Expr
+from ocp.symbolic.closed_form import closed_r0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Explanation:
+    """Public: `to_dict` and `latex`. Printing it shows the conditions.
+
+    A control's kind is ``law`` (its value), ``switching`` (the sign decides between its bounds)
+    or ``stationary`` (zero where it is off its bounds).
+    """
+
+    problem: Problem
+    hamiltonian: Node
+    multipliers: dict[str, Constraint]
+    lagrangian: Node | None  # what the constraints add to the Hamiltonian
+    adjoints: dict[str, Node]
+    transversality: dict[str, Node]
+    final_time: Node | None
+    controls: dict[str, tuple[str, Node]]
+    r0: Node | None
+    notes: list[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        def texts(nodes: dict[str, Node]) -> dict[str, str]:
+            return {name: as_text(node) for name, node in nodes.items()}
+
+        optional = {
+            "constraint_terms": self.lagrangian,
+            "final_time": self.final_time,
+            "r0": self.r0,
+        }
+        return {
+            "definitions": texts(
+                {name: f.node for name, f in self.problem.model.definitions.items()}
+            ),
+            "hamiltonian": as_text(self.hamiltonian),
+            "multipliers": {name: c.text for name, c in self.multipliers.items()},
+            "adjoints": texts(self.adjoints),
+            "transversality": texts(self.transversality),
+            "controls": texts({name: node for name, (_, node) in self.controls.items()}),
+            "control_kinds": {name: kind for name, (kind, _) in self.controls.items()},
+            **{key: node and as_text(node) for key, node in optional.items()},
+            "notes": self.notes,
+        }
+
+    def latex(self) -> str:
+        """A whole document."""
+        from ocp.output.equations import latex_document
+
+        return latex_document(self)
+
+    def __repr__(self) -> str:
+        from ocp.output.equations import explanation_text
+
+        return explanation_text(self)
+
+
+def _gathered(terms: dict[Expr, Expr], algebra: Algebra, by: Expr) -> Expr:
+    """The derivative of the sum of weight * term. A flow between two states appears once."""
+    shares: dict[Expr, Expr] = {}
+    for weight, value in terms.items():
+        for part in sp.Add.make_args(value):
+            if by in algebra.uses(part):
+                factor, flow = part.as_coeff_Mul()
+                shares[flow] = shares.get(flow, 0) + factor * weight
+    grouped: dict[Expr, Expr] = {}
+    for flow, weight in shares.items():
+        factor, weight = weight.as_coeff_Mul()
+        if weight.is_Add and weight.could_extract_minus_sign():
+            factor, weight = -factor, -weight
+        grouped[weight] = grouped.get(weight, 0) + factor * algebra.slope(flow, by)
+    return sp.Add(*(weight * _tidy(slope) for weight, slope in grouped.items()))
+
+
+def _tidy(value: Expr) -> Expr:
+    return (
+        min(value, sp.factor_terms(value), key=sp.count_ops) if sp.count_ops(value) < 200 else value
+    )
+
+
+def _control(problem: Problem, name: str, slope: Expr, algebra: Algebra) -> tuple[str, Node]:
+    u, spec = sp.Symbol(name), problem.model.controls[name]
+    slope = algebra.opened(slope, {u})
+    curvature = slope.diff(u)
+    if curvature == 0:
+        return "switching", algebra.node(slope)
+    if u in curvature.free_symbols or (curvature.is_number and curvature * problem.model.sign < 0):
+        return "stationary", algebra.node(slope)
+    pull = sp.Add(*(-term for term in sp.Add.make_args(slope.xreplace({u: sp.S.Zero}))))
+    law = algebra.node(_tidy(pull))
+    if curvature != 1 and law.op == "/":
+        law = apply("/", law.args[0], apply("*", algebra.node(_tidy(curvature)), law.args[1]))
+    elif curvature != 1:
+        law = apply("/", law, algebra.node(_tidy(curvature)))
+    for op, key, value in zip(("max", "min"), ("min", "max"), problem.bounds_of(name), strict=True):
+        if key in spec.settings or (spec.levels and math.isfinite(value)):
+            law = apply(op, spec.settings[key].node if key in spec.settings else number(value), law)
+    return "law", law
+
+
+def _notes(problem: Problem) -> list[str]:
+    notes = []
+    for name, control in problem.limits.items():
+        if control.is_held:
+            notes.append(
+                f"{name} is held at {control.off:g}; its condition is that of a free control."
+            )
+        if control.step or control.rate:
+            notes.append(
+                f"{name} has steps or a limited rate, so its condition holds only on average over "
+                "each stretch."
+            )
+        if math.isfinite(control.opens) or math.isfinite(control.closes):
+            notes.append(f"{name} is off outside its window.")
+    free = [name for name, initial in problem.initial.items() if initial.free]
+    return notes + [
+        f"The costate of {name} is 0 at the start, unless {name} starts on a bound."
+        for name in free
+    ]
+
+
+def explain(problem: Problem) -> Explanation:
+    """H = running + costate . dynamics, with d costate/dt = -dH/dx, in the user's definitions.
+
+    A constraint adds its multiplier times (left - right): to H along the path, to the terminal
+    objective at the end. An integral constraint adds a constant times its integrand.
+    """
+    model, objective = problem.model, problem.model.require_objective()
+    algebra = Algebra(model.definitions)
+    parts = [apply("*", symbol(f"costate_{name}"), f.node) for name, f in model.dynamics.items()]
+    hamiltonian = reduce(
+        lambda a, b: apply("+", a, b),
+        ([objective.running.node] if objective.running else []) + parts,
+    )
+    terms = {sp.Symbol(f"costate_{name}"): algebra.of(f.node) for name, f in model.dynamics.items()}
+    terms[sp.S.One] = algebra.of(objective.running.node if objective.running else number(0))
+    at_end = algebra.of(objective.terminal.node if objective.terminal else number(0))
+    stem = "multiplier"
+    while any(name.startswith(stem) for name in model.scope.kinds):
+        stem += "x"
+    multipliers, added = {f"{stem}_{i + 1}": c for i, c in enumerate(model.constraints)}, sp.S.Zero
+    for name, c in multipliers.items():
+        gap = algebra.of(c.left.node) - (0 if c.kind == "integral" else algebra.of(c.right.node))
+        if c.kind == "final":
+            at_end += sp.Symbol(name) * gap
+        else:
+            terms[sp.Symbol(name)], added = gap, added + sp.Symbol(name) * gap
+    falling = {-weight: value for weight, value in terms.items()}
+    drift = algebra.slope(at_end, sp.Symbol(TIME))
+    return Explanation(
+        problem,
+        hamiltonian,
+        multipliers,
+        algebra.node(added) if added != 0 else None,
+        {name: algebra.node(_gathered(falling, algebra, sp.Symbol(name))) for name in model.states},
+        {name: algebra.node(algebra.slope(at_end, sp.Symbol(name))) for name in model.states},
+        algebra.node(-drift) if problem.end.free else None,
+        {
+            name: _control(problem, name, _gathered(terms, algebra, sp.Symbol(name)), algebra)
+            for name in model.controls
+        },
+        closed_r0(problem, algebra),
+        _notes(problem),
+    )
