@@ -16,9 +16,11 @@ if TYPE_CHECKING:
     from ocp.epidemic.steady import equilibria
     from ocp.errors import InputError, SolveError
     from ocp.fitting.calibration import fit
-    from ocp.model.problem import Problem, load
+    from ocp.model.loading import load
+    from ocp.model.problem import Problem
     from ocp.opinions import compare_methods
     from ocp.optimization import optimize
+    from ocp.sbml.importer import import_sbml
     from ocp.simulation import simulate
     from ocp.solution import Solution
     from ocp.symbolic.optimality import explain
@@ -36,7 +38,8 @@ _HOMES = {
     "explain": "symbolic.optimality",
     "fit": "fitting.calibration",
     "icer": "economics.table",
-    "load": "model.problem",
+    "import_sbml": "sbml.importer",
+    "load": "model.loading",
     "optimize": "optimization",
     "pyomo_model": "direct.backends",
     "r0": "epidemic.reproduction",
@@ -55,6 +58,7 @@ __all__ = [
     "explain",
     "fit",
     "icer",
+    "import_sbml",
     "load",
     "optimize",
     "pyomo_model",

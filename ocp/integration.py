@@ -11,9 +11,9 @@ from ocp import deadline
 from ocp.model.equations import Equations
 from ocp.model.structure import Model
 from ocp.model.system import System
-from ocp.numerics import Array, at_points, compiled, peak, run
+from ocp.numerics import Array, at_points, compiled, peak
+from ocp.stepping import Stepper
 
-STEPPERS = ("erk", "rosenbrock")
 _TOTALS = 3  # the running objective, the cost and the burden
 
 
@@ -37,33 +37,25 @@ class Path:
 
 
 class Flow:
-    """The scaled differential equations, with the controls a straight line in elapsed time."""
+    """The differential equations, with the controls a straight line in elapsed time."""
 
     def __init__(self, model: Model) -> None:
-        equations = model.derived(Equations)
-        economics = model.economics
-        start, elapsed = ca.SX.sym("start"), ca.SX.sym("elapsed")
+        e, economics = model.derived(Equations), model.economics
+        start, elapsed, since = ca.SX.sym("start"), ca.SX.sym("elapsed"), ca.SX.sym("since")
         weight = ca.SX(1)
         if economics and economics.discount:
-            weight = ca.exp(-equations.lower(economics.discount) * (equations.clock[0] - start))
-        sums = [equations.lower(f) for f in (economics.cost, economics.burden)] if economics else []
-        integrands = ca.vertcat(equations.running, weight * ca.vertcat(*(sums or [0, 0])))
-        self.rates = compiled("flow", [*equations.inputs, start], [equations.f, integrands])
-
-        y, sizes = ca.SX.sym("y", equations.x.numel()), ca.SX.sym("sizes", equations.x.numel())
-        total_sizes, since = ca.SX.sym("total_sizes", _TOTALS), ca.SX.sym("since")
-        slope, regime = ca.SX.sym("slope", equations.u.numel()), equations.clock[1:]
-        u = equations.u + slope * (elapsed - since)
-        f, q = self.rates(y * sizes, u, ca.vertcat(start + elapsed, regime), equations.p, start)
-        dae = {
-            "t": elapsed,
-            "x": y,
-            "p": ca.vertcat(equations.p, start, sizes, total_sizes),
-            "u": ca.vertcat(since, equations.u, slope, regime),
-            "ode": f / sizes,
-            "quad": q / total_sizes,
-        }
-        self.oracle = ca.integrator("flow", "erk", dae, 0, 1).oracle()
+            weight = ca.exp(-e.lower(economics.discount) * (e.clock[0] - start))
+        sums = [e.lower(f) for f in (economics.cost, economics.burden)] if economics else [0, 0]
+        integrands = ca.vertcat(e.running, weight * ca.vertcat(*sums))
+        self.integrands = compiled("integrands", [*e.inputs, start], [integrands])
+        slope = ca.SX.sym("slope", e.u.numel())
+        moving = ca.vertcat(e.u + slope * (elapsed - since), start + elapsed)
+        rate = ca.substitute(ca.vertcat(e.f, integrands), ca.vertcat(e.u, e.clock[0]), moving)
+        y, segment = (
+            ca.vertcat(e.x, ca.SX.sym("totals", _TOTALS)),
+            ca.vertcat(since, e.u, slope, e.clock[1:]),
+        )
+        self.stepper = Stepper(y, elapsed, segment, ca.vertcat(e.p, start), rate)
 
 
 def row_clock(system: System, t: Array) -> Array:
@@ -72,56 +64,59 @@ def row_clock(system: System, t: Array) -> Array:
     return system.clock(t, (t + np.where(after > t, after, before)) / 2)
 
 
-def state_sizes(x0: Array) -> Array:
-    """Sizes for the error control, from the initial state alone."""
+def state_floors(x0: Array) -> Array:
+    """Below these, a state's error is no longer measured against its own value."""
     size = np.abs(x0)
-    return np.where(size > 0, size, size[size > 0].min() if size.any() else 1.0)
+    return 1e-5 * np.where(size > 0, size, size[size > 0].min() if size.any() else 1.0)
 
 
-def stepper_options(method: str, rtol: float, elapsed: Array) -> dict[str, object]:
-    """The explicit method gets few steps, so that a stiff model soon goes to the other."""
-    return {
-        "reltol": rtol,
-        "abstol": rtol * 1e-5,
-        "max_num_steps": 100 + 200_000 // len(elapsed) if method == "erk" else 5000,
-        "min_step_size": 1e-15 * elapsed[-1],
-        "show_eval_warnings": False,
-    }
+class Course:
+    """One policy, to be integrated once, or many times with other parameters and initial states."""
+
+    def __init__(self, system: System, t: Array, u: Array, x0: Array, rtol: float) -> None:
+        self._flow, self._start, self._rtol = (
+            system.problem.model.derived(Flow),
+            system.problem.start,
+            rtol,
+        )
+        self._t, self._u, self._clock = t, u, (clock := row_clock(system, t))
+        elapsed = t - self._start
+        moves = np.diff(elapsed) > 0
+        first, self._rows = np.flatnonzero(moves), np.append(0, np.cumsum(moves))
+        slopes = (u[first + 1] - u[first]) / (t[first + 1] - t[first])[:, None]
+        self._segments = np.column_stack([elapsed[first], u[first], slopes, clock[first, 1:]])
+        self._grid = np.append(elapsed[first], elapsed[-1])
+        self._edges: Array | None = None
+        # Every other sample is nudged, so that an integrand that cancels to zero still has a size.
+        some = np.arange(0, len(t), max(1, len(t) // 16)).repeat(2)
+        nudged = u[some] * (1 - 1e-3 * (np.arange(len(some))[:, None] % 2))
+        at_start = np.tile(x0, (len(some), 1))
+        (sizes,) = at_points(
+            self._flow.integrands, at_start, nudged, clock[some], system.p, np.r_[self._start]
+        )
+        totals = peak(np.nan_to_num(sizes, posinf=0, neginf=0)) * (t[-1] - t[0])
+        self._floor = np.append(
+            state_floors(np.where(system.x0 != 0, system.x0, x0)),
+            1e-3 * np.where(totals > 0, totals, 1e-3),
+        )
+
+    def __call__(self, p: Array, x0: Array) -> Path:
+        """Later runs start from the steps of the first, so none depends on another but that."""
+        deadline.remaining()
+        y0, p = np.append(x0, np.zeros(_TOTALS)), np.append(p, self._start)
+        y, edges = self._flow.stepper(
+            y0, self._grid, self._segments, p, self._floor, self._rtol, self._edges
+        )
+        self._edges = edges if self._edges is None else self._edges
+        y = y[self._rows]
+        return Path(self._t, y[:, :-_TOTALS], self._u, self._clock, y[:, -_TOTALS:])
 
 
 def integrate(
     system: System, t: Array, u: Array, x0: Array | None = None, rtol: float = 1e-10
 ) -> Path:
-    """Integrate by a Runge-Kutta pair of order 5(4); where that fails, by a stiff method."""
-    deadline.remaining()
-    flow = system.problem.model.derived(Flow)
     x0 = system.x0 if x0 is None else x0
-    start, clock = system.problem.start, row_clock(system, t)
-    moves = np.diff(t) > 0
-    first = np.flatnonzero(moves)
-    slopes = (u[first + 1] - u[first]) / (t[first + 1] - t[first])[:, None]
-    segments = np.column_stack([t[first] - start, u[first], slopes, clock[first, 1:]])
-    # Every other sample is nudged, so that an integrand that cancels to zero still has a size.
-    some = np.arange(0, len(t), max(1, len(t) // 16)).repeat(2)
-    at_start, nudge = np.tile(x0, (len(some), 1)), 1 - 1e-3 * (np.arange(len(some))[:, None] % 2)
-    integrands = at_points(
-        flow.rates, at_start, u[some] * nudge, clock[some], system.p, np.r_[start]
-    )[1]
-    total_sizes = peak(np.nan_to_num(integrands, posinf=0, neginf=0)) * (t[-1] - t[0])
-    total_sizes[total_sizes == 0] = 1
-    sizes = state_sizes(np.where(system.x0 != 0, system.x0, x0))
-    constants = np.concatenate([system.p, [start], sizes, total_sizes])
-    rows = np.append(0, np.cumsum(moves))
-    for method in STEPPERS:
-        options = stepper_options(method, rtol, t - start)
-        grid = (t[first + 1] - start).tolist()
-        solver = ca.integrator("flow", method, flow.oracle, t[0] - start, grid, options)
-        y, _, q, *_ = run(solver, x0 / sizes, None, constants, segments)
-        x = np.vstack([x0, y * sizes])[rows]
-        path = Path(t, x, u, clock, np.vstack([np.zeros(_TOTALS), q * total_sizes])[rows])
-        if path.complete:
-            break
-    return path
+    return Course(system, t, u, x0, rtol)(system.p, x0)
 
 
 def objective_of(system: System, path: Path) -> float:

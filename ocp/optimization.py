@@ -95,7 +95,7 @@ def solve(
     problem: Problem, method: str, options: Options, guess: Solution | None = None
 ) -> Solution:
     problem.model.require_objective()
-    system, warnings = System(problem), []
+    system, warnings = System(problem), problem.warnings
     attempts: dict[str, Attempt] = {}
     if method != "indirect":
         attempts["direct"] = attempt_direct(system, options, guess.path if guess else None)

@@ -30,7 +30,7 @@ def simulate(problem: Problem, policy: Solution | str | os.PathLike[str] | None 
     A control that `with_values` holds keeps that value. A free final time or initial value
     comes from the policy, or else is its `guess`. Raises `SolveError` if the integration fails.
     """
-    system, warnings = System(problem), []
+    system, warnings = System(problem), problem.warnings
     if policy is None:
         t, _ = rows_for(system, np.linspace(problem.start, problem.end.guess, _ROWS))
         u, x0 = np.tile(system.off, (len(t), 1)), system.x0

@@ -10,7 +10,7 @@ import numpy as np
 from ocp.errors import SolveError
 from ocp.integration import Path
 from ocp.model.system import System
-from ocp.numerics import Array, runs
+from ocp.numerics import Array, Mask, runs
 from ocp.scales import Scales, violations
 
 _TIGHT = 1e-4  # of a constraint's size
@@ -35,6 +35,16 @@ class Outcome:
 
     def to_dict(self) -> dict[str, Any]:
         return {key: value for key, value in asdict(self).items() if key != "size"}
+
+
+def _spans(tight: Mask, times: list[float]) -> list[tuple[float, float]]:
+    """When a constraint is tight. A very brief gap is no gap."""
+    spans: list[tuple[float, float]] = []
+    for first, last in runs(tight):
+        if tight[first]:
+            joins = spans and times[first] - spans[-1][1] < 5e-3 * (times[-1] - times[0])
+            spans.append((spans.pop()[0] if joins else times[first], times[last - 1]))
+    return spans
 
 
 def outcomes(
@@ -67,7 +77,7 @@ def outcomes(
             size=size,
             value=float(right[0, 0] + constraint.sign * excess[row]),
             shadow_price=price,
-            binds=[(times[a], times[b - 1]) for a, b in runs(tight) if tight[a]],
+            binds=_spans(tight, times),
         )
     return [found[id(constraint)] for constraint in model.constraints]
 

@@ -18,7 +18,7 @@ def _undefined(system: System, t: float, x: Array, u: Array) -> str | None:
     """The innermost expression that has no finite value at this point."""
     problem = system.problem
     model = problem.model
-    values = {**problem.parameters, TIME: t}
+    values = problem.at_time(t)
     values |= dict(zip(problem.states, x.tolist(), strict=False))
     values |= dict(zip(problem.controls, u.tolist(), strict=True))
     compute = calculator(values)

@@ -1,7 +1,7 @@
 from __future__ import annotations
 
 from ocp.cli import common
-from ocp.cli.common import Args, Parser, Result
+from ocp.cli.common import Args, Drawings, Parser, Result
 from ocp.output.model import model_summary, model_text
 
 
@@ -10,5 +10,12 @@ def add_arguments(parser: Parser) -> None:
 
 
 def run(args: Args) -> Result:
-    summary = model_summary(common.read_problem(args))
-    return Result(summary, model_text(summary))
+    problem = common.read_problem(args)
+    summary = model_summary(problem)
+
+    def drawings() -> Drawings:
+        from ocp.output.diagram import diagram
+
+        return {"diagram": lambda: diagram(problem)}
+
+    return Result(summary, model_text(summary), drawings=drawings)

@@ -10,7 +10,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ocp.errors import InputError
-from ocp.model.problem import Problem, load
+from ocp.files import read_bytes, write_files
+from ocp.model.loading import load
+from ocp.model.problem import Problem
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -111,6 +113,25 @@ def add_quantity(parser: Parser) -> None:
 def add_sampling(parser: Parser, default: str) -> None:
     parser.add_argument("--samples", type=int, metavar="N", help=f"({default})")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="(0)")
+
+
+def add_creation(parser: Parser) -> None:
+    parser.add_argument("--force", action="store_true", help="replace the file if it exists")
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def create(file: Path, text: str, args: Args, beside: Mapping[str, bytes] | None = None) -> None:
+    """Write a new problem file, and the files `beside` it that it names."""
+    files = {file.name: text.encode(), **(beside or {})}
+    for name, content in files.items():
+        path = file.parent / name
+        if path.exists() and not args.force and (path.is_dir() or read_bytes(path) != content):
+            raise InputError(
+                f"{path}: this file exists\n    choose another name, or replace it with --force"
+            )
+    write_files(
+        file.parent, files, inputs=[value for value in vars(args).values() if value is not file]
+    )
 
 
 def read_problem(args: Args) -> Problem:

@@ -1,5 +1,7 @@
 from __future__ import annotations
 
+import re
+
 from ocp.cli import common
 from ocp.cli.common import Args, Drawings, Parser, Result
 
@@ -25,7 +27,7 @@ def run(args: Args) -> Result:
     from ocp.study import run_study
 
     if args.controls is not None:
-        names = [name.strip() for name in args.controls.replace("+", ",").split(",")]
+        names = [name.strip() for name in re.split(r"[,+](?![^\[]*\])", args.controls)]
         problem = problem.using(
             name for name in names if name and (name != "none" or name in problem.controls)
         )

@@ -19,9 +19,10 @@ from ocp.direct.setup import STRETCH, WEIGHT, Answer, Setup
 from ocp.errors import SolveError
 from ocp.extras import require
 from ocp.integration import Path
-from ocp.model.expression import ARITHMETIC, TIME, UNARY, Evaluator
+from ocp.model.expression import ARITHMETIC, COMPARISONS, REAL, TIME, UNARY, Evaluator, calculator
 from ocp.model.problem import Problem
 from ocp.model.structure import Constraint
+from ocp.model.timing import Timing, line_at
 from ocp.trajectory import Trajectory
 
 DEGREE = 3
@@ -119,6 +120,7 @@ class PyomoTranscription:
         mesh, knots = setup.mesh, setup.knots
         operations = {
             **ARITHMETIC,
+            "if": REAL["if"],
             **{name: getattr(pyo, name, abs) for name in UNARY},
             "min": lambda a, b: (a + b - abs(a - b)) / 2,
             "max": lambda a, b: (a + b + abs(a - b)) / 2,
@@ -128,14 +130,22 @@ class PyomoTranscription:
             speed = (self._knots[i + 1] - self._knots[i]) / float(
                 knots.times[i + 1] - knots.times[i]
             )
-            values = {
-                **problem.parameters,
-                TIME: self._knots[i] + speed * (t - float(knots.times[i])),
+            middle, now = (
+                float(mesh.middles[k]),
+                self._knots[i] + speed * (t - float(knots.times[i])),
+            )
+            values: dict[str, Any] = problem.at_time(middle)
+            decide = calculator(values)
+            decided = {
+                c: decide(c) for c in problem.model.derived(Timing).switches if c.op in COMPARISONS
             }
+            for name, series in problem.model.series.items():
+                values[name] += line_at(series, problem.start, middle)[1] * (now - middle)
+            values[TIME] = now
             values |= dict(
                 zip([*self._names, *problem.controls], self._x[node] + self._u[node], strict=True)
             )
-            lower: Evaluator[Any] = Evaluator(operations, values.__getitem__, float)
+            lower: Evaluator[Any] = Evaluator(operations, values.__getitem__, float, decided)
             if mesh.inner[node] or setup.enforced[node].any():
                 for name, formula in problem.model.definitions.items():
                     values[name] = lower(formula.node)

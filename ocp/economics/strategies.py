@@ -166,7 +166,11 @@ def compare(
             status = "infeasible" if failures[name].status == "infeasible" else "failed"
             warnings.append(f"strategy {name} ({status}): {str(failures[name]).splitlines()[0]}")
         elif solutions[name] is not full:
-            warnings += [f"strategy {name}: {warning}" for warning in solutions[name].warnings]
+            warnings += [
+                f"strategy {name}: {warning}"
+                for warning in solutions[name].warnings
+                if warning not in problem.warnings
+            ]
         effect = burdens[NONE] - burdens[name] if name in burdens else None
         rows.append(Row(name, costs.get(name), effect, status))
     ranking = rank(rows, wtp, rule, costs[NONE])

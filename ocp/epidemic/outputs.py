@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ocp.integration import STEPPERS, state_sizes, stepper_options
+from ocp.integration import state_floors
 from ocp.model.equations import Equations, evaluator
 from ocp.model.expression import OVER_TIME, substituted, symbol, walk
 from ocp.model.inputs import Inputs
@@ -16,6 +16,7 @@ from ocp.model.problem import Problem
 from ocp.model.scope import Formula
 from ocp.model.system import System
 from ocp.numerics import Array, at_points, column, compiled, run
+from ocp.stepping import Stepper
 
 
 class Outputs:
@@ -42,7 +43,9 @@ class Outputs:
         )
         self._ops = [node.op for node in special]
         extras, theta = ca.SX.sym("extras", len(special)), inputs.theta
-        lower = evaluator(e.values | {f"over time {i}": extras[i] for i in range(len(special))})
+        lower = evaluator(
+            e.values | {f"over time {i}": extras[i] for i in range(len(special))}, e.clock
+        )
         swaps = {node: symbol(f"over time {i}") for i, node in enumerate(special)}
         n, k = len(problem.states), len(names) * gradients
 
@@ -76,32 +79,27 @@ class Outputs:
         middles = (grid[1:] + grid[:-1]) / 2
         self._rows = np.searchsorted(grid, times)
         self._clock = system.clock(grid, np.append(middles, middles[-1]))
-        self._regimes = self._clock[:-1, 1:] if ca.depends_on(rate, e.clock[1:]) else None
         scale = np.abs([problem.value(name) or 1 for name in names])[:k]
-        sizes = state_sizes(np.append(system.x0[:n], np.zeros(len(special))))
-        self._sizes = np.outer(np.append(1, 1 / scale), sizes).ravel()
-        z, elapsed = ca.SX.sym("z", state.numel()), ca.SX.sym("elapsed")
-        moved = ca.vertcat(z * ca.DM(self._sizes), problem.start + elapsed)
-        ode = ca.substitute(with_slopes(rate), ca.vertcat(state, e.clock[0]), moved) / ca.DM(
-            self._sizes
+        floors = state_floors(np.append(system.x0[:n], np.zeros(len(special))))
+        self._floor = np.outer(np.append(1, 1e3 / scale), floors).ravel()
+        elapsed = ca.SX.sym("elapsed")
+        ode = ca.substitute(with_slopes(rate), e.clock[0], problem.start + elapsed)
+        self._stepper, self._grid = (
+            Stepper(state, elapsed, e.clock[1:], theta, ode),
+            grid - problem.start,
         )
-        dae = {"t": elapsed, "x": z, "p": theta, "u": e.clock[1:], "ode": ca.cse(ca.densify(ode))}
-        after = grid[1:] - problem.start
-        self._solvers = [
-            ca.integrator(
-                "outputs", method, dae, 0, after.tolist(), stepper_options(method, 1e-8, after)
-            )
-            for method in STEPPERS
-        ]
+        self._edges: Array | None = None
+        self._edges = self._integrate(np.array([problem.value(name) for name in names]))[1]
+
+    def _integrate(self, theta: Array) -> tuple[Array, Array]:
+        first = run(self._start, theta)[0][0]
+        return self._stepper(
+            first, self._grid, self._clock[:, 1:], theta, self._floor, 1e-8, self._edges
+        )
 
     def __call__(self, theta: Array) -> Array:
         """By time, then value and each slope, then formula. It is NaN where integration fails."""
-        first = run(self._start, theta)[0]
-        for solver in self._solvers:
-            later = run(solver, first / self._sizes, None, theta, self._regimes)[0] * self._sizes
-            if np.isfinite(later[-1]).all():
-                break
-        states = np.vstack([first, later])
+        states = self._integrate(theta)[0]
         peaks = (
             np.maximum.accumulate(at_points(self._inner, states, self._clock, theta)[0])
             if "peak" in self._ops

@@ -105,7 +105,7 @@ def _critical(problem: Problem, name: str) -> float | None:
     grid = np.concatenate(
         [size * np.geomspace(1e-9, 1e9, 361), np.sign(size) * np.linspace(0, 1, 101)]
     )
-    if name in problem.limits:
+    if problem.members(name)[0] in problem.limits:
         low, high = problem.bounds_of(name)
         grid = np.clip(np.concatenate([grid, -grid]), low, high)
     grid = np.unique(grid)

@@ -5,11 +5,12 @@ from __future__ import annotations
 import numbers
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import cast
 
 from ocp.errors import InputError, suggest
+from ocp.files import read_bytes
 
 _KEY = r"""(?:"[^"]*"|'[^']*'|[^\s.=#"'\[\]{},]+)"""
 _KEYS = rf"{_KEY}(?:\s*\.\s*{_KEY})*"
@@ -28,6 +29,13 @@ class Source:
     name: str
     text: str = ""
     folder: Path = Path()
+    attachments: dict[str, bytes] = field(default_factory=dict, repr=False)
+
+    def attachment(self, name: str) -> bytes:
+        """A file that the problem names. It is read once, and then travels with the problem."""
+        if name not in self.attachments:
+            self.attachments[name] = read_bytes(self.folder / name)
+        return self.attachments[name]
 
     def line_of(self, path: Sequence[str | int]) -> int | None:
         """The line that shares the longest start with `path`. tomllib keeps no positions."""

@@ -27,16 +27,21 @@ _OPERATIONS = {
 }
 
 
-def evaluator(values: Mapping[str, Any]) -> Evaluator[Any]:
-    """Evaluates nodes as CasADi expressions."""
-    return Evaluator(_OPERATIONS, values.__getitem__, ca.SX)
+def evaluator(values: Mapping[str, Any], clock: Any = None) -> Evaluator[Any]:
+    """Evaluates nodes as CasADi expressions. A condition is decided at its interval's middle."""
+
+    def choice(condition: Any, yes: Any, no: Any) -> Any:
+        decided = condition if clock is None else ca.substitute(condition, clock[0], clock[1])
+        return ca.if_else(decided, yes, no)
+
+    return Evaluator(_OPERATIONS | {"if": choice}, values.__getitem__, ca.SX)
 
 
 class Equations:
     """Get it with `model.derived(Equations)`.
 
     `clock` is the time, then the middle of the interval that the time belongs to. The middle
-    tells the two sides of a break apart.
+    tells the two sides of a break apart. Each series follows, as its value and slope there.
     """
 
     def __init__(self, model: Model) -> None:
@@ -47,13 +52,17 @@ class Equations:
         self.x = ca.SX.sym("x", len(model.states) + len(integrals))
         self.u = ca.SX.sym("u", len(model.controls))
         self.p = ca.SX.sym("p", len(model.parameters))
-        self.clock = ca.SX.sym("clock", 2)
+        self.clock = ca.SX.sym("clock", 2 + 2 * len(model.series))
         self.costate = ca.SX.sym("costate", self.x.numel())
         self.values: dict[str, Any] = {TIME: self.clock[0]}
         for names, symbols in ((model.states, self.x), (model.controls, self.u)):
             self.values.update((name, symbols[i]) for i, name in enumerate(names))
         self.values.update((name, self.p[i]) for i, name in enumerate(model.parameters))
-        self._evaluate = evaluator(self.values)
+        for i, name in enumerate(model.series):
+            self.values[name] = self.clock[2 + 2 * i] + self.clock[3 + 2 * i] * (
+                self.clock[0] - self.clock[1]
+            )
+        self._evaluate = evaluator(self.values, self.clock)
         for name, formula in model.definitions.items():
             self.values[name] = self.lower(formula)
 

@@ -36,6 +36,7 @@ REAL: dict[str, Callable[..., Any]] = {
     "abs": abs,
     "min": min,
     "max": max,
+    "if": lambda condition, yes, no: yes if condition else no,
 }
 
 
@@ -97,11 +98,12 @@ class Evaluator(Generic[T]):
         operations: Mapping[str, Callable[..., T]],
         lookup: Callable[[str], T],
         constant: Callable[[float], T],
+        known: Mapping[Node, T] | None = None,
     ) -> None:
         self._operations = operations
         self._lookup = lookup
         self._constant = constant
-        self._done: dict[Node, T] = {}
+        self._done = dict(known or {})
 
     def __call__(self, root: Node) -> T:
         done = self._done

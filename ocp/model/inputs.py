@@ -24,7 +24,11 @@ class Inputs:
     def __init__(self, problem: Problem, names: Sequence[str], shifts: bool = False) -> None:
         model = problem.model
         self.theta = ca.SX.sym("theta", len(names))
-        given = {name: self.theta[i] for i, name in enumerate(names)}
+        given = {
+            member: self.theta[i]
+            for i, name in enumerate(names)
+            for member in problem.members(name)
+        }
         values: dict[str, Any] = {}
         lower = evaluator(values)
 
@@ -41,7 +45,7 @@ class Inputs:
             values[name] = value(name, formula, problem.parameters[name])
         self.p = column(list(values.values()))
         for name, formula in model.definitions.items():
-            if model.scope.depends(formula.node) <= {"parameter"}:
+            if model.scope.kinds_behind(name) <= {"parameter"}:
                 values[name] = lower(formula.node)
         self.x0 = column(
             [value(name, model.states[name], r.guess) for name, r in problem.initial.items()]
@@ -67,7 +71,11 @@ class Inputs:
 def moves_time(problem: Problem, names: Sequence[str], row: Array) -> bool:
     """Whether these values change the horizon or the times of the breaks."""
     other = problem.with_values(
-        {n: v for n, v in zip(names, row.tolist(), strict=True) if n in problem.parameters}
+        {
+            n: v
+            for n, v in zip(names, row.tolist(), strict=True)
+            if problem.members(n)[0] in problem.parameters
+        }
     )
     one, two = ((p.start, p.end.guess, p.breaks(p.end.guess)) for p in (problem, other))
     return one != two

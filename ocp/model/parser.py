@@ -7,14 +7,18 @@ import re
 from typing import NamedTuple
 
 from ocp.model.expression import COMPARISONS, Node
+from ocp.model.spelling import INVISIBLE, LOWERED, RAISED, SIGNS
 
 MAX_NESTING = 100
 
+NAME = rf"[^\W\d{RAISED}][^\W{RAISED}]*"
+
 _TOKEN = re.compile(
-    r"""\s*(?:
-        (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
-      | (?P<name>[^\W\d]\w*(?:\[[^\[\]]*\])?)
-      | (?P<sign>\*\*|[<>=!]=|[-+*/^@(),<>])
+    rf"""[\s{INVISIBLE}]*(?:
+        (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-−–+]?[0-9]+)?)
+      | (?P<raised>[⁻⁺]?[{RAISED}]+)
+      | (?P<name>{NAME}(?:\[[^\[\]]*\])?)
+      | (?P<sign>\*\*|[<>=!]=|[-+*/^@(),<>√{"".join(SIGNS)}])
       | (?P<end>\Z)
       | (?P<other>.)
     )""",
@@ -60,7 +64,8 @@ class _Parser:
         match = _TOKEN.match(self._text, position)
         assert match is not None and match.lastgroup is not None
         kind = match.lastgroup
-        return _Token(kind, "^" if match[kind] == "**" else match[kind], match.span(kind))
+        text = re.sub("[−–]", "-", match[kind]) if kind == "number" else match[kind]
+        return _Token(kind, SIGNS.get(text, text), match.span(kind))
 
     def _take(self) -> _Token:
         token, self.token = self.token, self._scan(self.token.span[1])
@@ -108,12 +113,19 @@ class _Parser:
                 self.token.span,
                 "name its inner parts in [definitions]",
             )
-        if self.token.text in ("+", "-"):
+        if self.token.text in ("+", "-", "√"):
             sign, node = self._take(), self._signed()
+            if sign.text == "√":
+                node = Node("call", (node,), name="sqrt", span=sign.span)
             if sign.text == "-":
                 node = Node("neg", (node,), span=(sign.span[0], node.span[1]))
         else:
             node = self._atom()
+            if self.token.kind == "raised":
+                _, digits, span = self._take()
+                node = _join(
+                    "^", node, Node("number", value=float(digits[:9].translate(LOWERED)), span=span)
+                )
             if self.token.text == "^":
                 node = _join(self._take().text, node, self._signed())
         self._depth -= 1

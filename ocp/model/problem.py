@@ -2,11 +2,7 @@
 
 from __future__ import annotations
 
-import copy
 import math
-import os
-import re
-import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,13 +10,11 @@ from types import MappingProxyType
 from typing import Any
 
 from ocp.errors import InputError, suggest
-from ocp.files import read_text
 from ocp.model.controls import Control, Range, bounds, work_out
-from ocp.model.entry import Entry, Source
 from ocp.model.expression import calculator
-from ocp.model.reader import read_model
 from ocp.model.scope import Formula
 from ocp.model.structure import Free, Model
+from ocp.model.timing import Timing
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,11 +32,20 @@ class Problem:
     limits: Mapping[str, Control]
     start: float
     end: Range
+    known_breaks: tuple[float, ...]
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Problem:
         """The problem whose file would hold the tables in `data`."""
-        return evaluate(read_model(Entry(copy.deepcopy(data), (), Source("<problem>"))), {})
+        from ocp.model.loading import from_tables
+
+        return from_tables(data)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """It travels as its tables and the files that they name, and is read again on arrival."""
+        from ocp.model.loading import rebuilt
+
+        return rebuilt, (self.model.root.value, self.model.root.source, dict(self.settings))
 
     @property
     def name(self) -> str:
@@ -58,98 +61,101 @@ class Problem:
 
     @property
     def interventions(self) -> tuple[str, ...]:
-        """The controls as strategies name them."""
-        return self.controls
+        """The controls as strategies name them: a grouped control is one."""
+        return tuple(self.model.scope.declared("control"))
+
+    @property
+    def warnings(self) -> list[str]:
+        short = {
+            name.partition("[")[0]: (first, last)
+            for name, series in self.model.series.items()
+            for first, last in [[series.times[i] + self.start * series.dated for i in (0, -1)]]
+            if first > self.start or (last < self.end.guess and not series.stepped)
+        }
+        return [
+            f"the series {name} covers only {first:g} to {last:g}; beyond that it keeps its end "
+            "value."
+            for name, (first, last) in short.items()
+        ]
+
+    def members(self, name: str) -> list[str]:
+        """The parameters, states or controls that `name` stands for."""
+        scope = self.model.scope
+        if scope.kinds.get(found := scope.resolve(name)) in ("parameter", "state", "control"):
+            return scope.members(found)
+        known = (scope.names if "[" in name else scope.declared)("parameter", "state", "control")
+        kind = scope.kinds.get(found)
+        raise InputError(
+            f"{self.model.root.source.name}: '{name}' is {f'a {kind}, ' * bool(kind)}not a "
+            "parameter, "
+            f"state or control\n    {suggest(name, known)}"
+        )
+
+    def at_time(self, t: float) -> dict[str, float]:
+        """Every name that depends on nothing but parameters and time."""
+        return self.model.derived(Timing).values(self.parameters, self.start, t)
 
     def with_values(self, values: Mapping[str, float]) -> Problem:
         """A copy with other parameters or initial values, or with controls held constant."""
         settings = dict(self.settings)
         for name, value in values.items():
-            self.value(name)
             if not math.isfinite(value):
                 raise InputError(
                     f"{self.model.root.source.name}: cannot set '{name}' to {value}\n"
                     "    give a number"
                 )
-            settings[name] = float(value)
+            settings |= dict.fromkeys(self.members(name), float(value))
         return evaluate(self.model, settings)
 
     def value(self, name: str) -> float:
-        """A parameter, an initial value, or the value of a control that is off or held."""
-        if name in self.parameters:
-            return self.parameters[name]
-        if name in self.initial:
-            return self.initial[name].guess
-        if name in self.limits:
-            return self.limits[name].off
-        raise InputError(
-            f"{self.model.root.source.name}: '{name}' is no parameter, state or control\n"
-            f"    {suggest(name, [*self.parameters, *self.initial, *self.limits])}"
-        )
+        """A parameter, an initial value, or a control when off or held; of a group, the mean."""
+        values = [
+            self.initial[m].guess
+            if m in self.initial
+            else self.limits[m].off
+            if m in self.limits
+            else self.parameters[m]
+            for m in self.members(name)
+        ]
+        return sum(values) / len(values)
 
     def bounds_of(self, control: str) -> tuple[float, float]:
         """The file's bounds of a control, also while it is held."""
-        free = work_out(self.model.controls[control], self.constant, self.start, self.end.guess)
+        free = work_out(
+            self.model.controls[self.members(control)[0]], self.constant, self.start, self.end.guess
+        )
         return min(free.low, free.off), max(free.high, free.off)
 
     def using(self, controls: Iterable[str]) -> Problem:
         """A copy in which every control but `controls` is off."""
-        kept = list(controls)
-        for name in kept:
-            if name not in self.limits:
+        scope, kept = self.model.scope, set()
+        for name in controls:
+            if scope.kinds.get(scope.resolve(name)) != "control":
                 raise InputError(
                     f"{self.model.root.source.name}: unknown control '{name}'\n"
-                    f"    {suggest(name, self.limits)}"
+                    f"    {suggest(name, self.interventions)}"
                 )
+            kept.update(self.members(name))
         off = {name: c.off for name, c in self.limits.items() if name not in kept}
         held = {name: self.limits[name].held(value) for name, value in off.items()}
         return replace(self, settings={**self.settings, **off}, limits={**self.limits, **held})
 
     def breaks(self, end: float) -> list[float]:
         """The known times before `end` at which the model or a control may jump."""
-        times = sorted(t for c in self.limits.values() for t in c.changes(self.start, end))
+        changes = {t for c in self.limits.values() for t in c.changes(self.start, end)}
+        times = sorted(changes.union(self.known_breaks))
         close = 1e-10 * (end - self.start)
         edges = zip([self.start, *times], times, strict=False)
         return [t for before, t in edges if t - before > close and end - t > close]
 
     def constant(self, formula: Formula) -> float:
         """The value of an expression of parameters."""
-        values = dict(self.parameters)
-        compute = calculator(values)
-        for name, definition in self.model.definitions.items():
-            if self.model.scope.depends(definition.node) <= {"parameter"}:
-                values[name] = compute(definition.node)
-        return _finite(compute(formula.node), formula)
+        if formula.node.op == "number":
+            return formula.node.value
+        return _finite(calculator(self.at_time(self.start))(formula.node), formula)
 
     def __repr__(self) -> str:
         return f"<Problem {self.name!r}: {len(self.initial)} states, {len(self.limits)} controls>"
-
-
-def load(path: str | os.PathLike[str]) -> Problem:
-    """Read and check a problem file. Raises `InputError`, which names the place and a fix."""
-    file = Path(path)
-    text = read_text(file)
-    source = Source(str(file), text, file.parent)
-    try:
-        data = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise _syntax_error(source, str(error)) from None
-    return evaluate(read_model(Entry(data, (), source)), {})
-
-
-def _syntax_error(source: Source, message: str) -> InputError:
-    fix = 'write `name = value`, with expressions and non-English names in quotes: "β" = "1/7"'
-    if "overwrite" in message or "twice" in message:
-        fix = "this name or table is already in the file: remove one of the two"
-    place = re.search(r" \(at line (\d+), column (\d+)\)", message)
-    if not place:
-        return InputError(f"{source.name}: not valid TOML: {message}\n    {fix}")
-    line, column = int(place[1]), int(place[2])
-    shown = source.text.split("\n")[line - 1][max(0, column - 80) : column + 40]
-    return InputError(
-        f"{source.name}:{line}: not valid TOML: {message[: place.start()]}\n"
-        f"    {shown}\n    {' ' * min(column - 1, 79)}^ {fix}"
-    )
 
 
 def _finite(value: float, formula: Formula) -> float:
@@ -197,6 +203,9 @@ def evaluate(model: Model, settings: Mapping[str, float]) -> Problem:
         frozen(limits),
         start,
         end,
+        model.derived(Timing).breaks(
+            parameters, start, min(end.high, start + 30 * (end.guess - start))
+        ),
     )
 
 

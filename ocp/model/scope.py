@@ -1,4 +1,4 @@
-"""Gives names their meaning: turns an entry's text into a checked expression."""
+"""Gives names their meaning: turns an entry's text into checked expressions."""
 
 from __future__ import annotations
 
@@ -6,11 +6,12 @@ import copy
 import graphlib
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial
 
 from ocp.errors import suggest
+from ocp.model import shaped
 from ocp.model.entry import Entry
 from ocp.model.expression import (
     COMPARISONS,
@@ -24,16 +25,21 @@ from ocp.model.expression import (
     symbol,
     walk,
 )
-from ocp.model.parser import ExpressionError, parse
+from ocp.model.parser import NAME, ExpressionError, parse
+from ocp.model.shaped import Group, Shaped, ShapeError
+from ocp.model.spelling import respelt
 
 CONSTANT = frozenset({"parameter"})
-FINAL = CONSTANT | {"state", "time"}
+TIMED = CONSTANT | {"time"}
+FINAL = TIMED | {"state"}
 ANY = FINAL | {"control"}
 
-_NAME = re.compile(r"[^\W\d]\w*")
-_FUNCTIONS = (*UNARY, "min", "max")
+MAX_OPERATIONS = 500_000
+
+_FUNCTIONS = (*UNARY, "min", "max", "sum", "if")
 _ALLOWED = {
-    CONSTANT: "only numbers and parameters can be used here",
+    CONSTANT: "use numbers and parameters; what changes goes in [definitions] or [constraints]",
+    TIMED: "a condition can use only t and parameters; min() and max() take states",
     FINAL: "at the final time, use states, parameters and t",
 }
 
@@ -47,15 +53,21 @@ class Formula:
 
 
 class Scope:
-    """The names of one problem: what kind each is, and what kinds it depends on."""
+    """The names of one problem: what kind each is, its shape, and what kinds it depends on.
 
-    def __init__(self) -> None:
+    A grouped name stands for its members, such as S[65+], which are names too.
+    """
+
+    def __init__(self, groups: Mapping[str, Group]) -> None:
+        self.groups = groups
         self.kinds: dict[str, str] = {TIME: "time"}
-        self._functions: tuple[str, ...] = _FUNCTIONS
+        self._values = {TIME: Shaped.single(symbol(TIME))}
         self._depends: dict[str, frozenset[str]] = {TIME: frozenset({"time"})}
+        self._functions: tuple[str, ...] = _FUNCTIONS
+        self._operations = 0
 
     def declare(self, name: str, kind: str, entry: Entry) -> None:
-        if not _NAME.fullmatch(name):
+        if not re.fullmatch(NAME, name):
             raise entry.error(
                 f"'{name}' cannot be a name", "use letters, digits and _, and start with a letter"
             )
@@ -65,22 +77,83 @@ class Scope:
             raise entry.error(f"'{name}' is already a {self.kinds[name]}", "rename one of the two")
         self.kinds[name] = kind
         if kind != "definition":
-            self._depends[name] = frozenset({kind})
+            self._depends[name] = frozenset({"time" if kind == "series" else kind})
+
+    def place(self, name: str, axes: tuple[Group, ...]) -> list[str]:
+        """Give a declared name its shape. Returns its members."""
+        members = [name + suffix for suffix in shaped.suffixes(axes)]
+        self._values[name] = value = Shaped(axes, tuple(map(symbol, members)))
+        for member, node in zip(members, value.nodes, strict=True):
+            self.kinds[member], self._depends[member] = self.kinds[name], self._depends[name]
+            self._values[member] = Shaped.single(node)
+        return members
 
     def extended(self, kinds: dict[str, str]) -> Scope:
         """A copy with more names, for a problem derived from the user's."""
         other = copy.copy(self)
-        other.kinds = self.kinds | kinds
-        other._depends = self._depends | {name: frozenset({kind}) for name, kind in kinds.items()}
+        other.kinds, other._depends, other._values = (
+            {**self.kinds, **kinds},
+            dict(self._depends),
+            dict(self._values),
+        )
+        for name, kind in kinds.items():
+            other._depends[name] = frozenset({kind})
+            other.place(name, ())
         return other
 
-    def named(self, table: Entry, allowed: frozenset[str]) -> dict[str, Formula]:
-        """A table whose entries may use each other, ordered so that each follows what it uses."""
-        entries = dict(table.items())
-        trees = {name: self.tree(entry) for name, entry in entries.items()}
-        uses = {name: [n for n in names_in(tree) if n in trees] for name, tree in trees.items()}
+    def depends(self, node: Node) -> frozenset[str]:
+        return frozenset().union(*(self._depends[name] for name in names_in(node)))
+
+    def kinds_behind(self, name: str) -> frozenset[str]:
+        return self._depends[name]
+
+    def axes(self, name: str) -> tuple[Group, ...]:
+        return self._values[name].axes
+
+    def members(self, name: str) -> list[str]:
+        return [node.name for node in self._values[name].nodes]
+
+    def declared(self, *kinds: str) -> list[str]:
+        return [name for name, kind in self.kinds.items() if kind in kinds and "[" not in name]
+
+    def names(self, *kinds: str) -> list[str]:
+        """In the file's order, with groups expanded."""
+        return [member for name in self.declared(*kinds) for member in self.members(name)]
+
+    def resolve(self, name: str) -> str:
+        """The declared spelling of `name`, if there is one."""
+        if name in self.kinds:
+            return name
+        family, bracket, member = name.partition("[")
+        family = family if family in self.kinds else respelt(family, self.kinds) or family
+        return (
+            family
+            + bracket
+            + ",".join(part.strip().strip("\"'") for part in member[:-1].split(","))
+            + "]" * len(bracket)
+        )
+
+    def require(self, name: str, entry: Entry, *kinds: str) -> str:
+        """`name`, once it is known to be of one of `kinds`."""
+        if self.kinds.get(found := self.resolve(name)) not in kinds:
+            known = self.names(*kinds) if "[" in name else self.declared(*kinds)
+            raise entry.error(f"'{name}' is not a {' or '.join(kinds)}", suggest(name, known))
+        return found
+
+    def named(
+        self, entries: Mapping[str, Entry], allowed: frozenset[str], read: Callable[[Entry], Shaped]
+    ) -> dict[str, Formula]:
+        """Entries that may use each other, by member, ordered so that each follows what it uses."""
+        used = {
+            name: [self.resolve(n).partition("[")[0] for n in self._names_under(entry)]
+            for name, entry in entries.items()
+        }
         try:
-            order = list(graphlib.TopologicalSorter(uses).static_order())
+            order = list(
+                graphlib.TopologicalSorter(
+                    {name: [n for n in names if n in entries] for name, names in used.items()}
+                ).static_order()
+            )
         except graphlib.CycleError as error:
             cycle = error.args[1][::-1]
             raise entries[cycle[0]].error(
@@ -88,22 +161,22 @@ class Scope:
             ) from None
         formulas = {}
         for name in order:
-            formulas[name] = self.formula(entries[name], allowed, trees[name])
-            self._depends.setdefault(name, self.depends(formulas[name].node))
+            value = read(entries[name])
+            self._depends.setdefault(
+                name, allowed & frozenset().union(*(self._depends.get(n, ()) for n in used[name]))
+            )
+            for member, node in zip(self.place(name, value.axes), value.nodes, strict=True):
+                formulas[member] = Formula(node, entries[name])
         return formulas
 
-    def depends(self, node: Node) -> frozenset[str]:
-        return frozenset().union(*(self._depends[name] for name in names_in(node)))
-
-    def names(self, *kinds: str) -> list[str]:
-        return [name for name, kind in self.kinds.items() if kind in kinds]
-
-    def require(self, name: str, entry: Entry, *kinds: str) -> str:
-        """`name`, once it is known to be of one of `kinds`."""
-        if self.kinds.get(name) not in kinds:
-            wanted = " or ".join(kinds)
-            raise entry.error(f"'{name}' is not a {wanted}", suggest(name, self.names(*kinds)))
-        return name
+    def _names_under(self, entry: Entry) -> Iterator[str]:
+        if isinstance(entry.value, str):
+            yield from names_in(self.tree(entry))
+        elif entry.is_table:
+            yield from self._names_under(entry["value"])
+        elif entry.is_list and len(entry.path) < 6:
+            for item in entry.elements("a list"):
+                yield from self._names_under(item)
 
     def tree(self, entry: Entry) -> Node:
         if not isinstance(entry.value, str):
@@ -113,16 +186,48 @@ class Scope:
         except ExpressionError as error:
             raise entry.error(str(error), error.fix, error.span) from None
 
-    def formula(self, entry: Entry, allowed: frozenset[str], tree: Node | None = None) -> Formula:
+    def expression(self, entry: Entry, allowed: frozenset[str], tree: Node | None = None) -> Shaped:
         """The expression in `entry`, which may depend only on the `allowed` kinds of name."""
         root = tree or self.tree(entry)
-        done: dict[Node, Node] = {}
-        try:
-            for node in walk(root):
-                done[node] = self._bind(node, [done[arg] for arg in node.args], allowed)
-        except ExpressionError as error:
-            raise entry.error(str(error), error.fix, error.span) from None
-        return Formula(done[root], entry)
+        conditions = {
+            node.args[0] for node in walk(root) if node.op == "call" and node.name == "if"
+        }
+        timed = {node for condition in conditions for node in walk(condition)}
+        done: dict[Node, Shaped] = {}
+        for node in walk(root):
+            args = [done[arg] for arg in node.args]
+            try:
+                if (node.op in COMPARISONS) != (node in conditions):
+                    fix = "compare in [constraints], or in the first part of if(t < 30, a, b)"
+                    raise ShapeError(
+                        "a condition needs one of < <= > >= == !="
+                        if node in conditions
+                        else f"'{node.op}' is not arithmetic",
+                        fix,
+                    )
+                self.spend(_cost(node, args))
+                done[node] = self._bind(node, args, allowed & TIMED if node in timed else allowed)
+            except ShapeError as error:
+                raise entry.error(str(error), error.fix, node.span) from None
+        return done[root]
+
+    def spend(self, operations: int) -> None:
+        self._operations += operations
+        if self._operations > MAX_OPERATIONS:
+            raise ShapeError(
+                f"the model passes the limit of {MAX_OPERATIONS:,} operations", "use fewer groups"
+            )
+
+    def formula(self, entry: Entry, allowed: frozenset[str], tree: Node | None = None) -> Formula:
+        value = self.expression(entry, allowed, tree)
+        if value.axes:
+            span = (0, len(str(entry.value)))
+            raise entry.error(
+                f"this must be a single number, but is {value}",
+                "add up with sum(), or name a member, as in I[65+]",
+                span,
+            )
+        return Formula(value.nodes[0], entry)
 
     def output(
         self, entry: Entry, allowed: frozenset[str], extra: tuple[str, ...] = OVER_TIME
@@ -135,50 +240,71 @@ class Scope:
     def optional(self, entry: Entry, allowed: frozenset[str] = CONSTANT) -> Formula | None:
         return self.formula(entry, allowed) if entry.given else None
 
-    def _bind(self, node: Node, args: list[Node], allowed: frozenset[str]) -> Node:
+    def _bind(self, node: Node, args: list[Shaped], allowed: frozenset[str]) -> Shaped:
+        if node.op == "number":
+            return Shaped.single(node)
         if node.op == "name":
-            return self._name(node, allowed)
+            return self._name(self.resolve(node.name), allowed)
         if node.op == "call":
-            return self._call(node, args)
-        if node.op in COMPARISONS or node.op == "@":
-            raise ExpressionError(
-                f"'{node.op}' is not arithmetic", node.span, "comparisons go in [constraints]"
-            )
-        return node if node.op == "number" else apply(node.op, *args)
+            return self._call(node.name, args)
+        if node.op == "@":
+            return shaped.product(*args)
+        return shaped.each(partial(apply, node.op), args, f"'{node.op}'")
 
-    def _name(self, node: Node, allowed: Collection[str]) -> Node:
-        name = node.name
-        if name not in self.kinds:
-            if name == "pi":
-                return number(math.pi)
+    def _name(self, name: str, allowed: Collection[str]) -> Shaped:
+        family = name.partition("[")[0]
+        if family not in self.kinds:
+            if name in ("pi", "π"):
+                return Shaped.single(number(math.pi))
             fix = suggest(name, self.kinds)
             if not fix.startswith("did"):
                 fix = "add it to [parameters], [states], [controls] or [definitions]"
-            raise ExpressionError(f"unknown name '{name}'", node.span, fix)
-        kind = self.kinds[name]
-        barred = sorted(self._depends.get(name, {kind}) - set(allowed))
-        if (kind == "definition" and name not in self._depends) or barred:
-            what = "the time" if kind == "time" else f"a {kind}"
-            if kind not in barred:
-                what += f" that depends on a {barred[0]}"
-            fix = _ALLOWED.get(frozenset(allowed), "use only: " + ", ".join(sorted(allowed)))
-            raise ExpressionError(f"'{name}' is {what}", node.span, fix)
-        return symbol(name)
-
-    def _call(self, node: Node, args: list[Node]) -> Node:
-        name = node.name
-        if name not in self._functions:
-            fix = "write * to multiply" if name in self.kinds else suggest(name, self._functions)
-            fix = "the natural logarithm is log" if name == "ln" else fix
-            raise ExpressionError(f"unknown function '{name}'", node.span, fix)
-        if name in OVER_TIME and any(inner.op in OVER_TIME for inner in walk(args[0])):
-            raise ExpressionError(f"{name} holds another function over time", node.span, "use one")
-        if name in UNARY or name in OVER_TIME:
-            if len(args) != 1:
-                raise ExpressionError(f"{name} takes one value", node.span, f"write {name}(x)")
-            return apply(name, *args)
-        if len(args) < 2:
-            raise ExpressionError(
-                f"{name} takes two or more values", node.span, f"write {name}(a, b)"
+            raise ShapeError(f"unknown name '{name}'", fix)
+        kind = self.kinds[family]
+        barred = sorted(self._depends.get(family, {kind}) - set(allowed))
+        if barred:
+            what = {"time": "the time", "series": "a time series"}.get(kind, f"a {kind}")
+            if kind == "definition" and kind not in barred:
+                what += f" that depends on {'the' if barred[0] == 'time' else 'a'} {barred[0]}"
+            raise ShapeError(
+                f"'{name}' is {what}",
+                _ALLOWED.get(frozenset(allowed), "use only: " + ", ".join(sorted(allowed))),
             )
-        return reduce(lambda a, b: apply(name, a, b), args)
+        if name not in self._values:
+            raise ShapeError(f"'{family}' has no such member", suggest(name, self.members(family)))
+        return self._values[name]
+
+    def _call(self, name: str, args: list[Shaped]) -> Shaped:
+        if name not in self._functions:
+            fix = (
+                "write * to multiply"
+                if self.resolve(name) in self.kinds
+                else suggest(name, self._functions)
+            )
+            raise ShapeError(
+                f"unknown function '{name}'",
+                "the natural logarithm is log" if name == "ln" else fix,
+            )
+        if name in ("min", "max", "sum") and len(args) == 1 and (args[0].axes or name == "sum"):
+            return Shaped.single(shaped.folded("+" if name == "sum" else name, args[0].nodes))
+        if name in ("min", "max"):
+            if len(args) < 2:
+                raise ShapeError(
+                    f"{name} takes a vector, or two or more values", f"write {name}(a, b)"
+                )
+            return shaped.each(lambda *nodes: shaped.folded(name, nodes), args, name)
+        if len(args) != (3 if name == "if" else 1):
+            raise ShapeError(
+                f"{name} has {len(args)} values here",
+                "write if(t < 30, a, b)" if name == "if" else f"write {name}(x)",
+            )
+        if name in OVER_TIME and any(inner.op in OVER_TIME for inner in walk(args[0].nodes[0])):
+            raise ShapeError(f"{name} holds another function over time", "use one")
+        return shaped.each(partial(apply, name), args, name)
+
+
+def _cost(node: Node, args: list[Shaped]) -> int:
+    sizes = [len(arg.nodes) for arg in args]
+    if node.op == "@" and args[1].axes:
+        return 2 * sizes[0] * sizes[1] // args[1].shape[0]
+    return max(sizes, default=0) * max(len(args) - 1, 1)

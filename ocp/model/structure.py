@@ -30,6 +30,26 @@ class ControlSpec:
 
 
 @dataclass(frozen=True)
+class Series:
+    """Straight between its rows, or `stepped`. Times that are `dated` count from the start."""
+
+    entry: Entry
+    times: tuple[float, ...]
+    values: tuple[float, ...]
+    stepped: bool
+    dated: bool
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """A flow between two states. The outside has the empty name."""
+
+    source: str
+    target: str
+    rate: Formula
+
+
+@dataclass(frozen=True)
 class Constraint:
     """`left` `relation` `right`, along the ``path``, at the ``final`` time, or ``integral``."""
 
@@ -89,9 +109,11 @@ class Model:
     start: Formula | None
     end: Formula | Free
     parameters: Mapping[str, Formula]
+    series: Mapping[str, Series]
     states: Mapping[str, Formula | Free]
     controls: Mapping[str, ControlSpec]
     definitions: Mapping[str, Formula]
+    flows: tuple[Transfer, ...]
     dynamics: Mapping[str, Formula]
     objective: Objective | None
     constraints: tuple[Constraint, ...]
@@ -111,6 +133,14 @@ class Model:
     def sign(self) -> float:
         """The factor that turns the objective into one to minimise."""
         return -1.0 if self.objective and self.objective.sense == "maximize" else 1.0
+
+    def formulas(self) -> list[Formula]:
+        """Every expression that is evaluated along a path."""
+        tables = [vars(table).values() for table in (self.objective, self.economics) if table]
+        found = [*self.definitions.values(), *self.dynamics.values()]
+        found += [item for table in tables for item in table if isinstance(item, Formula)]
+        found += [side for c in self.constraints for side in (c.left, c.right)]
+        return [*found, *(self.fit.observe.values() if self.fit else ())]
 
     def require_objective(self) -> Objective:
         if not self.objective:

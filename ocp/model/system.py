@@ -11,6 +11,7 @@ import numpy as np
 from ocp.model.equations import Equations
 from ocp.model.problem import Problem
 from ocp.model.scope import Formula
+from ocp.model.timing import line_at
 from ocp.numerics import Array, Mask, at_points, column, compiled
 
 
@@ -36,7 +37,14 @@ class System:
         self.final_equal = np.array([c.relation == "==" for c in equations.end_constraints], bool)
 
     def clock(self, t: Array, middle: Array | None = None) -> Array:
-        return np.column_stack([t, t if middle is None else middle])
+        middle, problem = t if middle is None else middle, self.problem
+        columns = [t, middle]
+        if problem.model.series:
+            times, rows = np.unique(middle, return_inverse=True)
+            for series in problem.model.series.values():
+                lines = [line_at(series, problem.start, time) for time in times.tolist()]
+                columns.append(np.reshape(lines, (-1, 2))[rows])
+        return np.column_stack(columns)
 
     def bounds(self, middle: Array) -> tuple[Array, Array]:
         """Each control's bounds on the intervals with these middles."""

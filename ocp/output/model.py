@@ -37,7 +37,12 @@ def model_summary(problem: Problem) -> dict[str, Any]:
     summary: dict[str, Any] = {
         "name": problem.name,
         "time": {"start": problem.start, "end": _range(problem.end), "unit": model.unit},
+        "groups": {name: list(group.members) for name, group in model.scope.groups.items()},
         "parameters": {name: problem.parameters[name] for name in model.scope.names("parameter")},
+        "series": {
+            name: f"{len(s.times)} rows of {s.entry['file'].value}"
+            for name, s in model.series.items()
+        },
         "states": {name: _range(initial) for name, initial in problem.initial.items()},
         "controls": {name: _control(control) for name, control in problem.limits.items()},
         "definitions": texts(model.definitions),
@@ -53,7 +58,7 @@ def model_summary(problem: Problem) -> dict[str, Any]:
         summary["objective"] = {"sense": objective.sense, **terms}
     if economics:
         summary["economics"] = texts(vars(economics))
-    return summary
+    return {**summary, "warnings": problem.warnings}
 
 
 def _shown(value: Any) -> str:

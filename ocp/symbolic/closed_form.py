@@ -8,7 +8,7 @@ import sympy as sp
 
 from ocp.epidemic.reproduction import r0
 from ocp.errors import InputError, SolveError
-from ocp.model.expression import TIME, Node, calculator
+from ocp.model.expression import Node, calculator
 from ocp.model.problem import Problem
 from ocp.symbolic.algebra import Algebra, Expr
 
@@ -94,7 +94,7 @@ def closed_r0(problem: Problem, algebra: Algebra) -> Node | None:
         )
     )
     values = {name: problem.value(name) for name in (*problem.parameters, *problem.controls)}
-    values |= {TIME: problem.start} | {
+    values |= problem.at_time(problem.start) | {
         name: value or 0.0 for name, value in truth.disease_free.items()
     }
     compute = calculator(values)

@@ -18,9 +18,9 @@ MAX_CELLS = 5_000_000
 Rows = list[tuple[int, list[object]]]
 
 
-def read_rows(path: Path) -> tuple[list[Rows], str]:
+def read_rows(path: Path, content: bytes | None = None) -> tuple[list[Rows], str]:
     """Each sheet's rows that are not empty, and the separator (none for a workbook)."""
-    content = read_bytes(path)
+    content = read_bytes(path) if content is None else content
     if content.startswith(b"PK\x03\x04"):
         return _workbook(content, path), ""
     if content.startswith(b"\xd0\xcf\x11\xe0"):

@@ -113,17 +113,21 @@ class Sheet:
             )
         return ordered[0]
 
-    def times(self, start: float, date: datetime | None) -> list[float]:
-        """The time column. Dates count days from `start`, which is `date` or the first row."""
+    def _time_column(self) -> tuple[str, int]:
         found = [(name, i) for name in TIME_COLUMNS if (i := self.find(name)) is not None]
-        # A state named T is not the time, if another column can be.
-        found.sort(key=lambda item: self.header[item[1]] == "T")
         if not found:
             raise self.error(None, "there is no time column", "name one t, day, time or date")
-        name, column = found[0]
-        if name != "date" and (
-            _is_number(self.cells(column)[0]) or not as_date(self.cells(column)[0], "day")
-        ):
+        return found[0]
+
+    def is_dated(self) -> bool:
+        name, column = self._time_column()
+        first = self.cells(column)[0]
+        return name == "date" or (not _is_number(first) and as_date(first, "day") is not None)
+
+    def times(self, start: float, date: datetime | None) -> list[float]:
+        """The time column. Dates count days from `start`, which is `date` or the first row."""
+        column = self._time_column()[1]
+        if not self.is_dated():
             return self.numbers(column)
         dates = self.dates(column)
         origin = date or min(dates)
@@ -155,9 +159,9 @@ def _is_note(cells: list[object]) -> bool:
     )
 
 
-def read_sheet(path: Path, expected: Sequence[str]) -> Sheet:
+def read_sheet(path: Path, expected: Sequence[str], content: bytes | None = None) -> Sheet:
     """The table whose header is the first row that holds the most of the `expected` names."""
-    sheets, separator = read_rows(path)
+    sheets, separator = read_rows(path, content)
     keys = set(map(_key, expected))
     candidates = [
         (len(keys & set(map(_key, cells))), sum(cell != "" for cell in cells) > 1, -number, -i)
@@ -171,9 +175,9 @@ def read_sheet(path: Path, expected: Sequence[str]) -> Sheet:
     return _sheet(path, rows[-i][1], rows[1 - i :], separator)
 
 
-def read_matrix(path: Path) -> tuple[list[list[float]], list[str], list[str]]:
+def read_matrix(path: Path, content: bytes) -> tuple[list[list[float]], list[str], list[str]]:
     """A block of numbers, with the labels of its rows and of its columns where it has them."""
-    sheets, separator = read_rows(path)
+    sheets, separator = read_rows(path, content)
     rows = next((rows for rows in sheets if rows), [])
     first = next((i for i, (_, cells) in enumerate(rows) if any(map(_is_number, cells))), None)
     if first is None:

@@ -1,0 +1,107 @@
+"""The compartments and the arrows between them. A grouped state is one compartment."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ocp.model.expression import REAL, Evaluator, families
+from ocp.model.notation import as_text
+from ocp.model.structure import Model
+
+_MAX_TERMS = 400
+
+Terms = dict[tuple[str, ...], float]  # each product of names, and its coefficient
+
+
+class Arrow(NamedTuple):
+    """The outside has the empty name."""
+
+    source: str
+    target: str
+    label: str = ""
+
+
+def _family(name: str) -> str:
+    return name.partition("[")[0]
+
+
+def _plus(a: Terms, b: Terms, sign: int = 1) -> Terms:
+    sums = {product: a.get(product, 0) + sign * b.get(product, 0) for product in a | b}
+    return {product: coefficient for product, coefficient in sums.items() if coefficient}
+
+
+def _whole(op: str) -> Callable[..., Terms]:
+    """An operation that is not multiplied out becomes a name of its own."""
+    return lambda *args: {(f"{op} {hash(tuple(frozenset(arg.items()) for arg in args))}",): 1.0}
+
+
+def _times(a: Terms, b: Terms) -> Terms:
+    if len(a) * len(b) > _MAX_TERMS:
+        return _whole("*")(a, b)
+    products: Terms = {}
+    for one, x in a.items():
+        for other, y in b.items():
+            key = tuple(sorted(one + other))
+            products[key] = products.get(key, 0) + x * y
+    return products
+
+
+_EXPAND: dict[str, Callable[..., Terms]] = {
+    **{op: _whole(op) for op in REAL},
+    "+": _plus,
+    "-": lambda a, b: _plus(a, b, -1),
+    "neg": lambda a: _plus({}, a, -1),
+    "*": _times,
+    "/": lambda a, b: _times(a, _whole("1/")(b)),
+}
+
+
+def _inferred(model: Model) -> list[Arrow]:
+    """Multiplies the equations out, and pairs where each term leaves with where it enters."""
+    values: dict[str, Terms] = {}
+    expand: Evaluator[Terms] = Evaluator(
+        _EXPAND, lambda name: values.get(name, {(name,): 1.0}), lambda x: {(): x}
+    )
+    for name, formula in model.definitions.items():
+        values[name] = expand(formula.node)
+    firsts = [next(iter(members.values())) for members in families(model.states).values()]
+    rates = {name: expand(model.dynamics[name].node) for name in firsts}
+    arrows: dict[Arrow, None] = {}
+    products = {product: None for terms in rates.values() for product in terms}
+    for product in products:
+        signs = {name: terms[product] > 0 for name, terms in rates.items() if product in terms}
+        # In beta*(1 - u)*S*I, the product without u gives the direction. The other only weakens it.
+        shorter = [product[:i] + product[i + 1 :] for i in range(len(product))]
+        weakens = {
+            name
+            for name in signs
+            for less in shorter
+            if rates[name].get(less, 0) * rates[name][product] < 0
+        }
+        sources = [name for name in signs if not signs[name] and name not in weakens]
+        targets = [name for name in signs if signs[name] and name not in weakens]
+        if (sources and targets) or not weakens:
+            arrows |= {
+                Arrow(_family(a), _family(b)): None
+                for a in sources or [""]
+                for b in targets or [""]
+            }
+    return list(arrows)
+
+
+def arrows_of(model: Model) -> list[Arrow]:
+    """From [flows]; where there is [dynamics], from the terms of the equations."""
+    labels: dict[tuple[str, str], str] = {}
+    for flow in model.flows:
+        written = flow.rate.entry.value
+        text = (
+            written
+            if isinstance(written, str)
+            else re.sub(r"\[[^\]]*\]", "", as_text(flow.rate.node))
+        )
+        labels.setdefault((_family(flow.source), _family(flow.target)), text)
+    if model.root["dynamics"].given:
+        labels = {arrow[:2]: "" for arrow in _inferred(model)} | labels
+    return [Arrow(*ends, label) for ends, label in labels.items() if ends[0] != ends[1]]

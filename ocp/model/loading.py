@@ -1,0 +1,71 @@
+"""From a file, or from the tables that it would hold, to a `Problem`."""
+
+from __future__ import annotations
+
+import copy
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ocp.errors import InputError
+from ocp.files import read_text
+from ocp.model.entry import Entry, Source
+from ocp.model.problem import Problem, evaluate
+from ocp.model.reader import read_model
+from ocp.model.spelling import repaired
+
+MAX_BYTES = 2_000_000
+
+
+def load(path: str | os.PathLike[str]) -> Problem:
+    """Read and check a problem file. Raises `InputError`, which names the place and a fix."""
+    file = Path(path)
+    return from_text(Source(str(file), read_text(file, MAX_BYTES), file.parent))
+
+
+def from_text(source: Source) -> Problem:
+    if deep := re.search(
+        r"(?:[\[{]\s*){100}|(?:\.[\w-]+){100}", source.text
+    ):  # tomllib is slow on these
+        line = source.text.count("\n", 0, deep.start()) + 1
+        raise InputError(
+            f"{source.name}:{line}: this nests past the limit of 100 levels\n    write it flat"
+        )
+    try:
+        data = tomllib.loads(source.text)
+    except (ValueError, RecursionError):
+        source = replace(source, text=repaired(source.text))
+        try:
+            data = tomllib.loads(source.text)
+        except (ValueError, RecursionError) as error:
+            raise _syntax_error(source, str(error)) from None
+    return rebuilt(data, source, {})
+
+
+def from_tables(data: Mapping[str, Any]) -> Problem:
+    return rebuilt(copy.deepcopy(data), Source("<problem>"), {})
+
+
+def rebuilt(data: object, source: Source, settings: Mapping[str, float]) -> Problem:
+    return evaluate(read_model(Entry(data, (), source)), settings)
+
+
+def _syntax_error(source: Source, message: str) -> InputError:
+    fix = (
+        'write `name = value`, with a decimal point, and with expressions in quotes: gamma = "1/7"'
+    )
+    if "overwrite" in message or "twice" in message:
+        fix = "this name or table is already in the file: remove one of the two"
+    place = re.search(r" \(at line (\d+), column (\d+)\)", message)
+    if not place:
+        return InputError(f"{source.name}: not valid TOML: {message}\n    {fix}")
+    line, column = int(place[1]), int(place[2])
+    shown = source.text.split("\n")[line - 1][max(0, column - 80) : column + 40]
+    return InputError(
+        f"{source.name}:{line}: not valid TOML: {message[: place.start()]}\n"
+        f"    {shown}\n    {' ' * min(column - 1, 79)}^ {fix}"
+    )

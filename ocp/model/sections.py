@@ -1,0 +1,159 @@
+"""The tables that say what to do with a model: its objective, constraints and analyses."""
+
+from __future__ import annotations
+
+import math
+
+from ocp.model import shaped
+from ocp.model.entry import Entry
+from ocp.model.flows import added_up
+from ocp.model.groups import by_member, fitted, read_value
+from ocp.model.scope import ANY, CONSTANT, FINAL, Formula, Scope
+from ocp.model.shaped import Group, Shaped, ShapeError
+from ocp.model.structure import (
+    Calibration,
+    Constraint,
+    Economics,
+    Epidemic,
+    Free,
+    Objective,
+    Transfer,
+)
+
+RANGE = ("min", "max", "guess")
+_NO_BOUND = {"min": -math.inf, "max": math.inf}
+
+
+def read_settings(table: Entry, scope: Scope, keys: tuple[str, ...]) -> dict[str, Shaped]:
+    given = [key for key in keys if table[key].given and table[key].value != _NO_BOUND.get(key)]
+    return {key: read_value(table[key], scope, CONSTANT) for key in given}
+
+
+def settings_by_member(
+    table: Entry, settings: dict[str, Shaped], axes: tuple[Group, ...]
+) -> list[dict[str, Formula]]:
+    nodes = {
+        key: fitted(value, axes, table[key], str(table.path[-1])) for key, value in settings.items()
+    }
+    count = len(shaped.suffixes(axes))
+    return [{key: Formula(nodes[key][i], table[key]) for key in settings} for i in range(count)]
+
+
+def read_objective(table: Entry, scope: Scope) -> Objective | None:
+    if not table.given:
+        return None
+    table.only("running", "terminal", "sense")
+    if not (table["running"].given or table["terminal"].given):
+        raise table.error("there is nothing to optimise", 'add running = "…" or terminal = "…"')
+    return Objective(
+        scope.optional(table["running"], ANY),
+        scope.optional(table["terminal"], FINAL),
+        table["sense"].choice("minimize", "maximize"),
+    )
+
+
+def read_constraints(table: Entry, scope: Scope) -> tuple[Constraint, ...]:
+    allowed = {"path": (ANY, ANY), "final": (FINAL, FINAL), "integral": (ANY, CONSTANT)}
+    constraints = []
+    for kind, entries in table.only(*allowed).items():
+        for entry in entries.elements('a list, such as ["I <= 100"]'):
+            text, tree = entry.text(), scope.tree(entry)
+            if tree.op not in ("<=", ">=", "=="):
+                raise entry.error(
+                    "a constraint needs one of <=, >= or ==", "such as I <= 100", (0, len(text))
+                )
+            sides = [
+                scope.expression(entry, kinds, side)
+                for kinds, side in zip(allowed[kind], tree.args, strict=True)
+            ]
+            try:
+                axes = shaped.common_axes(sides, f"'{tree.op}'")
+            except ShapeError as error:
+                raise entry.error(str(error), error.fix, (0, len(text))) from None
+            lefts, rights = (fitted(side, axes, entry, "the constraint") for side in sides)
+            for suffix, left, right in zip(shaped.suffixes(axes), lefts, rights, strict=True):
+                title = f"{text} {suffix}" if suffix else text
+                constraints.append(
+                    Constraint(kind, title, Formula(left, entry), tree.op, Formula(right, entry))
+                )
+    return tuple(constraints)
+
+
+def read_economics(table: Entry, scope: Scope) -> Economics | None:
+    if not table.given:
+        return None
+    table.only("cost", "burden", "discount")
+    return Economics(
+        scope.formula(table["cost"], ANY),
+        scope.formula(table["burden"], ANY),
+        scope.optional(table["discount"]),
+    )
+
+
+def _names(entry: Entry, scope: Scope, kind: str) -> tuple[str, ...]:
+    items = entry.elements(f"a list of {kind}s, each in quotes")
+    return tuple(dict.fromkeys(scope.require(item.text(), item, kind) for item in items))
+
+
+def read_strategies(table: Entry, scope: Scope) -> dict[str, tuple[str, ...]] | None:
+    if not table.given:
+        return None
+    strategies = {name: _names(entry, scope, "control") for name, entry in table.items()}
+    if strategies.get("none"):
+        raise table["none"].error("'none' is the strategy with no control", "choose another name")
+    return strategies
+
+
+def _by_state(table: Entry, scope: Scope, allowed: frozenset[str]) -> dict[str, Formula]:
+    formulas: dict[str, Formula] = {}
+    for name, entry in table.items():
+        formulas |= by_member(scope.require(name, entry, "state"), entry, scope, allowed)
+    return formulas
+
+
+def read_epidemic(table: Entry, scope: Scope, flows: tuple[Transfer, ...]) -> Epidemic | None:
+    if not table.given:
+        return None
+    table.only("infected", "new_infections", "disease_free")
+    infected = dict.fromkeys(
+        m for name in _names(table["infected"], scope, "state") for m in scope.members(name)
+    )
+    if not infected:
+        raise table["infected"].error("no infected states", 'list them: infected = ["E", "I"]')
+    new_infections = _by_state(table["new_infections"], scope, ANY)
+    for name, formula in new_infections.items():
+        if name not in infected:
+            raise formula.entry.error(f"'{name}' is not infected", "add it to `infected`")
+    entering = [f for f in flows if f.source and f.source not in infected and f.target in infected]
+    new_infections = new_infections or added_up((flow.target, "+", flow.rate) for flow in entering)
+    free = table["disease_free"]
+    state = _by_state(free, scope, CONSTANT | {"control"}) if free.given else None
+    return Epidemic(tuple(infected), new_infections, state)
+
+
+def read_fit(table: Entry, scope: Scope) -> Calibration | None:
+    if not table.given:
+        return None
+    table.only("estimate", "observe", "loss")
+    estimate: dict[str, Free] = {}
+    for key, entry in table["estimate"].items():
+        name = scope.require(key, entry, "parameter", "state")
+        each = settings_by_member(
+            entry, read_settings(entry.only(*RANGE), scope, RANGE), scope.axes(name)
+        )
+        estimate |= {
+            member: Free(entry, own) for member, own in zip(scope.members(name), each, strict=True)
+        }
+    observe = {
+        name: scope.output(entry, ANY, ("cumulative", "increase"))
+        for name, entry in table["observe"].items()
+    }
+    if not estimate:
+        raise table["estimate"].error(
+            "nothing is estimated", "write estimate = { beta = { min = 0 } }"
+        )
+    if not observe:
+        raise table["observe"].error("nothing is observed", 'write observe = { cases = "I" }')
+    return Calibration(
+        estimate, observe, table["loss"].choice("least_squares", "poisson", "negative_binomial")
+    )

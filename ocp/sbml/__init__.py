@@ -1,0 +1,1 @@
+"""SBML models, turned into problem files."""

@@ -1,0 +1,109 @@
+"""Reads an SBML file, and writes the problem file."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import re
+from pathlib import Path
+
+from ocp.errors import InputError
+from ocp.extras import require
+from ocp.files import read_text
+from ocp.model.entry import Source
+from ocp.model.expression import Node
+from ocp.model.loading import from_text
+from ocp.model.notation import as_text
+from ocp.sbml.translation import Translation
+
+_DRAWING_ONLY = ("layout", "render", "groups", "l3v2extendedmath")
+_NEXT_STEPS = """
+# To find a best policy, add a control, use it in a rate above, and give an objective:
+#
+# [controls]
+# u = {{ min = 0, max = 0.8, label = "share of contacts avoided" }}   # multiply a rate by (1 - u)
+#
+# [objective]
+# running = "{state} + 100*u^2"
+"""
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(" ".join(text.split()).replace("\x7f", ""), ensure_ascii=False)
+
+
+def _line(name: str, node: Node, comment: str) -> str:
+    plain = node.op == "number" and abs(node.value) < 1e15
+    value = (
+        as_text(node)
+        if plain
+        else repr(node.value)
+        if node.op == "number"
+        else _quoted(as_text(node))
+    )
+    key = name if re.fullmatch(r"\w+", name, re.ASCII) else _quoted(name)
+    return f"{key} = {value}" + (f"  # {_quoted(comment)[1:-1]}" if comment else "")
+
+
+def import_sbml(path: str | os.PathLike[str], end: float = 100) -> str:
+    """The text of a problem file with the model's ids as names, and the horizon 0 to `end`.
+
+    Raises `InputError`, with a list, if the model uses what a problem file cannot express.
+    """
+    libsbml, file = require("libsbml"), Path(path)
+    if not 0 < end < math.inf:
+        raise InputError(f"the end is {end:g}\n    give a positive time")
+    xml = re.sub(r"^\s*<\?xml.*?\?>", "", read_text(file), flags=re.DOTALL)
+    if "<!DOCTYPE" in xml or "<!ENTITY" in xml:
+        raise InputError(
+            f"{file}: SBML has no DOCTYPE or entities, and this file has\n    remove them"
+        )
+    document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + xml)
+    faults = [
+        e
+        for e in map(document.getError, range(document.getNumErrors()))
+        if e.isError() or e.isFatal()
+    ]
+    model = document.getModel()
+    if faults or model is None:
+        fault = (
+            f":{faults[0].getLine()}: {faults[0].getShortMessage()}"
+            if faults
+            else ": it holds no model"
+        )
+        raise InputError(f"{file}{fault}\n    check it with an SBML validator, or export it again")
+    found = Translation(libsbml, model)
+    packages = (document.getPlugin(i).getPackageName() for i in range(document.getNumPlugins()))
+    refused = [
+        f"the package '{name}'" for name in packages if name not in _DRAWING_ONLY
+    ] + found.refused
+    if refused:
+        listed = "".join(f"\n      {item}" for item in refused[:20])
+        raise InputError(
+            f"{file}: a problem file cannot express{listed}\n"
+            "    remove or rewrite these in the model"
+        )
+    lines = [
+        f"name = {_quoted(model.getName() or model.getId() or file.stem)}",
+        f"source = {_quoted(file.name)}",
+    ]
+    lines += ["", "[time]", f"end = {float(end)!r}  # SBML gives no horizon"]
+    for title in ("parameters", "states", "definitions", "flows", "dynamics"):
+        if table := getattr(found, title):
+            comments = {} if title == "dynamics" else found.comments
+            lines += [
+                "",
+                f"[{title}]",
+                *(_line(name, node, comments.get(name, "")) for name, node in table.items()),
+            ]
+    text = (
+        "\n".join(lines)
+        + "\n"
+        + _NEXT_STEPS.format(state=[*found.states, "I"][min(1, len(found.states))])
+    )
+    try:
+        from_text(Source("as a problem file", text))
+    except InputError as error:  # such as a piecewise term that depends on a species
+        raise InputError(f"{file}: a problem file cannot express this model\n    {error}") from None
+    return text

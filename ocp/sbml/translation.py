@@ -1,0 +1,294 @@
+"""An SBML model as the tables of a problem file."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from ocp.model.expression import (
+    TIME,
+    Node,
+    apply,
+    calculator,
+    names_in,
+    number,
+    substituted,
+    symbol,
+    walk,
+)
+from ocp.sbml.maths import Maths, Unsupported
+
+
+class Translation:
+    """Species are concentrations, unless they have only substance units.
+
+    `refused` lists all that a problem file cannot express.
+    """
+
+    def __init__(self, libsbml: Any, model: Any) -> None:
+        self._model, self.refused = model, list[str]()
+        self._taken = {element.getId() for element in model.getListOfAllElements()}
+        self._time_name = self._fresh(TIME)
+        self._maths = Maths(libsbml, model, self._rename)
+        self.comments: dict[str, str] = {}
+        self.parameters: dict[str, Node] = {}
+        self.states: dict[str, Node] = {}
+        self.definitions: dict[str, Node] = {}
+        self.flows: dict[str, Node] = {}
+        self.dynamics: dict[str, Node] = {}
+        self._starts: dict[str, Node] = {}
+        self._refuse_whole_features()
+        self._read_rules()
+        self._read_values()
+        for reaction in model.getListOfReactions():
+            with self._refusing(f"reaction '{reaction.getId()}'"):
+                self._read_reaction(reaction)
+        for table in (self.parameters, self.states):
+            for name, node in table.items():
+                with self._refusing(f"the initial value of '{name}'"):
+                    table[name] = self._at_start(node)
+        self._read_events()
+        moving = {*self.dynamics, *(end.strip() for key in self.flows for end in key.split("->"))}
+        self.dynamics |= {name: number(0) for name in self.states if name not in moving}
+
+    def _fresh(self, name: str) -> str:
+        while name in self._taken or name == TIME:
+            name += "_"
+        self._taken.add(name)
+        return name
+
+    def _rename(self, name: str) -> str:
+        return self._time_name if name == TIME else name
+
+    @contextlib.contextmanager
+    def _refusing(self, where: str) -> Iterator[None]:
+        try:
+            yield
+        except Unsupported as error:
+            self.refused.append(f"{where}: {error}")
+        except RecursionError:
+            self.refused.append(f"{where}: a formula that refers to itself")
+
+    def _refuse_whole_features(self) -> None:
+        model = self._model
+        self.refused += ["a constraint"] * bool(model.getNumConstraints())
+        if any(item.isSetConversionFactor() for item in (model, *model.getListOfSpecies())):
+            self.refused.append("a conversion factor")
+
+    def _read_rules(self) -> None:
+        model = self._model
+        for rule in model.getListOfRules():
+            variable = rule.getVariable()
+            with self._refusing(f"the rule for '{variable}'" if variable else "a rule"):
+                if rule.isAlgebraic():
+                    raise Unsupported("an algebraic rule")
+                table = self.dynamics if rule.isRate() else self.definitions
+                table[self._rename(variable)] = node = self._maths(rule.getMath())
+                if model.getCompartment(variable) and (
+                    rule.isRate() or not all(map(self._is_constant, names_in(node)))
+                ):
+                    raise Unsupported("a compartment whose size changes")
+                if not (
+                    model.getCompartment(variable)
+                    or model.getSpecies(variable)
+                    or model.getParameter(variable)
+                ):
+                    raise Unsupported("a stoichiometry that changes")
+        for assignment in model.getListOfInitialAssignments():
+            with self._refusing(f"the initial assignment to '{assignment.getSymbol()}'"):
+                self._starts[self._rename(assignment.getSymbol())] = self._maths(
+                    assignment.getMath()
+                )
+
+    def _is_constant(self, name: str) -> bool:
+        return bool((parameter := self._model.getParameter(name)) and parameter.getConstant())
+
+    def _read_values(self) -> None:
+        model = self._model
+        values = [
+            (c, number(c.getSize() if c.isSetSize() else 1), self.parameters)
+            for c in model.getListOfCompartments()
+        ]
+        values += [
+            (p, number(p.getValue() if p.isSetValue() else math.nan), self.parameters)
+            for p in model.getListOfParameters()
+        ]
+        for species in model.getListOfSpecies():
+            size, by_amount = (
+                symbol(self._rename(species.getCompartment())),
+                species.getHasOnlySubstanceUnits(),
+            )
+            if species.isSetInitialAmount():
+                value = number(species.getInitialAmount())
+                value = value if by_amount or not value.value else apply("/", value, size)
+            else:
+                value = number(
+                    species.getInitialConcentration()
+                    if species.isSetInitialConcentration()
+                    else math.nan
+                )
+                value = apply("*", value, size) if by_amount and value.value else value
+            values.append((species, value, self.states))
+        for element, value, table in values:
+            name = self._rename(element.getId())
+            self.comments[name] = element.getName() if element.getName() != name else ""
+            if name != element.getId():
+                self.comments[name] = "t in the SBML file; here, t is the time"
+            value = self._starts.pop(name, value)
+            if name not in self.definitions:
+                (self.states if name in self.dynamics else table)[name] = value
+                if not all(math.isfinite(node.value) for node in walk(value)):
+                    self.refused.append(f"'{name}' has no finite value")
+        self.refused += [
+            f"the initial assignment to the stoichiometry '{name}'" for name in self._starts
+        ]
+
+    def _read_reaction(self, reaction: Any) -> None:
+        law, name = reaction.getKineticLaw(), self._rename(reaction.getId())
+        if law is None or (reaction.isSetFast() and reaction.getFast()):
+            raise Unsupported("no kinetic law" if law is None else "a fast reaction")
+        local = {}
+        for parameter in (*law.getListOfParameters(), *law.getListOfLocalParameters()):
+            if parameter.getId() not in local:
+                local[parameter.getId()] = own = symbol(self._fresh(f"{name}_{parameter.getId()}"))
+                self.parameters[own.name] = number(parameter.getValue())
+        self.definitions[name] = self._maths(law.getMath(), local)
+        self.comments[name] = reaction.getName() if reaction.getName() != name else ""
+        changes: dict[str, float] = {}
+        for sign, references in (
+            (-1, reaction.getListOfReactants()),
+            (1, reaction.getListOfProducts()),
+        ):
+            for reference in references:
+                if reference.isSetStoichiometryMath() or not math.isfinite(
+                    reference.getStoichiometry()
+                ):
+                    raise Unsupported("a stoichiometry that is not a number")
+                changes[reference.getSpecies()] = (
+                    changes.get(reference.getSpecies(), 0) + sign * reference.getStoichiometry()
+                )
+        rates: dict[str, tuple[float, str]] = {}
+        for key, change in changes.items():
+            if (species := self._model.getSpecies(key)) is None:
+                raise Unsupported(f"the unknown species '{key}'")
+            if change and not species.getBoundaryCondition() and not species.getConstant():
+                rates[self._rename(key)] = (
+                    change,
+                    ""
+                    if species.getHasOnlySubstanceUnits()
+                    else self._rename(species.getCompartment()),
+                )
+
+        def per(size: str) -> Node:
+            return apply("/", symbol(name), symbol(size)) if size else symbol(name)
+
+        ends = {change: state for state, (change, _) in rates.items()}
+        if (
+            rates
+            and len(ends) == len(rates)
+            and set(ends) <= {1, -1}
+            and len(sizes := {size for _, size in rates.values()}) == 1
+        ):
+            _add(self.flows, f"{ends.get(-1, '')} -> {ends.get(1, '')}".strip(), 1, per(*sizes))
+        else:
+            for state, (change, size) in rates.items():
+                _add(self.dynamics, state, change, per(size))
+
+    def _at_start(self, node: Node) -> Node:
+        """In terms of parameters alone."""
+        tables = {TIME: number(0), **self.states, **self.definitions}
+        return substituted(
+            node,
+            {
+                n: self._at_start(tables[n.name])
+                for n in walk(node)
+                if n.op == "name" and n.name in tables
+            },
+        )
+
+    def _number(self, node: Node) -> float:
+        values = {name: self._number(self.parameters[name]) for name in names_in(node)}
+        return calculator(values)(node)
+
+    def _event_time(self, event: Any, changing: set[str]) -> Node | None:
+        """None for an event that never fires."""
+        trigger = event.getTrigger()
+        test = self._maths.convert(trigger.getMath() if trigger else None, {})
+        sides = test.args[:: -1 if test.op in ("<", "<=") else 1]
+        if test.op not in ("<", "<=", ">", ">=", "==") or sides[0].name != TIME:
+            raise Unsupported("a trigger that is not a fixed time")
+        when = (
+            apply("+", sides[1], self._maths(event.getDelay().getMath()))
+            if event.isSetDelay()
+            else sides[1]
+        )
+        if not set(names_in(when)) <= set(self.parameters) - changing:
+            raise Unsupported("a trigger that is not a fixed time")
+        first = self._number(sides[1])
+        already = first < 0 or (first == 0 and "=" in test.op)
+        return None if already and (event.getLevel() < 3 or trigger.getInitialValue()) else when
+
+    def _read_events(self) -> None:
+        """A parameter that events change becomes a definition with `if` on time."""
+        events = list(self._model.getListOfEvents())
+        changing = {
+            self._rename(a.getVariable())
+            for event in events
+            for a in event.getListOfEventAssignments()
+        }
+        timed = []
+        for i, event in enumerate(events):
+            where = f"event '{event.getId() or i + 1}'"
+            with self._refusing(where):
+                if event.isSetPriority():
+                    raise Unsupported("a priority")
+                if when := self._event_time(event, changing):
+                    timed.append((self._number(when), where, when, event))
+        first = {
+            name: symbol(self._fresh(f"{name}_initial"))
+            for name in sorted(changing & set(self.parameters))
+        }
+        now, steps = dict(first), {name: list[tuple[Node, Node]]() for name in first}
+
+        def current(node: Node, values: dict[str, Node]) -> Node:
+            return substituted(
+                node, {n: values[n.name] for n in walk(node) if n.op == "name" and n.name in values}
+            )
+
+        for _, where, when, event in sorted(timed, key=lambda item: item[0]):
+            before = now | {TIME: when}
+            for assignment in event.getListOfEventAssignments():
+                with self._refusing(where):
+                    name, value = (
+                        self._rename(assignment.getVariable()),
+                        self._maths(assignment.getMath()),
+                    )
+                    if name not in first or not self._model.getParameter(assignment.getVariable()):
+                        raise Unsupported(f"a change of '{name}', which is not a parameter")
+                    if not set(names_in(value)) <= {*self.parameters, TIME} or (
+                        event.isSetDelay() and changing & set(names_in(value))
+                    ):
+                        raise Unsupported(f"a new value of '{name}' that is not a constant")
+                    steps[name].append((when, now[name]))
+                    now[name] = current(value, before)
+        for table in (self.parameters, self.states):
+            table.update({name: current(node, first) for name, node in table.items()})
+        for name, start in first.items():
+            self.parameters[start.name], self.definitions[name] = (
+                self.parameters.pop(name),
+                now[name],
+            )
+            for when, earlier in reversed(steps[name]):
+                self.definitions[name] = apply(
+                    "if", apply("<", symbol(TIME), when), earlier, self.definitions[name]
+                )
+
+
+def _add(table: dict[str, Node], key: str, change: float, rate: Node) -> None:
+    term = rate if abs(change) == 1 else apply("*", number(abs(change)), rate)
+    if key in table:
+        table[key] = apply("+" if change > 0 else "-", table[key], term)
+    else:
+        table[key] = term if change > 0 else apply("neg", term)

@@ -1,0 +1,130 @@
+"""An adaptive Dormand-Prince integrator that takes many steps in each call into CasADi.
+
+CasADi's own integrators spend most of their time between steps on models of our size. They take
+over only where the model is stiff or has no value.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ocp.numerics import Array, ranks, run
+
+_BATCH = 32
+_SPARE_STEPS = 30_000
+_FIRST_STEPS = 24
+
+# Dormand and Prince (1980). The last row gives the answer, and `_ERROR` its distance from order 4.
+_TABLEAU = (
+    (1 / 5,),
+    (3 / 40, 9 / 40),
+    (44 / 45, -56 / 15, 32 / 9),
+    (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729),
+    (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
+    (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
+)
+_ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+
+
+def _cut(edges: Array, parts: Array) -> Array:
+    step, place = ranks(parts.astype(int))
+    return np.append(edges[step] + np.diff(edges)[step] * place / parts[step], edges[-1])
+
+
+class Stepper:
+    """Integrates y' = rate(y, t, data, p), where `data` is constant on each segment of a grid."""
+
+    def __init__(self, y: Any, t: Any, data: Any, p: Any, rate: Any) -> None:
+        self._rate = function = ca.Function(
+            "rate", [y, t, data, p], [ca.densify(rate)], {"cse": True}
+        )
+        h, floor = ca.SX.sym("h"), ca.SX.sym("floor", y.numel())
+        stages = function(y, t, data, p)
+        for row in _TABLEAU:
+            end = y + h * (stages @ ca.DM(row))
+            stages = ca.horzcat(stages, function(end, t + sum(row) * h, data, p))
+        miss = ca.fabs(h * (stages @ ca.DM(_ERROR))) / (floor + ca.fmax(ca.fabs(y), ca.fabs(end)))
+        error = ca.norm_2(miss)
+        step = ca.Function("step", [y, ca.vertcat(t, h, data), ca.vertcat(p, floor)], [end, error])
+        self._batch = step.mapaccum(_BATCH, {"base": -1})
+
+    def __call__(
+        self,
+        y0: Array,
+        grid: Array,
+        data: Array,
+        p: Array,
+        floor: Array,
+        rtol: float,
+        edges: Array | None = None,
+    ) -> tuple[Array, Array]:
+        """y on the rising `grid`, and the steps' edges, with which a like run can start.
+
+        Errors are relative to |y| + `floor`. What cannot be reached is NaN.
+        """
+        if edges is None:
+            edges = _cut(grid, np.ceil(np.diff(grid) * _FIRST_STEPS / (grid[-1] - grid[0])))
+        constants, ys, done = np.tile(np.append(p, floor), _BATCH), [y0[None]], 0
+        steps = np.zeros((_BATCH, 2 + data.shape[1]))
+        budget, shortest = len(grid) + _SPARE_STEPS, 1e-14 * grid[-1]
+        while done < len(edges) - 1:
+            ahead = edges[done : done + _BATCH + 1]
+            n = len(ahead) - 1
+            steps[:n, 0], steps[:n, 1] = ahead[:-1], ahead[1:] - ahead[:-1]
+            steps[:n, 2:] = data[np.searchsorted(grid, ahead[:-1], side="right") - 1]
+            y, errors = run(self._batch, ys[-1][-1], steps, constants)
+            excess = errors[:n, 0] / rtol
+            good = n if (excess <= 1).all() else int(np.argmin(excess <= 1))
+            ys += [y[:good]] * bool(good)
+            done, budget = done + good, budget - _BATCH * (good < n) - good
+            if good < n:
+                if budget < 0 or steps[good, 1] < shortest:
+                    return self._stiffly(y0, grid, data, p, floor, rtol), edges
+                # Errors far past the first failure come from a path that is already wrong.
+                trusted = np.logical_and.accumulate(np.append(True, excess[good:-1] < 1e-2 / rtol))
+                parts = np.where(
+                    trusted & ~(excess[good:] <= 0.7),
+                    np.fmin(np.ceil(1.2 * excess[good:] ** 0.2), 8),
+                    1,
+                )
+                edges = np.concatenate(
+                    [edges[:done], _cut(ahead[good:], parts), edges[done + n - good + 1 :]]
+                )
+        return np.vstack(ys)[np.searchsorted(edges, grid)], edges
+
+    @cached_property
+    def _scaled(self) -> dict[str, Any]:
+        z, t, data, p = self._rate.sx_in()
+        floor = ca.SX.sym("floor", z.numel())
+        return {
+            "x": z,
+            "t": t,
+            "u": data,
+            "p": ca.vertcat(p, floor),
+            "ode": self._rate(z * floor, t, data, p) / floor,
+        }
+
+    def _stiffly(
+        self, y0: Array, grid: Array, data: Array, p: Array, floor: Array, rtol: float
+    ) -> Array:
+        options = {
+            "reltol": rtol,
+            "abstol": rtol,
+            "max_num_steps": 5000,
+            "show_eval_warnings": False,
+        }
+        options["min_step_size"] = 1e-15 * grid[-1]
+        solver = ca.integrator(
+            "stiff", "rosenbrock", self._scaled, grid[0], grid[1:].tolist(), options
+        )
+        return np.vstack(
+            [
+                y0,
+                run(solver, y0 / floor, None, np.append(p, floor), data[: len(grid) - 1])[0]
+                * floor,
+            ]
+        )

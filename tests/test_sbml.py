@@ -1,0 +1,95 @@
+import json
+from pathlib import Path
+
+import libsbml
+import numpy as np
+import pytest
+from models import SHARED
+from pytest import approx
+
+import ocp
+
+REFERENCE = SHARED / "sbml" / "reference_trajectories.json"
+
+
+def decay():
+    """A -> 2 B at the rate k A, in a compartment of size 2. An event sets k from 1 to 3 at t = 1."""
+    document = libsbml.SBMLDocument(2, 4)
+    model, formula = document.createModel(), libsbml.parseL3Formula
+
+    def make(element, **values):
+        for key, value in values.items():
+            getattr(element, f"set{key}")(formula(value) if key == "Math" else value)
+        return element
+
+    make(model.createFunctionDefinition(), Id="law", Math="lambda(a, b, a*b)")
+    make(model.createCompartment(), Id="cell", Size=2)
+    make(model.createSpecies(), Id="A", Name='people\n"A"', Compartment="cell", InitialAmount=8)
+    make(model.createSpecies(), Id="B", Compartment="cell")
+    for name in ("k", "t", "lambda"):
+        make(model.createParameter(), Id=name, Value=1, Constant=False)
+    make(model.createInitialAssignment(), Symbol="B", Math="A / 4")
+    make(model.createRateRule(), Variable="t", Math="piecewise(1, time > 0.5 && time < 1.25, 0)")
+    make(model.createAssignmentRule(), Variable="lambda", Math="A + B/2")
+    reaction = make(model.createReaction(), Id="split")
+    make(reaction.createReactant(), Species="A")
+    make(reaction.createProduct(), Species="B", Stoichiometry=2)
+    make(
+        make(reaction.createKineticLaw(), Math="cell*law(k, A)*one").createParameter(),
+        Id="one",
+        Value=1,
+    )
+    event = make(model.createEvent(), Id="faster")
+    make(event.createTrigger(), Math="time >= 1")
+    make(event.createEventAssignment(), Variable="k", Math="3*k")
+    return document, model, make
+
+
+def test_a_model_with_a_closed_form(cli):
+    libsbml.writeSBMLToFile(decay()[0], "m.xml")
+    run = cli("import", "m.xml", "--to", "m.toml", "--end", 2, "--json")
+    assert (
+        run.data["states"] == {"A": 4, "B": 1, "t_": 1}
+        and "# [controls]" in Path("m.toml").read_text()
+    )
+    solution = ocp.simulate(ocp.load("m.toml"))
+    assert (solution["A"][-1], solution["t_"][-1]) == approx((4 * np.exp(-4), 1.75))
+    assert solution["lambda"] == approx(4.5)
+    assert "exists" in cli("import", "m.xml", "--to", "m.toml").err
+
+
+@pytest.mark.parametrize(
+    ("change", "part"),
+    [
+        (lambda m, make: make(m.createAlgebraicRule(), Math="k - 1"), "algebraic rule"),
+        (lambda m, make: make(m.getEvent(0).getTrigger(), Math="A > 1"), "event 'faster'"),
+        (
+            lambda m, make: make(m.getEvent(0).getEventAssignment(0), Variable="A"),
+            "a change of 'A'",
+        ),
+        (lambda m, make: make(m.getRule(0), Math="delay(A, 1)"), "delay"),
+        (lambda m, make: make(m.getRule(0), Math="floor(A)"), "floor"),
+        (lambda m, make: make(m.getRule(0), Math="piecewise(1, A > 1, 0)"), "'A' is a state"),
+        (lambda m, make: make(m.getReaction(0), Fast=True), "fast reaction"),
+    ],
+)
+def test_the_rest_is_refused_by_name(cli, change, part):
+    document, model, make = decay()
+    change(model, make)
+    libsbml.writeSBMLToFile(document, "m.xml")
+    run = cli("import", "m.xml", "--to", "m.toml")
+    assert run.code == 2 and part in run.err and not Path("m.toml").exists()
+
+
+@pytest.mark.skipif(
+    not REFERENCE.exists(), reason="the BioModels files are not beside the checkout"
+)
+def test_biomodels_match_their_reference_trajectories(tmp_path):
+    for name, reference in json.loads(REFERENCE.read_text()).items():
+        t, *columns = np.transpose(reference["rows"])
+        (tmp_path / "m.toml").write_text(ocp.import_sbml(REFERENCE.with_name(name), t[-1]), "utf-8")
+        solution = ocp.simulate(ocp.load(tmp_path / "m.toml"))
+        for title, truth in zip(reference["columns"][1:], columns, strict=True):
+            assert np.interp(t, solution.t, solution[title.strip("[]")]) == approx(
+                truth, rel=1e-4, abs=1e-9
+            )
