@@ -72,14 +72,23 @@ def _buffered(
     return results, buffer
 
 
+@functools.lru_cache(maxsize=64)
+def _mapped(
+    function: ca.Function, count: int, shared: tuple[bool, ...]
+) -> tuple[ca.Function, list[Any]]:
+    outputs = range(function.n_out())
+    return function.map(count, list(shared), [False] * len(outputs)), [
+        function.size_out(i)[::-1] for i in outputs
+    ]
+
+
 def at_points(function: ca.Function, *args: Array) -> list[Array]:
     """Evaluate `function` at every row of the 2-D `args`. A 1-D argument is shared."""
     count = len(args[0])
-    mapped = function.map(count, [arg.ndim == 1 for arg in args], [False] * function.n_out())
-    shapes = [function.size_out(i)[::-1] for i in range(function.n_out())]
+    mapped, shapes = _mapped(function, count, tuple(arg.ndim == 1 for arg in args))
     return [
         result.reshape(count, *(shape[1:] if shape[0] == 1 else shape))
-        for result, shape in zip(run(mapped, *args), shapes, strict=True)
+        for result, shape in zip(nonzeros(mapped, *args), shapes, strict=True)
     ]
 
 

@@ -13,11 +13,10 @@ from ocp.checks.agreement import gaps
 from ocp.checks.diagnosis import negative_states
 from ocp.checks.replay import Checked, CheckFailed, allowance, check
 from ocp.direct.backends import collocation_for
-from ocp.direct.method import solve_direct
+from ocp.direct.method import solve_again, solve_direct
 from ocp.direct.search import Found
 from ocp.errors import InputError, SolveError, suggest
 from ocp.indirect.sweep import Sweep
-from ocp.integration import Path
 from ocp.model.problem import Problem
 from ocp.model.system import System
 from ocp.numerics import quietly
@@ -95,10 +94,18 @@ def solve(
     problem: Problem, method: str, options: Options, guess: Solution | None = None
 ) -> Solution:
     problem.model.require_objective()
+    if guess and (guess.problem.states, guess.problem.controls, len(guess.constraints)) != (
+        problem.states,
+        problem.controls,
+        len(problem.model.constraints),
+    ):
+        raise InputError(
+            "the guess belongs to another model\n    use `with_values` to change a problem"
+        )
     system, warnings = System(problem), problem.warnings
     attempts: dict[str, Attempt] = {}
     if method != "indirect":
-        attempts["direct"] = attempt_direct(system, options, guess.path if guess else None)
+        attempts["direct"] = attempt_direct(system, options, guess, independent=method == "both")
     if method != "direct":
         error = attempts["direct"].error if attempts else None
         if error and error.status != "failed":
@@ -114,10 +121,24 @@ def solve(
     return _solution(system, attempts, warnings, options.tol)
 
 
-def attempt_direct(system: System, options: Options, also: Path | None = None) -> Attempt:
+def attempt_direct(
+    system: System,
+    options: Options,
+    guess: Solution | Checked | None = None,
+    independent: bool = True,
+) -> Attempt:
     collocation, began = collocation_for(options.backend, system), time.perf_counter()
     try:
-        found = solve_direct(system, options.tol, collocation, options.starts, also)
+        before = guess.found if isinstance(guess, Solution) and options.starts is None else None
+        found = before and solve_again(system, options.tol, collocation, before)
+        found = found or solve_direct(
+            system,
+            options.tol,
+            collocation,
+            options.starts,
+            guess.path if guess else None,
+            independent,
+        )
     except SolveError as error:
         return Attempt(error=error, iterations=collocation.iterations)
     log.debug("direct: %.2f s", time.perf_counter() - began)
@@ -156,7 +177,7 @@ def _reconcile(system: System, options: Options, attempts: dict[str, Attempt]) -
         return [f"the sweep {what}: {indirect.error}. The direct answer has no second opinion."]
     if not _better(indirect.answer, direct.answer, options.tol):
         return []
-    again = attempt_direct(system, Options(options.tol, 1, options.backend), indirect.answer.path)
+    again = attempt_direct(system, Options(options.tol, 1, options.backend), indirect.answer)
     if again.answer and not _better(indirect.answer, again.answer, options.tol):
         again.iterations, again.started_from = again.iterations + direct.iterations, "indirect"
         if again.found and direct.found:
@@ -236,4 +257,5 @@ def _solution(
         best.costate,
         evidence,
         paths,
+        found,
     )

@@ -20,6 +20,8 @@ from ocp.policy import describe
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from ocp.direct.search import Found
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
@@ -37,6 +39,7 @@ class Solution:
     costate: Array | None = None  # of the objective as minimised; None for a simulation
     evidence: Mapping[str, Any] = field(default_factory=dict)
     by_method: Mapping[str, Path] = field(default_factory=dict)
+    found: Found | None = None  # the direct method's mesh and multipliers, to start again from
 
     @property
     def t(self) -> Array:

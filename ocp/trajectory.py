@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
+from ocp.integration import Path
 from ocp.model.system import System
 from ocp.numerics import Array, Index, Mask, peak, ranks
 from ocp.scales import Scales, violations
@@ -93,6 +94,11 @@ class Trajectory:
     @cached_property
     def _u_peak(self) -> Array:
         return peak(self.u[:, 0])
+
+    def path(self) -> Path:
+        """At the nodes, as a first guess."""
+        nodes = self.at(self.node_k, self.node_s)
+        return Path(nodes.t, nodes.x, nodes.u, nodes.clock, np.zeros((len(nodes.t), 3)))
 
     def when(self, t: Array) -> Points:
         k = np.clip(np.searchsorted(self.edges, t, side="right") - 1, 0, len(self.edges) - 2)

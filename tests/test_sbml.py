@@ -13,7 +13,7 @@ REFERENCE = SHARED / "sbml" / "reference_trajectories.json"
 
 
 def decay():
-    """A -> 2 B at the rate k A, in a compartment of size 2. An event sets k from 1 to 3 at t = 1."""
+    """A -> 2 B at the rate k A, in a compartment of size 2. At t = 1, k goes from 1 to 3."""
     document = libsbml.SBMLDocument(2, 4)
     model, formula = document.createModel(), libsbml.parseL3Formula
 

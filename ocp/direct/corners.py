@@ -148,8 +148,8 @@ def solve_lifted(search: Search, corners: list[Formula]) -> Found | None:
         )
         if not stage:
             return None
-        nodes = stage.trajectory.at(stage.trajectory.node_k, stage.trajectory.node_s)
-        true = values(Path(nodes.t, nodes.x, nodes.u, nodes.clock, nodes.x))
+        nodes = stage.trajectory.path()
+        true = values(nodes)
         loose = (
             np.abs(nodes.u[:, system.nu :] - true).mean(axis=0)
             > 0.02 * scales.controls[system.nu :]

@@ -10,9 +10,11 @@ import numpy as np
 
 from ocp import deadline
 from ocp.direct.nlp import Nlp, NlpResult
-from ocp.numerics import Array, run, run_with_stats
+from ocp.numerics import Array, nonzeros, ranks, run_with_stats
 
 Backend = Callable[[Nlp, dict[str, Any]], NlpResult]
+
+LARGE = 40  # states
 
 CONVERGED = (
     "Solve_Succeeded",
@@ -22,7 +24,7 @@ CONVERGED = (
 )
 
 
-def settings(nlp: Nlp, careful: bool, smooth: bool) -> dict[str, Any]:
+def settings(nlp: Nlp, careful: bool, smooth: bool, states: int) -> dict[str, Any]:
     """IPOPT's options. The NLP comes scaled, and no bound may be crossed even slightly.
 
     A `smooth` problem has no switch or path constraint, so a warm start needs no new barrier.
@@ -48,6 +50,14 @@ def settings(nlp: Nlp, careful: bool, smooth: bool) -> dict[str, Any]:
     if not careful:
         options |= {"mumps_permuting_scaling": 0, "mumps_scaling": 0, "mumps_pivtol": 1e-8}
         options |= {"mumps_pivot_order": 0, "mumps_mem_percent": 100, "min_refinement_steps": 0}
+    if states > LARGE:
+        options |= {"mumps_permuting_scaling": 0, "mumps_scaling": 0, "mumps_pivot_order": 5}
+        options |= {"mumps_pivtol": 1e-10, "mumps_mem_percent": 30}
+    if states > LARGE and not careful:
+        # With both diagonal blocks shifted (see `assemble`), any order of pivots will do. Without
+        # that, MUMPS delays them, and its time grows with the square of the mesh.
+        options |= {"perturb_always_cd": "yes", "jacobian_regularization_exponent": 0.0}
+        options |= {"mumps_pivtol": 0.0, "min_refinement_steps": 1}
     if nlp.multipliers is not None:
         options |= {"warm_start_init_point": "yes", "mu_init": 1e-10}
         if smooth:
@@ -63,10 +73,10 @@ def bound_multipliers(nlp: Nlp) -> Array | None:
     """For a warm start: the bounds' multipliers that make the guess stationary."""
     if nlp.multipliers is None:
         return None
-    w = ca.MX.sym("w", len(nlp.guess))
-    weights = ca.MX.sym("weights", len(nlp.multipliers))
-    slope = nlp.gradient(w, [])[1] + (weights.T @ nlp.jacobian(w, [])[1]).T
-    pull = -run(ca.Function("pull", [w, weights], [slope]), nlp.guess, nlp.multipliers)[0][0]
+    pattern = nlp.jacobian.sparsity_out(1)
+    terms = nonzeros(nlp.jacobian, nlp.guess, None)[1] * nlp.multipliers[pattern.row()]
+    columns = ranks(np.diff(pattern.colind()))[0]
+    pull = -nonzeros(nlp.gradient, nlp.guess, None)[1] - np.bincount(columns, terms, len(nlp.guess))
     room = np.where(pull > 0, nlp.bounds[1] - nlp.guess, nlp.guess - nlp.bounds[0])
     return np.where(room < 1e-3, np.nan_to_num(pull), 0)
 

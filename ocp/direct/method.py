@@ -12,9 +12,11 @@ from ocp.checks.constraints import infeasible, outcomes
 from ocp.checks.replay import allowance
 from ocp.direct.corners import corners_of, solve_lifted
 from ocp.direct.failure import feasible_path, raise_if_unbounded, raise_if_undefined
+from ocp.direct.ipopt import LARGE
 from ocp.direct.levels import with_levels
 from ocp.direct.refinement import Collocation
 from ocp.direct.search import Found, Search
+from ocp.direct.swept import from_sweep
 from ocp.errors import SolveError
 from ocp.integration import Path, integrate, rows_for
 from ocp.model.system import System
@@ -27,11 +29,15 @@ def solve_direct(
     collocation: Collocation,
     starts: int | None = None,
     also: Path | None = None,
+    independent: bool = True,
 ) -> Found:
-    """The best checked optimum. `also` is tried before the automatic starts."""
+    """The best checked optimum. `also` is tried before the automatic starts.
+
+    If `independent`, it starts from a sweep only for a large model, or to recover.
+    """
     search = Search(system, tol, collocation)
     if not any(len(control.levels) > 1 for control in system.controls) or not system.has_choices:
-        return _continuous(search, starts, also)
+        return _continuous(search, starts, also, independent)
     relaxed = None
     try:
         relaxed = _continuous(search, starts, also)
@@ -59,15 +65,24 @@ def solve_direct(
     return found
 
 
-def _continuous(search: Search, starts: int | None, also: Path | None) -> Found:
+def _continuous(
+    search: Search, starts: int | None, also: Path | None, independent: bool = True
+) -> Found:
     system = search.system
     _raise_if_plainly_infeasible(search)
     corners = corners_of(system.problem.model)
-    search.patient = not corners
+    search.patient, large = not corners, system.nx > LARGE
+    smooth = not (corners or search.linear.any() or system.problem.model.constraints)
+    if starts is None and not also and (large or (smooth and not independent)):
+        found = from_sweep(search, quick=not large)
+        if found and (large or not found.stage.nonconvex):
+            return found
     with contextlib.suppress(SolveError):
         return search.run(starts, also, hasty=True)
     search.patient = True
     if corners and (found := solve_lifted(search, corners)):
+        return found
+    if not large and (found := from_sweep(search, quick=False)):
         return found
     if not any(path.complete for path in search.paths):
         raise_if_undefined(system)
@@ -84,6 +99,20 @@ def _continuous(search: Search, starts: int | None, also: Path | None) -> Found:
         f"no start led to a checked answer; on the last, {failure}\n"
         "    try --starts 20 or a looser --tol, or give the controls a `guess`"
     )
+
+
+def solve_again(
+    system: System, tol: float, collocation: Collocation, before: Found
+) -> Found | None:
+    """On the mesh of an answer to the same model with other numbers, if its times still fit."""
+    setup, trajectory = before.stage.setup, before.stage.trajectory
+    problem, other = system.problem, setup.system.problem
+    one, two = ((p.model, p.start, p.end, p.breaks(p.end.guess)) for p in (problem, other))
+    alike = np.array_equal(system.pointwise, setup.system.pointwise) and system.has_choices
+    if one != two or not alike or before.relaxation or collocation.degree:
+        return None
+    search = Search(system, tol, collocation, ([before.best.path], trajectory.scales))
+    return search.near(trajectory, replace(setup, system=system))
 
 
 def _raise_if_plainly_infeasible(search: Search) -> None:

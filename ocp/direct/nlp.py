@@ -130,8 +130,12 @@ def assemble(
     regimes: Array,
     p: Array,
     n_rows: int,
+    shift: float,
 ) -> tuple[ca.Function, ca.Function, ca.Function, ca.Function]:
-    """The NLP's values, gradient, Jacobian and Hessian. Row 0 of A and B is the objective."""
+    """The NLP's values, gradient, Jacobian and Hessian. Row 0 of A and B is the objective.
+
+    `shift` is added to the Hessian's diagonal. It changes the steps, and not where they end.
+    """
     point, end, n = blocks.point, blocks.end, len(regimes)
     n_z, n_y = n * point.n_in, n * point.n_out
     gather, z0 = slots.linear_map(matrices[0], n_z + end.n_in)
@@ -161,6 +165,7 @@ def assemble(
     sigma, multipliers = ca.MX.sym("sigma"), ca.MX.sym("multipliers", n_rows)
     weights = ca.densify(scatter.T @ ca.vertcat(sigma, multipliers))
     hessian = gather.T @ (block_diagonal(1, everywhere("hessian", weights)) @ gather)
+    hessian = hessian + shift * ca.DM.eye(w.numel()) if shift else hessian
     return (
         ca.Function("nlp", [w, none], [f, g], ["x", "p"], ["f", "g"]),
         ca.Function("nlp_grad_f", [w, none], [f, gradient]),

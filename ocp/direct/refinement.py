@@ -27,6 +27,7 @@ from ocp.trajectory import BINDS, Trajectory
 log = logging.getLogger("ocp")
 
 MAX_DEGREE = 8
+_MARGIN = 6  # refinement aims this far below the tolerance, since each pass has a fixed cost
 _MAX_PASSES = 16
 _MAX_RESHAPES = 4
 _MAX_VARIABLES = 400_000
@@ -72,7 +73,9 @@ class Collocation:
     ) -> Stage:
         transcription = self.transcribe(setup, guess)
         nlp = transcription.nlp(warm)
-        result = self.backend(nlp, ipopt.settings(nlp, careful, setup.smooth) | (options or {}))
+        result = self.backend(
+            nlp, ipopt.settings(nlp, careful, setup.smooth, setup.system.nx) | (options or {})
+        )
         self.iterations += result.iterations
         size = len(setup.mesh.degrees)
         log.debug("%d intervals, %d iterations: %s", size, result.iterations, result.message)
@@ -101,6 +104,13 @@ class Collocation:
         except SolveError:
             return self.solve(setup, guess, careful=True)
 
+    def halve_binding(self, stage: Stage) -> Stage:
+        """Along a constraint the costates jump at every node, so they need short intervals."""
+        mesh, binds = stage.setup.mesh, stage.trajectory.binding.sum(axis=1) > BINDS
+        long = np.diff(mesh.edges) > 0.5 * np.diff(mesh.edges)[binds].max(initial=0)
+        halved = replace(stage.setup, mesh=mesh.cut(mesh.middles[binds & long], mesh.degrees))
+        return self.follow(_frozen(halved), stage.trajectory) if binds.any() else stage
+
     def refine(self, stage: Stage, tol: float, switches: bool = True) -> Stage:
         """Refine until the estimate meets `tol`, the objective has settled, or a limit is hit."""
         changes, reshapes = [np.inf, np.inf], 0 if switches else _MAX_RESHAPES + 1
@@ -111,7 +121,9 @@ class Collocation:
             if max(changes[-2:]) < tol / 4:
                 error = min(error, max(changes[-2:]))
             stage = replace(stage, error=error)
-            excess = np.maximum(errors.states / (100 * tol), errors.constraints / (2 * tol))
+            # Drift in the states counts in full against a constraint that binds.
+            drift = 5 * tol if (trajectory.binding > BINDS).any() else 100 * tol
+            excess = np.maximum(errors.states / drift, errors.constraints / (2 * tol))
             if error > tol:
                 share = tol / 2 / max(4, int((errors.objective > tol / len(excess) / 4).sum()))
                 excess = np.maximum(excess, errors.objective / share)
@@ -174,10 +186,10 @@ def _finer(
     k, excess = np.arange(len(h)), np.clip(excess, 1, 1e30)
     size = (np.abs(trajectory.x) / trajectory.scales.states).max(axis=2) + 1e-16
     fall = np.log(size[k, mesh.degrees - 2] / size[k, mesh.degrees]) / 2
-    more = np.ceil(np.log(2 * excess) / np.maximum(fall, 1e-3)).astype(int)
+    more = np.ceil(np.log(_MARGIN * excess) / np.maximum(fall, 1e-3)).astype(int)
     raised = needs & errors.smooth & (fall > 1) & (mesh.degrees + more <= highest)
     order = np.where(errors.smooth, mesh.degrees + 1, 3)
-    parts = np.where(needs & ~raised, np.clip(np.ceil((2 * excess) ** (1 / order)), 2, 6), 1)
+    parts = np.where(needs & ~raised, np.clip(np.ceil((_MARGIN * excess) ** (1 / order)), 2, 6), 1)
     parent, place = ranks(parts.astype(int))
     times = mesh.edges[parent] + h[parent] * place / parts[parent]
     # A wanted edge takes the place of the nearest even cut.

@@ -12,6 +12,7 @@ import numpy as np
 from ocp.checks.agreement import gaps
 from ocp.checks.replay import Checked, CheckFailed, check
 from ocp.direct.estimate import estimate
+from ocp.direct.ipopt import LARGE
 from ocp.direct.mesh import Mesh
 from ocp.direct.refinement import Collocation, Stage
 from ocp.direct.setup import Setup
@@ -27,9 +28,11 @@ from ocp.trajectory import BINDS, Trajectory
 
 log = logging.getLogger("ocp")
 
-STARTS_IN_DOUBT = 6
+STARTS_IN_DOUBT = 6  # fewer for larger models
 _BRIEF: dict[str, object] = {"max_iter": 30}
-_SMOOTH_MESH = (14, 4)  # intervals and degree
+_SMOOTH_MESH = (14, 5)  # intervals and degree
+_LOOSE_MESH = (10, 4)
+_LARGE_MESH = (30, 3)  # a high degree fills in the factors of a large model
 _SWITCHING_MESH = (60, 3)
 
 
@@ -72,7 +75,10 @@ class Search:
         if path.t[-1] != first.t[-1]:
             first = path
         fine = self.linear.any() or len(system.path_equal) or system.rated.any()
-        count, degree = _SWITCHING_MESH if fine else _SMOOTH_MESH
+        count, degree = (
+            _SWITCHING_MESH if fine else _SMOOTH_MESH if self.tol < 1e-4 else _LOOSE_MESH
+        )
+        count, degree = _LARGE_MESH if system.nx > LARGE else (count, degree)
         count = count * max(finer, self._finer) * degree // (self.collocation.degree or degree)
         edges = graded_edges(system, first, self.scales.states, count)
         breaks = system.problem.breaks(edges[-1])
@@ -140,6 +146,18 @@ class Search:
         kept = np.where(inflowing, floors, -np.inf) if (touched & inflowing).any() else None
         return self.collocation.follow(replace(stage.setup, floors=kept), stage.trajectory)
 
+    def near(self, guess: Trajectory, setup: Setup, hasty: bool = False) -> Found | None:
+        """From an answer that is already close, with its multipliers, and with no other start."""
+        try:
+            if hasty:
+                stage = self.collocation.solve(setup, guess, warm=True, options=_BRIEF)
+            else:
+                stage = self.collocation.follow(setup, guess)
+        except SolveError:
+            return None
+        done = self.finish(stage, self.tol)
+        return done and Found([done[0]], done[1], 1)
+
     def _unfenced(self, setup: Setup, path: Path) -> Stage | None:
         """A short try without floors, which slow IPOPT down. It counts if it stays above them."""
         try:
@@ -188,13 +206,18 @@ class Search:
         self, stage: Stage, tol: float, switches: bool = True
     ) -> tuple[Checked, Stage] | None:
         """Refine and check. A failed check asks for a finer mesh, twice at most."""
+        costates_off = False
         for tightening in (1, 10, 100):
             try:
-                stage = self.collocation.refine(stage, tol / tightening, switches)
+                stage = self.collocation.halve_binding(stage) if costates_off else stage
+                stage = self.collocation.refine(
+                    stage, tol / tightening, switches and tightening == 1
+                )
                 return check(stage.trajectory, tol, tightening), stage
             except CheckFailed as error:
                 self.failure = CheckFailed(f"the answer failed its check: {error}")
                 log.debug("%s", self.failure)
+                costates_off = "adjoint" in str(error)
             except SolveError as error:
                 self.failure = error
                 break
@@ -226,10 +249,11 @@ class Search:
         If `hasty`, give up as soon as the first guess fails, so that the cause can be sought.
         """
         stages: list[Stage] = []
+        in_doubt = STARTS_IN_DOUBT if self.system.nx <= 15 else 3 if self.system.nx <= LARGE else 1
         finished: list[tuple[Checked, Stage]] = []
         guesses = itertools.chain([also] if also else [], self.guesses())
         tried = 0
-        for tried, path in enumerate(itertools.islice(guesses, starts or STARTS_IN_DOUBT), 1):
+        for tried, path in enumerate(itertools.islice(guesses, starts or in_doubt + bool(also)), 1):
             log.debug("start %d", tried)
             stage = self.coarse(path, thorough=not stages and tried <= 2)
             if hasty and tried == 1 and not stage:

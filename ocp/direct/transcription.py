@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ocp.direct.ipopt import LARGE
 from ocp.direct.mesh import Mesh
 from ocp.direct.nlp import Blocks, Nlp, NlpResult, Slots, Triplets, assemble
 from ocp.direct.setup import SLACK, STRETCH, WEIGHT, Answer, Setup
@@ -146,8 +147,11 @@ class Transcription:
         clock = self.system.clock(mesh.t, mesh.middles[mesh.k])[self._points]
         matrices = (self._gather, self._linear, self._scatter)
         low, high = map(np.concatenate, zip(*self._rows, strict=True))
+        shift = 1e-7 * (self.system.nx > LARGE)
         return Nlp(
-            *assemble(self._blocks, slots, matrices, clock[:, 1:], self.system.p, self._n_rows),
+            *assemble(
+                self._blocks, slots, matrices, clock[:, 1:], self.system.p, self._n_rows, shift
+            ),
             guess=slots.scaled(np.clip(slots.guess, slots.low, slots.high)),
             bounds=(slots.scaled(slots.low), slots.scaled(slots.high)),
             row_bounds=(low, high),

@@ -61,8 +61,8 @@ class Anderson:
 class Iteration:
     """Its damping, multipliers and sizes carry over from one grid to the next."""
 
-    def __init__(self, scales: Scales, linear: Mask, tol: float) -> None:
-        self.scales, self.linear, self.tol = scales, linear, tol
+    def __init__(self, scales: Scales, linear: Mask, tol: float, enough: int | None = None) -> None:
+        self.scales, self.linear, self.tol, self._enough = scales, linear, tol, enough
         self.rounds = self._work = 0
         self.multipliers = np.zeros(len(scales.final))
         self.penalty, self.settled = 1.0, False
@@ -130,7 +130,11 @@ class Iteration:
             gap = float(grid.weights @ gain / scale)
             self.settled = gap <= tol / 4 and moves.max(initial=0) <= 10 * tol
             rising = len(history) > 2 and history[-3][1] < history[-2][1] < history[-1][1]
-            if self.settled or (rising and gap < 1e-4 and not self.linear.any()):
+            if (
+                self.settled
+                or self.rounds == self._enough
+                or (rising and gap < 1e-4 and not self.linear.any())
+            ):
                 return now, costate  # if not settled, the steps are too long for a better gradient
             self.latest = now.u
             history.append((gap, now.merit))

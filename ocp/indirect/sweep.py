@@ -9,15 +9,15 @@ import numpy as np
 from ocp.errors import SolveError
 from ocp.indirect.iteration import Iteration, Round
 from ocp.indirect.passes import PLACES, Grid
+from ocp.integration import Path
 from ocp.model.system import System
 from ocp.numerics import Array, peak
-from ocp.scales import measure
+from ocp.scales import Scales, measure
 from ocp.starts import constant_starts, graded_edges, with_last_layer
 from ocp.trajectory import Trajectory, evaluate, fit
 
 log = logging.getLogger("ocp")
 
-_FIRST_STEPS = 100
 _MAX_STEPS = 30_000
 
 
@@ -55,22 +55,33 @@ def as_trajectory(grid: Grid, iteration: Iteration, found: Round, costate: Array
 
 
 class Sweep:
-    """Starts from a constant policy: it never sees the direct answer."""
+    """Starts from a constant policy: it never sees the direct answer.
 
-    def __init__(self, system: System, tol: float) -> None:
+    `first` is what `constant_starts` gives, if that is at hand. After `rounds`, a grid's answer
+    stands as it is.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        tol: float,
+        first: tuple[list[Path], Scales] | None = None,
+        steps: int = 100,
+        rounds: int | None = None,
+    ) -> None:
         if reason := obstacle(system):
             raise SolveError(reason, "not_applicable")
         self._system, self._tol = system, tol
-        (self._start, *_), scales = constant_starts(system)
+        (self._start, *_), scales = first or constant_starts(system)
         linear = system.linear_controls(self._start.x, self._start.u, self._start.clock)
-        self.iteration = Iteration(scales, linear, tol)
-        self._edges = graded_edges(system, self._start, scales.states, _FIRST_STEPS)
+        self.iteration = Iteration(scales, linear, tol, rounds)
+        self._edges = graded_edges(system, self._start, scales.states, steps)
         self._edges = with_last_layer(self._edges, [0.3, 0.1, 0.03, 0.01, 0.003, 0.001])
         self._last: Trajectory | None = None
         self._policy: tuple[Array, Array] | None = None  # the last grid's edges and controls
 
-    def next(self) -> Trajectory:
-        """The next answer that the one before it confirms, on twice as many steps."""
+    def next(self, confirmed: bool = True) -> Trajectory:
+        """The next answer that the one before it confirms, on twice as many steps; or any."""
         failures = 0
         while len(self._edges) <= _MAX_STEPS:
             grid = Grid(self._system, self._edges)
@@ -96,7 +107,9 @@ class Sweep:
             )
             self.iteration.damping = min(self.iteration.damping, 10.0)
             before, self._last, self._policy = self._last, found, (found.edges, found.u)
-            if before and self.iteration.settled and self._confirms(before, found):
+            if not confirmed or (
+                before and self.iteration.settled and self._confirms(before, found)
+            ):
                 return found
         raise SolveError(
             f"{_MAX_STEPS} Runge-Kutta steps are too few: the model may be stiff or unstable"

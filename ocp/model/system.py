@@ -116,9 +116,11 @@ class System:
 
     def linear_controls(self, x: Array, u: Array, clock: Array) -> Mask:
         """The free controls in which the Hamiltonian has no curvature near these points."""
-        random = np.random.default_rng(0)
-        shaken = x + 1e-2 * np.abs(x).max(axis=0) * random.random(x.shape)
-        curvature = self.law(shaken, u, clock, random.random(x.shape))[2]
+        spread = (
+            np.arange(1, x.size + 1).reshape(x.shape) * np.array([[[0.618034]], [[0.414214]]]) % 1
+        )
+        shaken = x + 1e-2 * np.abs(x).max(axis=0) * spread[0]
+        curvature = self.law(shaken, u, clock, spread[1])[2]
         flat: Mask = (np.nan_to_num(curvature) == 0).all(axis=0)
         return np.asarray(
             self.pointwise & flat & ~np.array([c.lifted for c in self.controls], bool)

@@ -1,0 +1,68 @@
+"""A rough sweep as the direct method's first guess, multipliers and mesh.
+
+It saves most of IPOPT's iterations, and its paths are always true ones. But the two methods
+then no longer check each other, so the answer says where it started.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ocp.direct.ipopt import LARGE
+from ocp.direct.mesh import PLAIN, Mesh
+from ocp.direct.search import Found, Search
+from ocp.errors import SolveError
+from ocp.indirect.sweep import Sweep
+from ocp.numerics import Array
+from ocp.trajectory import Trajectory
+
+_MAX_CORNERS = 8
+
+
+def _corners(rough: Trajectory) -> Array:
+    """When each control reaches or leaves a bound."""
+    system, nodes = rough.system, rough.at(rough.node_k, rough.node_s)
+    _, slope, curvature = system.law(nodes.x, nodes.u, nodes.clock, nodes.costate)
+    target, (low, high) = nodes.u - slope / curvature, (bound[nodes.k] for bound in rough.bounds)
+    times = []
+    for beyond in (low - target, target - high):
+        clear = np.abs(beyond[1:] - beyond[:-1]) > 1e-3 * rough.scales.controls
+        row, j = np.nonzero((beyond[1:] * beyond[:-1] < 0) & rough.nodal & clear)
+        share = beyond[row, j] / (beyond[row, j] - beyond[row + 1, j])
+        times.append(nodes.t[row] + share * (nodes.t[row + 1] - nodes.t[row]))
+    found = np.unique(np.concatenate(times))
+    return np.asarray(found[np.isfinite(found)])
+
+
+def _through(mesh: Mesh, times: Array) -> Mesh:
+    """With edges at `times`. A plain edge close to one gives way."""
+    for time in times.tolist():
+        k = int(np.searchsorted(mesh.edges, time)) - 1
+        share = (time - mesh.edges[k]) / (mesh.edges[k + 1] - mesh.edges[k])
+        near = k + (share > 0.5)
+        if 0.02 < share < 0.98:
+            spare = (
+                (mesh.edges == mesh.edges[near]) & (abs(share - 0.5) > 0.3) & (mesh.kinds == PLAIN)
+            )
+            mesh = mesh.without(spare)
+            mesh = mesh.cut(np.array([time]), mesh.degrees)
+    return mesh
+
+
+def from_sweep(search: Search, quick: bool) -> Found | None:
+    """If `quick`, the sweep gets few steps and rounds; otherwise all that it needs."""
+    system, first = search.system, (search.paths, search.scales)
+    try:
+        sweep = Sweep(system, 1e-4, first, 60, 14) if quick else Sweep(system, 1e-6, first)
+        rough = sweep.next(confirmed=False)
+    except SolveError:
+        return None
+    path = rough.path()
+    inner = Search(system, search.tol, search.collocation, ([path], rough.scales))
+    setup = inner.setup(path, 1 if quick or system.nx > LARGE else 4)
+    if len(corners := _corners(rough)) <= _MAX_CORNERS:
+        setup = replace(setup, mesh=_through(setup.mesh, corners))
+    found = inner.near(rough, setup, hasty=quick)
+    return found and replace(found, started_from="indirect")
