@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from ocp.simulation import simulate
     from ocp.solution import Solution
     from ocp.symbolic.optimality import explain
+    from ocp.uncertain.analysis import uncertainty
+    from ocp.workers import parallel
 
 __version__ = "0.1.0"
 
@@ -41,11 +43,13 @@ _HOMES = {
     "import_sbml": "sbml.importer",
     "load": "model.loading",
     "optimize": "optimization",
+    "parallel": "workers",
     "pyomo_model": "direct.backends",
     "r0": "epidemic.reproduction",
     "scan": "epidemic.grid",
     "sensitivity": "epidemic.prcc",
     "simulate": "simulation",
+    "uncertainty": "uncertain.analysis",
 }
 __all__ = [
     "InputError",
@@ -61,11 +65,13 @@ __all__ = [
     "import_sbml",
     "load",
     "optimize",
+    "parallel",
     "pyomo_model",
     "r0",
     "scan",
     "sensitivity",
     "simulate",
+    "uncertainty",
 ]
 
 if not TYPE_CHECKING:

@@ -71,9 +71,14 @@ def state_floors(x0: Array) -> Array:
 
 
 class Course:
-    """One policy, to be integrated once, or many times with other parameters and initial states."""
+    """One policy, to be integrated once, or many times with other parameters and initial states.
 
-    def __init__(self, system: System, t: Array, u: Array, x0: Array, rtol: float) -> None:
+    `small` raises the size below which a quantity needs no relative accuracy.
+    """
+
+    def __init__(
+        self, system: System, t: Array, u: Array, x0: Array, rtol: float, small: float = 1
+    ) -> None:
         self._flow, self._start, self._rtol = (
             system.problem.model.derived(Flow),
             system.problem.start,
@@ -95,17 +100,17 @@ class Course:
             self._flow.integrands, at_start, nudged, clock[some], system.p, np.r_[self._start]
         )
         totals = peak(np.nan_to_num(sizes, posinf=0, neginf=0)) * (t[-1] - t[0])
-        self._floor = np.append(
+        self._floor = small * np.append(
             state_floors(np.where(system.x0 != 0, system.x0, x0)),
             1e-3 * np.where(totals > 0, totals, 1e-3),
         )
 
-    def __call__(self, p: Array, x0: Array) -> Path:
+    def __call__(self, p: Array, x0: Array, finer: float = 1) -> Path:
         """Later runs start from the steps of the first, so none depends on another but that."""
         deadline.remaining()
         y0, p = np.append(x0, np.zeros(_TOTALS)), np.append(p, self._start)
         y, edges = self._flow.stepper(
-            y0, self._grid, self._segments, p, self._floor, self._rtol, self._edges
+            y0, self._grid, self._segments, p, self._floor, self._rtol / finer, self._edges
         )
         self._edges = edges if self._edges is None else self._edges
         y = y[self._rows]

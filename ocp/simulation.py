@@ -70,11 +70,13 @@ def along(system: System, path: Path, warnings: list[str]) -> Solution:
     )
 
 
-def policy_rows(system: System, columns: dict[str, Array]) -> tuple[Array, Array, Array]:
+def policy_rows(
+    system: System, columns: dict[str, Array], rows: int | None = None
+) -> tuple[Array, Array, Array]:
     """The times, controls and initial state that follow `columns` over the problem's horizon."""
     problem, given = system.problem, columns["t"]
     end = float(np.clip(given[-1], problem.end.low, problem.end.high))
-    grid = np.linspace(problem.start, end, _ROWS if len(given) < 100 else 2)
+    grid = np.linspace(problem.start, end, rows or (_ROWS if len(given) < 100 else 2))
     inside = given[(given > problem.start) & (given < end)]
     t, middle = rows_for(system, np.sort(np.append(np.setdiff1d(grid, inside), inside)))
     # Each row reads the segment on its own side of a jump.

@@ -117,5 +117,9 @@ class Solution:
 
         return overview(self)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The mesh stays behind, since it holds the compiled model."""
+        return {**vars(self), "found": None}
+
     def __repr__(self) -> str:
         return f"<Solution of {self.problem.name!r}: objective {self.objective}>"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import math
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -76,9 +77,25 @@ def add_problem(parser: Parser, draws: bool = True) -> None:
     add_output(parser, draws)
 
 
+def add_tolerance(parser: Parser) -> None:
+    parser.add_argument("--tol", type=finite, default=1e-6, help="relative error allowed (1e-6)")
+
+
+def add_workers(parser: Parser) -> None:
+    group = parser.add_argument_group("many cores")
+    group.add_argument("--workers", type=int, metavar="N", help="start a local Dask cluster")
+    group.add_argument("--scheduler", metavar="ADDRESS", help="join a Dask cluster that you trust")
+
+
+def workers(args: Args) -> AbstractContextManager[None]:
+    from ocp.workers import parallel
+
+    return parallel(args.workers, args.scheduler, folder(args))
+
+
 def add_solver(parser: Parser, backend: bool = True) -> None:
+    add_tolerance(parser)
     group = parser.add_argument_group("solver")
-    group.add_argument("--tol", type=finite, default=1e-6, help="relative error allowed (1e-6)")
     group.add_argument("--starts", type=int, metavar="N", help="first guesses to try (as needed)")
     group.add_argument("--time-limit", type=finite, metavar="SECONDS", help="stop after this long")
     if backend:

@@ -29,7 +29,11 @@ def run(args: Args) -> Result:
     found = ocp.fit(problem, args.data, starts=args.starts, seed=args.seed)
     folder = common.folder(args)
     data = {**found.to_dict(), "file": str(folder / "fitted.toml")}
-    files = {"fitted.toml": problem_text(found.problem, folder)}
+    files = {
+        "fitted.toml": problem_text(
+            found.problem, folder, ("samples.csv", [*found.estimates]) if args.samples else None
+        )
+    }
     if args.samples:
         files["samples.csv"] = Table(
             list(found.estimates), found.precision.samples(args.samples, args.seed).tolist()

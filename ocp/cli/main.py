@@ -34,6 +34,7 @@ COMMANDS = {
     "fit": "estimate parameters from data, and write the fitted problem file",
     "explain": "the Hamiltonian, adjoint equations and control laws, as text or LaTeX",
     "compare": "every installed back end and the sweep, side by side",
+    "uncertainty": "run each strategy's policy under sampled inputs",
     "import": "turn an SBML model into a problem file",
 }
 

@@ -26,13 +26,15 @@ def add_arguments(parser: Parser) -> None:
     common.add_problem(parser)
     parser.add_argument("axes", type=_axis, nargs="+", metavar="NAME=LO:HI:N", help="or NAME=A,B,C")
     common.add_quantity(parser)
+    common.add_workers(parser)
 
 
 def run(args: Args) -> Result:
     if len(dict(args.axes)) < len(args.axes):
         raise InputError("ocp scan: two axes have the same name\n    give each name once")
     problem = common.read_problem(args)
-    found = ocp.scan(problem, dict(args.axes), args.of)
+    with common.workers(args):
+        found = ocp.scan(problem, dict(args.axes), args.of)
     data = found.to_dict()
 
     def drawings() -> Drawings:

@@ -31,18 +31,20 @@ def add_arguments(parser: Parser) -> None:
         metavar="SHARE",
         help="how far other parameters vary either way (0.25)",
     )
+    common.add_workers(parser)
 
 
 def run(args: Args) -> Result:
     problem = common.read_problem(args)
-    found = ocp.sensitivity(
-        problem,
-        args.of,
-        ranges=dict(args.range),
-        spread=args.spread,
-        samples=args.samples,
-        seed=args.seed,
-    )
+    with common.workers(args):
+        found = ocp.sensitivity(
+            problem,
+            args.of,
+            ranges=dict(args.range),
+            spread=args.spread,
+            samples=args.samples,
+            seed=args.seed,
+        )
     data = found.to_dict()
 
     def drawings() -> Drawings:

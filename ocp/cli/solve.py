@@ -15,6 +15,7 @@ def add_arguments(parser: Parser) -> None:
     parser.add_argument("--no-strategies", action="store_true", help="skip the cost table")
     common.add_ranking(parser)
     common.add_solver(parser)
+    common.add_workers(parser)
 
 
 def run(args: Args) -> Result:
@@ -33,7 +34,10 @@ def run(args: Args) -> Result:
         )
     ranked = args.controls is None and not args.no_strategies
     options = Options(args.tol, args.starts, args.backend)
-    study = run_study(problem, args.method, options, ranked, args.wtp, args.rule, args.time_limit)
+    with common.workers(args):
+        study = run_study(
+            problem, args.method, options, ranked, args.wtp, args.rule, args.time_limit
+        )
     data, text = study.to_dict(), solution_text(study.solution)
     files = {"solution.csv": Table.of_columns(study.solution.columns).csv()}
     if study.comparison:

@@ -121,8 +121,9 @@ class Collocation:
             if max(changes[-2:]) < tol / 4:
                 error = min(error, max(changes[-2:]))
             stage = replace(stage, error=error)
-            # Drift in the states counts in full against a constraint that binds.
-            drift = 5 * tol if (trajectory.binding > BINDS).any() else 100 * tol
+            # Drift counts in full against a constraint on the states alone.
+            pure = ~setup.system.path_uses[1].any(axis=1)
+            drift = 5 * tol if (trajectory.binding[:, pure] > BINDS).any() else 100 * tol
             excess = np.maximum(errors.states / drift, errors.constraints / (2 * tol))
             if error > tol:
                 share = tol / 2 / max(4, int((errors.objective > tol / len(excess) / 4).sum()))

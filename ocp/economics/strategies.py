@@ -9,11 +9,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ocp import deadline
 from ocp.economics.icer import Ranking, Row, check_choices, rank
 from ocp.errors import SolveError
 from ocp.model.problem import Problem
 from ocp.model.system import System
+from ocp.numerics import Array
 from ocp.optimization import Options, solve
 from ocp.simulation import simulate
 from ocp.solution import Solution
@@ -132,14 +135,15 @@ def _broken(solution: Solution) -> list[str]:
     return broken if solution.costate is None else []
 
 
-def _tied(values: dict[str, float], tol: float) -> dict[str, float]:
-    """Values that the solver cannot tell apart become equal to the first of them."""
-    floor, share = tol / 100 * max(map(abs, values.values())), min(30 * tol, 1e-3)
-    tied: dict[str, float] = {}
-    for name, value in values.items():
-        near = (v for v in tied.values() if math.isclose(v, value, rel_tol=share, abs_tol=floor))
-        tied[name] = next(near, value)
-    return tied
+def tied(values: Array, tol: float) -> Array:
+    """Along the last axis, values that the solver cannot tell apart become the first of them."""
+    values = values.copy()
+    floor, share = tol / 100 * np.abs(values).max(axis=-1), min(30 * tol, 1e-3)
+    for j in range(values.shape[-1]):
+        for i in range(j):
+            near = np.abs(values[..., j] - values[..., i]) <= share * np.abs(values[..., i]) + floor
+            values[..., j] = np.where(near, values[..., i], values[..., j])
+    return values
 
 
 def compare(
@@ -157,8 +161,8 @@ def compare(
         solutions = {NONE: simulate(problem.using(())), **solutions}
     if broken := _broken(solutions[NONE]):
         failures[NONE] = SolveError(f"it breaks {' and '.join(broken)}", "infeasible")
-    costs = _tied({name: s.cost for name, s in solutions.items()}, options.tol)
-    burdens = _tied({name: s.burden for name, s in solutions.items()}, options.tol)
+    totals = tied(np.transpose([(s.cost, s.burden) for s in solutions.values()]), options.tol)
+    costs, burdens = (dict(zip(solutions, row, strict=True)) for row in totals.tolist())
     rows, warnings = [], []
     for name in results:
         status = "frontier"

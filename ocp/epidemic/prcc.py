@@ -13,7 +13,8 @@ from ocp.epidemic.quantities import measure
 from ocp.errors import InputError, SolveError
 from ocp.model.problem import Problem
 from ocp.numerics import Array, quietly
-from ocp.sampling import check_count, latin_hypercube
+from ocp.sampling import check_count
+from ocp.uncertain.draws import Draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,8 +86,9 @@ def sensitivity(
 ) -> Sensitivity:
     """PRCC of ``r0``, the optimal ``objective``, or an expression, over a Latin hypercube.
 
-    Each parameter is uniform within `spread` of its value, unless `ranges` gives its own; a range
-    of one value fixes it. `samples` is 1000, or 100 for the objective.
+    Each parameter is uniform within `spread` of its value, unless `ranges` or [uncertainty] gives
+    its own; a range of one value fixes it.
+    `samples` is 1000, or 100 for the objective.
     """
     if not 0 <= spread <= 1:
         raise InputError(f"the spread is {spread:g}\n    choose a share from 0 to 1, such as 0.25")
@@ -96,11 +98,16 @@ def sensitivity(
             raise InputError(
                 f"the range of '{name}' is {low:g} to {high:g}\n    put the lower end first"
             )
-    chosen = _default_ranges(problem, spread) | dict(ranges or {})
-    problem = problem.with_values(
-        {name: low for name, (low, high) in chosen.items() if low == high}
+    given = dict(ranges or {})
+    problem = problem.with_values({name: low for name, (low, high) in given.items() if low == high})
+    known = {*Draws(problem).names, *(member for name in given for member in problem.members(name))}
+    chosen = {
+        name: ends for name, ends in _default_ranges(problem, spread).items() if name not in known
+    }
+    draws = Draws(
+        problem, ranges=chosen | {name: ends for name, ends in given.items() if ends[0] < ends[1]}
     )
-    names = [name for name, (low, high) in chosen.items() if low < high]
+    names = draws.names
     if not names:
         raise problem.model.root["parameters"].error(
             "nothing varies", "give a range, such as --range beta=0.1:0.3"
@@ -109,8 +116,7 @@ def sensitivity(
         samples if samples is not None else max(100 if of == "objective" else 1000, 3 * len(names))
     )
     check_count(count, len(names), len(names) + 3, seed)
-    low, high = np.array([chosen[name] for name in names]).T
-    inputs = low + latin_hypercube(count, len(names), seed) * (high - low)
+    inputs = draws.sample(count, seed)
     measured = measure(problem, of, names, inputs)
     good = np.isfinite(measured.values[:, -1])
     if good.sum() < len(names) + 3:

@@ -16,10 +16,9 @@ from ocp.model.inputs import moves_time
 from ocp.model.problem import Problem
 from ocp.model.scope import ANY, Formula
 from ocp.numerics import Array, quietly
-from ocp.optimization import Options, solve
-from ocp.simulation import simulate
-from ocp.solution import Solution
-from ocp.workers import spread
+from ocp.optimization import Options
+from ocp.resolving import solve_with
+from ocp.workers import Arrays, spread_saving
 
 _TIMES = 201
 _KEPT_VALUES = 20_000_000
@@ -42,42 +41,25 @@ def _times(problem: Problem) -> Array:
     return np.linspace(problem.start, problem.end.guess, _TIMES)
 
 
-@functools.lru_cache(maxsize=1)
-def _nominal(problem: Problem) -> Solution | None:
-    """Every sample starts from this one answer, so that the order of the work does not matter."""
-    try:
-        return solve(problem, "direct", Options())
-    except SolveError:
-        return None
-
-
 def _one(problem: Problem, of: str, names: Sequence[str], row: Array) -> Array:
+    values = dict(zip(names, row.tolist(), strict=True))
     try:
-        changed = problem.with_values(dict(zip(names, row.tolist(), strict=True)))
-    except InputError:
+        if of == "objective":
+            return np.array([solve_with(problem, values, Options()).objective], float)
+        changed = problem.with_values(values)
+    except (InputError, SolveError):
         return np.full(1 if of == "objective" else _TIMES, np.nan)
-    if of != "objective":
-        return Outputs(changed, [_formula(problem, of)], names, _times(changed))(row)[:, 0, 0]
-    try:
-        free = any(control.low < control.high for control in changed.limits.values())
-        found = (
-            solve(changed, "direct", Options(), _nominal(problem)) if free else simulate(changed)
-        )
-    except SolveError:
-        return np.array([np.nan])
-    return np.array([found.objective], float)
+    return Outputs(changed, [_formula(problem, of)], names, _times(changed))(row)[:, 0, 0]
 
 
 @quietly
-def _chunk(of: str, names: Sequence[str], problem: Problem, rows: Array) -> Array:
+def _chunk(of: str, names: Sequence[str], problem: Problem, rows: Array) -> Arrays:
     if of == "r0":
-        return r0_function(problem, names)(rows)[:, None]
-    if of == "objective" or any(
-        moves_time(problem, names, row) for row in (rows.min(axis=0), rows.max(axis=0))
-    ):
-        return np.array([_one(problem, of, names, row) for row in rows])
+        return {"values": r0_function(problem, names)(rows)[:, None]}
+    if of == "objective" or moves_time(problem, names, rows):
+        return {"values": np.array([_one(problem, of, names, row) for row in rows])}
     outputs = Outputs(problem, [_formula(problem, of)], names, _times(problem))
-    return np.array([outputs(row)[:, 0, 0] for row in rows])
+    return {"values": np.array([outputs(row)[:, 0, 0] for row in rows])}
 
 
 def measure(problem: Problem, of: str, names: Sequence[str], rows: Array) -> Measured:
@@ -90,8 +72,8 @@ def measure(problem: Problem, of: str, names: Sequence[str], rows: Array) -> Mea
     size = {"r0": max(50, 200_000 // len(problem.states) ** 2), "objective": 4}.get(of, 250)
     chunks = [rows[i : i + size] for i in range(0, len(rows), size)]
     stride = next(n for n in (1, 4, 20, 200) if n == 200 or len(rows) * _TIMES <= n * _KEPT_VALUES)
-    parts = spread(functools.partial(_chunk, of, names), problem, chunks, "samples")
-    values = np.vstack([part[:, ::stride].copy() for part in parts])
+    parts = spread_saving(functools.partial(_chunk, of, names), problem, chunks, "samples")
+    values = np.vstack([part["values"][:, ::stride].copy() for part in parts])
     failed = np.flatnonzero(~np.isfinite(values[:, -1]))
     warnings = []
     if len(failed):

@@ -75,7 +75,7 @@ class _Objective:
             if moves_time(
                 problem,
                 self.names[i : i + 1],
-                np.array([problem.value(self.names[i]) + 1e-6 * self.size[i]]),
+                np.array([[problem.value(self.names[i]) + 1e-6 * self.size[i]]]),
             ):
                 raise entry.error(
                     "this sets a time, which has no gradient", "try values of it with --set"

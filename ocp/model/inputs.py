@@ -8,6 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from ocp.errors import InputError
 from ocp.model.equations import evaluator
 from ocp.model.problem import Problem
 from ocp.model.scope import Formula
@@ -68,14 +69,23 @@ class Inputs:
         return [np.reshape(values, (-1, len(theta))) for values in found]
 
 
-def moves_time(problem: Problem, names: Sequence[str], row: Array) -> bool:
-    """Whether these values change the horizon or the times of the breaks."""
-    other = problem.with_values(
-        {
-            n: v
-            for n, v in zip(names, row.tolist(), strict=True)
-            if problem.members(n)[0] in problem.parameters
-        }
-    )
-    one, two = ((p.start, p.end.guess, p.breaks(p.end.guess)) for p in (problem, other))
-    return one != two
+def moves_time(problem: Problem, names: Sequence[str], rows: Array) -> bool:
+    """Whether such values change the horizon or the breaks. The first row and the extremes tell."""
+
+    def times(other: Problem) -> tuple[object, ...]:
+        return other.start, other.end.guess, other.breaks(other.end.guess)
+
+    tried = {tuple(row.tolist()) for row in (rows[0], rows.min(axis=0), rows.max(axis=0))}
+    try:
+        for row in tried:
+            pairs = zip(names, row, strict=True)
+            values = {
+                name: value
+                for name, value in pairs
+                if problem.members(name)[0] in problem.parameters
+            }
+            if times(problem.with_values(values)) != times(problem):
+                return True
+    except InputError:
+        return True
+    return False

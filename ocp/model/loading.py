@@ -13,6 +13,7 @@ from typing import Any
 
 from ocp.errors import InputError
 from ocp.files import read_text
+from ocp.model.distributions import arguments
 from ocp.model.entry import Entry, Source
 from ocp.model.problem import Problem, evaluate
 from ocp.model.reader import read_model
@@ -51,7 +52,12 @@ def from_tables(data: Mapping[str, Any]) -> Problem:
 
 
 def rebuilt(data: object, source: Source, settings: Mapping[str, float]) -> Problem:
-    return evaluate(read_model(Entry(data, (), source)), settings)
+    problem = evaluate(model := read_model(Entry(data, (), source)), settings)
+    for distribution in (
+        model.uncertainty.distributions.values() if model.uncertainty and not settings else ()
+    ):
+        arguments(distribution, problem.constant)
+    return problem
 
 
 def _syntax_error(source: Source, message: str) -> InputError:

@@ -6,6 +6,7 @@ from datetime import datetime
 from functools import partial
 
 from ocp.model import sections
+from ocp.model.distributions import read_uncertainty
 from ocp.model.entry import Entry
 from ocp.model.flows import read_dynamics, read_flows
 from ocp.model.groups import is_series, named_axes, read_groups, read_series, read_value
@@ -29,6 +30,7 @@ KEYS = (
         "strategies",
         "epidemic",
         "fit",
+        "uncertainty",
     ),
 )
 CONTROL_NUMBERS = ("min", "max", "off", "guess", "step", "from", "until", "initial", "rate")
@@ -90,6 +92,7 @@ def read_model(root: Entry) -> Model:
         strategies=sections.read_strategies(root["strategies"], scope),
         epidemic=sections.read_epidemic(root["epidemic"], scope, flows),
         fit=sections.read_fit(root["fit"], scope),
+        uncertainty=read_uncertainty(root["uncertainty"], scope),
     )
 
 

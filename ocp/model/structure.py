@@ -93,6 +93,19 @@ class Calibration:
     loss: str
 
 
+@dataclass(frozen=True)
+class Distribution:
+    entry: Entry
+    kind: str
+    arguments: tuple[Formula, ...]
+
+
+@dataclass(frozen=True)
+class Uncertain:
+    distributions: Mapping[str, Distribution]
+    joint: Mapping[str, list[float]]  # columns of samples that belong together
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     """The structure of a problem. Every change of its numbers shares one `Model`.
@@ -121,6 +134,7 @@ class Model:
     strategies: Mapping[str, tuple[str, ...]] | None
     epidemic: Epidemic | None
     fit: Calibration | None
+    uncertainty: Uncertain | None
     _derived: dict[Callable[[Model], Any], Any] = field(default_factory=dict, repr=False)
 
     def derived(self, build: Callable[[Model], T]) -> T:

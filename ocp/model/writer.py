@@ -13,24 +13,36 @@ from ocp.model.expression import families
 from ocp.model.problem import Problem
 
 
-def problem_text(problem: Problem, folder: Path) -> str:
-    """The text for a file in `folder`. Held controls are not written: they stay free."""
+def problem_text(
+    problem: Problem, folder: Path, samples: tuple[str, list[str]] | None = None
+) -> str:
+    """The text for a file in `folder`. Held controls are not written: they stay free.
+
+    `samples` is a file of joint samples there, and the inputs that it holds.
+    """
     root = problem.model.root
     document: Any = tomlkit.parse(root.source.text or tomlkit.dumps(root.value))  # type: ignore[arg-type]
     for table, names in (("parameters", problem.parameters), ("states", problem.initial)):
         for family, members in families(names).items():
             if any(name in problem.settings for name in members.values()):
                 document[table][family] = _nested(problem, members)
-    for table in (
-        *document.get("parameters", {}).values(),
-        document.get("uncertainty", {}).get("samples"),
-    ):
-        if isinstance(table, MutableMapping) and "file" in table:
-            table["file"] = Path(
-                os.path.relpath(
-                    (root.source.folder / str(table["file"])).resolve(), folder.resolve()
-                )
-            ).as_posix()
+    tables = [
+        document.get("uncertainty"),
+        *(t for key in ("parameters", "states") for t in document.get(key, {}).values()),
+    ]
+    for table in tables:
+        if isinstance(table, MutableMapping) and isinstance(table.get("file"), str):
+            file = (root.source.folder / str(table["file"])).resolve()
+            table["file"] = Path(os.path.relpath(file, folder.resolve())).as_posix()
+    if samples:
+        uncertain = document.setdefault("uncertainty", tomlkit.table())
+        for name in [
+            key
+            for key in uncertain
+            if key != "file" and set(problem.members(key)) & set(samples[1])
+        ]:
+            del uncertain[name]
+        uncertain["file"] = samples[0]
     return tomlkit.dumps(document)
 
 

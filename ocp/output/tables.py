@@ -32,7 +32,7 @@ def number(value: float | None, digits: int = 5) -> str:
     """For people: thousands marks up to a billion, and exponents beyond."""
     if value is None or not math.isfinite(value):
         return "-"
-    if 10 ** min(digits, 4) <= abs(value) < 1e9:
+    if 10 ** max(min(digits, 4), 3) - 0.5 <= abs(value) < 1e9:
         return f"{value:,.{max(0, digits - 1 - int(math.log10(abs(value))))}f}"
     return re.sub(r"e\+?(-?)0*", r"e\1", f"{value + 0.0:.{digits}g}")
 

@@ -1,0 +1,104 @@
+"""The [uncertainty] table."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from ocp.errors import suggest
+from ocp.model.entry import Entry
+from ocp.model.groups import fitted, read_value, sheet_of
+from ocp.model.scope import CONSTANT, Formula, Scope
+from ocp.model.structure import Distribution, Uncertain
+from ocp.tabular.sheet import Sheet
+
+KINDS = {
+    "uniform": ("low", "high"),
+    "triangular": ("low", "mode", "high"),
+    "normal": ("mean", "sd"),
+    "lognormal": ("median", "sigma"),
+    "gamma": ("mean", "sd"),
+    "beta": ("mean", "sd"),
+}
+_VALID: dict[str, tuple[Callable[..., bool], str]] = {
+    "uniform": (lambda low, high: low <= high, "low <= high"),
+    "triangular": (
+        lambda low, mode, high: low <= mode <= high and low < high,
+        "low <= mode <= high",
+    ),
+    "normal": (lambda mean, sd: sd >= 0, "sd >= 0"),
+    "lognormal": (lambda median, sigma: median > 0 and sigma >= 0, "median > 0 and sigma >= 0"),
+    "gamma": (lambda mean, sd: mean > 0 and sd > 0, "mean > 0 and sd > 0"),
+    "beta": (
+        lambda mean, sd: 0 < mean < 1 and 0 < sd < math.sqrt(mean * (1 - mean)),
+        "0 < mean < 1 and 0 < sd^2 < mean (1 - mean)",
+    ),
+}
+
+
+def arguments(distribution: Distribution, value: Callable[[Formula], float]) -> list[float]:
+    numbers = [value(formula) for formula in distribution.arguments]
+    valid, needed = _VALID[distribution.kind]
+    if not valid(*numbers):
+        shown = ", ".join(
+            f"{key} = {number:g}"
+            for key, number in zip(KINDS[distribution.kind], numbers, strict=True)
+        )
+        raise distribution.entry.error(
+            f"there is no such distribution with {shown}", f"it needs {needed}"
+        )
+    return numbers
+
+
+def joint_columns(sheet: Sheet, scope: Scope) -> dict[str, list[float]]:
+    """The columns that name a parameter or a state. Others, such as `chain`, are passed over."""
+    names = scope.names("parameter", "state")
+    exact = {title for title in sheet.header if title in names}
+    columns = {
+        name: i
+        for name in names
+        if (i := sheet.find(name)) is not None and (name in exact or sheet.header[i] not in exact)
+    }
+    if not columns:
+        raise sheet.error(
+            None, "no column names a parameter or a state", suggest(sheet.header[0], names)
+        )
+    return {name: sheet.numbers(i) for name, i in columns.items()}
+
+
+def _distributions(name: str, entry: Entry, scope: Scope) -> dict[str, Distribution]:
+    if not entry.is_table or len(dict(entry.only(*KINDS).items())) != 1:
+        raise entry.mismatch("one distribution, such as { uniform = [0.2, 0.3] }")
+    ((kind, given),) = entry.items()
+    keys = KINDS[kind]
+    parts = (
+        [given.only(*keys)[key] for key in keys]
+        if given.is_table
+        else given.elements(f"[{', '.join(keys)}]")
+    )
+    if len(parts) != len(keys):
+        raise given.mismatch(f"[{', '.join(keys)}]")
+    nodes = [
+        fitted(read_value(part, scope, CONSTANT), scope.axes(name), part, name) for part in parts
+    ]
+    return {
+        member: Distribution(given, kind, tuple(Formula(node, given) for node in own))
+        for member, *own in zip(scope.members(name), *nodes, strict=True)
+    }
+
+
+def read_uncertainty(table: Entry, scope: Scope) -> Uncertain | None:
+    distributions: dict[str, Distribution] = {}
+    joint = {}
+    for key, entry in table.items():
+        if key == "file" and not entry.is_table:
+            joint = joint_columns(sheet_of(table, scope.names("parameter", "state")), scope)
+        else:
+            distributions |= _distributions(
+                scope.require(key, entry, "parameter", "state"), entry, scope
+            )
+    if both := next((name for name in distributions if name in joint), None):
+        raise distributions[both].entry.error(
+            f"{both} is also a column of the file", "remove one of the two"
+        )
+    return Uncertain(distributions, joint) if distributions or joint else None

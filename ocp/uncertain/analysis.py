@@ -1,0 +1,305 @@
+"""Probabilistic analysis: each policy is fixed first, and then meets the same samples."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ocp.economics.icer import Row, check_choices, rank
+from ocp.economics.strategies import NONE, Comparison, compare, tied
+from ocp.errors import InputError, SolveError, suggest
+from ocp.model.problem import Problem
+from ocp.numerics import Array, Mask, quietly
+from ocp.optimization import Options, solve
+from ocp.sampling import check_count
+from ocp.simulation import simulate
+from ocp.solution import Solution
+from ocp.uncertain import reoptimized
+from ocp.uncertain.decisions import acceptability, interval, tail_mean
+from ocp.uncertain.draws import Draws
+from ocp.uncertain.robust import robust_problem
+from ocp.uncertain.trials import Policy, Trials, run_trials
+
+MEASURES = ("mean", "cvar")
+_PRICES = 41
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Uncertainty:
+    """Public: `to_dict`."""
+
+    summary: dict[str, Any]
+    solutions: dict[str, Solution]  # the strategies, in the order of the trials
+    inputs: Array
+    trials: Trials
+    nominal: Solution | None
+    robust: Solution | None
+    reoptimized: Array | None
+
+    def to_dict(self) -> dict[str, Any]:
+        return self.summary
+
+    def __repr__(self) -> str:
+        from ocp.output.chances import uncertainty_text
+
+        return uncertainty_text(self.summary)
+
+
+def _chances(problem: Problem, broken: Mask) -> dict[str, float]:
+    return {
+        c.text: float(share)
+        for c, share in zip(problem.model.constraints, broken.mean(axis=0), strict=True)
+    }
+
+
+def _prices(wtp: float | Sequence[float] | None, rows: list[Row]) -> list[float]:
+    """A list stands as it is. Otherwise from 0 to twice the value given, or twice the top ICER."""
+    if isinstance(wtp, Sequence):
+        return [float(price) for price in wtp]
+    ratios = [row.icer for row in rows if row.icer] or [
+        abs(row.cost / row.effect) for row in rows if row.cost and row.effect
+    ]
+    middle = wtp or float(f"{max(ratios, default=1):.2g}")
+    return [middle * (i / (_PRICES // 2)) for i in range(_PRICES)]
+
+
+def _strategies(
+    problem: Problem,
+    names: list[str],
+    trials: Trials,
+    left_out: dict[str, SolveError],
+    wtp: float | Sequence[float] | None,
+    tol: float,
+) -> dict[str, Any]:
+    totals, broken = trials.totals[trials.good], trials.broken[trials.good]
+    costs, burdens = (tied(totals[:, : len(names), i], tol) for i in (1, 2))
+    effects = burdens[:, :1] - burdens
+    priced = bool(problem.model.economics)
+    listed: list[dict[str, Any]] = [
+        {
+            "name": name,
+            "objective": interval(totals[:, j, 0]),
+            "cost": interval(costs[:, j] if priced else np.zeros(0)),
+            "effect": interval(effects[:, j] if priced else np.zeros(0)),
+            "chance_of_breaking": _chances(problem, broken[:, j]),
+        }
+        for j, name in enumerate(names)
+    ]
+    if not priced:
+        return {"strategies": listed, "wtp": [], "ceac": {}, "frontier": [], "evpi": []}
+    means = [
+        Row(
+            s["name"],
+            s["cost"]["mean"],
+            s["effect"]["mean"],
+            "infeasible" if s["name"] in left_out else "frontier",
+        )
+        for s in listed
+    ]
+    ranking = rank(
+        means, None if isinstance(wtp, Sequence) else wtp, "standard", float(costs[:, 0].mean())
+    )
+    for entry, row in zip(listed, ranking.rows, strict=True):
+        entry |= {"acer": row.acer, "icer": row.icer, "status": row.status}
+    open_to = [j for j, name in enumerate(names) if name not in left_out]
+    if not open_to:
+        raise SolveError(
+            "no strategy is feasible at the file's values\n    see why with `ocp solve`",
+            "infeasible",
+        )
+    curves = acceptability(
+        [names[j] for j in open_to],
+        (costs - costs[:, :1])[:, open_to],
+        effects[:, open_to],
+        _prices(wtp, ranking.rows),
+    )
+    return {"strategies": listed, "chosen_wtp": ranking.wtp, "best": ranking.best, **curves}
+
+
+def _held_out(problem: Problem, trials: Trials, unseen: Mask, level: float) -> dict[str, Any]:
+    """The last two policies, nominal and robust, on samples that the robust one never saw."""
+    use, sign = trials.good & unseen, problem.model.sign
+    if use.sum() < 2:
+        raise SolveError(
+            "no samples are left to test the robust policy on\n"
+            "    use fewer scenarios, or more samples"
+        )
+    values, found = trials.totals[use, -2:, 0], {}
+    for j, name in enumerate(("nominal", "robust")):
+        found[name] = {
+            "objective": interval(values[:, j]),
+            "cvar": sign * tail_mean(sign * values[:, j], level),
+            "chance_of_breaking": _chances(problem, trials.broken[use, j - 2]),
+        }
+    gain = sign * (values[:, 0] - values[:, 1])
+    return {
+        **found,
+        "tested_on": len(gain),
+        "mean_gain": float(gain.mean()),
+        "standard_error": float(gain.std(ddof=1) / np.sqrt(len(gain))),
+    }
+
+
+@quietly
+def uncertainty(
+    problem: Problem,
+    *,
+    samples: int | None = None,
+    seed: int = 0,
+    wtp: float | Sequence[float] | None = None,
+    joint: str | os.PathLike[str] | None = None,
+    reoptimize: bool = False,
+    robust: str | None = None,
+    scenarios: int = 20,
+    level: float = 0.9,
+    tol: float = 1e-6,
+) -> Uncertainty:
+    """Run each strategy's policy under a Latin hypercube of the [uncertainty] table.
+
+    `samples` is 1000, or 200 with `reoptimize`, or the rows of the `joint` samples if fewer.
+    `reoptimize` also solves each sample. `robust` (``mean``, or ``cvar`` above the quantile
+    `level`) also finds one policy for `scenarios` other samples, with every constraint held in
+    each, and tests it on these. ICERs are ratios of means.
+    """
+    return analyse(
+        problem,
+        Options(tol),
+        None,
+        samples,
+        seed,
+        wtp,
+        Path(joint) if joint else None,
+        reoptimize,
+        robust,
+        scenarios,
+        level,
+    )
+
+
+def analyse(
+    problem: Problem,
+    options: Options,
+    comparison: Comparison | None,
+    samples: int | None = None,
+    seed: int = 0,
+    wtp: float | Sequence[float] | None = None,
+    joint: Path | None = None,
+    reoptimize: bool = False,
+    robust: str | None = None,
+    scenarios: int = 20,
+    level: float = 0.9,
+) -> Uncertainty:
+    draws, model = Draws(problem, joint), problem.model
+    if not draws.names:
+        raise model.root["uncertainty"].error(
+            "no input is uncertain", "add a distribution, such as beta = { uniform = [0.2, 0.3] }"
+        )
+    model.require_objective()
+    for price in wtp if isinstance(wtp, Sequence) else [wtp]:
+        check_choices(price, "standard")
+    if robust not in (None, *MEASURES):
+        raise InputError(f"unknown measure '{robust}'\n    {suggest(str(robust), MEASURES)}")
+    if not 0 <= level < 1:
+        raise InputError(
+            f"the level of the CVaR is {level:g}\n    choose a share below 1, such as 0.9"
+        )
+    usual = 200 if reoptimize else 1000
+    count = samples if samples is not None else usual if draws.single else min(usual, draws.rows)
+    check_count(count, len(draws.names), 1, seed)
+    check_count(scenarios, len(draws.names), 1, seed)
+    rows, everything = draws.sample(count, seed), problem.interventions
+
+    nominal = hedged = controls = None
+    if reoptimize or robust or not model.economics:
+        nominal = solve(problem, "direct", options)
+    if model.economics:
+        comparison = comparison or compare(problem, options, None, "standard", nominal)
+        solutions, left_out, used = (
+            dict(comparison.solutions),
+            dict(comparison.failures),
+            comparison.controls,
+        )
+        warnings = [*problem.warnings, *comparison.warnings]
+    else:
+        assert nominal
+        solutions, left_out = {NONE: simulate(problem.using(()), nominal), "optimal": nominal}, {}
+        used, warnings = {NONE: (), "optimal": everything}, [*nominal.warnings]
+    policies = [Policy.of(solution, used[name]) for name, solution in solutions.items()]
+    policies += [Policy.of(nominal, everything)] if nominal else []
+    if robust and nominal:
+        training = draws.sample(scenarios, seed + 1_000_003)
+        copied = robust_problem(
+            problem,
+            draws.names,
+            training,
+            level if robust == "cvar" else None,
+            nominal.objective or 0,
+        )
+        hedged = solve(copied, "direct", options)
+        policies.append(replace(Policy.of(hedged, everything), sizes=policies[-1].sizes))
+        policies[-1] = replace(
+            policies[-1],
+            columns={name: policies[-1].columns[name] for name in ("t", *problem.controls)},
+        )
+
+    trials = run_trials(problem, policies, draws.names, rows)
+    messages, extra = trials.messages, dict[str, Any]()
+    if not trials.good.any():
+        raise SolveError(
+            f"every sample failed; the first: {messages[0]}\n    narrow the distributions"
+        )
+    if reoptimize and nominal:
+        fixed = trials.totals[:, len(solutions), 0]
+        extra["reoptimized"], controls, more = reoptimized.reoptimize(
+            problem, options, draws.names, rows, nominal, fixed
+        )
+        messages = [
+            first or (second and f"solving again: {second}")
+            for first, second in zip(messages, more, strict=True)
+        ]
+    if hedged:
+        unseen = ~(rows[:, None] == training).all(axis=2).any(axis=1)
+        trained = {
+            "measure": robust,
+            "level": level,
+            "scenarios": scenarios,
+            "trained_objective": hedged.objective,
+            "policy": hedged.policy,
+        }
+        extra["robust"] = trained | _held_out(problem, trials, unseen, level)
+    failures = [
+        {
+            "sample": i + 1,
+            "inputs": dict(zip(draws.names, rows[i].tolist(), strict=True)),
+            "message": message,
+        }
+        for i, message in enumerate(messages)
+        if message
+    ]
+    if failures:
+        warnings.append(
+            f"{len(failures)} of {count} samples failed, and the figures leave them out. The "
+            f"first: {failures[0]['message']}"
+        )
+    summary = {
+        "samples": count,
+        "seed": seed,
+        "inputs": draws.names,
+        "failed": len(failures),
+        "failures": failures,
+    }
+    summary |= _strategies(problem, list(solutions), trials, left_out, wtp, options.tol)
+    return Uncertainty(
+        {**summary, **extra, "warnings": warnings},
+        solutions,
+        rows,
+        trials,
+        nominal,
+        hedged,
+        controls,
+    )

@@ -1,0 +1,48 @@
+"""Statistics of sampled costs and effects, on plain numbers."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ocp.numerics import Array
+
+
+def interval(values: Array) -> dict[str, float | None]:
+    """The mean, and the 2.5th and 97.5th percentiles, of the values that there are."""
+    values = values[np.isfinite(values)]
+    if not len(values):
+        return dict.fromkeys(("mean", "low", "high"))
+    low, high = np.percentile(values, [2.5, 97.5]).tolist()
+    return {"mean": float(values.mean()), "low": low, "high": high}
+
+
+def tail_mean(values: Array, level: float) -> float:
+    """CVaR: the mean of the largest values, those above the quantile `level`."""
+    share = (1 - level) * len(values)
+    return float(np.sort(values)[::-1] @ np.clip(share - np.arange(len(values)), 0, 1) / share)
+
+
+def acceptability(
+    names: list[str], costs: Array, effects: Array, prices: list[float]
+) -> dict[str, Any]:
+    """By willingness to pay w, with net benefit w effect - cost:
+
+    `ceac` is each strategy's chance of being best; strategies that tie share it. `frontier`
+    is the strategy with the best mean. `evpi` is the mean of the best, less the best mean.
+    """
+    chances, best, evpi = [], [], []
+    for price in prices:
+        benefit = price * effects - costs
+        top = benefit.max(axis=1, keepdims=True)
+        wins = benefit == top
+        chances.append((wins / wins.sum(axis=1, keepdims=True)).mean(axis=0))
+        best.append(names[int(benefit.mean(axis=0).argmax())])
+        evpi.append(float((top - benefit).mean(axis=0).min()))
+    return {
+        "wtp": prices,
+        "ceac": dict(zip(names, np.transpose(chances).tolist(), strict=True)),
+        "frontier": best,
+        "evpi": evpi,
+    }

@@ -1,0 +1,80 @@
+"""Samples of the uncertain inputs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from scipy import special
+
+from ocp.model.distributions import arguments, joint_columns
+from ocp.model.problem import Problem
+from ocp.numerics import Array
+from ocp.sampling import latin_hypercube
+from ocp.tabular.sheet import read_sheet
+
+
+def _triangular(q: Array, low: float, mode: float, high: float) -> Array:
+    rising = low + np.sqrt(q * (high - low) * (mode - low))
+    return np.where(rising <= mode, rising, high - np.sqrt((1 - q) * (high - low) * (high - mode)))
+
+
+def _beta(q: Array, mean: float, sd: float) -> Array:
+    weight = mean * (1 - mean) / sd**2 - 1
+    return np.asarray(special.betaincinv(mean * weight, (1 - mean) * weight, q))
+
+
+QUANTILES: dict[str, Callable[..., Array]] = {
+    "uniform": lambda q, low, high: low + q * (high - low),
+    "triangular": _triangular,
+    "normal": lambda q, mean, sd: mean + sd * special.ndtri(q),
+    "lognormal": lambda q, median, sigma: median * np.exp(sigma * special.ndtri(q)),
+    "gamma": lambda q, mean, sd: special.gammaincinv((mean / sd) ** 2, q) * sd**2 / mean,
+    "beta": _beta,
+}
+
+
+class Draws:
+    """The file's distributions and joint samples, but for the inputs that the user has set.
+
+    Columns of the file `joint` come first, and the uniform `ranges` before both.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        joint: Path | None = None,
+        ranges: Mapping[str, Sequence[float]] | None = None,
+    ) -> None:
+        spec, scope, ranges = problem.model.uncertainty, problem.model.scope, ranges or {}
+        columns = spec.joint if spec else {}
+        if joint:
+            columns = joint_columns(read_sheet(joint, scope.names("parameter", "state")), scope)
+        taken = {
+            *problem.settings,
+            *(member for name in ranges for member in problem.members(name)),
+        }
+        self.joint = {
+            name: np.array(values) for name, values in columns.items() if name not in taken
+        }
+        self.single = {
+            name: (found.kind, arguments(found, problem.constant))
+            for name, found in (spec.distributions if spec else {}).items()
+            if name not in taken and name not in self.joint
+        }
+        self.single |= {name: ("uniform", list(ends)) for name, ends in ranges.items()}
+        self.names = [*self.single, *self.joint]
+        self.rows = len(next(iter(self.joint.values()), ()))
+
+    def sample(self, count: int, seed: int) -> Array:
+        """A Latin hypercube. One of its columns picks the rows of the joint samples."""
+        cube = latin_hypercube(count, len(self.single) + bool(self.joint), seed)
+        columns = [
+            QUANTILES[kind](q, *numbers)
+            for (kind, numbers), q in zip(self.single.values(), cube.T, strict=False)
+        ]
+        return np.column_stack(
+            columns
+            + [values[(cube[:, -1] * self.rows).astype(int)] for values in self.joint.values()]
+        )

@@ -1,0 +1,172 @@
+"""Fixed policies, run under many samples."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ocp.checks.diagnosis import why_incomplete
+from ocp.errors import InputError, SolveError
+from ocp.integration import Course, Path
+from ocp.model.expression import families
+from ocp.model.inputs import Inputs, moves_time
+from ocp.model.problem import Problem
+from ocp.model.system import System
+from ocp.numerics import Array, Mask, at_points, peak, quietly
+from ocp.scales import violations
+from ocp.simulation import policy_rows
+from ocp.solution import Solution
+from ocp.workers import Arrays, spread_saving
+
+TIMES = 61
+BANDED = 500  # the samples whose trajectories are kept
+_CHUNK = 50
+_BROKEN = 1e-4  # of a constraint's size
+
+
+@dataclass(frozen=True)
+class Policy:
+    """`columns` holds t, the controls in use, and the free initial values."""
+
+    controls: tuple[str, ...]
+    columns: dict[str, Array]
+    sizes: Array  # of the constraints
+
+    @classmethod
+    def of(cls, solution: Solution, controls: Sequence[str]) -> Policy:
+        problem = solution.problem
+        sizes = np.array([outcome.size for outcome in solution.constraints])
+        keep = _needed(solution.t, solution.path.u, 1e-6 if len(sizes) else 1e-4)
+        names = ["t", *problem.controls, *(name for name, r in problem.initial.items() if r.free)]
+        return cls(tuple(controls), {name: solution[name][keep] for name in names}, sizes)
+
+
+def _needed(t: Array, u: Array, tol: float) -> Mask:
+    """The rows without which straight lines would miss the policy (Douglas and Peucker)."""
+    keep, u = np.zeros(len(t), bool), u / np.where(peak(u) > 0, peak(u), 1)
+    stack = [(0, len(t) - 1)]
+    while stack:
+        first, last = stack.pop()
+        keep[[first, last]] = True
+        if last > first + 1 and t[last] > t[first]:
+            share = (t[first + 1 : last, None] - t[first]) / (t[last] - t[first])
+            miss = np.abs(u[first] + share * (u[last] - u[first]) - u[first + 1 : last]).max(
+                axis=1, initial=0
+            )
+            if miss.max() > tol:
+                middle = first + 1 + int(miss.argmax())
+                stack += [(first, middle), (middle, last)]
+    return keep
+
+
+class _Runner:
+    def __init__(self, problem: Problem, policy: Policy) -> None:
+        self.system = system = System(problem.using(policy.controls))
+        model, self._sizes = problem.model, policy.sizes
+        t, u, self.x0 = policy_rows(
+            system, policy.columns, 1 + (TIMES - 1) * (5 if len(system.path_equal) else 1)
+        )
+        self._course = Course(system, t, u, self.x0, 1e-6, small=100)
+        self._course(system.p, self.x0, finer=10)  # these steps then suit most samples
+        self._rows = np.searchsorted(t, np.linspace(t[0], t[-1], TIMES) - 1e-9 * (t[-1] - t[0]))
+        self._sums = np.array(
+            [
+                [name in members.values() for name in problem.states]
+                for members in families(problem.states).values()
+            ],
+            float,
+        )
+        ordered = list(map(id, model.constraints_of("path", "final", "integral")))
+        self._order = [ordered.index(id(c)) for c in model.constraints]
+
+    def __call__(self, p: Array, x0: Array) -> tuple[Array, Mask, Array]:
+        """Objective, cost and burden; the broken constraints; and each state's total over time."""
+        system, e = self.system, self.system.equations
+        path: Path = self._course(p, np.where(system.x_low < system.x_high, self.x0, x0))
+        ends = at_points(e.ends, path.x[-1:], path.clock[-1], p)[0][0]
+        totals = np.array(
+            [system.problem.model.sign * (path.totals[-1, 0] + ends[0]), *path.totals[-1, 1:]]
+        )
+        if not (path.complete and math.isfinite(totals[0])):
+            values = dict(zip(system.problem.parameters, p.tolist(), strict=True))
+            raise SolveError(why_incomplete(System(system.problem.with_values(values)), path))
+        broken = violations(ends[1:], system.final_equal)
+        if len(system.path_equal):
+            along = violations(
+                at_points(e.rates, path.x, path.u, path.clock, p)[2], system.path_equal
+            )
+            broken = np.append(along.max(axis=0), broken)
+        return (
+            totals,
+            broken[self._order] > _BROKEN * self._sizes,
+            path.x[self._rows, : self._sums.shape[1]] @ self._sums.T,
+        )
+
+
+@quietly
+def _chunk(
+    policies: list[Policy], names: list[str], problem: Problem, task: tuple[Array, bool]
+) -> Arrays:
+    rows, banded = task
+    runners = [_Runner(problem, policy) for policy in policies]
+    nominal = System(problem)
+    p, x0, off = Inputs(problem, names)(rows)
+    x0 = np.pad(x0, ((0, 0), (0, nominal.nx - x0.shape[1])))
+    shared = (off == nominal.off).all() and not moves_time(problem, names, rows)
+    shape = (len(rows), len(policies))
+    totals, broken = (
+        np.full((*shape, 3), np.nan),
+        np.zeros((*shape, len(problem.model.constraints)), bool),
+    )
+    states = np.full((*shape, TIMES, len(families(problem.states))), np.nan, np.float32)
+    messages = [""] * len(rows)
+    for i, row in enumerate(rows):
+        try:
+            if not shared or not np.isfinite(np.append(p[i], x0[i])).all():
+                changed = problem.with_values(dict(zip(names, row.tolist(), strict=True)))
+            for j, runner in enumerate(
+                runners if shared else (_Runner(changed, policy) for policy in policies)
+            ):
+                totals[i, j], broken[i, j], states[i, j] = runner(p[i], x0[i])
+        except (InputError, SolveError) as error:
+            totals[i], states[i], messages[i] = np.nan, np.nan, str(error).splitlines()[0]
+    return {
+        "totals": totals,
+        "broken": broken,
+        "states": states[: len(rows) * banded],
+        "messages": np.array(messages),
+    }
+
+
+@dataclass(frozen=True)
+class Trials:
+    """By sample and policy. A sample that failed is NaN, and has a message."""
+
+    totals: Array
+    broken: Mask
+    states: Array
+    messages: list[str]
+
+    @property
+    def good(self) -> Mask:
+        return np.asarray(np.isfinite(self.totals[:, 0, 0]))
+
+
+def joined(parts: Sequence[Arrays], key: str) -> Array:
+    return np.concatenate([part[key] for part in parts])
+
+
+def run_trials(problem: Problem, policies: list[Policy], names: list[str], rows: Array) -> Trials:
+    tasks = [(rows[i : i + _CHUNK], i < BANDED) for i in range(0, len(rows), _CHUNK)]
+    parts = list(spread_saving(partial(_chunk, policies, names), problem, tasks, "samples"))
+    messages = [message for part in parts for message in part["messages"].tolist()]
+    return Trials(
+        joined(parts, "totals"),
+        joined(parts, "broken").astype(bool),
+        joined(parts, "states"),
+        messages,
+    )

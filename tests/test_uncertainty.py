@@ -1,0 +1,205 @@
+import socket
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from models import REGULATOR, ROOT, bundled, paper, variant
+from pytest import approx
+from scipy import stats
+
+import ocp
+from ocp.uncertain import trials
+from ocp.uncertain.draws import Draws
+
+# Treating costs 1 and averts a, which is normal with mean 2 and sd 1.
+TREAT = {
+    "time": {"end": 1},
+    "parameters": {"a": 2},
+    "states": {"x": 0},
+    "controls": {"u": {"min": 0, "max": 1}},
+    "dynamics": {"x": "a*u"},
+    "objective": {"running": "(u - 2)^2"},
+    "economics": {"cost": "u", "burden": "9 - a*u"},
+    "constraints": {"final": ["x <= 3"]},
+    "uncertainty": {"a": {"normal": {"mean": 2, "sd": 1}}},
+}
+# The best constant u for one value of a is a; for many, their mean.
+AIM = {
+    "parameters": {"a": 0},
+    "objective": {"running": "1 + (u - a)^2"},
+    "uncertainty": {"a": {"uniform": [0, 2]}},
+}
+
+
+def test_means_curves_and_the_value_of_information_match_the_closed_form():
+    summary = ocp.uncertainty(variant(TREAT), samples=2000, wtp=[0.25, 0.5, 1]).to_dict()
+    treated, price = summary["strategies"][1], np.array(summary["wtp"])
+    assert treated["effect"] == approx({"mean": 2, "low": 2 - 1.96, "high": 2 + 1.96}, abs=0.01)
+    assert treated["icer"] == approx(0.5, rel=1e-3)
+    assert treated["chance_of_breaking"]["x <= 3"] == approx(stats.norm.sf(1), abs=1e-3)
+    z = 2 - 1 / price
+    assert summary["ceac"]["u"] == approx(stats.norm.cdf(z), abs=1e-3)
+    assert summary["evpi"] == approx(
+        price * (stats.norm.pdf(z) - abs(z) * stats.norm.sf(abs(z))), abs=1e-3
+    )
+    assert (summary["frontier"][0], summary["frontier"][2]) == ("none", "u")
+
+
+@pytest.mark.parametrize(
+    ("given", "truth"),
+    [
+        ({"uniform": [1, 3]}, stats.uniform(1, 2)),
+        ({"triangular": [0, 1, 4]}, stats.triang(0.25, 0, 4)),
+        ({"lognormal": {"median": 2, "sigma": 0.3}}, stats.lognorm(0.3, scale=2)),
+        ({"gamma": {"mean": 2, "sd": 0.5}}, stats.gamma(16, scale=0.125)),
+        ({"beta": {"mean": 0.8, "sd": 0.1}}, stats.beta(12, 3)),
+    ],
+)
+def test_each_distribution_has_one_sample_in_each_stratum(given, truth):
+    values = Draws(variant(TREAT, uncertainty={"a": given})).sample(50, 0)[:, 0]
+    assert sorted((50 * truth.cdf(values)).astype(int)) == list(range(50))
+
+
+def test_an_impossible_distribution():
+    with pytest.raises(ocp.InputError, match="sd\\^2 < mean"):
+        variant(TREAT, uncertainty={"a": {"beta": {"mean": 0.9, "sd": 0.5}}})
+
+
+def test_failed_samples_are_counted_and_listed():
+    summary = ocp.uncertainty(
+        variant(TREAT, dynamics={"x": "sqrt(a - 1)*u"}), samples=100
+    ).to_dict()
+    assert summary["failed"] == len(summary["failures"]) and summary["failed"] in (15, 16)
+    assert all(f["inputs"]["a"] < 1 and "sqrt(a - 1)" in f["message"] for f in summary["failures"])
+
+
+def test_what_is_off_follows_the_sample():
+    problem = variant(TREAT, controls={"u": {"min": 0, "max": 1, "off": "a/10"}})
+    assert ocp.uncertainty(problem, samples=50).to_dict()["strategies"][0]["cost"][
+        "mean"
+    ] == approx(0.2, abs=0.003)
+
+
+def test_reoptimized_and_robust_policies():
+    summary = ocp.uncertainty(
+        variant(REGULATOR, **AIM), samples=40, reoptimize=True, robust="mean", scenarios=10
+    ).to_dict()
+    assert summary["reoptimized"]["objective"]["high"] == approx(1)
+    assert summary["reoptimized"]["regret"]["mean"] == approx(4 / 3, abs=0.01)
+    assert summary["robust"]["robust"]["objective"]["mean"] == approx(4 / 3, abs=0.01)
+    assert summary["robust"]["mean_gain"] == approx(1, abs=0.02)
+
+
+def test_cvar_and_path_constraints_in_every_scenario(tmp_path):
+    (tmp_path / "a.csv").write_text("chain,a\n" + "".join(f"1,{a}\n" for a in (0, 0.1, 0.2, 4)))
+    uncertain = {**AIM, "uncertainty": {"b": {"uniform": [0, 1]}}, "parameters": {"a": 0, "b": 0}}
+    options = {"joint": tmp_path / "a.csv", "samples": 8, "scenarios": 4}
+    worst = ocp.uncertainty(variant(REGULATOR, **uncertain), robust="cvar", level=0.75, **options)
+    assert worst.to_dict()["robust"]["trained_objective"] == approx(5, rel=1e-5)
+    capped = ocp.uncertainty(
+        variant(REGULATOR, **uncertain, constraints={"path": ["x <= 1.5 + a"]}),
+        robust="mean",
+        **options,
+    )
+    assert capped.robust["u"] == approx(0.5, abs=1e-3)
+
+
+def test_a_fit_hands_its_samples_on(cli):
+    fitted = cli(
+        "fit",
+        bundled("flu"),
+        ROOT / "problems/flu_synthetic.csv",
+        "--samples",
+        30,
+        "--json",
+        "--no-plots",
+    ).data
+    run = cli("uncertainty", fitted["file"], "--samples", 30, "--json")
+    assert (
+        run.data["inputs"] == ["gamma", "dose", "beta", "E"]
+        and Path("results/fitted/cloud.png").exists()
+    )
+    beta = ocp.sensitivity(ocp.load(fitted["file"]), samples=30)
+    column = beta.inputs[:, list(beta.prcc).index("beta")]
+    assert np.percentile(column, [2.5, 97.5]) == approx(fitted["intervals"]["beta"], rel=0.01)
+
+
+def flu(problem=None, **options):
+    return ocp.uncertainty(
+        problem or paper("flu"), **{"samples": 120, "seed": 3, **options}
+    ).to_dict()
+
+
+def test_workers_give_identical_results_and_listen_on_loopback():
+    import psutil
+
+    alone = flu(samples=12, reoptimize=True)
+    for count in (1, 2):
+        with ocp.parallel(count):
+            assert flu(samples=12, reoptimize=True) == alone
+            family = [psutil.Process(), *psutil.Process().children(recursive=True)]
+            listening = {
+                c.laddr.ip for p in family for c in p.net_connections() if c.status == "LISTEN"
+            }
+            assert listening == {"127.0.0.1"}
+
+
+def test_a_run_resumes_but_not_from_a_changed_problem(tmp_path, monkeypatch):
+    whole, calls, real = flu(), [], trials.Inputs
+
+    def counted(*args):
+        calls.append(None)
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+        return real(*args)
+
+    monkeypatch.setattr(trials, "Inputs", counted)
+    for problem, left in ((paper("flu"), 1), (paper("flu").with_values({"reported": 0.3}), 3)):
+        calls.clear()
+        with pytest.raises(KeyboardInterrupt), ocp.parallel(resume=tmp_path):
+            flu()
+        with ocp.parallel(resume=tmp_path):
+            assert flu(problem) == whole
+        assert len(calls) == 3 + left and not list(tmp_path.iterdir())
+
+
+def test_a_lost_worker_loses_no_sample(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    address, local = (
+        f"tcp://127.0.0.1:{port}",
+        ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
+    )
+
+    def start(*words):
+        return subprocess.Popen(
+            [sys.executable, "-m", "dask", *words, *local], cwd=tmp_path, stderr=subprocess.DEVNULL
+        )
+
+    processes = [start("scheduler", "--port", str(port))]
+    processes += [start("worker", address, "--nthreads", "1", "--no-nanny") for _ in range(2)]
+
+    def kill_one():
+        while not list(tmp_path.glob(".unfinished/*.npz")) and processes[0].poll() is None:
+            time.sleep(0.01)
+        processes[1].kill()
+
+    try:
+        from distributed import Client
+
+        with Client(address, timeout=60) as client:
+            client.wait_for_workers(2, timeout=60)
+        threading.Thread(target=kill_one, daemon=True).start()
+        with ocp.parallel(scheduler=address, resume=tmp_path):
+            spread = flu(samples=600)
+        assert processes[1].poll() is not None
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+    assert spread == flu(samples=600) and spread["failed"] == 0
