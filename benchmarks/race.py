@@ -94,7 +94,7 @@ class Race:
 
 
 def lead(results, tool):
-    """The least ratio of a peer's time to that of ocp's fastest run that is at least as accurate."""
+    """The least ratio of a peer's time to ocp's fastest run that is at least as accurate."""
     ours = [entry for (name, _), entry in results.items() if name == "ocp" and not entry.failure]
     theirs = [entry for (name, _), entry in results.items() if name == tool and not entry.failure]
     ratios = [

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from ocp.model.problem import Problem
     from ocp.opinions import compare_methods
     from ocp.optimization import optimize
+    from ocp.reporting.page import report
     from ocp.sbml.importer import import_sbml
     from ocp.simulation import simulate
     from ocp.solution import Solution
@@ -46,6 +47,7 @@ _HOMES = {
     "parallel": "workers",
     "pyomo_model": "direct.backends",
     "r0": "epidemic.reproduction",
+    "report": "reporting.page",
     "scan": "epidemic.grid",
     "sensitivity": "epidemic.prcc",
     "simulate": "simulation",
@@ -68,6 +70,7 @@ __all__ = [
     "parallel",
     "pyomo_model",
     "r0",
+    "report",
     "scan",
     "sensitivity",
     "simulate",

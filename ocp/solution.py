@@ -121,5 +121,10 @@ class Solution:
         """The mesh stays behind, since it holds the compiled model."""
         return {**vars(self), "found": None}
 
+    def _repr_html_(self) -> str:
+        from ocp.output.notebook import solution_html
+
+        return solution_html(self)
+
     def __repr__(self) -> str:
         return f"<Solution of {self.problem.name!r}: objective {self.objective}>"

@@ -23,6 +23,7 @@ from ocp.files import write_files
 log = logging.getLogger("ocp")
 
 COMMANDS = {
+    "new": "write a commented starter file, or a bundled problem",
     "solve": "find the best policy by two methods, and rank the strategies",
     "simulate": "run the model with no control, or under a given policy",
     "check": "validate a problem file, and print the model as it was understood",
@@ -35,7 +36,9 @@ COMMANDS = {
     "explain": "the Hamiltonian, adjoint equations and control laws, as text or LaTeX",
     "compare": "every installed back end and the sweep, side by side",
     "uncertainty": "run each strategy's policy under sampled inputs",
+    "report": "one HTML page with the recommendation and its evidence",
     "import": "turn an SBML model into a problem file",
+    "schema": "print the JSON Schema of the problem file, for editors",
 }
 
 

@@ -60,8 +60,8 @@ def settings(nlp: Nlp, careful: bool, smooth: bool, states: int) -> dict[str, An
         options |= {"mumps_pivtol": 0.0, "min_refinement_steps": 1}
     if nlp.multipliers is not None:
         options |= {"warm_start_init_point": "yes", "mu_init": 1e-10}
-        if smooth:
-            options["mu_strategy"] = "monotone"
+        if smooth or states > LARGE:
+            options |= {"mu_strategy": "monotone", "mu_init": 1e-10 if smooth else 1e-6}
         push = 1e-4 if smooth else 1e-6
         for name in ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac"):
             options[f"warm_start_{name}"] = push

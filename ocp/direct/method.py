@@ -14,7 +14,7 @@ from ocp.direct.corners import corners_of, solve_lifted
 from ocp.direct.failure import feasible_path, raise_if_unbounded, raise_if_undefined
 from ocp.direct.ipopt import LARGE
 from ocp.direct.levels import with_levels
-from ocp.direct.refinement import Collocation
+from ocp.direct.refinement import MAX_VARIABLES, Collocation
 from ocp.direct.search import Found, Search
 from ocp.direct.swept import from_sweep
 from ocp.errors import SolveError
@@ -35,6 +35,7 @@ def solve_direct(
 
     If `independent`, it starts from a sweep only for a large model, or to recover.
     """
+    _check_size(system)
     search = Search(system, tol, collocation)
     if not any(len(control.levels) > 1 for control in system.controls) or not system.has_choices:
         return _continuous(search, starts, also, independent)
@@ -63,6 +64,17 @@ def solve_direct(
         unpriced = [replace(outcome, shadow_price=None) for outcome in found.best.constraints]
         found.optima[0] = replace(found.best, constraints=unpriced)
     return found
+
+
+def _check_size(system: System) -> None:
+    problem = system.problem
+    intervals = len(problem.breaks(problem.end.guess)) + 1
+    if 3 * intervals * system.nx > MAX_VARIABLES:
+        raise problem.model.root["time"].error(
+            f"{system.nx} states on {intervals} steps pass the limit of {MAX_VARIABLES:,} mesh "
+            "values",
+            "use longer steps, fewer rows in a series, or fewer groups",
+        )
 
 
 def _continuous(

@@ -30,7 +30,7 @@ MAX_DEGREE = 8
 _MARGIN = 6  # refinement aims this far below the tolerance, since each pass has a fixed cost
 _MAX_PASSES = 16
 _MAX_RESHAPES = 4
-_MAX_VARIABLES = 400_000
+MAX_VARIABLES = 400_000
 _MAX_NODES = 15_000
 
 
@@ -146,7 +146,7 @@ class Collocation:
             if added > 2 and _switch_count(setup) and (trajectory.binding > BINDS).any():
                 # Next to a constraint a control can switch without end, for next to no gain.
                 reshaped, reshapes, plain = None, _MAX_RESHAPES + 1, _frozen(plain)
-            limit = min(_MAX_NODES, _MAX_VARIABLES // setup.system.nx)
+            limit = min(_MAX_NODES, MAX_VARIABLES // setup.system.nx)
             if (
                 (not reshaped and finer is setup.mesh)
                 or len(finer.k) > limit
@@ -190,7 +190,10 @@ def _finer(
     more = np.ceil(np.log(_MARGIN * excess) / np.maximum(fall, 1e-3)).astype(int)
     raised = needs & errors.smooth & (fall > 1) & (mesh.degrees + more <= highest)
     order = np.where(errors.smooth, mesh.degrees + 1, 3)
-    parts = np.where(needs & ~raised, np.clip(np.ceil((_MARGIN * excess) ** (1 / order)), 2, 6), 1)
+    most = 3 if trajectory.system.nx > ipopt.LARGE else 6
+    parts = np.where(
+        needs & ~raised, np.clip(np.ceil((_MARGIN * excess) ** (1 / order)), 2, most), 1
+    )
     parent, place = ranks(parts.astype(int))
     times = mesh.edges[parent] + h[parent] * place / parts[parent]
     # A wanted edge takes the place of the nearest even cut.

@@ -143,7 +143,7 @@ class Search:
             ):
                 self._finer *= 4
                 stage = self.collocation.solve(replace(self.setup(path), floors=floors), path)
-        kept = np.where(inflowing, floors, -np.inf) if (touched & inflowing).any() else None
+        kept = np.where(inflowing, floors, -np.inf) if self._finer > 1 else None
         return self.collocation.follow(replace(stage.setup, floors=kept), stage.trajectory)
 
     def near(self, guess: Trajectory, setup: Setup, hasty: bool = False) -> Found | None:
@@ -213,6 +213,10 @@ class Search:
                 stage = self.collocation.refine(
                     stage, tol / tightening, switches and tightening == 1
                 )
+                if stage.setup.floors is not None:  # their multipliers would spoil the costates
+                    stage = self.collocation.follow(
+                        replace(stage.setup, floors=None), stage.trajectory
+                    )
                 return check(stage.trajectory, tol, tightening), stage
             except CheckFailed as error:
                 self.failure = CheckFailed(f"the answer failed its check: {error}")

@@ -154,6 +154,11 @@ class Problem:
             return formula.node.value
         return _finite(calculator(self.at_time(self.start))(formula.node), formula)
 
+    def _repr_html_(self) -> str:
+        from ocp.output.notebook import problem_html
+
+        return problem_html(self)
+
     def __repr__(self) -> str:
         return f"<Problem {self.name!r}: {len(self.initial)} states, {len(self.limits)} controls>"
 

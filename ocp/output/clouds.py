@@ -64,7 +64,7 @@ def cloud(found: Uncertainty) -> Figure:
             effect[:_POINTS],
             cost[:_POINTS],
             ".",
-            ms=3,
+            ms=5,
             mew=0,
             alpha=0.3,
             color=colour,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from importlib import import_module
 
 import matplotlib as mpl
 import numpy as np
@@ -71,7 +72,7 @@ def totals(solution: Solution, baseline: Solution) -> Figure:
     return add_legend(figure)
 
 
-def _titles(solution: Solution, groups: Mapping[str, Mapping[str, str]]) -> list[str]:
+def family_titles(solution: Solution, groups: Mapping[str, Mapping[str, str]]) -> list[str]:
     firsts = {name: next(iter(members.values())) for name, members in groups.items()}
     return [
         name + control_title(solution, first).removeprefix(first) for name, first in firsts.items()
@@ -83,7 +84,7 @@ def controls(solution: Solution) -> Figure:
     problem, methods = solution.problem, solution.by_method
     groups = families(problem.controls)
     legend = _members(problem.controls) + 2 * (len(methods) > 1)
-    figure, axes = panels(_titles(solution, groups), time_label(problem), legend)
+    figure, axes = panels(family_titles(solution, groups), time_label(problem), legend)
     others = [(name, path) for name, path in methods.items() if path is not solution.path]
     label = next((name for name, path in methods.items() if path is solution.path), None)
     for panel, members in zip(axes, groups.values(), strict=False):
@@ -121,7 +122,7 @@ def strategies(solutions: Mapping[str, Solution]) -> Figure:
     groups = families(first.problem.controls)
     titles = [
         title + ", mean" * (len(m) > 1)
-        for title, m in zip(_titles(first, groups), groups.values(), strict=True)
+        for title, m in zip(family_titles(first, groups), groups.values(), strict=True)
     ]
     figure, axes = panels(
         ["cost so far", "burden so far", *titles], time_label(first.problem), len(solutions)
@@ -144,14 +145,13 @@ def strategies(solutions: Mapping[str, Solution]) -> Figure:
     return add_legend(figure)
 
 
-def overview(solution: Solution) -> Figure:
-    """States and controls in one pyplot figure."""
-    import matplotlib.pyplot as plt
-
+def overview(solution: Solution, pyplot: bool = True) -> Figure:
+    """States and controls in one figure, which `pyplot` can show."""
+    new = import_module("matplotlib.pyplot").figure if pyplot else Figure
     names = [*solution.problem.states, *solution.problem.controls]
     groups = families(names)
     with mpl.rc_context(STYLE):
-        figure, axes = panels(groups, time_label(solution.problem), _members(names), plt.figure)
+        figure, axes = panels(groups, time_label(solution.problem), _members(names), new)
         for panel, members in zip(axes, groups.values(), strict=False):
             _draw(panel, solution, members, None)
         return add_legend(figure)

@@ -40,13 +40,16 @@ class Policy:
     def of(cls, solution: Solution, controls: Sequence[str]) -> Policy:
         problem = solution.problem
         sizes = np.array([outcome.size for outcome in solution.constraints])
-        keep = _needed(solution.t, solution.path.u, 1e-6 if len(sizes) else 1e-4)
+        keep = _needed(solution.t, solution.path.u, 1e-6 if len(sizes) else 1e-3)
         names = ["t", *problem.controls, *(name for name, r in problem.initial.items() if r.free)]
         return cls(tuple(controls), {name: solution[name][keep] for name in names}, sizes)
 
 
 def _needed(t: Array, u: Array, tol: float) -> Mask:
-    """The rows without which straight lines would miss the policy (Douglas and Peucker)."""
+    """The rows without which straight lines would miss the policy (Douglas and Peucker).
+
+    A miss counts for less where it lasts under a hundredth of the horizon.
+    """
     keep, u = np.zeros(len(t), bool), u / np.where(peak(u) > 0, peak(u), 1)
     stack = [(0, len(t) - 1)]
     while stack:
@@ -57,7 +60,7 @@ def _needed(t: Array, u: Array, tol: float) -> Mask:
             miss = np.abs(u[first] + share * (u[last] - u[first]) - u[first + 1 : last]).max(
                 axis=1, initial=0
             )
-            if miss.max() > tol:
+            if miss.max() * min(1, 100 * (t[last] - t[first]) / (t[-1] - t[0])) > tol:
                 middle = first + 1 + int(miss.argmax())
                 stack += [(first, middle), (middle, last)]
     return keep
@@ -70,7 +73,7 @@ class _Runner:
         t, u, self.x0 = policy_rows(
             system, policy.columns, 1 + (TIMES - 1) * (5 if len(system.path_equal) else 1)
         )
-        self._course = Course(system, t, u, self.x0, 1e-6, small=100)
+        self._course = Course(system, t, u, self.x0, 1e-5, small=100)
         self._course(system.p, self.x0, finer=10)  # these steps then suit most samples
         self._rows = np.searchsorted(t, np.linspace(t[0], t[-1], TIMES) - 1e-9 * (t[-1] - t[0]))
         self._sums = np.array(

@@ -1,0 +1,26 @@
+from __future__ import annotations
+
+import ocp
+from ocp.cli import common
+from ocp.cli.common import Args, Parser, Result
+
+
+def add_arguments(parser: Parser) -> None:
+    common.add_problem(parser, draws=False)
+    common.add_wtp(parser)
+    common.add_sampling(parser, "500, where the file has [uncertainty]")
+    common.add_solver(parser)
+    common.add_workers(parser)
+    parser.set_defaults(samples=500)
+
+
+def run(args: Args) -> Result:
+    problem = common.read_problem(args)
+    options = {
+        key: getattr(args, key)
+        for key in ("wtp", "samples", "seed", "tol", "starts", "time_limit", "backend")
+    }
+    with common.workers(args):
+        page = ocp.report(problem, **options)
+    path = str(common.folder(args) / "report.html")
+    return Result({"report": path}, path, {"report.html": page})

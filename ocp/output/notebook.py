@@ -1,0 +1,61 @@
+"""How a problem and a solution look in Jupyter."""
+
+from __future__ import annotations
+
+import base64
+from html import escape
+from typing import TYPE_CHECKING
+
+from ocp.output.model import model_summary
+from ocp.output.tables import Table, number
+
+if TYPE_CHECKING:
+    from ocp.model.problem import Problem
+    from ocp.solution import Solution
+
+_ROWS = 30
+
+
+def problem_html(problem: Problem) -> str:
+    found = model_summary(problem)
+    tables = [
+        Table(
+            ["state", "initial", "time derivative"],
+            [[name, problem.value(name), rate] for name, rate in found["dynamics"].items()],
+        ),
+        Table(
+            ["control", "min", "max", "label"],
+            [[name, c.low, c.high, c.label] for name, c in problem.limits.items()],
+        ),
+        Table(["definition", "expression"], list(found["definitions"].items())),
+        Table(["parameter", "value"], list(found["parameters"].items())),
+        Table(["objective", ""], list(found.get("objective", {}).items())),
+        Table(["constraint", "kind"], [[c.text, c.kind] for c in problem.model.constraints]),
+    ]
+    parts = [
+        Table(table.header, table.rows[:_ROWS]).html()
+        + f"<p>and {len(table.rows) - _ROWS} more</p>" * (len(table.rows) > _ROWS)
+        for table in tables
+        if table.rows
+    ]
+    return f"<h4>{escape(problem.name)}</h4>{''.join(parts)}"
+
+
+def solution_html(solution: Solution) -> str:
+    from ocp.output import summary, trajectories
+    from ocp.output.canvas import render
+
+    found = solution.to_dict()
+    lines = [f"Objective {number(solution.objective, 8)}."] * (solution.objective is not None)
+    if "check" in found:
+        lines += summary.check_lines(found)
+        lines += [f"{name}: {words}" for name, words in solution.policy.items()][:_ROWS]
+    lines += [f"Warning: {warning}" for warning in solution.warnings]
+    table = summary.constraint_table(solution).html() if solution.constraints else ""
+    picture = render({"": lambda: trajectories.overview(solution, pyplot=False)}, "png", dpi=80)[
+        ".png"
+    ]
+    encoded = base64.b64encode(picture).decode()
+    image = f'<img alt="States and controls" src="data:image/png;base64,{encoded}">'
+    items = "".join(f"<li>{escape(line)}</li>" for line in lines)
+    return f"<h4>{escape(solution.problem.name)}</h4><ul>{items}</ul>{table}{image}"
