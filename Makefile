@@ -2,18 +2,24 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint results benchmark
 
 demo: $(VENV)/core
 	$(BIN)/python -m ocp.solve problems/ghana.toml
 
 test: $(VENV)/with-test
-	$(BIN)/python -m pytest -q -n auto
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto
 
 lint: $(VENV)/with-test $(VENV)/with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+results: $(VENV)/core
+	$(BIN)/python results/reproduce.py $(if $(DATA),--data $(DATA))
+
+benchmark: $(VENV)/with-benchmarks $(VENV)-yapss/ready
+	$(BIN)/python benchmarks/run.py --yapss $(abspath $(VENV)-yapss/bin/python)
 
 $(VENV)/core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -22,4 +28,9 @@ $(VENV)/core: pyproject.toml
 
 $(VENV)/with-%: $(VENV)/core
 	$(BIN)/python -m pip install -q -e ".[$*]"
+	touch $@
+
+$(VENV)-yapss/ready:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install -q yapss
 	touch $@

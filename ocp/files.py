@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import contextlib
 import os
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
@@ -41,12 +42,27 @@ def decode(content: bytes, path: Path) -> str:
     if not encodings and b"\0" in content[:200]:
         big = content[:200:2].count(0) > content[1:200:2].count(0)
         encodings = ["utf-16-be" if big else "utf-16-le"]
-    for encoding in encodings or ["utf-8-sig", "cp1252"]:
-        with contextlib.suppress(UnicodeDecodeError):
-            text = content.decode(encoding)
-            if "\0" not in text:
-                return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff")
+    with contextlib.suppress(UnicodeError):
+        text = content.decode(encodings[0]) if encodings else _western(content, path)
+        if "\0" not in text:
+            text = text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff")
+            return re.sub(r"(?m)^```\w*$", "", text)  # as pasted from a chat or a web page
     raise InputError(f"{path}: this is not a text file\n    save it as plain text, in UTF-8")
+
+
+def _western(content: bytes, path: Path) -> str:
+    """UTF-8, with Windows-1252 for the bytes that are not. Runs of those are another alphabet."""
+    text = content.decode("utf-8", "surrogateescape")
+    if b"\0" not in content and (
+        foreign := re.search("[\udc80-\udcff]{4}|[\udc81\udc8d\udc8f\udc90\udc9d]", text)
+    ):
+        line = text.count("\n", 0, foreign.start()) + 1
+        raise InputError(
+            f"{path}:{line}: this text is in an unknown encoding\n    save the file as UTF-8"
+        )
+    return re.sub(
+        "[\udc80-\udcff]", lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252"), text
+    )
 
 
 def read_text(path: Path, limit: int = MAX_BYTES) -> str:

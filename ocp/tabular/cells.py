@@ -10,6 +10,7 @@ from datetime import datetime, timedelta
 
 _BLANKS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "\u2013", "\u2014", "."})
 _NOISE = re.compile(r"^(?:US)?[$€£¥₵]\s*|\s*[$€£¥₵]$|(?<=\d)[\s'\u2019](?=\d{3}(?!\d))")
+_WIDE = {0x2212: "-", 0x2013: "-", **{wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}}
 _PLAIN = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{2,3})*%s\d{3}(?:%s\d*)?"
 _WITH_GROUPS = {
@@ -28,7 +29,7 @@ def as_number(cell: object, mark: str) -> float | None:
         return float(cell) if abs(cell) < 1e308 else None
     if not isinstance(cell, str):
         return None
-    text, factor = cell.strip().replace("\u2212", "-"), 1.0
+    text, factor = cell.strip().translate(_WIDE), 1.0
     if text.startswith("(") and text.endswith(")"):  # an accountant's minus
         text, factor = text[1:-1], -1.0
     elif text.startswith("-") and not text[1:2].isdigit():
@@ -67,7 +68,7 @@ def as_date(cell: object, first: str) -> datetime | None:
     """The cell's date, if a date like 01/02/2021 has the ``day`` or the ``month`` `first`."""
     if isinstance(cell, datetime):
         return cell.replace(tzinfo=None)
-    text, clock = str(cell).strip(), timedelta()
+    text, clock = str(cell).strip().translate(_WIDE), timedelta()
     if re.fullmatch(r"[2-6][0-9]{4}(\.[0-9]+)?", text):  # a spreadsheet's day number
         return datetime(1899, 12, 30) + timedelta(float(text))
     if time := _CLOCK.search(text):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import re
 from collections.abc import Sequence
@@ -13,6 +14,8 @@ from pathlib import Path
 from ocp.errors import InputError, suggest
 from ocp.tabular.cells import as_date, as_number, decimal_marks, is_blank
 from ocp.tabular.rows import Rows, read_rows
+
+log = logging.getLogger("ocp")
 
 TIME_COLUMNS = ("t", "day", "time", "date")
 
@@ -139,6 +142,21 @@ def _sheet(path: Path, header: list[object], rows: Rows, separator: str) -> Shee
     # A lone cell of text below the table is a note, such as its source.
     while len(rows) > 1 and sum(map(bool, titles)) > 1 and _is_note(rows[-1][1]):
         rows = rows[:-1]
+    if len(rows) > 2 and re.fullmatch(
+        r"(grand )?(totals?|sum):?", str(rows[-1][1][0]), re.IGNORECASE
+    ):
+        log.warning("warning: %s:%d: the row of totals is left out.", path, rows[-1][0])
+        rows = rows[:-1]
+    if (
+        len(rows) > 1
+        and not any(map(_has_digit, rows[0][1]))
+        and not all(map(is_blank, rows[0][1][1:]))
+        and any(map(_has_digit, rows[1][1]))
+    ):
+        log.warning(
+            "warning: %s:%d: this row holds no number, and is taken for units.", path, rows[0][0]
+        )
+        rows = rows[1:]
     sheet = Sheet(path, titles, rows, separator)
     for row, (_, cells) in enumerate(rows):
         if separator and any(cell != "" for cell in cells[len(titles) :]):
@@ -150,6 +168,10 @@ def _sheet(path: Path, header: list[object], rows: Rows, separator: str) -> Shee
     if not rows:
         raise sheet.error(None, "the table has no rows of data", "add them under the header")
     return sheet
+
+
+def _has_digit(cell: object) -> bool:
+    return any(sign.isdigit() for sign in str(cell))
 
 
 def _is_note(cells: list[object]) -> bool:

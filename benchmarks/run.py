@@ -1,0 +1,240 @@
+"""Measures ocp against its peers and its targets, and writes the tables as Markdown.
+
+    python benchmarks/run.py [--yapss PYTHON] [--repeats N] [--out DIR] [PART ...]
+
+Only ratios within one run count, so each part measures its own yardstick.
+"""
+
+import argparse
+import json
+import statistics
+import sys
+import tempfile
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import race
+import scaling
+import tomlkit
+from measure import command, process, timed
+from race import FILES, HERE, Race
+
+import ocp
+from ocp.files import write_files
+from ocp.output.canvas import render
+from ocp.output.tables import Table
+
+CASES = HERE.parent / "tests" / "problems"
+AGE16 = CASES / "scale" / "age16.toml"
+HEADER = ["measure", "figures", "ratio", "target", "met"]
+
+
+def row(what, figures, ratio, target):
+    sign, limit = target.split()
+    met = ratio >= float(limit) if sign == "≥" else ratio <= float(limit)
+    return [what, figures, float(ratio), target, "yes" if met else "no"]
+
+
+def medians(repeats, *measures):
+    """Interleaved."""
+    return [
+        statistics.median(column)
+        for column in zip(*([m() for m in measures] for _ in range(repeats)), strict=True)
+    ]
+
+
+def succeeded(cost):
+    if cost.failure:
+        raise RuntimeError(cost.failure)
+    return cost
+
+
+def first_solve(file):
+    return timed(lambda: ocp.optimize(ocp.load(file)))
+
+
+def peers(args, files):
+    races = {name: Race(name, args.yapss).run(args.repeats, race.SETTINGS) for name in FILES}
+    files |= render({"speed": lambda: race.figure(races)}, "png", dpi=100)
+    rows = []
+    for name, results in races.items():
+        for tool, setting in race.DEFAULTS.items():
+            if entry := results.get((tool, setting)):
+                lead = None if tool == "ocp" else race.lead(results, tool)
+                rows.append(
+                    [name, tool, *entry[:4], lead, entry.failure and f"failed: {entry.failure}"]
+                )
+    header = [
+        "problem",
+        "tool",
+        "after imports (s)",
+        "process (s)",
+        "peak (MB)",
+        "error",
+        "ocp's least lead",
+        "note",
+    ]
+    files["peers.md"] = Table(header, rows, 2).markdown()
+    ratios = [
+        races[n]["gekko", 100].seconds / races[n]["ocp", 1e-6].seconds for n in ("ghana", "benin")
+    ]
+    yield row(
+        "GEKKO over ocp, after imports",
+        "Ghana {:.1f}, Benin {:.1f}".format(*ratios),
+        np.prod(ratios) ** 0.5,
+        "≥ 10",
+    )
+    name, tool, *_, lead, _ = min((r for r in rows if r[6] is not None), key=lambda r: r[6])
+    yield row("a peer over ocp at equal accuracy, at worst", f"{tool} on {name}", lead, "≥ 1")
+
+
+def study(args, files):
+    ghana = Race("ghana")
+    bare, drawn, gekko = medians(
+        2 * args.repeats,
+        lambda: succeeded(command("solve", FILES["ghana"], "--no-plots")).seconds,
+        lambda: succeeded(command("solve", FILES["ghana"])).seconds,
+        lambda: ghana.once("gekko", 100).process,
+    )
+    yield row(
+        "Ghana study over GEKKO's process", f"{bare:.2f} s, {gekko:.2f} s", bare / gekko, "≤ 1"
+    )
+    yield row("the study with figures over without", f"{drawn:.2f} s", drawn / bare, "≤ 2")
+    memory = command("solve", FILES["ghana"]).megabytes
+    yield row("its memory over 500 MB", f"{memory:.0f} MB", memory / 500, "≤ 1")
+
+
+def again(args, files):
+    for name, parameter in (("ghana", "beta_s"), ("benin", "beta")):
+        problem = ocp.load(FILES[name])
+        before, values = (
+            ocp.optimize(problem),
+            problem.parameters[parameter] * np.linspace(0.8, 1.2, 8),
+        )
+
+        def scan(problem=problem, before=before, values=values, parameter=parameter):
+            return np.mean(
+                [
+                    timed(
+                        lambda v=v: ocp.optimize(problem.with_values({parameter: v}), guess=before)
+                    )
+                    for v in values
+                ]
+            )
+
+        first, later = medians(3 * args.repeats, lambda name=name: first_solve(FILES[name]), scan)
+        yield row(
+            f"a first solve over solving again, {name}",
+            f"{first:.3f} s, {later:.3f} s",
+            first / later,
+            "≥ 3",
+        )
+
+
+def large(args, files):
+    benin, direct = Race("benin"), ("--method", "direct", "--no-plots")
+    ours, gekko = medians(
+        args.repeats,
+        lambda: succeeded(command("solve", AGE16, *direct)).seconds,
+        lambda: benin.once("gekko", 100).process,
+    )
+    memory = command("solve", AGE16, *direct).megabytes
+    yield row(
+        "age16 over GEKKO's Benin process",
+        f"{ours:.2f} s, {gekko:.2f} s; {memory:.0f} MB",
+        ours / gekko,
+        "≤ 5",
+    )
+    for file, intervals in ((FILES["benin"], 100), (AGE16, 20)):
+        sizes = (intervals, 10 * intervals)
+        solves = [scaling.prepared(file, n) for n in sizes]
+        small, big = medians(args.repeats, *(lambda solve=solve: timed(solve) for solve in solves))
+        what = f"{file.stem}, {sizes[1]} intervals over {sizes[0]}"
+        yield row(f"{what}: time", f"{big:.2f} s, {small:.2f} s", big / small, "≤ 15")
+        small, big = (
+            succeeded(process(sys.executable, HERE / "scaling.py", file, n, limit=300)).megabytes
+            for n in sizes
+        )
+        yield row(f"{what}: memory", f"{big:.0f} MB, {small:.0f} MB", big / small, "≤ 15")
+    tables = tomllib.loads(AGE16.read_text())
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder) / "age50.toml"
+        file.write_text(
+            tomlkit.dumps(
+                tables | {key: tables[key] | new for key, new in scaling.many_groups(50).items()}
+            )
+        )
+        cost = succeeded(command("solve", file, *direct))
+    yield ["50 groups (350 states)", f"{cost.seconds:.1f} s, {cost.megabytes:.0f} MB", None, "", ""]
+
+
+def hard(args, files):
+    benin = Race("benin")
+    (gekko,) = medians(args.repeats, lambda: benin.once("gekko", 100).seconds)
+    seconds = {}
+    for folder in ("known_optima", "troubles"):
+        for name, truth in json.loads((CASES / folder / "expected.json").read_text()).items():
+            cost = command("solve", CASES / folder / f"{name}.toml", "--no-plots")
+            seconds[name] = (succeeded(cost) if "objective" in truth else cost).seconds
+    name = max(seconds, key=seconds.get)
+    yield row(
+        "slowest hard problem over GEKKO's Benin solve",
+        f"{name}, {seconds[name]:.1f} s",
+        seconds[name] / gekko,
+        "≤ 20",
+    )
+
+
+def samples(args, files):
+    benin, ghana = ocp.load(FILES["benin"]), FILES["ghana"]
+    many, one = medians(
+        3 * args.repeats,
+        lambda: timed(ocp.sensitivity, benin, samples=10_000),
+        lambda: first_solve(FILES["benin"]),
+    )
+    yield row("10,000 samples of R0 over a Benin solve", f"{many:.2f} s", many / one, "≤ 10")
+    many, one = medians(
+        args.repeats, lambda: timed(ocp.uncertainty, ocp.load(ghana)), lambda: first_solve(ghana)
+    )
+    yield row(
+        "1,000 samples of 8 policies over a Ghana solve", f"{many:.1f} s", many / one, "≤ 100"
+    )
+    words = ("uncertainty", FILES["benin"].with_stem("flu"), "--no-plots", "--samples")
+    one, two = (
+        succeeded(command(*words, 600, "--reoptimize", "--workers", n)).seconds for n in (1, 2)
+    )
+    yield row(
+        "one worker over two, 600 samples solved again",
+        f"{one:.0f} s, {two:.0f} s",
+        one / two,
+        "≥ 1.6",
+    )
+    few, many = (succeeded(command(*words, n)).megabytes for n in (1000, 10_000))
+    yield [
+        "memory at 10,000 samples and at 1,000",
+        f"{many:.0f} MB, {few:.0f} MB",
+        many / few,
+        "",
+        "",
+    ]
+
+
+PARTS = {part.__name__: part for part in (peers, study, again, large, hard, samples)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
+    parser.add_argument(
+        "--yapss", metavar="PYTHON", help="a Python that has yapss, which pins an older CasADi"
+    )
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--out", type=Path, default=HERE.parent / "results" / "benchmarks")
+    args, rows, files = parser.parse_args(), [], {}
+    with np.errstate(all="ignore"):
+        for name in args.parts or PARTS:
+            for found in PARTS[name](args, files):
+                print(*found, sep="  ", file=sys.stderr)
+                rows.append(found)
+    write_files(args.out, {**files, "targets.md": Table(HEADER, rows, 3).markdown()})
+    print(files.get("peers.md", ""), Table(HEADER, rows, 3).markdown(), sep="\n")
