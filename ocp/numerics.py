@@ -92,9 +92,9 @@ def at_points(function: ca.Function, *args: Array) -> list[Array]:
     ]
 
 
-def compiled(name: str, inputs: list[Any], outputs: list[Any]) -> ca.Function:
-    """A function with dense outputs, in which common subexpressions are shared."""
-    return ca.Function(name, inputs, [ca.densify(item) for item in outputs], {"cse": True})
+def compiled(name: str, inputs: list[Any], outputs: list[Any], share: bool = True) -> ca.Function:
+    """A function with dense outputs, which may `share` common subexpressions."""
+    return ca.Function(name, inputs, [ca.densify(item) for item in outputs], {"cse": share})
 
 
 def column(items: list[Any]) -> ca.SX:

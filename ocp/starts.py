@@ -80,6 +80,18 @@ def constant_starts(system: System) -> tuple[list[Path], Scales]:
     return paths, replace(best, states=states, controls=widest.controls)
 
 
+def improved(system: System, path: Path) -> Path:
+    """A constant policy with each control in turn moved near a bound, if that does better."""
+    values, end = path.u[len(path.t) // 2], float(path.t[-1])
+    for j in np.flatnonzero(system.pointwise):
+        for share in (0.01, 0.99):
+            moved = np.where(np.arange(system.nu) == j, _policy(system, np.array(share)), values)
+            trial = _simulate(system, moved[None], end)
+            if _tame(trial) and objective_of(system, trial) < objective_of(system, path):
+                path, values = trial, moved
+    return path
+
+
 def varied_starts(system: System, scales: Scales) -> Iterator[Path]:
     """An endless, seeded series of paths under policies with a few steps."""
     random = np.random.default_rng(0)

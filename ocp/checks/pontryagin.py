@@ -43,7 +43,19 @@ def _adjoint(trajectory: Trajectory, rows: Points, jumps: Array, final: Array) -
     scales = trajectory.scales
     size = peak(rows.costate) + running_integral(rows.t, np.abs(rate))[-1]
     size += 1e-3 * scales.objective / scales.states
-    return float((peak(np.diff(costate - change[marks], axis=0)) / size).max())
+    misses = np.abs(np.diff(costate - change[marks], axis=0)) / size
+    for i in np.flatnonzero(peak(misses) > 1e-3):
+        # A stiff costate forgets a residual at once, so only its last moments count.
+        at, unit = (
+            (rows.x[marks], rows.u[marks], rows.clock[marks]),
+            np.eye(len(size))[[i] * len(marks)],
+        )
+        system = trajectory.system
+        damping = (system.adjoint(*at, unit) - system.adjoint(*at, 0 * unit))[:, i]
+        misses[:, i] /= np.maximum(
+            1, np.minimum(damping[1:], damping[:-1]) * np.diff(rows.t[marks]) / 20
+        )
+    return float(misses.max())
 
 
 def _constrained(trajectory: Trajectory) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ocp import deadline
-from ocp.direct.ipopt import bound_multipliers
+from ocp.direct.ipopt import starting_point
 from ocp.direct.nlp import Nlp, NlpResult
 from ocp.extras import require
 from ocp.numerics import Array, Index, nonzeros
@@ -63,14 +63,14 @@ def solve(nlp: Nlp, options: dict[str, Any]) -> NlpResult:
     for name, value in options.items():
         if name != "max_wall_time":  # not in IPOPT before 3.14; `intermediate` keeps the time
             problem.add_option(name, value)
-    start = {}
-    if (pull := bound_multipliers(nlp)) is not None and nlp.multipliers is not None:
+    start, (guess, pull) = {}, starting_point(nlp)
+    if pull is not None and nlp.multipliers is not None:
         start = {
             "lagrange": list(nlp.multipliers),
             "zl": list((-pull).clip(0)),
             "zu": list(pull.clip(0)),
         }
-    w, info = problem.solve(nlp.guess, **start)
+    w, info = problem.solve(guess, **start)
     return NlpResult(
         converged=info["status"] in _CONVERGED,
         message=info["status_msg"].decode().partition(".")[0].lower(),

@@ -15,6 +15,7 @@ from ocp.numerics import Array, nonzeros, ranks, run_with_stats
 Backend = Callable[[Nlp, dict[str, Any]], NlpResult]
 
 LARGE = 40  # states
+_GAP = 1e-6  # at a warm start: the distance from a bound, times its multiplier
 
 CONVERGED = (
     "Solve_Succeeded",
@@ -63,22 +64,28 @@ def settings(nlp: Nlp, careful: bool, smooth: bool, states: int) -> dict[str, An
         if smooth or states > LARGE:
             options |= {"mu_strategy": "monotone", "mu_init": 1e-10 if smooth else 1e-6}
         push = 1e-4 if smooth else 1e-6
-        for name in ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac"):
+        options |= {f"warm_start_bound_{name}": 1e-12 for name in ("push", "frac")}
+        for name in ("slack_bound_push", "slack_bound_frac", "mult_bound_push"):
             options[f"warm_start_{name}"] = push
-        options["warm_start_mult_bound_push"] = push
     return options
 
 
-def bound_multipliers(nlp: Nlp) -> Array | None:
-    """For a warm start: the bounds' multipliers that make the guess stationary."""
+def starting_point(nlp: Nlp) -> tuple[Array, Array | None]:
+    """The guess, and for a warm start the bounds' multipliers that make it stationary.
+
+    A value moves off its bound, but the less the harder it presses on it.
+    """
     if nlp.multipliers is None:
-        return None
+        return nlp.guess, None
     pattern = nlp.jacobian.sparsity_out(1)
     terms = nonzeros(nlp.jacobian, nlp.guess, None)[1] * nlp.multipliers[pattern.row()]
     columns = ranks(np.diff(pattern.colind()))[0]
     pull = -nonzeros(nlp.gradient, nlp.guess, None)[1] - np.bincount(columns, terms, len(nlp.guess))
     room = np.where(pull > 0, nlp.bounds[1] - nlp.guess, nlp.guess - nlp.bounds[0])
-    return np.where(room < 1e-3, np.nan_to_num(pull), 0)
+    pull = np.where(room < 1e-3, np.nan_to_num(pull), 0)
+    low, high = nlp.bounds
+    push = np.minimum(_GAP / np.maximum(np.abs(pull), _GAP / 1e-4), (high - low) / 4)
+    return np.clip(nlp.guess, low + push, high - push), pull
 
 
 def solve(nlp: Nlp, options: dict[str, Any]) -> NlpResult:
@@ -88,9 +95,9 @@ def solve(nlp: Nlp, options: dict[str, Any]) -> NlpResult:
     solver = ca.nlpsol(
         "nlp", "ipopt", nlp.values, {"ipopt": options, **derivatives, **quiet, **lean}
     )
-    start = (bound_multipliers(nlp), nlp.multipliers)
+    guess, pull = starting_point(nlp)
     (w, f, _, _, multipliers, _), stats = run_with_stats(
-        solver, nlp.guess, None, *nlp.bounds, *nlp.row_bounds, *start
+        solver, guess, None, *nlp.bounds, *nlp.row_bounds, pull, nlp.multipliers
     )
     message = stats["return_status"]
     if message == "NonIpopt_Exception_Thrown":  # how CasADi reports Ctrl-C

@@ -18,9 +18,13 @@ from ocp.direct.refinement import MAX_VARIABLES, Collocation
 from ocp.direct.search import Found, Search
 from ocp.direct.swept import from_sweep
 from ocp.errors import SolveError
+from ocp.indirect.sweep import obstacle
 from ocp.integration import Path, integrate, rows_for
 from ocp.model.system import System
 from ocp.scales import violations
+from ocp.starts import improved
+
+_NEAR = 14  # iterations, after which a few rounds of the sweep from the old policy are quicker
 
 
 def solve_direct(
@@ -83,18 +87,22 @@ def _continuous(
     system = search.system
     _raise_if_plainly_infeasible(search)
     corners = corners_of(system.problem.model)
-    search.patient, large = not corners, system.nx > LARGE
+    large = system.nx > LARGE
     smooth = not (corners or search.linear.any() or system.problem.model.constraints)
+    search.patient = not (
+        corners or (smooth and obstacle(system) is None)
+    )  # or a better way is left
     if starts is None and not also and (large or (smooth and not independent)):
         found = from_sweep(search, quick=not large)
         if found and (large or not found.stage.nonconvex):
             return found
+    guessed = any(control.guess is not None for control in system.controls)
+    if smooth and system.nu <= 6 and not guessed and search.paths[0].complete:
+        search.paths[0] = improved(system, search.paths[0])
     with contextlib.suppress(SolveError):
         return search.run(starts, also, hasty=True)
     search.patient = True
     if corners and (found := solve_lifted(search, corners)):
-        return found
-    if not large and (found := from_sweep(search, quick=False)):
         return found
     if not any(path.complete for path in search.paths):
         raise_if_undefined(system)
@@ -102,6 +110,8 @@ def _continuous(
     if system.problem.model.constraints and system.has_choices:
         path = feasible_path(search, max(3, starts or 0))
     raise_if_unbounded(search)
+    if not large and (found := from_sweep(search, quick=False)):
+        return found
     try:
         return search.run(starts and starts + 1, path)
     except SolveError as error:
@@ -124,7 +134,9 @@ def solve_again(
     if one != two or not alike or before.relaxation or collocation.degree:
         return None
     search = Search(system, tol, collocation, ([before.best.path], trajectory.scales))
-    return search.near(trajectory, replace(setup, system=system))
+    quick = setup.smooth and not problem.model.constraints
+    found = search.near(trajectory, replace(setup, system=system), _NEAR if quick else None)
+    return found or (from_sweep(search, quick=True) if quick else None)
 
 
 def _raise_if_plainly_infeasible(search: Search) -> None:

@@ -166,9 +166,9 @@ def assemble(
     weights = ca.densify(scatter.T @ ca.vertcat(sigma, multipliers))
     hessian = gather.T @ (block_diagonal(1, everywhere("hessian", weights)) @ gather)
     hessian = hessian + shift * ca.DM.eye(w.numel()) if shift else hessian
-    return (
+    return (  # IPOPT never reads the values that come with a derivative, so they are left empty
         ca.Function("nlp", [w, none], [f, g], ["x", "p"], ["f", "g"]),
-        ca.Function("nlp_grad_f", [w, none], [f, gradient]),
-        ca.Function("nlp_jac_g", [w, none], [g, jacobian]),
+        ca.Function("nlp_grad_f", [w, none], [ca.MX(1, 1), gradient]),
+        ca.Function("nlp_jac_g", [w, none], [ca.MX(n_rows, 1), jacobian]),
         ca.Function("nlp_hess_l", [w, none, sigma, multipliers], [ca.triu(hessian)]),
     )

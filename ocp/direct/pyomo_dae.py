@@ -23,6 +23,7 @@ from ocp.model.expression import ARITHMETIC, COMPARISONS, REAL, TIME, UNARY, Eva
 from ocp.model.problem import Problem
 from ocp.model.structure import Constraint
 from ocp.model.timing import Timing, line_at
+from ocp.numerics import Array
 from ocp.trajectory import Trajectory
 
 DEGREE = 3
@@ -71,6 +72,7 @@ class PyomoTranscription:
         points = list(m.s)
         self._s = [points[i] for i in np.cumsum(mesh.inner)]
         self._weight = WEIGHT / setup.scales.objective
+        self._guess = guess
         self._add_variables(guess)
         self._add_equations()
 
@@ -236,7 +238,15 @@ class PyomoTranscription:
             guess=np.array(builder.x_init),
             bounds=(np.array(builder.x_lb), np.array(builder.x_ub)),
             row_bounds=(np.array(builder.g_lb), np.array(builder.g_ub)),
+            multipliers=self._carried_multipliers() if warm else None,
         )
+
+    def _carried_multipliers(self) -> Array:
+        assert isinstance(self._guess, Trajectory)
+        defects, path, final = self.setup.carried(self._guess)
+        tables = {"defect": defects, "path": path, "final": final[None]}
+        known = {id(row): tables[kind][node, i] for (kind, node, i), row in self._rows.items()}
+        return np.array([known.get(id(row), 0.0) for row in self._written.constraints])
 
     def read(self, result: NlpResult) -> tuple[Trajectory, Mesh]:
         setup, scales = self.setup, self.setup.scales

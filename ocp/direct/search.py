@@ -146,11 +146,13 @@ class Search:
         kept = np.where(inflowing, floors, -np.inf) if self._finer > 1 else None
         return self.collocation.follow(replace(stage.setup, floors=kept), stage.trajectory)
 
-    def near(self, guess: Trajectory, setup: Setup, hasty: bool = False) -> Found | None:
+    def near(self, guess: Trajectory, setup: Setup, iterations: int | None = None) -> Found | None:
         """From an answer that is already close, with its multipliers, and with no other start."""
         try:
-            if hasty:
-                stage = self.collocation.solve(setup, guess, warm=True, options=_BRIEF)
+            if iterations:
+                stage = self.collocation.solve(
+                    setup, guess, warm=True, options={"max_iter": iterations}
+                )
             else:
                 stage = self.collocation.follow(setup, guess)
         except SolveError:

@@ -125,6 +125,19 @@ class Setup:
             return np.asarray(getattr(guess.when(t), what))
         return np.column_stack([np.interp(t, guess.t, values) for values in getattr(guess, what).T])
 
+    def carried(self, guess: Trajectory) -> tuple[Array, Array, Array]:
+        """The guess's multipliers for the scaled defects, path constraints and final ones."""
+        mesh, scales, weight = self.mesh, self.scales, WEIGHT / self.scales.objective
+        defects = self.guessed(guess, mesh.t, "costate") * mesh.weights[:, None] * scales.states
+        path = np.zeros(self.enforced.shape)
+        for i, mass in enumerate(guess.masses.T):
+            path[:, i] = np.diff(np.interp(mesh.t, guess.path().t, np.cumsum(mass)), prepend=0)
+        return (
+            weight * defects,
+            weight * path * scales.path,
+            weight * guess.multipliers * scales.final,
+        )
+
     def interpolated(self, answer: Answer) -> tuple[Trajectory, Mesh]:
         """The answer as polynomials, and the mesh with its knots where the solver put them."""
         system, mesh, x, u, pulls = self.system, self.mesh, answer.x, answer.u, answer.pulls

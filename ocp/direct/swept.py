@@ -64,5 +64,5 @@ def from_sweep(search: Search, quick: bool) -> Found | None:
     setup = inner.setup(path, 1 if quick or system.nx > LARGE else 4)
     if len(corners := _corners(rough)) <= _MAX_CORNERS:
         setup = replace(setup, mesh=_through(setup.mesh, corners))
-    found = inner.near(rough, setup, hasty=quick)
+    found = inner.near(rough, setup, 30 if quick else None)
     return found and replace(found, started_from="indirect")

@@ -159,18 +159,13 @@ class Transcription:
         )
 
     def _carried_multipliers(self) -> Array:
-        guess, mesh, scales = self._guess, self.mesh, self.setup.scales
-        assert isinstance(guess, Trajectory)
+        assert isinstance(self._guess, Trajectory)
+        defects, path, final = self.setup.carried(self._guess)
         multipliers = np.zeros(self._n_rows + 1)
-        costate = self.setup.guessed(self._guess, mesh.t, "costate")
-        multipliers[self._defects] = costate * mesh.weights[:, None] * scales.states
-        multipliers[self._final_rows] = (guess.multipliers * scales.final)[self._finals]
-        if self._path_rows.size:
-            before = guess.at(guess.node_k, guess.node_s).t
-            so_far = [np.interp(mesh.t, before, np.cumsum(mass)) for mass in guess.masses.T]
-            masses = np.diff(so_far, prepend=0).T * scales.path
-            multipliers[self._path_rows] = masses[self._enforced]
-        return multipliers[1:] * self._weight
+        multipliers[self._defects] = defects
+        multipliers[self._path_rows] = path[self._enforced]
+        multipliers[self._final_rows] = final[self._finals]
+        return multipliers[1:]
 
     def read(self, result: NlpResult) -> tuple[Trajectory, Mesh]:
         scales, values = self.setup.scales, self.slots.values(result.variables)

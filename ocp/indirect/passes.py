@@ -46,9 +46,9 @@ class Steps:
             return e.adjoint(x[:, 2 - i], u[:, 2 - i], clock[:, 2 - i], e.p, value)
 
         data = [ca.vec(u), ca.vec(clock), e.p]
-        self.forward = compiled("forward", [y, *data], [*_runge_kutta(ahead, y, h)])
+        self.forward = compiled("forward", [y, *data], [*_runge_kutta(ahead, y, h)], share=False)
         outputs = [*_runge_kutta(back, e.costate, -h)]
-        self.backward = compiled("backward", [e.costate, ca.vec(x), *data], outputs)
+        self.backward = compiled("backward", [e.costate, ca.vec(x), *data], outputs, share=False)
 
 
 class Grid:
