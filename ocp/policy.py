@@ -58,6 +58,15 @@ def describe(control: Control, t: Array, u: Array, unit: str) -> str:
     labels[(middle < control.opens) | (middle > control.closes)] = "off"
     if control.step and not control.levels and len(runs(labels)) > _MAX_PHASES:
         labels[[not label.startswith(("at its", "off")) for label in labels]] = ""
+    for first, last in runs(labels)[
+        1:-1
+    ]:  # a slight dip off a bound is the mesh's, not the policy's
+        if (
+            not labels[first]
+            and labels[first - 1] == labels[last]
+            and np.ptp(value[first - 1 : last]) < 0.01 * size
+        ):
+            labels[first:last] = labels[last]
     phases = runs(labels)
     lengths = [t[rows[last - 1] + 1] - t[rows[first]] for first, last in phases]
     lasting = [

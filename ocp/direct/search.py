@@ -135,15 +135,15 @@ class Search:
         if floors is None or not np.any(touched):
             return replace(stage, setup=replace(stage.setup, floors=None))
         inflowing = self._inflowing(floors)
-        if (touched & inflowing).any():
-            floors = np.where(inflowing, 1e-6 * floors, floors)
-            while (
-                estimate(stage.trajectory, stage.setup.mesh).states.max() > 0.03
-                and self._finer < 16
-            ):
-                self._finer *= 4
-                stage = self.collocation.solve(replace(self.setup(path), floors=floors), path)
-        kept = np.where(inflowing, floors, -np.inf) if self._finer > 1 else None
+        if self._finer == 1:
+            free = self.collocation.follow(replace(stage.setup, floors=None), stage.trajectory)
+            if not (inflowing & (_lowest(free) < 50 * floors)).any():
+                return free
+        floors = np.where(inflowing, 1e-6 * floors, floors)
+        while estimate(stage.trajectory, stage.setup.mesh).states.max() > 0.03 and self._finer < 16:
+            self._finer *= 4
+            stage = self.collocation.solve(replace(self.setup(path), floors=floors), path)
+        kept = np.where(inflowing, floors, -np.inf)
         return self.collocation.follow(replace(stage.setup, floors=kept), stage.trajectory)
 
     def near(self, guess: Trajectory, setup: Setup, iterations: int | None = None) -> Found | None:
