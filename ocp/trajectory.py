@@ -120,14 +120,14 @@ class Trajectory:
             u = np.clip(u - move * self.scales.controls, low, high)
         return u
 
-    def rows(self, tol: float) -> tuple[Points, Array]:
+    def rows(self, tol: float, finer: float = 1) -> tuple[Points, Array]:
         """Rows so close that straight lines between them can stand for the polynomials.
 
         They include every node, so the masses are returned by row.
         """
         points, masses = self.at(self.node_k, self.node_s), self.masses
         for _ in range(4):
-            counts = self._cuts(points, tol)
+            counts = self._cuts(points, tol, finer)
             if counts.max() == 1 or counts.sum() > _MAX_ROWS:
                 break
             row, place = ranks(counts)
@@ -135,7 +135,7 @@ class Trajectory:
             points, masses = self.at(points.k[row], s), masses[row] * (place == 0)[:, None]
         return points, masses
 
-    def _cuts(self, points: Points, tol: float) -> Index:
+    def _cuts(self, points: Points, tol: float, finer: float) -> Index:
         """Into how many parts the segment after each row must be cut."""
         system, scales = self.system, self.scales
         first = np.flatnonzero(np.diff(points.k) == 0)
@@ -149,7 +149,7 @@ class Trajectory:
         length = points.t[first + 1] - points.t[first]
         horizon = self.edges[-1] - self.edges[0]
         constrained = len(scales.path) + len(scales.final) > 0
-        control_tol = tol if constrained else 0.2 * np.sqrt(tol)
+        control_tol = (tol if constrained else 0.2 * np.sqrt(tol)) / finer
         control_size = np.maximum(np.minimum(scales.controls, self._u_peak), 1e-4 * scales.controls)
         excess = np.column_stack([
             bow(points.u, middle.u) / control_size / control_tol,

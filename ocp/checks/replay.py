@@ -47,7 +47,7 @@ def allowance(tol: float) -> float:
 def check(trajectory: Trajectory, tol: float, finer: float = 1) -> Checked:
     """With `finer`, the policy is written out in more rows. What it must meet stays the same."""
     system = trajectory.system
-    rows, masses = trajectory.rows(tol / finer)
+    rows, masses = trajectory.rows(tol, finer)
     conditions = pontryagin.residuals(trajectory, rows, masses)
     for name, limit in _CONDITIONS.items():
         if not conditions[name] <= limit * max(1, tol / 1e-5):

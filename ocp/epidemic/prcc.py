@@ -107,7 +107,8 @@ def sensitivity(
     draws = Draws(
         problem, ranges=chosen | {name: ends for name, ends in given.items() if ends[0] < ends[1]}
     )
-    names = draws.names
+    order = {name: i for i, name in enumerate(problem.model.scope.kinds)}
+    names = sorted(draws.names, key=lambda name: order.get(name, 0))
     if not names:
         raise problem.model.root["parameters"].error(
             "nothing varies", "give a range, such as --range beta=0.1:0.3"
@@ -116,7 +117,7 @@ def sensitivity(
         samples if samples is not None else max(100 if of == "objective" else 1000, 3 * len(names))
     )
     check_count(count, len(names), len(names) + 3, seed)
-    inputs = draws.sample(count, seed)
+    inputs = draws.sample(count, seed)[:, [draws.names.index(name) for name in names]]
     measured = measure(problem, of, names, inputs)
     good = np.isfinite(measured.values[:, -1])
     if good.sum() < len(names) + 3:
