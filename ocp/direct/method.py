@@ -96,6 +96,7 @@ def _continuous(
         found = from_sweep(search, quick=not large)
         if found and (large or not found.stage.nonconvex):
             return found
+        also = found.best.path if found else None  # there may be other optima
     guessed = any(control.guess is not None for control in system.controls)
     if smooth and system.nu <= 6 and not guessed and search.paths[0].complete:
         search.paths[0] = improved(system, search.paths[0])

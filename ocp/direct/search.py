@@ -12,6 +12,7 @@ import numpy as np
 from ocp.checks.agreement import gaps
 from ocp.checks.replay import Checked, CheckFailed, check
 from ocp.direct.estimate import estimate
+from ocp.direct.free_end import anchored
 from ocp.direct.ipopt import LARGE
 from ocp.direct.mesh import Mesh
 from ocp.direct.refinement import Collocation, Stage
@@ -19,7 +20,6 @@ from ocp.direct.setup import Setup
 from ocp.direct.shapes import first_shapes
 from ocp.errors import SolveError
 from ocp.integration import Path
-from ocp.model.controls import Range
 from ocp.model.system import System
 from ocp.numerics import Array, Mask
 from ocp.scales import Scales
@@ -123,7 +123,7 @@ class Search:
                 stage = stage or self._released(
                     self.collocation.solve(attempt, path, careful=careful), path
                 )
-                return self._anchored(stage) if setup.floating else stage
+                return anchored(stage, self.setup, self.collocation) if setup.floating else stage
             except SolveError as error:
                 stage, self.troubled, self.failure = None, True, error
         return None
@@ -167,42 +167,6 @@ class Search:
         except SolveError:
             return None
         return None if (_lowest(stage) < 10 * self._floors()).any() else stage
-
-    def _anchored(self, stage: Stage) -> Stage:
-        """With a free final time, pin the breaks and find the two between which it ends."""
-        problem, best = self.system.problem, None
-        end = stage.trajectory.edges[-1]
-        for _ in range(30):
-            length = end - problem.start
-            breaks = problem.breaks(min(problem.end.high, end + 10 * length))
-            low = max([problem.end.low, *(t + 1e-6 * length for t in breaks if t < end)])
-            high = min([problem.end.high, *(t for t in breaks if t >= end)])
-            end = float(np.clip(end, low, high))
-            rows = stage.trajectory.when(
-                np.linspace(problem.start, stage.trajectory.edges[-1], 200)
-            )
-            t = np.linspace(problem.start, end, 200)
-            path = Path(t, rows.x, rows.u, self.system.clock(t), np.zeros((200, 3)))
-            setup = replace(self.setup(path), end=Range(low, high, end), floating=False)
-            try:
-                stage = self.collocation.solve(setup, path)
-            except SolveError:
-                if best or high == problem.end.high:
-                    break
-                end = high + 1e-3 * length  # too short to meet the constraints
-                continue
-            if best and stage.trajectory.objective >= best.trajectory.objective:
-                break
-            best, end = stage, stage.trajectory.edges[-1]
-            if end > high - 1e-5 * length and high < problem.end.high:
-                end = high + 1e-3 * length
-            elif end < low + 1e-5 * length and low > problem.end.low:
-                end = low - 1e-3 * length
-            else:
-                break
-        if best is None:
-            raise SolveError("no final time between the controls' steps converged")
-        return best
 
     def finish(
         self, stage: Stage, tol: float, switches: bool = True

@@ -8,25 +8,22 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from ocp.economics.icer import Row, check_choices, rank
-from ocp.economics.strategies import NONE, Comparison, compare, tied
+from ocp.economics.icer import check_choices
+from ocp.economics.strategies import NONE, Comparison, compare
 from ocp.errors import InputError, SolveError, suggest
 from ocp.model.problem import Problem
-from ocp.numerics import Array, Mask, quietly
+from ocp.numerics import Array, quietly
 from ocp.optimization import Options, solve
 from ocp.sampling import check_count
 from ocp.simulation import simulate
 from ocp.solution import Solution
 from ocp.uncertain import reoptimized
-from ocp.uncertain.decisions import acceptability, interval, tail_mean
 from ocp.uncertain.draws import Draws
 from ocp.uncertain.robust import robust_problem
+from ocp.uncertain.summaries import by_strategy, held_out
 from ocp.uncertain.trials import Policy, Trials, run_trials
 
 MEASURES = ("mean", "cvar")
-_PRICES = 41
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,101 +45,6 @@ class Uncertainty:
         from ocp.output.chances import uncertainty_text
 
         return uncertainty_text(self.summary)
-
-
-def _chances(problem: Problem, broken: Mask) -> dict[str, float]:
-    return {
-        c.text: float(share)
-        for c, share in zip(problem.model.constraints, broken.mean(axis=0), strict=True)
-    }
-
-
-def _prices(wtp: float | Sequence[float] | None, rows: list[Row]) -> list[float]:
-    """A list stands as it is. Otherwise from 0 to twice the value given, or twice the top ICER."""
-    if isinstance(wtp, Sequence):
-        return [float(price) for price in wtp]
-    ratios = [row.icer for row in rows if row.icer] or [
-        abs(row.cost / row.effect) for row in rows if row.cost and row.effect
-    ]
-    middle = wtp or float(f"{max(ratios, default=1):.2g}")
-    return [middle * (i / (_PRICES // 2)) for i in range(_PRICES)]
-
-
-def _strategies(
-    problem: Problem,
-    names: list[str],
-    trials: Trials,
-    left_out: dict[str, SolveError],
-    wtp: float | Sequence[float] | None,
-    tol: float,
-) -> dict[str, Any]:
-    totals, broken = trials.totals[trials.good], trials.broken[trials.good]
-    costs, burdens = (tied(totals[:, : len(names), i], tol) for i in (1, 2))
-    effects = burdens[:, :1] - burdens
-    priced = bool(problem.model.economics)
-    listed: list[dict[str, Any]] = [
-        {
-            "name": name,
-            "objective": interval(totals[:, j, 0]),
-            "cost": interval(costs[:, j] if priced else np.zeros(0)),
-            "effect": interval(effects[:, j] if priced else np.zeros(0)),
-            "chance_of_breaking": _chances(problem, broken[:, j]),
-        }
-        for j, name in enumerate(names)
-    ]
-    if not priced:
-        return {"strategies": listed, "wtp": [], "ceac": {}, "frontier": [], "evpi": []}
-    means = [
-        Row(
-            s["name"],
-            s["cost"]["mean"],
-            s["effect"]["mean"],
-            "infeasible" if s["name"] in left_out else "frontier",
-        )
-        for s in listed
-    ]
-    ranking = rank(
-        means, None if isinstance(wtp, Sequence) else wtp, "standard", float(costs[:, 0].mean())
-    )
-    for entry, row in zip(listed, ranking.rows, strict=True):
-        entry |= {"acer": row.acer, "icer": row.icer, "status": row.status}
-    open_to = [j for j, name in enumerate(names) if name not in left_out]
-    if not open_to:
-        raise SolveError(
-            "no strategy is feasible at the file's values\n    see why with `ocp solve`",
-            "infeasible",
-        )
-    curves = acceptability(
-        [names[j] for j in open_to],
-        (costs - costs[:, :1])[:, open_to],
-        effects[:, open_to],
-        _prices(wtp, ranking.rows),
-    )
-    return {"strategies": listed, "chosen_wtp": ranking.wtp, "best": ranking.best, **curves}
-
-
-def _held_out(problem: Problem, trials: Trials, unseen: Mask, level: float) -> dict[str, Any]:
-    """The last two policies, nominal and robust, on samples that the robust one never saw."""
-    use, sign = trials.good & unseen, problem.model.sign
-    if use.sum() < 2:
-        raise SolveError(
-            "no samples are left to test the robust policy on\n"
-            "    use fewer scenarios, or more samples"
-        )
-    values, found = trials.totals[use, -2:, 0], {}
-    for j, name in enumerate(("nominal", "robust")):
-        found[name] = {
-            "objective": interval(values[:, j]),
-            "cvar": sign * tail_mean(sign * values[:, j], level),
-            "chance_of_breaking": _chances(problem, trials.broken[use, j - 2]),
-        }
-    gain = sign * (values[:, 0] - values[:, 1])
-    return {
-        **found,
-        "tested_on": len(gain),
-        "mean_gain": float(gain.mean()),
-        "standard_error": float(gain.std(ddof=1) / np.sqrt(len(gain))),
-    }
 
 
 @quietly
@@ -271,7 +173,7 @@ def analyse(
             "trained_objective": hedged.objective,
             "policy": hedged.policy,
         }
-        extra["robust"] = trained | _held_out(problem, trials, unseen, level)
+        extra["robust"] = trained | held_out(problem, trials, unseen, level)
     failures = [
         {
             "sample": i + 1,
@@ -293,7 +195,7 @@ def analyse(
         "failed": len(failures),
         "failures": failures,
     }
-    summary |= _strategies(problem, list(solutions), trials, left_out, wtp, options.tol)
+    summary |= by_strategy(problem, list(solutions), trials, left_out, wtp, options.tol)
     return Uncertainty(
         {**summary, **extra, "warnings": warnings},
         solutions,

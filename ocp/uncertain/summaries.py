@@ -1,0 +1,113 @@
+"""From the trials to the figures that are reported."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ocp.economics.icer import Row, rank
+from ocp.economics.strategies import tied
+from ocp.errors import SolveError
+from ocp.model.problem import Problem
+from ocp.numerics import Mask
+from ocp.uncertain.decisions import acceptability, interval, tail_mean
+from ocp.uncertain.trials import Trials
+
+_PRICES = 41
+
+
+def _chances(problem: Problem, broken: Mask) -> dict[str, float]:
+    return {
+        c.text: float(share)
+        for c, share in zip(problem.model.constraints, broken.mean(axis=0), strict=True)
+    }
+
+
+def _prices(wtp: float | Sequence[float] | None, rows: list[Row]) -> list[float]:
+    """A list stands as it is. Otherwise from 0 to twice the value given, or twice the top ICER."""
+    if isinstance(wtp, Sequence):
+        return [float(price) for price in wtp]
+    ratios = [row.icer for row in rows if row.icer] or [
+        abs(row.cost / row.effect) for row in rows if row.cost and row.effect
+    ]
+    middle = wtp or float(f"{max(ratios, default=1):.2g}")
+    return [middle * (i / (_PRICES // 2)) for i in range(_PRICES)]
+
+
+def by_strategy(
+    problem: Problem,
+    names: list[str],
+    trials: Trials,
+    left_out: dict[str, SolveError],
+    wtp: float | Sequence[float] | None,
+    tol: float,
+) -> dict[str, Any]:
+    totals, broken = trials.totals[trials.good], trials.broken[trials.good]
+    costs, burdens = (tied(totals[:, : len(names), i], tol) for i in (1, 2))
+    effects = burdens[:, :1] - burdens
+    priced = bool(problem.model.economics)
+    listed: list[dict[str, Any]] = [
+        {
+            "name": name,
+            "objective": interval(totals[:, j, 0]),
+            "cost": interval(costs[:, j] if priced else np.zeros(0)),
+            "effect": interval(effects[:, j] if priced else np.zeros(0)),
+            "chance_of_breaking": _chances(problem, broken[:, j]),
+        }
+        for j, name in enumerate(names)
+    ]
+    if not priced:
+        return {"strategies": listed, "wtp": [], "ceac": {}, "frontier": [], "evpi": []}
+    means = [
+        Row(
+            s["name"],
+            s["cost"]["mean"],
+            s["effect"]["mean"],
+            "infeasible" if s["name"] in left_out else "frontier",
+        )
+        for s in listed
+    ]
+    ranking = rank(
+        means, None if isinstance(wtp, Sequence) else wtp, "standard", float(costs[:, 0].mean())
+    )
+    for entry, row in zip(listed, ranking.rows, strict=True):
+        entry |= {"acer": row.acer, "icer": row.icer, "status": row.status}
+    open_to = [j for j, name in enumerate(names) if name not in left_out]
+    if not open_to:
+        raise SolveError(
+            "no strategy is feasible at the file's values\n    see why with `ocp solve`",
+            "infeasible",
+        )
+    curves = acceptability(
+        [names[j] for j in open_to],
+        (costs - costs[:, :1])[:, open_to],
+        effects[:, open_to],
+        _prices(wtp, ranking.rows),
+    )
+    return {"strategies": listed, "chosen_wtp": ranking.wtp, "best": ranking.best, **curves}
+
+
+def held_out(problem: Problem, trials: Trials, unseen: Mask, level: float) -> dict[str, Any]:
+    """The last two policies, nominal and robust, on samples that the robust one never saw."""
+    use, sign = trials.good & unseen, problem.model.sign
+    if use.sum() < 2:
+        raise SolveError(
+            "no samples are left to test the robust policy on\n"
+            "    use fewer scenarios, or more samples"
+        )
+    values, found = trials.totals[use, -2:, 0], {}
+    for j, name in enumerate(("nominal", "robust")):
+        found[name] = {
+            "objective": interval(values[:, j]),
+            "cvar": sign * tail_mean(sign * values[:, j], level),
+            "chance_of_breaking": _chances(problem, trials.broken[use, j - 2]),
+        }
+    gain = sign * (values[:, 0] - values[:, 1])
+    return {
+        **found,
+        "tested_on": len(gain),
+        "mean_gain": float(gain.mean()),
+        "standard_error": float(gain.std(ddof=1) / np.sqrt(len(gain))),
+    }
