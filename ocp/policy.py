@@ -47,7 +47,7 @@ def describe(control: Control, t: Array, u: Array, unit: str) -> str:
     horizon, width = t[-1] - t[0], control.high - control.low
     if not width:
         return f"held at {u[len(u) // 2]:.4g}"
-    size = min(width, np.abs(u).max()) or 1.0
+    size = max(min(width, np.abs(u).max()), 1e-6 * width if width < math.inf else 0) or 1.0
     u = np.where(np.abs(u) < 1e-6 * size, 0.0, u)
     rows = np.flatnonzero(np.diff(t) > 0)
     value, middle = (u[rows] + u[rows + 1]) / 2, (t[rows] + t[rows + 1]) / 2

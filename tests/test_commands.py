@@ -128,3 +128,10 @@ def test_the_python_interface():
     assert np.array_equal(solution.to_frame()["I"], solution["I"])
     assert len(solution.plot().axes) == 9
     assert all(callable(getattr(ocp, name)) for name in ocp.__all__)
+
+
+def test_a_control_held_outside_its_bounds_gets_a_warning(cli):
+    assert (
+        "u1 is held at 2, outside its bounds"
+        in cli("simulate", SENEGAL, "--set", "u1=2", "--no-plots").err
+    )

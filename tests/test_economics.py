@@ -100,3 +100,17 @@ def test_named_strategies_and_too_many_controls():
     )
     with pytest.raises(ocp.InputError, match="255 strategies"):
         ocp.compare_strategies(many)
+
+
+def test_effects_do_not_depend_on_the_guess_of_a_free_final_time():
+    for guess in (0.2, 5):
+        problem = variant(
+            REGULATOR,
+            time={"end": {"min": 0.1, "max": 9, "guess": guess}},
+            objective={"running": "4 + u^2"},
+            constraints={"final": ["x == 0"]},
+            economics={"cost": "u^2", "burden": "x"},
+        )
+        assert ocp.compare_strategies(problem).to_dict()["strategies"][1]["effect"] == approx(
+            0.25, rel=1e-3
+        )

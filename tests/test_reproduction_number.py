@@ -176,3 +176,10 @@ def test_it_asks_for_a_state_when_none_settles():
     problem = model({}, {"S": 1, "I": 1}, {"S": "1 - S*I", "I": "S*I - I"}, ["I"], {"I": "S*I"})
     with pytest.raises(ocp.InputError, match="disease_free"):
         ocp.r0(problem)
+
+
+def test_a_reservoir_left_out_of_infected_gets_a_warning():
+    dynamics = {"S": "1 - S - S*B", "I": "S*B - I", "B": "3*I - B"}
+    states = {"S": 1, "I": 0.1, "B": 0}
+    assert "B causes" in ocp.r0(model({}, states, dynamics, ["I"], {"I": "S*B"})).warnings[0]
+    assert ocp.r0(model({}, states, dynamics, ["I", "B"], {"I": "S*B"})).r0 == approx(3)

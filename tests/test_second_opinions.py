@@ -142,3 +142,9 @@ def test_the_latex_compiles(cli, tmp_path, name):
         ["pdflatex", "-interaction=nonstopmode", "explain.tex"], cwd=tmp_path, capture_output=True
     )
     assert run.returncode == 0 and b"Overfull" not in run.stdout
+
+
+def test_calendar_years_in_an_exponential():
+    problem = variant(REGULATOR, dynamics={"x": "u + x/(1 + exp(-0.5*(t - 2030)))"})
+    adjoint = ocp.explain(problem).to_dict()["adjoints"]["x"]
+    assert evaluated(problem, adjoint, {"t": 2030, "x": 0, "costate_x": 1}) == approx(-0.5)

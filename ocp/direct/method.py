@@ -89,9 +89,8 @@ def _continuous(
     corners = corners_of(system.problem.model)
     large = system.nx > LARGE
     smooth = not (corners or search.linear.any() or system.problem.model.constraints)
-    search.patient = not (
-        corners or (smooth and obstacle(system) is None)
-    )  # or a better way is left
+    # Slow recoveries wait while lifting or the sweep may do better.
+    search.patient = not (corners or (smooth and obstacle(system) is None))
     if starts is None and not also and (large or (smooth and not independent)):
         found = from_sweep(search, quick=not large)
         if found and (large or not found.stage.nonconvex):

@@ -158,12 +158,16 @@ def compare(
     solutions = {name: result for name, result in results.items() if isinstance(result, Solution)}
     failures = {name: result for name, result in results.items() if isinstance(result, SolveError)}
     if NONE not in solutions:
-        solutions = {NONE: simulate(problem.using(())), **solutions}
+        longest = max(solutions.values(), key=lambda solution: solution.t[-1], default=None)
+        solutions = {NONE: simulate(problem.using(()), longest), **solutions}
     if broken := _broken(solutions[NONE]):
         failures[NONE] = SolveError(f"it breaks {' and '.join(broken)}", "infeasible")
     totals = tied(np.transpose([(s.cost, s.burden) for s in solutions.values()]), options.tol)
     costs, burdens = (dict(zip(solutions, row, strict=True)) for row in totals.tolist())
     rows, warnings = [], []
+    if len({f"{solution.t[-1]:.4g}" for solution in solutions.values()}) > 1:
+        ends = ", ".join(f"{name} {solution.t[-1]:.4g}" for name, solution in solutions.items())
+        warnings.append(f"costs and burdens are counted up to different final times: {ends}.")
     for name in results:
         status = "frontier"
         if name in failures:

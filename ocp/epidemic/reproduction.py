@@ -98,7 +98,7 @@ def effective(solution: Solution) -> Array:
     )
 
 
-def _critical(problem: Problem, name: str) -> float | None:
+def _critical(problem: Problem, name: str, warnings: list[str]) -> float | None:
     """The crossing of 1 nearest to the present value: within a control's bounds, or of its sign."""
     value, function = problem.value(name), r0_function(problem, [name])
     size = value or 1.0
@@ -117,6 +117,11 @@ def _critical(problem: Problem, name: str) -> float | None:
         i = crossings[np.abs(grid[crossings] - value).argmin()]
         root, miss = float(grid[i]), abs(above[i])
         grid = np.linspace(grid[i], grid[i + 1], 21)
+    if miss >= 1e-6:
+        warnings.append(
+            f"R0 jumps across 1 at {name} = {round(root, 8):.6g}, as the disease-free state "
+            "changes there."
+        )
     return root if miss < 1e-6 else None
 
 
@@ -188,6 +193,14 @@ def r0(problem: Problem, critical: str | None = None) -> Reproduction:
             "    check that people leave every infected state, that the population there is not "
             "zero, and that `new_infections` holds every new infection"
         )
+    causes = at_points(infection.causes, np.nan_to_num(x), u, clock, p)[0][0]
+    if left_out := [
+        infection.names[i] for i in infection.healthy if causes[i] > 0 and x[0, i] == 0
+    ]:
+        warnings.append(
+            f"{', '.join(left_out)} causes new infections, but is not among `infected`, so R0 "
+            "leaves it out."
+        )
     contributions, slopes = np.zeros(len(infection.infected)), np.zeros(len(names))
     if value > 0:
         matrix = gains[0] @ np.linalg.inv(losses[0])
@@ -197,6 +210,7 @@ def r0(problem: Problem, critical: str | None = None) -> Reproduction:
         w, v = projector.sum(axis=0), projector.sum(axis=1)
         w, z = w / (w @ v), np.linalg.solve(losses[0], v)
         contributions = (w @ gains[0]) * z
+        contributions[np.abs(contributions) < 1e-14 * value] = 0
         point = np.where(infection.sinks, 0, x)
         (gradient,) = at_points(infection.gradient, point, u, clock, p, w, z, np.array([value]))
         slopes = gradient[0] @ np.vstack([dx, dq]) / value
@@ -208,7 +222,7 @@ def r0(problem: Problem, critical: str | None = None) -> Reproduction:
         name: float(slope * problem.value(name)) + 0.0
         for name, slope in zip(names, slopes, strict=True)
     }
-    threshold = None if critical is None else _critical(problem, critical)
+    threshold = None if critical is None else _critical(problem, critical, warnings)
     return Reproduction(
         value,
         {

@@ -104,6 +104,11 @@ class Infection:
         return compiled("matrices", self.inputs, [new, ca.vec(gains.T), ca.vec(losses.T)])
 
     @cached_property
+    def causes(self) -> ca.Function:
+        """The gradient of all new infections together, in every state."""
+        return compiled("causes", self.inputs, [ca.gradient(ca.sum1(self._split[0]), self.x)])
+
+    @cached_property
     def gradient(self) -> ca.Function:
         """(x, u, clock, p, w, z, r) -> the gradient of w'(F - r V) z in (x, p, u)."""
         _, gains, losses = self._split

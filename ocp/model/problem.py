@@ -72,7 +72,13 @@ class Problem:
             for first, last in [[series.times[i] + self.start * series.dated for i in (0, -1)]]
             if first > self.start or (last < self.end.guess and not series.stepped)
         }
-        return [
+        held = {name: value for name, value in self.settings.items() if name in self.limits}
+        outside = [
+            name
+            for name, value in held.items()
+            if sorted([value, *self.bounds_of(name)])[1] != value
+        ]
+        return [f"{name} is held at {held[name]:g}, outside its bounds." for name in outside] + [
             f"the series {name} covers only {first:g} to {last:g}; beyond that it keeps its end "
             "value."
             for name, (first, last) in short.items()

@@ -42,9 +42,10 @@ def cost_files(summary: Summary) -> dict[str, str]:
 def advice(summary: Summary) -> str:
     """What to choose, in a sentence."""
     if summary.get("best") is not None:
-        return plain(
-            f"At {number(summary['wtp'])} per unit of effect, the best choice is {summary['best']}."
-        )
+        rows = [row for row in by_cost(summary) if row["status"] == "frontier"]
+        (best,) = [(row["cost"], row["effect"]) for row in rows if row["name"] == summary["best"]]
+        names = " or ".join(row["name"] for row in rows if (row["cost"], row["effect"]) == best)
+        return plain(f"At {number(summary['wtp'])} per unit of effect, the best choice is {names}.")
     frontier: dict[tuple[float, float], list[dict[str, Any]]] = {}
     for row in by_cost(summary):
         if row["status"] == "frontier":

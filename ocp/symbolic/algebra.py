@@ -32,8 +32,12 @@ def _function(name: str, slope: Callable[..., Expr]) -> Any:
 
 
 _ABS: Any = _function("abs", lambda _, a: a / _ABS(a))
-_CORNERS = {
+_EXP: Any = _function(
+    "exp", lambda _, a: _EXP(a)
+)  # SymPy's own would split exp(t - 2030) and overflow
+_KEPT = {
     "abs": _ABS,
+    "exp": _EXP,
     "max": _function("max", lambda i, a, b: (1 + (3 - 2 * i) * (a - b) / _ABS(a - b)) / 2),
     "min": _function("min", lambda i, a, b: (1 - (3 - 2 * i) * (a - b) / _ABS(a - b)) / 2),
 }
@@ -49,7 +53,7 @@ class Algebra:
         operations = {
             **ARITHMETIC,
             **{name: getattr(sp, name) for name in UNARY if name != "abs"},
-            **_CORNERS,
+            **_KEPT,
             **{
                 op: (lambda a, b, op=op: apply(op, self.node(a), self.node(b)))
                 for op in COMPARISONS
