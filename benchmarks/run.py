@@ -75,7 +75,7 @@ def peers(args, files):
         "ocp's least lead",
         "note",
     ]
-    files["peers.md"] = Table(header, rows, 2).markdown()
+    files["peers.md"] = Table(header, rows, 3).markdown()
     ratios = [
         races[n]["gekko", 100].seconds / races[n]["ocp", 1e-6].seconds for n in ("ghana", "benin")
     ]
@@ -202,10 +202,10 @@ def samples(args, files):
     )
     words = ("uncertainty", FILES["benin"].with_stem("flu"), "--no-plots", "--samples")
     one, two = (
-        succeeded(command(*words, 600, "--reoptimize", "--workers", n)).seconds for n in (1, 2)
+        succeeded(command(*words, 400, "--reoptimize", "--workers", n)).seconds for n in (1, 2)
     )
     yield row(
-        "one worker over two, 600 samples solved again",
+        "one worker over two, 400 samples solved again",
         f"{one:.0f} s, {two:.0f} s",
         one / two,
         "≥ 1.6",
@@ -236,5 +236,5 @@ if __name__ == "__main__":
             for found in PARTS[name](args, files):
                 print(*found, sep="  ", file=sys.stderr)
                 rows.append(found)
-    write_files(args.out, {**files, "targets.md": Table(HEADER, rows, 3).markdown()})
+                write_files(args.out, {**files, "targets.md": Table(HEADER, rows, 3).markdown()})
     print(files.get("peers.md", ""), Table(HEADER, rows, 3).markdown(), sep="\n")

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from models import REGULATOR, SIR, sir, variant
+from models import REGULATOR, SIR, paper, sir, variant
 from pytest import approx
 
 import ocp
@@ -160,3 +160,11 @@ def test_units_and_the_clock_leave_the_policy_the_same(seed):
     t = np.linspace(1, 119, 200)
     gap = np.interp(t, one.t, one["u"]) - np.interp(t, (other.t - start) * clock, other["u"])
     assert np.abs(gap).mean() < 1e-3
+
+
+def test_solving_again_far_from_the_guess_sweeps_from_the_old_policy():
+    problem = paper("flu")
+    changed = problem.with_values({"beta": 0.78, "gamma": 0.276})
+    again = ocp.optimize(changed, guess=ocp.optimize(problem))
+    assert again.to_dict()["methods"]["direct"]["started_from"] == "indirect"
+    assert again.objective == approx(ocp.optimize(changed, "both").objective, rel=1e-6)

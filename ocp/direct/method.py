@@ -136,7 +136,13 @@ def solve_again(
     search = Search(system, tol, collocation, ([before.best.path], trajectory.scales))
     quick = setup.smooth and not problem.model.constraints
     found = search.near(trajectory, replace(setup, system=system), _NEAR if quick else None)
-    return found or (from_sweep(search, quick=True) if quick else None)
+    if found or not quick:
+        return found
+    # The sweep tests its grid against its first path, which must therefore be a true one.
+    path = integrate(system, before.best.path.t, before.best.path.u, rtol=1e-5)
+    if not path.complete:
+        return None
+    return from_sweep(Search(system, tol, collocation, ([path], trajectory.scales)), quick=True)
 
 
 def _raise_if_plainly_infeasible(search: Search) -> None:
