@@ -115,5 +115,9 @@ def figure(races):
             ]
             if points:
                 panel.loglog(*zip(*points, strict=True), "o-", ms=3, color=colour, label=tool)
-        panel.set_ylabel("seconds after imports")
+        panel.set(ylabel="seconds after imports", xticks=[1e-8, 1e-6, 1e-4, 1e-2, 1])
+        panel.xaxis.set_major_formatter("{x:.0e}")
+        panel.yaxis.set_major_formatter("{x:g}")
+        panel.minorticks_off()
+        panel.set_yticks([0.1, 0.3, 1, 3])
     return add_legend(drawing)

@@ -120,7 +120,9 @@ class Sweep:
             edges, series = self._policy
             k = np.searchsorted(edges, grid.clock[:, 1]) - 1
             return evaluate(series, k, (grid.clock[:, 0] - edges[k]) / np.diff(edges)[k])
-        return self._start.u[np.searchsorted(self._start.t, grid.clock[:, 1]) - 1]
+        t = grid.clock[:, 0] + 1e-6 * (grid.clock[:, 1] - grid.clock[:, 0])  # clear of any jump
+        columns = [np.interp(t, self._start.t, u) for u in self._start.u.T]
+        return np.reshape(columns, (len(columns), len(t))).T
 
     def _resolves(self, grid: Grid, u: Array) -> bool:
         """Whether the first grid is fine enough to follow the starting path at all."""
