@@ -8,7 +8,7 @@ import pathlib
 
 import numpy as np
 
-from ocp.checks.constraints import outcomes
+from ocp.checks.constraints import BROKEN, outcomes
 from ocp.checks.diagnosis import negative_states, why_incomplete
 from ocp.errors import SolveError
 from ocp.integration import Path, integrate, objective_of, rows_for
@@ -20,7 +20,6 @@ from ocp.solution import Solution
 from ocp.tabular.sheet import TIME_COLUMNS, read_sheet
 
 _ROWS = 501
-_BROKEN = 1e-4  # of a constraint's size
 
 
 @quietly
@@ -63,7 +62,7 @@ def along(system: System, path: Path, warnings: list[str]) -> Solution:
     warnings += [
         f"{o.constraint} is broken by {o.violation:.4g}."
         for o in constraints
-        if o.relative_violation > _BROKEN
+        if o.relative_violation > BROKEN
     ]
     return Solution(
         system.problem, path, objective + 0.0 if model.objective else None, constraints, warnings

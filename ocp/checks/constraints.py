@@ -13,6 +13,7 @@ from ocp.model.system import System
 from ocp.numerics import Array, Mask, runs
 from ocp.scales import Scales, violations
 
+BROKEN = 1e-4  # of a constraint's size: beyond this, a given policy breaks it
 _TIGHT = 1e-4  # of a constraint's size
 
 

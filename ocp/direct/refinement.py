@@ -42,7 +42,6 @@ class Stage:
     trajectory: Trajectory
     stretch: Array  # by edge: the factor by which the solve changed the phase that ends there
     nonconvex: bool
-    error: float = np.inf
 
 
 class Transcribed(Protocol):
@@ -120,7 +119,6 @@ class Collocation:
             error = float(errors.objective.sum())
             if max(changes[-2:]) < tol / 4:
                 error = min(error, max(changes[-2:]))
-            stage = replace(stage, error=error)
             # Drift counts in full against a constraint on the states alone.
             pure = ~setup.system.path_uses[1].any(axis=1)
             drift = 5 * tol if (trajectory.binding[:, pure] > BINDS).any() else 100 * tol

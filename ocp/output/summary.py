@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from ocp.checks.constraints import BROKEN
 from ocp.output.tables import Table, number, plain
 from ocp.policy import period
 from ocp.solution import Solution
@@ -19,7 +20,7 @@ def constraint_table(solution: Solution) -> Table:
     rows = []
     for outcome in solution.constraints:
         state = f"does not bind: reaches {number(outcome.value)}"
-        if solution.costate is None and outcome.relative_violation > 1e-4:
+        if solution.costate is None and outcome.relative_violation > BROKEN:
             state = f"broken: reaches {number(outcome.value)}"
         elif outcome.active:
             spans = [period(*span, horizon, unit) for span in outcome.binds[:4]]

@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from ocp.checks.constraints import BROKEN
 from ocp.checks.diagnosis import why_incomplete
 from ocp.errors import InputError, SolveError
 from ocp.integration import Course, Path
@@ -25,7 +26,6 @@ from ocp.workers import Arrays, spread_saving
 TIMES = 61
 BANDED = 500  # the samples whose trajectories are kept
 _CHUNK = 50
-_BROKEN = 1e-4  # of a constraint's size
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ class _Runner:
             broken = np.append(along.max(axis=0), broken)
         return (
             totals,
-            broken[self._order] > _BROKEN * self._sizes,
+            broken[self._order] > BROKEN * self._sizes,
             path.x[self._rows, : self._sums.shape[1]] @ self._sums.T,
         )
 
