@@ -14,6 +14,7 @@ from ocp.numerics import Array, peak, running_integral
 from ocp.scales import Scales, measure, violations
 
 _SHARES = (0.5, 0.1, 0.9)  # of the way from a control's lower bound to its upper
+_TIMES = np.concatenate([[0], np.geomspace(1e-4, 0.02, 12)[:-1], np.linspace(0.02, 1, 80)])
 
 
 def _policy(system: System, shares: Array) -> Array:
@@ -23,11 +24,15 @@ def _policy(system: System, shares: Array) -> Array:
     return np.asarray(low + shares * (high - low))
 
 
+def _rows(system: System, end: float) -> tuple[Array, Array]:
+    """The times of a trial path, which are denser at the start, and their segments' middles."""
+    return rows_for(system, system.problem.start + _TIMES * (end - system.problem.start))
+
+
 def _simulate(system: System, values: Array, end: float, x0: Array | None = None) -> Path:
     """The path under `values`, whose rows divide the horizon equally."""
     start = system.problem.start
-    share = np.concatenate([[0], np.geomspace(1e-4, 0.02, 12)[:-1], np.linspace(0.02, 1, 80)])
-    t, middle = rows_for(system, start + share * (end - start))
+    t, middle = _rows(system, end)
     piece = ((middle - start) / (end - start) * len(values)).astype(int)
     return integrate(system, t, np.clip(values[piece], *system.bounds(middle)), x0, rtol=1e-5)
 
@@ -78,6 +83,15 @@ def constant_starts(system: System) -> tuple[list[Path], Scales]:
     best = measure(system, paths[0].x, paths[0].u, paths[0].clock, widest)
     states = np.maximum(best.states, 1e-3 * np.minimum(widest.states, best.states.max()))
     return paths, replace(best, states=states, controls=widest.controls)
+
+
+def starts_like(system: System, other: Path) -> tuple[list[Path], Scales] | None:
+    """As `constant_starts`, with the policy of `other` stretched to this problem's horizon."""
+    t, middle = _rows(system, system.problem.end.guess)
+    times = other.t[0] + (t - t[0]) * ((other.t[-1] - other.t[0]) / (t[-1] - t[0]))
+    u = np.reshape([np.interp(times, other.t, values) for values in other.u.T], (-1, len(t))).T
+    path = integrate(system, t, np.clip(u, *system.bounds(middle)), rtol=1e-5)
+    return ([path], measure(system, path.x, path.u, path.clock, None)) if _tame(path) else None
 
 
 def improved(system: System, path: Path) -> Path:

@@ -23,8 +23,10 @@ def collocation_for(backend: str, system: System) -> Collocation:
     if backend not in BACKENDS:
         raise InputError(f"unknown back end '{backend}'\n    {suggest(backend, BACKENDS)}")
     require(backend)
-    if backend != "pyomo":
-        return Collocation(ipopt.solve if backend == "casadi" else cyipopt_solver.solve)
+    if backend == "casadi":
+        return Collocation(newton=True)
+    if backend == "cyipopt":
+        return Collocation(cyipopt_solver.solve)
     pyomo_dae.refuse_unsupported(system.problem)
     solver = cyipopt_solver.solve if installed("cyipopt") else ipopt.solve
     return Collocation(solver, pyomo_dae.transcribe, pyomo_dae.DEGREE)

@@ -91,11 +91,11 @@ def _continuous(
     smooth = not (corners or search.linear.any() or system.problem.model.constraints)
     # Slow recoveries wait while lifting or the sweep may do better.
     search.patient = not (corners or (smooth and obstacle(system) is None))
-    if starts is None and not also and (large or (smooth and not independent)):
-        found = from_sweep(search, quick=not large)
+    if starts is None and (large or (smooth and not independent)):
+        found = from_sweep(search, quick=not large, start=also)
         if found and (large or not found.stage.nonconvex):
             return found
-        also = found.best.path if found else None  # there may be other optima
+        also = found.best.path if found else also  # there may be other optima
     guessed = any(control.guess is not None for control in system.controls)
     if smooth and system.nu <= 6 and not guessed and search.paths[0].complete:
         search.paths[0] = improved(system, search.paths[0])
@@ -134,15 +134,10 @@ def solve_again(
     if one != two or not alike or before.relaxation or collocation.degree:
         return None
     search = Search(system, tol, collocation, ([before.best.path], trajectory.scales))
-    quick = setup.smooth and not problem.model.constraints
-    found = search.near(trajectory, replace(setup, system=system), _NEAR if quick else None)
-    if found or not quick:
-        return found
-    # The sweep tests its grid against its first path, which must therefore be a true one.
-    path = integrate(system, before.best.path.t, before.best.path.u, rtol=1e-5)
-    if not path.complete:
-        return None
-    return from_sweep(Search(system, tol, collocation, ([path], trajectory.scales)), quick=True)
+    setup = replace(setup, system=system, tol=tol)
+    if not setup.smooth or problem.model.constraints:
+        return search.near(trajectory, setup)
+    return search.near(trajectory, setup, 0 if collocation.takes_newton(setup) else _NEAR)
 
 
 def _raise_if_plainly_infeasible(search: Search) -> None:

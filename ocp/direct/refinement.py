@@ -14,6 +14,7 @@ from ocp import deadline
 from ocp.direct import ipopt
 from ocp.direct.estimate import Estimate, estimate
 from ocp.direct.mesh import BREAK, PLAIN, SWITCH, Mesh
+from ocp.direct.newton import Newton, applies
 from ocp.direct.nlp import Nlp, NlpResult
 from ocp.direct.setup import STRETCH, Setup
 from ocp.direct.shapes import HELD, NODAL, RAMP
@@ -51,16 +52,20 @@ class Transcribed(Protocol):
 
 
 class Collocation:
-    """Solves meshes with one back end, and counts its iterations. It may have a fixed `degree`."""
+    """Solves meshes with one back end, and counts its iterations. It may have a fixed `degree`.
+
+    With `newton`, a smooth problem goes to the back end only when no close guess is at hand.
+    """
 
     def __init__(
         self,
         backend: ipopt.Backend = ipopt.solve,
         transcribe: Callable[[Setup, Path | Trajectory], Transcribed] = Transcription,
         degree: int | None = None,
+        newton: bool = False,
     ) -> None:
         self.backend, self.transcribe, self.degree = backend, transcribe, degree
-        self.iterations = 0
+        self.newton, self.iterations = newton, 0
 
     def solve(
         self,
@@ -96,10 +101,30 @@ class Collocation:
                 return self.solve(after, trajectory, careful=careful, options=options)
         return stage
 
+    def takes_newton(self, setup: Setup) -> bool:
+        return self.newton and applies(setup)
+
+    def polish(self, setup: Setup, guess: Trajectory) -> Stage | None:
+        """Solve by Newton's method alone, if it applies and `guess` is close enough."""
+        if not self.takes_newton(setup):
+            return None
+        solver = Newton(setup)
+        answer = solver.solve(guess)
+        self.iterations += solver.steps
+        outcome = "converged" if answer else "gave up"
+        log.debug(
+            "%d intervals, %d Newton steps: %s", len(setup.mesh.degrees), solver.steps, outcome
+        )
+        if not answer:
+            return None
+        trajectory, mesh = setup.interpolated(answer)
+        after = replace(setup, scales=trajectory.scales)
+        return Stage(after, trajectory, np.ones(len(mesh.edges)), nonconvex=False)
+
     def follow(self, setup: Setup, guess: Trajectory) -> Stage:
-        """Solve near an earlier answer: warm if that works, else cold and with care."""
+        """Solve near an earlier answer: by Newton, or warm, or else cold and with care."""
         try:
-            return self.solve(setup, guess, warm=True)
+            return self.polish(setup, guess) or self.solve(setup, guess, warm=True)
         except SolveError:
             return self.solve(setup, guess, careful=True)
 
@@ -133,7 +158,9 @@ class Collocation:
             )
             if reshapes > _MAX_RESHAPES:
                 setup = _frozen(setup)
-            finer = _finer(setup.mesh, trajectory, errors, excess, self.degree or MAX_DEGREE)
+            # Newton's method needs one degree throughout, so its intervals are only cut.
+            highest = 0 if self.takes_newton(setup) else self.degree or MAX_DEGREE
+            finer = _finer(setup.mesh, trajectory, errors, excess, highest)
             plain = replace(setup, mesh=finer)
             resolved = (
                 errors.states.max() < 1e-2 and count < _MAX_PASSES - 4 and reshapes <= _MAX_RESHAPES

@@ -91,7 +91,15 @@ class Search:
         floating = end.free and bool(
             system.problem.breaks(min(end.high, 100 * edges[-1] - 99 * edges[0]))
         )
-        return Setup(system, mesh, first_shapes(system, self.linear), self.scales, end, floating)
+        return Setup(
+            system,
+            mesh,
+            first_shapes(system, self.linear),
+            self.scales,
+            end,
+            floating,
+            tol=self.tol,
+        )
 
     def _floors(self) -> Array:
         """Just below zero, for the states that stayed non-negative under every trial policy."""
@@ -147,18 +155,20 @@ class Search:
         return self.collocation.follow(replace(stage.setup, floors=kept), stage.trajectory)
 
     def near(self, guess: Trajectory, setup: Setup, iterations: int | None = None) -> Found | None:
-        """From an answer that is already close, with its multipliers, and with no other start."""
+        """From an answer that is already close, with its multipliers, and with no other start.
+
+        Where Newton's method fails, IPOPT gets this many `iterations`.
+        """
+        collocation = self.collocation
         try:
-            if iterations:
-                stage = self.collocation.solve(
-                    setup, guess, warm=True, options={"max_iter": iterations}
-                )
-            else:
-                stage = self.collocation.follow(setup, guess)
+            if iterations is None:
+                stage: Stage | None = collocation.follow(setup, guess)
+            elif not (stage := collocation.polish(setup, guess)) and iterations:
+                stage = collocation.solve(setup, guess, warm=True, options={"max_iter": iterations})
         except SolveError:
             return None
-        done = self.finish(stage, self.tol)
-        return done and Found([done[0]], done[1], 1)
+        done = stage and self.finish(stage, self.tol)
+        return Found([done[0]], done[1], 1) if done else None
 
     def _unfenced(self, setup: Setup, path: Path) -> Stage | None:
         """A short try without floors, which slow IPOPT down. It counts if it stays above them."""

@@ -15,7 +15,7 @@ from ocp.model.controls import Range
 from ocp.model.system import System
 from ocp.numerics import Array, Index, Mask
 from ocp.scales import Scales, measure
-from ocp.trajectory import Trajectory, fit
+from ocp.trajectory import Points, Trajectory, fit
 
 WEIGHT = 1e3  # the objective's size in the NLP: large, so that the barrier resolves faint terms
 STRETCH = (0.2, 4.0)  # how far one solve may change the time between two switches
@@ -50,6 +50,7 @@ class Setup:
 
     `end` is the range of the final time. With `floating`, the breaks move in proportion to it.
     `floors` are lower bounds on the states, which only keep the iterations in a sensible region.
+    `tol` is the error allowed in the final answer.
     """
 
     system: System
@@ -59,6 +60,7 @@ class Setup:
     end: Range
     floating: bool = False
     floors: Array | None = None
+    tol: float = 1e-10
 
     @property
     def smooth(self) -> bool:
@@ -116,13 +118,19 @@ class Setup:
         equal = self.system.final_equal[: None if self.system.has_choices else 0]
         return np.where(equal, 0, -np.inf), np.where(equal, 0, SLACK)
 
-    def guessed(self, guess: Path | Trajectory, t: Array, what: str) -> Array:
-        """The guess's x, u or costate at these times, stretched to the mesh's horizon."""
+    def _stretched(self, t: Array, end: float) -> Array:
         edges = self.mesh.edges
-        end = guess.t[-1] if isinstance(guess, Path) else guess.edges[-1]
-        t = edges[0] + (t - edges[0]) * ((end - edges[0]) / (edges[-1] - edges[0]))
+        return np.asarray(edges[0] + (t - edges[0]) * ((end - edges[0]) / (edges[-1] - edges[0])))
+
+    def sampled(self, guess: Trajectory, t: Array) -> Points:
+        """The guess at these times, stretched to the mesh's horizon."""
+        return guess.when(self._stretched(t, guess.edges[-1]))
+
+    def guessed(self, guess: Path | Trajectory, t: Array, what: str) -> Array:
+        """As `sampled`, for one of x, u and costate, and also from a path."""
         if isinstance(guess, Trajectory):
-            return np.asarray(getattr(guess.when(t), what))
+            return np.asarray(getattr(self.sampled(guess, t), what))
+        t = self._stretched(t, guess.t[-1])
         return np.column_stack([np.interp(t, guess.t, values) for values in getattr(guess, what).T])
 
     def carried(self, guess: Trajectory) -> tuple[Array, Array, Array]:

@@ -14,8 +14,10 @@ from ocp.direct.ipopt import LARGE
 from ocp.direct.mesh import PLAIN, Mesh
 from ocp.direct.search import Found, Search
 from ocp.errors import SolveError
-from ocp.indirect.sweep import Sweep
+from ocp.indirect.sweep import Sweep, obstacle
+from ocp.integration import Path
 from ocp.numerics import Array
+from ocp.starts import starts_like
 from ocp.trajectory import Trajectory
 
 _MAX_CORNERS = 8
@@ -51,9 +53,15 @@ def _through(mesh: Mesh, times: Array) -> Mesh:
     return mesh
 
 
-def from_sweep(search: Search, quick: bool) -> Found | None:
-    """If `quick`, the sweep gets few steps and rounds; otherwise all that it needs."""
-    system, first = search.system, (search.paths, search.scales)
+def from_sweep(search: Search, quick: bool, start: Path | None = None) -> Found | None:
+    """If `quick`, the sweep gets few steps and rounds; otherwise all that it needs.
+
+    It begins with the policy of `start`, or else with the best constant one.
+    """
+    system = search.system
+    if obstacle(system):
+        return None
+    first = (start and starts_like(system, start)) or (search.paths, search.scales)
     try:
         sweep = Sweep(system, 1e-4, first, 60, 14) if quick else Sweep(system, 1e-6, first)
         rough = sweep.next(confirmed=False)

@@ -103,19 +103,19 @@ class Equations:
         return compiled("ends", [self.x, self.clock, self.p], [values, ca.vec(slopes.T)])
 
     @cached_property
-    def _hamiltonian(self) -> Any:
+    def hamiltonian(self) -> Any:
         return self.running + ca.dot(self.costate, self.f)
 
     @cached_property
     def adjoint(self) -> ca.Function:
         """(x, u, clock, p, costate) -> the costates' time derivative, -dH/dx."""
-        rate = -ca.gradient(self._hamiltonian, self.x)
+        rate = -ca.gradient(self.hamiltonian, self.x)
         return compiled("adjoint", [*self.inputs, self.costate], [rate])
 
     @cached_property
     def curvature(self) -> tuple[Any, Any]:
         """The Hamiltonian's Hessian and gradient in the controls."""
-        hessian, gradient = ca.hessian(self._hamiltonian, self.u)
+        hessian, gradient = ca.hessian(self.hamiltonian, self.u)
         return hessian, gradient
 
     @cached_property
@@ -123,7 +123,7 @@ class Equations:
         """(x, u, clock, p, costate) -> H, dH/du, and the diagonal of d2H/du2."""
         hessian, gradient = self.curvature
         diagonal = column([hessian[j, j] for j in range(self.u.numel())])
-        outputs = [self._hamiltonian, gradient, diagonal]
+        outputs = [self.hamiltonian, gradient, diagonal]
         return compiled("law", [*self.inputs, self.costate], outputs)
 
     @cached_property

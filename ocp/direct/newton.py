@@ -1,0 +1,205 @@
+"""Newton's method on the collocation equations, for a smooth problem and a close guess.
+
+It solves the NLP that IPOPT would get, but builds none and needs no barrier. Each step
+eliminates the states inside every interval, which leaves a programme in stages (see `riccati`).
+It has no safeguard against a poor guess: it gives up, and IPOPT takes over.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from ocp import deadline
+from ocp.direct.mesh import radau
+from ocp.direct.riccati import Plan, Stages
+from ocp.direct.setup import Answer, Setup
+from ocp.model.equations import Equations
+from ocp.model.structure import Model
+from ocp.numerics import Array, Index, at_points, compiled
+from ocp.trajectory import Trajectory
+
+_MAX_STEPS = 10
+_MAX_ENTRIES = 3e7  # in the intervals' dense matrices together
+
+
+class Expansion:
+    """A function's values, and the first and second derivatives that are not always zero."""
+
+    def __init__(self, inputs: list[Any], z: Any, values: Any, weighted: Any) -> None:
+        matrices = [ca.jacobian(values, z), ca.hessian(weighted, z)[0]]
+        self._places = [(m.shape, *np.array(m.sparsity().get_triplet(), int)) for m in matrices]
+        outputs = [values, *(ca.vec(matrix.nz[:]) for matrix in matrices)]
+        self._function = compiled("expansion", inputs, outputs)
+
+    def __call__(self, *args: Array) -> list[Array]:
+        values, *entries = at_points(self._function, *args)
+        results = [values]
+        for found, (shape, rows, columns) in zip(entries, self._places, strict=True):
+            results.append(np.zeros((len(values), *shape)))
+            results[-1][:, rows, columns] = found.reshape(len(values), -1)
+        return results
+
+
+class Expansions:
+    """`point`: the dynamics and the running objective, with the Hessian of H. `end`: terminal."""
+
+    def __init__(self, model: Model) -> None:
+        e = model.derived(Equations)
+        rates = ca.vertcat(e.f, e.running)
+        self.point = Expansion([*e.inputs, e.costate], ca.vertcat(e.x, e.u), rates, e.hamiltonian)
+        self.end = Expansion([e.x, e.clock, e.p], e.x, e.terminal, e.terminal)
+
+
+def applies(setup: Setup) -> bool:
+    """Only the controls are free, only their bounds limit them, and the degree is the same."""
+    system, degrees = setup.system, setup.mesh.degrees
+    return bool(
+        setup.smooth
+        and setup.floors is None
+        and not (system.problem.model.constraints or setup.end.free)
+        and system.pointwise.any()
+        and (system.x_low == system.x_high).all()
+        and (degrees == degrees[0]).all()
+        and len(degrees) * (degrees[0] * (system.nx + system.nu)) ** 2 <= _MAX_ENTRIES
+    )
+
+
+class Step(NamedTuple):
+    """Scaled changes at the collocation points, and the costates and objective after them."""
+
+    x: Array
+    u: Array
+    costate: Array
+    objective: float
+    plan: Plan
+
+
+class Newton:
+    """Arrays have a row for each collocation point. `steps` counts the iterations."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup, self.steps = setup, 0
+        system, mesh, scales = setup.system, setup.mesh, setup.scales
+        self._expansions = system.problem.model.derived(Expansions)
+        self._n, self._degree = len(mesh.degrees), int(mesh.degrees[0])
+        k, self._t = mesh.k[mesh.inner], mesh.t[mesh.inner]
+        self._clock = system.clock(self._t, mesh.middles[k])
+        self._low, self._high = (bound[k] for bound in system.bounds(mesh.middles))
+        self._h, self._weights = np.diff(mesh.edges)[k], mesh.weights[mesh.inner]
+        self._derivative = radau(self._degree).derivative
+        self._by_states = np.kron(self._derivative, np.eye(system.nx))
+        self._sizes = np.append(scales.states, scales.controls)
+        # What scales the rates at each point into terms of the defects and of the objective.
+        self._factors = self._h[:, None] / np.append(scales.states, scales.objective)
+        self._factors[:, -1] *= self._weights
+
+    def solve(self, guess: Trajectory) -> Answer | None:
+        """None unless it converges to a strict local minimum."""
+        setup, scales = self.setup, self.setup.scales
+        x, u, costate = setup.sampled(guess, self._t - 1e-9 * self._h)[3:]
+        u, sides, before = np.clip(u, self._low, self._high), None, np.inf
+        while self.steps < _MAX_STEPS:
+            deadline.remaining()
+            self.steps += 1
+            try:
+                step = self._step(x, u, costate, sides)
+            except np.linalg.LinAlgError:
+                break
+            size = max(np.abs(step.x).max(), np.abs(step.u).max())
+            if not (step.plan.convex and np.abs(step.x).max() < 2):
+                break
+            x, costate, sides = x + step.x * scales.states, step.costate, step.plan.sides
+            u = np.clip(u + step.u * scales.controls, self._low, self._high)
+            # Where it converges quadratically, the square of a step is about the error left.
+            if step.plan.settled and size**2 <= setup.tol and size <= max(before / 4, setup.tol):
+                return self._answer(x, u, costate, step.objective)
+            before = size
+        return None
+
+    def _step(self, x: Array, u: Array, costate: Array, sides: Index | None) -> Step:
+        system, scales, n, d = self.setup.system, self.setup.scales, self._n, self._degree
+        nx, nu, sizes = system.nx, system.nu, self._sizes
+        rates, slopes, curvature = self._expansions.point(x, u, self._clock, system.p, costate)
+        rates *= self._factors
+        slopes *= self._factors[:, :, None] * sizes
+        curvature *= self._factors[:, -1, None, None] * np.outer(sizes, sizes)
+        inner = (x / scales.states).reshape(n, d, nx)
+        left = np.vstack([system.x0 / scales.states, inner[:-1, -1]])
+        nodes = np.concatenate([left[:, None], inner], axis=1)
+        defects = rates[:, :nx].reshape(n, d, nx) - self._derivative @ nodes
+        inverse, spread = self._eliminated(slopes[:, :nx].reshape(n, d, nx, -1), defects)
+
+        # The Lagrangian to second order, first at each point and then in each stage's vector.
+        bent = curvature.reshape(n, d, nx + nu, -1) @ spread
+        gradient = slopes[:, nx].reshape(n, d, -1)
+        flat = spread.reshape(n, d * (nx + nu), -1)
+        costs, linear = (
+            flat.mT @ bent.reshape(flat.shape),
+            (gradient.reshape(n, 1, -1) @ flat)[:, 0],
+        )
+        costs[:, nx] += linear
+        costs[:, :, nx] += linear
+        moves = np.zeros((n, nx + 1, flat.shape[2]))
+        moves[:, :nx], moves[:, nx, nx] = spread[:, -1, :nx], 1
+        low, high = (((b - u) / scales.controls).reshape(n, -1) for b in (self._low, self._high))
+        if sides is None:
+            sides = self._first_sides(slopes, curvature, costate, low, high)
+        plan = Stages(costs, moves, self._terminal(x[-1]), low, high).minimum(sides)
+
+        z = plan.z[:, None, :, None]
+        change = (spread @ z).reshape(n * d, -1)
+        forces = ((bent @ z)[..., 0] + gradient)[..., :nx]
+        forces[:, -1] += plan.slopes
+        pulls = (forces.reshape(n, 1, -1) @ inverse).reshape(n * d, nx)
+        costate = pulls * (scales.objective / scales.states) / self._weights[:, None]
+        objective = float(rates[:, -1].sum() + plan.cost) * scales.objective
+        return Step(change[:, :nx], change[:, nx:], costate, objective, plan)
+
+    def _first_sides(
+        self, slopes: Array, curvature: Array, costate: Array, low: Array, high: Array
+    ) -> Index:
+        """A control starts on a bound if the Hamiltonian's parabola is least there."""
+        scales, nx = self.setup.scales, self.setup.system.nx
+        pulls = costate * (scales.states / scales.objective) * self._weights[:, None]
+        slope = ((pulls[:, None] @ slopes[:, :nx, nx:])[:, 0] + slopes[:, nx, nx:]).reshape(
+            low.shape
+        )
+        bend = curvature.diagonal(0, 1, 2)[:, nx:].reshape(low.shape).clip(0)
+        return np.where((slope > -bend * low) | (low == high), -1, -slope > bend * high)
+
+    def _eliminated(self, slopes: Array, defects: Array) -> tuple[Array, Array]:
+        """The defects' inverse Jacobian in the inner states, and (dx, du) per stage's vector."""
+        n, d, nx, nz = slopes.shape
+        nu, i = nz - nx, np.arange(d)
+        matrix = np.tile(self._by_states[:, nx:], (n, 1, 1))
+        matrix.reshape(n, d, nx, d, nx)[:, i, :, i] -= slopes[..., :nx].swapaxes(0, 1)
+        inverse = np.linalg.inv(matrix)
+        pushes = np.zeros((n, d, nx, d, nu))
+        pushes[:, i, :, i] = slopes[..., nx:].swapaxes(0, 1)
+        sides = np.empty((n, d * nx, nx + 1 + d * nu))
+        sides[..., :nx], sides[..., nx] = -self._by_states[:, :nx], defects.reshape(n, -1)
+        sides[..., nx + 1 :] = pushes.reshape(n, d * nx, -1)
+        spread = np.zeros((n, d, nz, sides.shape[2]))
+        spread[:, :, :nx] = (inverse @ sides).reshape(n, d, nx, -1)
+        spread[:, :, nx:, nx + 1 :] = np.eye(d * nu).reshape(d, nu, -1)
+        return inverse, spread
+
+    def _terminal(self, x: Array) -> Array:
+        """The terminal objective as a quadratic form of (dx, 1)."""
+        system, scales = self.setup.system, self.setup.scales
+        value, slope, curvature = self._expansions.end(x[None], self._clock[-1:], system.p)
+        form, sizes = np.empty((len(x) + 1, len(x) + 1)), np.append(scales.states, 1)
+        form[:-1, :-1], form[-1, -1] = curvature[0], 2 * value[0, 0]
+        form[-1, :-1] = form[:-1, -1] = slope[0, 0]
+        return np.asarray(form * np.outer(sizes, sizes) / scales.objective)
+
+    def _answer(self, x: Array, u: Array, costate: Array, objective: float) -> Answer:
+        setup, inner = self.setup, self.setup.mesh.inner
+        point: Index = np.cumsum(inner) - inner  # for a left end, the point after it
+        states = np.vstack([setup.system.x0, x])[point + inner]
+        pulls = costate[point] * setup.mesh.weights[:, None]
+        no_masses = np.zeros((len(inner), 0))
+        return Answer(setup.knots.times, states, u[point], pulls, no_masses, np.zeros(0), objective)
