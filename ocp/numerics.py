@@ -101,6 +101,11 @@ def column(items: list[Any]) -> ca.SX:
     return ca.vertcat(ca.SX(0, 1), *items)
 
 
+def finite(values: Array, **stand_ins: float) -> Array:
+    """`numpy.nan_to_num`, which is several times slower when there is nothing to replace."""
+    return values if np.isfinite(values).all() else np.nan_to_num(values, True, **stand_ins)
+
+
 def peak(values: Array) -> Array:
     """The largest magnitude in each column."""
     return np.asarray(np.abs(values).max(axis=0, initial=0.0))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ocp.model.structure import Constraint
 from ocp.model.system import System
-from ocp.numerics import Array, peak, running_integral
+from ocp.numerics import Array, finite, peak, running_integral
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Scales:
 
 def _floored(size: Array, prior: Array | None) -> Array:
     """A quantity that all but vanishes keeps a size from the path before."""
-    size = np.nan_to_num(size, posinf=0)
+    size = finite(size, posinf=0)
     if prior is None:
         return np.where(size > 0, size, 1.0)
     return np.where(size > 0, np.maximum(size, 1e-6 * prior), prior)
@@ -31,7 +31,7 @@ def _floored(size: Array, prior: Array | None) -> Array:
 
 def _constraint_sizes(system: System, constraints: list[Constraint], swing: Array) -> Array:
     """A constraint's constant side, if it has one; else how far its variables can move it."""
-    problem, sizes = system.problem, np.nan_to_num(swing, posinf=0)
+    problem, sizes = system.problem, finite(swing, posinf=0)
     for i, constraint in enumerate(constraints):
         sides = [constraint.right] + [constraint.left] * (constraint.kind != "integral")
         for side in sides:
@@ -49,7 +49,7 @@ def measure(system: System, x: Array, u: Array, clock: Array, prior: Scales | No
     width = system.high - system.low
     bounded = np.isfinite(width) & (width > 0)
     controls = np.where(bounded, width, _floored(peak(u), prior.controls if prior else None))
-    running = system.rates(x, u, clock)[1]
+    running = system.judged(x, u, clock)[0]
     ends, slopes = system.ends(x[-1], clock[-1])
     net, gross = running_integral(t, np.column_stack([running, np.abs(running)]))[-1]
     size = max(abs(net + ends[0]), 1e-2 * (gross + abs(ends[0])))

@@ -38,7 +38,7 @@ def _simulate(system: System, values: Array, end: float, x0: Array | None = None
 
 
 def _merit(system: System, path: Path, scales: Scales) -> tuple[float, float]:
-    excess = system.rates(path.x, path.u, path.clock)[2]
+    excess = system.judged(path.x, path.u, path.clock)[1]
     final = system.ends(path.x[-1], path.clock[-1])[0][1:]
     broken = (peak(violations(excess, system.path_equal)) / scales.path).sum()
     broken += (violations(final, system.final_equal) / scales.final).sum()

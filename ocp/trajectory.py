@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +35,13 @@ class Points(NamedTuple):
 
 def fit(places: Array, values: Array) -> Array:
     """Legendre coefficients of the polynomials through `values` (interval, place, quantity)."""
-    return np.asarray(np.linalg.inv(legendre.legvander(2 * places - 1, len(places) - 1)) @ values)
+    return _to_series(tuple(places.tolist())) @ values
+
+
+@cache
+def _to_series(places: tuple[float, ...]) -> Array:
+    vandermonde = legendre.legvander(2 * np.array(places) - 1, len(places) - 1)
+    return np.asarray(np.linalg.inv(vandermonde), float)
 
 
 def evaluate(coefficients: Array, k: Index, s: Array) -> Array:
@@ -84,12 +90,18 @@ class Trajectory:
         """The policy keeps to its bounds and to the constraints that it can meet at once."""
         t = self.edges[k] * (1 - s) + self.edges[k + 1] * s
         clock = self.system.clock(t, self.middles[k])
-        x, low, high = evaluate(self.x, k, s), self.bounds[0][k], self.bounds[1][k]
-        u, close = evaluate(self.u, k, s), 1e-9 * np.minimum(self.scales.controls, self._u_peak)
+        values, nx = evaluate(self._series, k, s), self.system.nx
+        x, costate, u = values[:, :nx], values[:, nx : 2 * nx], values[:, 2 * nx :]
+        low, high = self.bounds[0][k], self.bounds[1][k]
+        close = 1e-9 * np.minimum(self.scales.controls, self._u_peak)
         u = np.where(u < low + close, low, np.where(u > high - close, high, u))
         if self.masses.size and self.nodal.any():
             u = self._project(x, u, clock, low, high)
-        return Points(k, s, clock, x, u, evaluate(self.costate, k, s))
+        return Points(k, s, clock, x, u, costate)
+
+    @cached_property
+    def _series(self) -> Array:
+        return np.concatenate([self.x, self.costate, self.u], axis=2)
 
     @cached_property
     def _u_peak(self) -> Array:
@@ -107,7 +119,7 @@ class Trajectory:
     def _project(self, x: Array, u: Array, clock: Array, low: Array, high: Array) -> Array:
         system = self.system
         for _ in range(3):
-            excess = system.rates(x, u, clock)[2]
+            excess = system.judged(x, u, clock)[1]
             excess *= violations(excess, system.path_equal) > 1e-8 * self.scales.path
             if not excess.any():
                 break
@@ -140,8 +152,8 @@ class Trajectory:
         system, scales = self.system, self.scales
         first = np.flatnonzero(np.diff(points.k) == 0)
         middle = self.at(points.k[first], (points.s[first] + points.s[first + 1]) / 2)
-        _, running, path = system.rates(points.x, points.u, points.clock)
-        _, middle_running, middle_path = system.rates(middle.x, middle.u, middle.clock)
+        running, path = system.judged(points.x, points.u, points.clock)
+        middle_running, middle_path = system.judged(middle.x, middle.u, middle.clock)
 
         def bow(ends: Array, centre: Array) -> Array:
             return np.asarray(np.abs(centre - (ends[first] + ends[first + 1]) / 2))

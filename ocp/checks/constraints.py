@@ -55,7 +55,7 @@ def outcomes(
     equations, model = system.equations, system.problem.model
     if not model.constraints:
         return []
-    along = system.rates(path.x, path.u, path.clock)[2]
+    along = system.judged(path.x, path.u, path.clock)[1]
     at_end = system.ends(path.x[-1], path.clock[-1])[0][1:]
     constraints = equations.path_constraints + equations.end_constraints
     series = [*along.T, *at_end[:, None]]

@@ -20,15 +20,15 @@ def residuals(trajectory: Trajectory, rows: Points, masses: Array) -> dict[str, 
     if masses.size:
         slopes = system.path_slopes(rows.x, rows.u, rows.clock)
         by_state, by_control = (np.einsum("rc,rci->ri", masses, np.nan_to_num(s)) for s in slopes)
-    hamiltonian, slope, _ = system.law(rows.x, rows.u, rows.clock, rows.costate)
-    pulls = np.nan_to_num(slope, posinf=0, neginf=0) * _weights(rows.t)[:, None] + by_control
     at_end = np.append(1, trajectory.multipliers) @ system.ends(rows.x[-1], rows.clock[-1])[1]
+    last = (column[-1:] for column in (rows.x, rows.u, rows.clock, rows.costate))
+    gain = _pointwise_gain(trajectory, rows) + _averaged_gain(trajectory, rows, by_control)
     return {
         "adjoint": _adjoint(trajectory, rows, by_state, at_end[:-1]),
-        "minimum": _pointwise_gain(trajectory, rows) + _averaged_gain(trajectory, rows, pulls),
+        "minimum": gain,
         "transversality": max(
             _free_start(trajectory, rows, by_state[0]),
-            _free_end(trajectory, float(hamiltonian[-1] + at_end[-1])),
+            _free_end(trajectory, float(system.law(*last)[0][0] + at_end[-1])),
         ),
     }
 
@@ -74,18 +74,22 @@ def _pointwise_gain(trajectory: Trajectory, rows: Points) -> float:
     law = Hamiltonian(system, rows.x, rows.clock, rows.costate, low, high, scales.controls, rows.u)
     best, gain = law.minimum()
     if len(system.path_equal):
-        allowed = np.maximum(system.rates(rows.x, rows.u, rows.clock)[2], 0) + 1e-6 * scales.path
-        gain = gain * (system.rates(rows.x, best, rows.clock)[2] <= allowed).all(axis=1)
+        allowed = np.maximum(system.judged(rows.x, rows.u, rows.clock)[1], 0) + 1e-6 * scales.path
+        gain = gain * (system.judged(rows.x, best, rows.clock)[1] <= allowed).all(axis=1)
     return float(_weights(rows.t) @ gain / scales.objective)
 
 
-def _averaged_gain(trajectory: Trajectory, rows: Points, pulls: Array) -> float:
+def _averaged_gain(trajectory: Trajectory, rows: Points, by_constraints: Array) -> float:
     """The first-order gain from moving a control towards a bound over a whole stretch.
 
     This is the minimum condition for a step, for a limited rate, and along a constraint. A
     tenth of the way counts, since the move ignores curvature.
     """
     system, gain = trajectory.system, 0.0
+    if not (system.stepped.any() or system.rated.any() or _constrained(trajectory).any()):
+        return gain
+    slope = system.law(rows.x, rows.u, rows.clock, rows.costate)[1]
+    pulls = np.nan_to_num(slope, posinf=0, neginf=0) * _weights(rows.t)[:, None] + by_constraints
     low, high = (bound[rows.k] for bound in trajectory.bounds)
     for j, control in enumerate(system.controls):
         stretches: Index = np.where(_constrained(trajectory), 0, -1)[rows.k]

@@ -9,22 +9,26 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ocp.direct.mesh import Mesh
-from ocp.numerics import Array, Mask
+from ocp.numerics import Array, Mask, finite
 from ocp.scales import violations
-from ocp.trajectory import BINDS, Trajectory, evaluate
+from ocp.trajectory import BINDS, Trajectory
 
 _SAMPLES = 13
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """Relative errors by interval, and the time in each (or NaN) that most needs an edge."""
+    """Relative errors by interval, and the time in each (or NaN) that most needs an edge.
+
+    `concave` marks the controls in which the Hamiltonian bends down nearly throughout.
+    """
 
     objective: Array
     states: Array
     constraints: Array
     smooth: Mask
     wanted: Array
+    concave: Mask
 
 
 @cache
@@ -35,6 +39,13 @@ def _lobatto() -> tuple[Array, Array, Array]:
     series = np.linalg.inv(legendre.legvander(points, _SAMPLES - 1))
     integral = legendre.legvander(points, _SAMPLES) @ legendre.legint(series, lbnd=-1)
     return (points + 1) / 2, series[0], integral / 2
+
+
+@cache
+def _slopes(terms: int) -> Array:
+    """From a series of so many terms to its slope at the Lobatto points."""
+    places = 2 * _lobatto()[0] - 1
+    return np.asarray(2 * legendre.legvander(places, terms - 2) @ legendre.legder(np.eye(terms)))
 
 
 def estimate(trajectory: Trajectory, mesh: Mesh) -> Estimate:
@@ -53,20 +64,18 @@ def estimate(trajectory: Trajectory, mesh: Mesh) -> Estimate:
         return values.reshape(n, _SAMPLES, *values.shape[1:])
 
     f, running, path = map(by_interval, system.rates(fine.x, fine.u, fine.clock))
-    slope = by_interval(
-        evaluate(np.asarray(2 * legendre.legder(trajectory.x, axis=1)), fine.k, fine.s)
-    )
-    residual = h[:, None, None] * f - slope
+    residual = h[:, None, None] * f - _slopes(trajectory.x.shape[1]) @ trajectory.x
     states = (np.abs(integral @ residual) / scales.states).max(axis=(1, 2))
 
     nodes = trajectory.at(mesh.k, mesh.s)
-    _, node_running, _ = system.rates(nodes.x, nodes.u, nodes.clock)
+    node_running, _ = system.judged(nodes.x, nodes.u, nodes.clock)
     quadrature = np.add.reduceat(np.where(mesh.inner, node_running, 0) * mesh.weights, mesh.first)
     weighted = (residual * by_interval(fine.costate)).sum(axis=2) @ weights
     objective = np.abs(weighted + h * (running @ weights - quadrature))
 
     _, gradient, curvature = system.law(fine.x, fine.u, fine.clock, fine.costate)
-    gradient, curvature = np.nan_to_num(gradient), np.nan_to_num(curvature).clip(0)
+    concave = (curvature < 0).any(axis=0) & (np.mean(curvature <= 0, axis=0) > 0.95)
+    gradient, curvature = finite(gradient), finite(curvature).clip(0)
     low, high = (bound[fine.k] for bound in trajectory.bounds)
     target = fine.u - gradient / np.maximum(
         curvature, 1e-300 + np.abs(gradient) / scales.controls / 1e3
@@ -78,7 +87,8 @@ def estimate(trajectory: Trajectory, mesh: Mesh) -> Estimate:
     touches = (path > -1e-2 * scales.path).any(axis=(1, 2))
     bound = binds | (near & touches)
     objective += h * np.where(bound, 0, gain @ weights)
-    objective += _corner_errors(trajectory, weights @ np.abs(by_interval(gradient)))
+    if system.rated.any():
+        objective += _corner_errors(trajectory, weights @ np.abs(by_interval(gradient)))
     slack = weights @ np.abs(path) / scales.path
     objective = objective / scales.objective + (trajectory.binding * slack).sum(axis=1)
 
@@ -90,11 +100,12 @@ def estimate(trajectory: Trajectory, mesh: Mesh) -> Estimate:
     place[bound & (broken.max(axis=1) <= 1e-7)] = np.nan
     shaped = system.pointwise & ~trajectory.nodal | system.rated
     return Estimate(
-        np.nan_to_num(objective, nan=1.0),
-        np.nan_to_num(states, nan=1.0),
-        np.nan_to_num(constraints, nan=1.0) * system.has_choices,
+        finite(objective, nan=1.0),
+        finite(states, nan=1.0),
+        finite(constraints, nan=1.0) * system.has_choices,
         smooth=np.isnan(place) & ~bound & (not shaped.any()),
         wanted=mesh.edges[:-1] + place * h,
+        concave=concave,
     )
 
 

@@ -153,7 +153,7 @@ def _raise_if_plainly_infeasible(search: Search) -> None:
             raise infeasible(broken)
     by_state, by_control = system.path_uses
     fixed = ~(by_state @ (system.x_low < system.x_high) | by_control @ (system.low < system.high))
-    excess = system.rates(path.x[:1], path.u[:1], path.clock[:1])[2][0]
+    excess = system.judged(path.x[:1], path.u[:1], path.clock[:1])[1][0]
     broken_by = violations(excess, system.path_equal)
     for i in np.flatnonzero(fixed & (broken_by > limit * search.scales.path)):
         text, amount = system.equations.path_constraints[i].text, float(broken_by[i])

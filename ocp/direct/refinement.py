@@ -165,7 +165,7 @@ class Collocation:
             resolved = (
                 errors.states.max() < 1e-2 and count < _MAX_PASSES - 4 and reshapes <= _MAX_RESHAPES
             )
-            reshaped = _reshaped(stage, finer, excess > 1) if resolved else None
+            reshaped = _reshaped(stage, finer, excess > 1, errors.concave) if resolved else None
             added = _switch_count(reshaped) - _switch_count(setup) if reshaped else 0
             reshapes += added > 0
             if added > 2 and _switch_count(setup) and (trajectory.binding > BINDS).any():
@@ -235,19 +235,13 @@ def _finer(
     return mesh.cut(times, mesh.degrees + more * raised)
 
 
-def _switching(stage: Stage) -> Mask:
-    """The controls that go by switches: the linear ones, and any that turn out concave."""
-    system, trajectory = stage.setup.system, stage.trajectory
-    points = trajectory.at(trajectory.node_k, trajectory.node_s)
-    curvature = system.law(points.x, points.u, points.clock, points.costate)[2]
-    concave = (curvature < 0).any(axis=0) & (np.mean(curvature <= 0, axis=0) > 0.95)
-    return np.asarray(system.pointwise & ((stage.setup.shapes != NODAL) | concave))
+def _reshaped(stage: Stage, finer: Mesh, rough: Mask, concave: Mask) -> Setup | None:
+    """The next setup, if the switches or the controls' shapes must change or are still moving.
 
-
-def _reshaped(stage: Stage, finer: Mesh, rough: Mask) -> Setup | None:
-    """The next setup, if the switches or the controls' shapes must change or are still moving."""
+    The linear controls go by switches, and so do any that turn out `concave`.
+    """
     setup, trajectory, mesh = stage.setup, stage.trajectory, stage.setup.mesh
-    linear = _switching(stage)
+    linear = setup.system.pointwise & ((setup.shapes != NODAL) | concave)
     if not linear.any():
         return None
     if (setup.shapes[linear] == NODAL).any():

@@ -139,7 +139,7 @@ class Screen:
                     step, y, np.tile(u, 3), clocks[i : i + 3].ravel(), system.p
                 )
                 for place, at in (places | {i + 2: y}).items() if worst.size else ():
-                    excess = system.rates(at[:, :-1], u, clocks[place])[2]
+                    excess = system.judged(at[:, :-1], u, clocks[place])[1]
                     worst = np.maximum(worst, violations(excess, system.path_equal))
         ends = at_points(system.equations.ends, y[:, :-1], clocks[-1], system.p)[0]
         broken = (worst / self.scales.path).sum(axis=1)

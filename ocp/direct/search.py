@@ -6,6 +6,7 @@ import itertools
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -63,11 +64,14 @@ class Search:
     ) -> None:
         self.system, self.tol, self.collocation = system, tol, collocation
         self.paths, self.scales = first or constant_starts(system)
-        path = self.paths[0]
-        self.linear = system.linear_controls(path.x, path.u, path.clock)
         self.troubled = False
         self._finer, self.patient = 1, True
         self.failure = SolveError("no start converged")
+
+    @cached_property
+    def linear(self) -> Mask:
+        path = self.paths[0]
+        return self.system.linear_controls(path.x, path.u, path.clock)
 
     def setup(self, path: Path, finer: int = 1) -> Setup:
         """Every start gets the same mesh, so that equal optima show as equal objectives."""

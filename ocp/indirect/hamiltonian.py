@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocp.model.system import System
-from ocp.numerics import Array, at_points
+from ocp.numerics import Array, at_points, finite
 
 _REACH = 10.0  # how many of its own sizes an unbounded control may move in one step
 
@@ -40,8 +40,8 @@ class Hamiltonian:
             _, slope, curvature = self.system.law(self.x, inside, self.clock, self.costate)
         away = (u - self.centre) / self.size
         value = value + (self.tilt * u + self.damping * away**2 / 2).sum(axis=1)
-        slope = np.nan_to_num((slope + self.tilt) * self.size + self.damping * away, posinf=1e200)
-        curvature = np.nan_to_num(curvature * self.size**2 + self.damping, posinf=1e200)
+        slope = finite((slope + self.tilt) * self.size + self.damping * away, posinf=1e200)
+        curvature = finite(curvature * self.size**2 + self.damping, posinf=1e200)
         return np.where(np.isnan(value), np.inf, value), slope, curvature
 
     def minimum(self, search: bool = True) -> tuple[Array, Array]:

@@ -90,6 +90,11 @@ class Equations:
         return compiled("rates", self.inputs, [self.f, self.running, self.path])
 
     @cached_property
+    def judged(self) -> ca.Function:
+        """As `rates`, without the dynamics, which are most of its work."""
+        return compiled("judged", self.inputs, [self.running, self.path])
+
+    @cached_property
     def path_slopes(self) -> ca.Function:
         """(x, u, clock, p) -> the path constraints' gradients in x and u, stacked."""
         slopes = ca.jacobian(self.path, ca.vertcat(self.x, self.u))

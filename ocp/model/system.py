@@ -80,6 +80,11 @@ class System:
         f, running, path = at_points(self.equations.rates, x, u, clock, self.p)
         return f, running[:, 0], path
 
+    def judged(self, x: Array, u: Array, clock: Array) -> tuple[Array, Array]:
+        """The running objective and the path constraints."""
+        running, path = at_points(self.equations.judged, x, u, clock, self.p)
+        return running[:, 0], path
+
     def values(self, formulas: Sequence[Formula], x: Array, u: Array, clock: Array) -> Array:
         """Any of the model's expressions, a column for each."""
         e = self.equations
@@ -96,9 +101,10 @@ class System:
     def path_uses(self) -> tuple[Mask, Mask]:
         """Which states, and which controls, each path constraint depends on."""
         equations = self.equations
-        pattern = ca.jacobian_sparsity(equations.path, ca.vertcat(equations.x, equations.u))
         uses = np.zeros((len(self.path_equal), self.nx + self.nu), bool)
-        uses[tuple(np.array(pattern.get_triplet(), int))] = True
+        if uses.size:
+            pattern = ca.jacobian_sparsity(equations.path, ca.vertcat(equations.x, equations.u))
+            uses[tuple(np.array(pattern.get_triplet(), int))] = True
         return uses[:, : self.nx], uses[:, self.nx :]
 
     def ends(self, x: Array, clock: Array) -> tuple[Array, Array]:
