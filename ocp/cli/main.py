@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import argparse
+import atexit
 import contextlib
+import gc
 import importlib
 import json
 import logging
@@ -95,9 +97,9 @@ def _write(result: Result, args: Args) -> bool:
     if result.summary:
         files[result.summary] = to_json(result.data) + "\n"
     if not getattr(args, "no_plots", True) and (drawings := result.drawings()):
-        from ocp.output.canvas import render
+        from ocp.output.sharing import render_shared
 
-        files |= render(drawings, args.format)
+        files |= render_shared(drawings, args.format)
     if files:
         stale = [
             name
@@ -123,6 +125,19 @@ def _run(argv: list[str]) -> str:
     return to_json(result.data) if args.json else result.text
 
 
+@contextlib.contextmanager
+def _seldom_collecting() -> Iterator[None]:
+    """Libraries make many lasting objects. Searching them for garbage slows a short run."""
+    before = gc.get_threshold()
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
+
+
+@_seldom_collecting()
 def main(argv: Sequence[str] | None = None) -> int:
     """0 for a checked result, 1 for none, 2 for bad input, 130 after Ctrl-C."""
     words = list(sys.argv[1:] if argv is None else argv)

@@ -22,7 +22,9 @@ from ocp.numerics import Array, Index, at_points, compiled
 from ocp.trajectory import Trajectory
 
 _MAX_STEPS = 10
-_MAX_ENTRIES = 3e7  # in the intervals' dense matrices together
+# Each interval has a dense matrix. Above this side, IPOPT's sparse factors are as fast and smaller.
+_MAX_SIDE = 240
+_MAX_ENTRIES = 2e7  # of all intervals together
 
 
 class Expansion:
@@ -56,6 +58,7 @@ class Expansions:
 def applies(setup: Setup) -> bool:
     """Only the controls are free, only their bounds limit them, and the degree is the same."""
     system, degrees = setup.system, setup.mesh.degrees
+    side = degrees[0] * (system.nx + system.nu)
     return bool(
         setup.smooth
         and setup.floors is None
@@ -63,7 +66,8 @@ def applies(setup: Setup) -> bool:
         and system.pointwise.any()
         and (system.x_low == system.x_high).all()
         and (degrees == degrees[0]).all()
-        and len(degrees) * (degrees[0] * (system.nx + system.nu)) ** 2 <= _MAX_ENTRIES
+        and side <= _MAX_SIDE
+        and len(degrees) * side**2 <= _MAX_ENTRIES
     )
 
 
@@ -108,7 +112,7 @@ class Newton:
                 step = self._step(x, u, costate, sides)
             except np.linalg.LinAlgError:
                 break
-            size = max(np.abs(step.x).max(), np.abs(step.u).max())
+            size = self._size(step)
             if not (step.plan.convex and np.abs(step.x).max() < 2):
                 break
             x, costate, sides = x + step.x * scales.states, step.costate, step.plan.sides
@@ -118,6 +122,12 @@ class Newton:
                 return self._answer(x, u, costate, step.objective)
             before = size
         return None
+
+    def _size(self, step: Step) -> float:
+        """Controls act through their integrals, so a brief change counts for less."""
+        shares = self._h * self._weights
+        typical = np.sqrt(shares @ step.u**2 / shares.sum()).max()
+        return float(max(np.abs(step.x).max(), typical, np.abs(step.u).max() / 10))
 
     def _step(self, x: Array, u: Array, costate: Array, sides: Index | None) -> Step:
         system, scales, n, d = self.setup.system, self.setup.scales, self._n, self._degree

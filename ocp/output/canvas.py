@@ -32,10 +32,10 @@ STYLE: dict[Any, Any] = {
     "svg.hashsalt": "ocp",
     "pdf.fonttype": 42,
 }
-_UNDATED: dict[str, Any] = {
-    "pdf": {"CreationDate": None},
-    "svg": {"Date": None},
-    "png": {"Software": None},
+_SAVING: dict[str, dict[str, Any]] = {
+    "pdf": {"metadata": {"CreationDate": None}},
+    "svg": {"metadata": {"Date": None}},
+    "png": {"metadata": {"Software": None}, "pil_kwargs": {"compress_level": 3}},
 }
 _CELL, _LEFT, _BELOW = (3.2, 2.3), 0.72, 0.5  # inches
 
@@ -93,12 +93,21 @@ def panels(
         )
         axes.append(tidy(figure.add_axes(box), xlabel if i + columns >= len(names) else ""))
         axes[-1].set_title(short(title, int(36 * zoom)))
+        axes[-1].xaxis.set_label_coords(0.5, -0.28 / (box[3] * height))
     return figure, axes
+
+
+class _Ticks(MaxNLocator):
+    """Only those in view. Matplotlib would build the two beyond the ends, and ticks are slow."""
+
+    def tick_values(self, vmin: float, vmax: float) -> list[float]:
+        (low, high), slack = sorted((vmin, vmax)), 1e-9 * abs(vmax - vmin)
+        return [at for at in super().tick_values(vmin, vmax) if low - slack <= at <= high + slack]
 
 
 def tidy(axes: Axes, xlabel: str = "", ylabel: str = "") -> Axes:
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+        axis.set_major_locator(_Ticks(5, steps=[1, 2, 2.5, 5, 10]))
         axis.set_major_formatter(FuncFormatter(tick))
     axes.set(xlabel=short(xlabel, 60), ylabel=short(ylabel, 50))
     return axes
@@ -132,6 +141,6 @@ def render(drawings: Drawings, form: str, dpi: int = 150) -> dict[str, bytes]:
     with mpl.rc_context(STYLE), warnings.catch_warnings(action="ignore"):
         for name, draw in drawings.items():
             out = io.BytesIO()
-            draw().savefig(out, format=form, dpi=dpi, metadata=_UNDATED[form])
+            draw().savefig(out, format=form, dpi=dpi, **_SAVING[form])
             files[f"{name}.{form}"] = out.getvalue()
     return files

@@ -55,12 +55,11 @@ def curves(
 
 
 def reproduction(lines: Mapping[str, tuple[Array, Array]], xlabel: str) -> Figure:
-    figure, axes = single(xlabel, "effective reproduction number")
+    figure, (axes,) = panels(["effective reproduction number"], xlabel, len(lines))
     for (name, (t, values)), style in zip(lines.items(), ("-", "--"), strict=False):
         axes.plot(t, values, style, color=COLOURS[0] if style == "-" else GREY, label=name)
     axes.axhline(1, color="k", lw=0.8, ls=":")
-    figure.legend(loc="outside lower center", ncols=2)
-    return figure
+    return add_legend(figure)
 
 
 def sensitivity_figures(found: Sensitivity, time: str) -> dict[str, Callable[[], Figure]]:
