@@ -15,7 +15,7 @@ from ocp.direct.failure import feasible_path, raise_if_unbounded, raise_if_undef
 from ocp.direct.ipopt import LARGE
 from ocp.direct.levels import with_levels
 from ocp.direct.refinement import MAX_VARIABLES, Collocation
-from ocp.direct.search import Found, Search
+from ocp.direct.search import Effort, Found, Search
 from ocp.direct.swept import from_sweep
 from ocp.errors import SolveError
 from ocp.indirect.sweep import obstacle
@@ -23,8 +23,6 @@ from ocp.integration import Path, integrate, rows_for
 from ocp.model.system import System
 from ocp.scales import violations
 from ocp.starts import improved
-
-_NEAR = 14  # iterations, after which a few rounds of the sweep from the old policy are quicker
 
 
 def solve_direct(
@@ -134,10 +132,9 @@ def solve_again(
     if one != two or not alike or before.relaxation or collocation.degree:
         return None
     search = Search(system, tol, collocation, ([before.best.path], trajectory.scales))
-    setup = replace(setup, system=system, tol=tol)
-    if not setup.smooth or problem.model.constraints:
-        return search.near(trajectory, setup)
-    return search.near(trajectory, setup, 0 if collocation.takes_newton(setup) else _NEAR)
+    quick = setup.smooth and not problem.model.constraints  # then the sweep can take over
+    effort = Effort.LEAST if quick else Effort.FULL
+    return search.near(trajectory, replace(setup, system=system, tol=tol), effort)
 
 
 def _raise_if_plainly_infeasible(search: Search) -> None:

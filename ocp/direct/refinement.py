@@ -128,12 +128,16 @@ class Collocation:
         except SolveError:
             return self.solve(setup, guess, careful=True)
 
-    def halve_binding(self, stage: Stage) -> Stage:
-        """Along a constraint the costates jump at every node, so they need short intervals."""
+    def halve_long(self, stage: Stage) -> Stage:
+        """For the costates, whose errors the estimate does not see.
+
+        Along a constraint they jump at every node, so only such intervals count, if there are any.
+        """
         mesh, binds = stage.setup.mesh, stage.trajectory.binding.sum(axis=1) > BINDS
-        long = np.diff(mesh.edges) > 0.5 * np.diff(mesh.edges)[binds].max(initial=0)
-        halved = replace(stage.setup, mesh=mesh.cut(mesh.middles[binds & long], mesh.degrees))
-        return self.follow(_frozen(halved), stage.trajectory) if binds.any() else stage
+        lengths = np.diff(mesh.edges) * (binds if binds.any() else 1)
+        cuts = mesh.middles[lengths > (0.5 if binds.any() else 0.1) * lengths.max()]
+        halved = replace(stage.setup, mesh=mesh.cut(cuts, mesh.degrees))
+        return self.follow(_frozen(halved) if binds.any() else halved, stage.trajectory)
 
     def refine(self, stage: Stage, tol: float, switches: bool = True) -> Stage:
         """Refine until the estimate meets `tol`, the objective has settled, or a limit is hit."""

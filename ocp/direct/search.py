@@ -6,6 +6,7 @@ import itertools
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import cached_property
 
 import numpy as np
@@ -35,6 +36,14 @@ _SMOOTH_MESH = (14, 5)  # intervals and degree
 _LOOSE_MESH = (10, 4)
 _LARGE_MESH = (30, 3)  # a high degree fills in the factors of a large model
 _SWITCHING_MESH = (60, 3)
+
+
+class Effort(Enum):
+    """How hard to try near a guess, before something slower and safer takes over."""
+
+    LEAST = auto()  # Newton's method; or where it does not apply, a few iterations of IPOPT
+    BRIEF = auto()  # both of these
+    FULL = auto()
 
 
 @dataclass
@@ -158,21 +167,22 @@ class Search:
         kept = np.where(inflowing, floors, -np.inf)
         return self.collocation.follow(replace(stage.setup, floors=kept), stage.trajectory)
 
-    def near(self, guess: Trajectory, setup: Setup, iterations: int | None = None) -> Found | None:
-        """From an answer that is already close, with its multipliers, and with no other start.
-
-        Where Newton's method fails, IPOPT gets this many `iterations`.
-        """
+    def near(self, guess: Trajectory, setup: Setup, effort: Effort) -> Found | None:
+        """From an answer that is already close, with its multipliers, and with no other start."""
         collocation = self.collocation
         try:
-            if iterations is None:
-                stage: Stage | None = collocation.follow(setup, guess)
-            elif not (stage := collocation.polish(setup, guess)) and iterations:
-                stage = collocation.solve(setup, guess, warm=True, options={"max_iter": iterations})
+            if effort is Effort.FULL:
+                stage = collocation.follow(setup, guess)
+            elif polished := collocation.polish(setup, guess):
+                stage = polished
+            elif effort is Effort.LEAST and collocation.takes_newton(setup):
+                return None
+            else:
+                stage = collocation.solve(setup, guess, warm=True, options=_BRIEF)
         except SolveError:
             return None
-        done = stage and self.finish(stage, self.tol)
-        return Found([done[0]], done[1], 1) if done else None
+        done = self.finish(stage, self.tol)
+        return done and Found([done[0]], done[1], 1)
 
     def _unfenced(self, setup: Setup, path: Path) -> Stage | None:
         """A short try without floors, which slow IPOPT down. It counts if it stays above them."""
@@ -189,7 +199,7 @@ class Search:
         costates_off = False
         for tightening in (1, 10, 100):
             try:
-                stage = self.collocation.halve_binding(stage) if costates_off else stage
+                stage = self.collocation.halve_long(stage) if costates_off else stage
                 stage = self.collocation.refine(
                     stage, tol / tightening, switches and tightening == 1
                 )

@@ -12,7 +12,7 @@ import numpy as np
 
 from ocp.direct.ipopt import LARGE
 from ocp.direct.mesh import PLAIN, Mesh
-from ocp.direct.search import Found, Search
+from ocp.direct.search import Effort, Found, Search
 from ocp.errors import SolveError
 from ocp.indirect.sweep import Sweep, obstacle
 from ocp.integration import Path
@@ -53,6 +53,16 @@ def _through(mesh: Mesh, times: Array) -> Mesh:
     return mesh
 
 
+def _collocated(search: Search, rough: Trajectory, finer: int, effort: Effort) -> Found | None:
+    path = rough.path()
+    inner = Search(search.system, search.tol, search.collocation, ([path], rough.scales))
+    setup = inner.setup(path, finer)
+    if len(corners := _corners(rough)) <= _MAX_CORNERS:
+        setup = replace(setup, mesh=_through(setup.mesh, corners))
+    found = inner.near(rough, setup, effort)
+    return found and replace(found, started_from="indirect")
+
+
 def from_sweep(search: Search, quick: bool, start: Path | None = None) -> Found | None:
     """If `quick`, the sweep gets few steps and rounds; otherwise all that it needs.
 
@@ -63,14 +73,11 @@ def from_sweep(search: Search, quick: bool, start: Path | None = None) -> Found 
         return None
     first = (start and starts_like(system, start)) or (search.paths, search.scales)
     try:
-        sweep = Sweep(system, 1e-4, first, 60, 14) if quick else Sweep(system, 1e-6, first)
-        rough = sweep.next(confirmed=False)
+        if not quick:
+            rough = Sweep(system, 1e-6, first).rough()
+            return _collocated(search, rough, 1 if system.nx > LARGE else 4, Effort.FULL)
+        sweep = Sweep(system, 1e-4, first, 60)
+        found = _collocated(search, sweep.rough(14), 1, Effort.LEAST)
+        return found or _collocated(search, sweep.rough(100), 4, Effort.BRIEF)
     except SolveError:
         return None
-    path = rough.path()
-    inner = Search(system, search.tol, search.collocation, ([path], rough.scales))
-    setup = inner.setup(path, 1 if quick or system.nx > LARGE else 4)
-    if len(corners := _corners(rough)) <= _MAX_CORNERS:
-        setup = replace(setup, mesh=_through(setup.mesh, corners))
-    found = inner.near(rough, setup, 30 if quick else None)
-    return found and replace(found, started_from="indirect")

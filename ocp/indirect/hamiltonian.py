@@ -10,6 +10,7 @@ from ocp.model.system import System
 from ocp.numerics import Array, at_points, finite
 
 _REACH = 10.0  # how many of its own sizes an unbounded control may move in one step
+_SLIGHT = 1e-6  # of a control's size: rounding can hide what so short a Newton step gains
 
 
 @dataclass(frozen=True)
@@ -84,13 +85,15 @@ class Hamiltonian:
                     break
                 trial = self._moved(before, step)
                 found = self(trial)
-                better = waiting & (found[0] <= value + noise) & (trial != before).any(axis=1)
+                length = np.abs((trial - before) / self.size).max(axis=1)
+                slight = (length < _SLIGHT) & (step is tries[0]) & np.isfinite(found[0])
+                better = waiting & ((found[0] <= value + noise) | slight) & (length > 0)
                 value, waiting = np.where(better, found[0], value), waiting & ~better
                 u, slope, curvature = (
                     np.where(better[:, None], new, old)
                     for new, old in ((trial, u), (found[1], slope), (found[2], curvature))
                 )
-            if np.abs((u - before) / self.size).max() < 1e-8:
+            if np.abs((u - before) / self.size).max() < _SLIGHT:
                 break
         return u, value
 

@@ -61,8 +61,9 @@ class Anderson:
 class Iteration:
     """Its damping, multipliers and sizes carry over from one grid to the next."""
 
-    def __init__(self, scales: Scales, linear: Mask, tol: float, enough: int | None = None) -> None:
-        self.scales, self.linear, self.tol, self._enough = scales, linear, tol, enough
+    def __init__(self, scales: Scales, linear: Mask, tol: float) -> None:
+        self.scales, self.linear, self.tol = scales, linear, tol
+        self.enough = np.inf  # the round at which to stop, settled or not
         self.rounds = self._work = 0
         self.multipliers = np.zeros(len(scales.final))
         self.penalty, self.settled = 1.0, False
@@ -132,7 +133,7 @@ class Iteration:
             rising = len(history) > 2 and history[-3][1] < history[-2][1] < history[-1][1]
             if (
                 self.settled
-                or self.rounds == self._enough
+                or self.rounds >= self.enough
                 or (rising and gap < 1e-4 and not self.linear.any())
             ):
                 return now, costate  # if not settled, the steps are too long for a better gradient

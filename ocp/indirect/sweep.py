@@ -57,8 +57,7 @@ def as_trajectory(grid: Grid, iteration: Iteration, found: Round, costate: Array
 class Sweep:
     """Starts from a constant policy: it never sees the direct answer.
 
-    `first` is what `constant_starts` gives, if that is at hand. After `rounds`, a grid's answer
-    stands as it is.
+    `first` is what `constant_starts` gives, if that is at hand.
     """
 
     def __init__(
@@ -67,18 +66,22 @@ class Sweep:
         tol: float,
         first: tuple[list[Path], Scales] | None = None,
         steps: int = 100,
-        rounds: int | None = None,
     ) -> None:
         if reason := obstacle(system):
             raise SolveError(reason, "not_applicable")
         self._system, self._tol = system, tol
         (self._start, *_), scales = first or constant_starts(system)
         linear = system.linear_controls(self._start.x, self._start.u, self._start.clock)
-        self.iteration = Iteration(scales, linear, tol, rounds)
+        self.iteration = Iteration(scales, linear, tol)
         self._edges = graded_edges(system, self._start, scales.states, steps)
         self._edges = with_last_layer(self._edges, [0.3, 0.1, 0.03, 0.01, 0.003, 0.001])
         self._last: Trajectory | None = None
         self._policy: tuple[Array, Array] | None = None  # the last grid's edges and controls
+
+    def rough(self, rounds: float = np.inf) -> Trajectory:
+        """The next grid's answer, unconfirmed, and as it stands after `rounds` in all."""
+        self.iteration.enough = rounds
+        return self.next(confirmed=False)
 
     def next(self, confirmed: bool = True) -> Trajectory:
         """The next answer that the one before it confirms, on twice as many steps; or any."""
