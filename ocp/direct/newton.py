@@ -1,8 +1,7 @@
-"""Newton's method on the collocation equations, for a smooth problem and a close guess.
+"""One step of Newton's method on the collocation equations of a smooth problem.
 
-It solves the NLP that IPOPT would get, but builds none and needs no barrier. Each step
-eliminates the states inside every interval, which leaves a programme in stages (see `riccati`).
-It has no safeguard against a poor guess: it gives up, and IPOPT takes over.
+They are those of the NLP that IPOPT would get, but none is built and there is no barrier. The
+states inside each interval are eliminated, which leaves a programme in stages (see `riccati`).
 """
 
 from __future__ import annotations
@@ -21,7 +20,6 @@ from ocp.model.structure import Model
 from ocp.numerics import Array, Index, at_points, compiled
 from ocp.trajectory import Trajectory
 
-_MAX_STEPS = 10
 # Each interval has a dense matrix. Above this side, IPOPT's sparse factors are as fast and smaller.
 _MAX_SIDE = 240
 _MAX_ENTRIES = 2e7  # of all intervals together
@@ -71,18 +69,27 @@ def applies(setup: Setup) -> bool:
     )
 
 
+class Iterate(NamedTuple):
+    """In the user's units, with a row for each collocation point."""
+
+    x: Array
+    u: Array
+    costate: Array
+
+
 class Step(NamedTuple):
-    """Scaled changes at the collocation points, and the costates and objective after them."""
+    """Scaled changes, and the costates and objective that they should lead to."""
 
     x: Array
     u: Array
     costate: Array
     objective: float
     plan: Plan
+    size: float
 
 
 class Newton:
-    """Arrays have a row for each collocation point. `steps` counts the iterations."""
+    """`steps` counts the steps that were worked out."""
 
     def __init__(self, setup: Setup) -> None:
         self.setup, self.steps = setup, 0
@@ -93,6 +100,7 @@ class Newton:
         self._clock = system.clock(self._t, mesh.middles[k])
         self._low, self._high = (bound[k] for bound in system.bounds(mesh.middles))
         self._h, self._weights = np.diff(mesh.edges)[k], mesh.weights[mesh.inner]
+        self._shares = self._h * self._weights / (mesh.edges[-1] - mesh.edges[0])
         self._derivative = radau(self._degree).derivative
         self._by_states = np.kron(self._derivative, np.eye(system.nx))
         self._sizes = np.append(scales.states, scales.controls)
@@ -100,37 +108,30 @@ class Newton:
         self._factors = self._h[:, None] / np.append(scales.states, scales.objective)
         self._factors[:, -1] *= self._weights
 
-    def solve(self, guess: Trajectory) -> Answer | None:
-        """None unless it converges to a strict local minimum."""
-        setup, scales = self.setup, self.setup.scales
-        x, u, costate = setup.sampled(guess, self._t - 1e-9 * self._h)[3:]
-        u, sides, before = np.clip(u, self._low, self._high), None, np.inf
-        while self.steps < _MAX_STEPS:
-            deadline.remaining()
-            self.steps += 1
-            try:
-                step = self._step(x, u, costate, sides)
-            except np.linalg.LinAlgError:
-                break
-            size = self._size(step)
-            if not (step.plan.convex and np.abs(step.x).max() < 2):
-                break
-            x, costate, sides = x + step.x * scales.states, step.costate, step.plan.sides
-            u = np.clip(u + step.u * scales.controls, self._low, self._high)
-            # Where it converges quadratically, the square of a step is about the error left.
-            if step.plan.settled and size**2 <= setup.tol and size <= max(before / 4, setup.tol):
-                return self._answer(x, u, costate, step.objective)
-            before = size
-        return None
+    def start(self, guess: Trajectory) -> Iterate:
+        points = self.setup.sampled(guess, self._t - 1e-9 * self._h)  # clear of any jump
+        return Iterate(points.x, np.clip(points.u, self._low, self._high), points.costate)
 
-    def _size(self, step: Step) -> float:
-        """Controls act through their integrals, so a brief change counts for less."""
-        shares = self._h * self._weights
-        typical = np.sqrt(shares @ step.u**2 / shares.sum()).max()
-        return float(max(np.abs(step.x).max(), typical, np.abs(step.u).max() / 10))
+    def moved(self, at: Iterate, step: Step, share: float = 1) -> Iterate:
+        scales = self.setup.scales
+        u = np.clip(at.u + share * step.u * scales.controls, self._low, self._high)
+        return Iterate(at.x + share * step.x * scales.states, u, step.costate)
 
-    def _step(self, x: Array, u: Array, costate: Array, sides: Index | None) -> Step:
+    def bounds_met(self, at: Iterate) -> Index:
+        return np.where(at.u <= self._low, -1, at.u >= self._high).reshape(self._n, -1)
+
+    def step(
+        self, at: Iterate, sides: Index | None = None, damping: float = 0, held: bool = False
+    ) -> Step:
+        """`sides` guesses which bounds hold. If `held`, only the states and costates change.
+
+        `damping` adds the mean square of the controls' change to the objective. A singular
+        system raises `LinAlgError`.
+        """
+        deadline.remaining()
+        self.steps += 1
         system, scales, n, d = self.setup.system, self.setup.scales, self._n, self._degree
+        x, u, costate = at
         nx, nu, sizes = system.nx, system.nu, self._sizes
         rates, slopes, curvature = self._expansions.point(x, u, self._clock, system.p, costate)
         rates *= self._factors
@@ -154,19 +155,26 @@ class Newton:
         costs[:, :, nx] += linear
         moves = np.zeros((n, nx + 1, flat.shape[2]))
         moves[:, :nx], moves[:, nx, nx] = spread[:, -1, :nx], 1
-        low, high = (((b - u) / scales.controls).reshape(n, -1) for b in (self._low, self._high))
+        controls = np.arange(nx + 1, flat.shape[2])
+        costs[:, controls, controls] += damping * self._shares.repeat(nu).reshape(n, -1)
+        bounds = (u, u) if held else (self._low, self._high)
+        low, high = (((bound - u) / scales.controls).reshape(n, -1) for bound in bounds)
         if sides is None:
             sides = self._first_sides(slopes, curvature, costate, low, high)
         plan = Stages(costs, moves, self._terminal(x[-1]), low, high).minimum(sides)
 
         z = plan.z[:, None, :, None]
-        change = (spread @ z).reshape(n * d, -1)
+        dx, du = np.split((spread @ z).reshape(n * d, -1), [nx], axis=1)
         forces = ((bent @ z)[..., 0] + gradient)[..., :nx]
         forces[:, -1] += plan.slopes
         pulls = (forces.reshape(n, 1, -1) @ inverse).reshape(n * d, nx)
         costate = pulls * (scales.objective / scales.states) / self._weights[:, None]
         objective = float(rates[:, -1].sum() + plan.cost) * scales.objective
-        return Step(change[:, :nx], change[:, nx:], costate, objective, plan)
+        # Controls act through their integrals, so a brief change counts for less.
+        size = np.max(
+            [np.abs(dx).max(), np.sqrt(self._shares @ du**2).max(), np.abs(du).max() / 10]
+        )
+        return Step(dx, du, costate, objective, plan, float(size))
 
     def _first_sides(
         self, slopes: Array, curvature: Array, costate: Array, low: Array, high: Array
@@ -206,8 +214,8 @@ class Newton:
         form[-1, :-1] = form[:-1, -1] = slope[0, 0]
         return np.asarray(form * np.outer(sizes, sizes) / scales.objective)
 
-    def _answer(self, x: Array, u: Array, costate: Array, objective: float) -> Answer:
-        setup, inner = self.setup, self.setup.mesh.inner
+    def answer(self, at: Iterate, objective: float) -> Answer:
+        (x, u, costate), setup, inner = at, self.setup, self.setup.mesh.inner
         point: Index = np.cumsum(inner) - inner  # for a left end, the point after it
         states = np.vstack([setup.system.x0, x])[point + inner]
         pulls = costate[point] * setup.mesh.weights[:, None]

@@ -12,6 +12,7 @@ import numpy as np
 
 from ocp import deadline
 from ocp.direct import ipopt
+from ocp.direct.descent import converge
 from ocp.direct.estimate import Estimate, estimate
 from ocp.direct.mesh import BREAK, PLAIN, SWITCH, Mesh
 from ocp.direct.newton import Newton, applies
@@ -104,12 +105,12 @@ class Collocation:
     def takes_newton(self, setup: Setup) -> bool:
         return self.newton and applies(setup)
 
-    def polish(self, setup: Setup, guess: Trajectory) -> Stage | None:
-        """Solve by Newton's method alone, if it applies and `guess` is close enough."""
+    def polish(self, setup: Setup, guess: Trajectory, safeguarded: bool = True) -> Stage | None:
+        """Solve by Newton's method alone, if it applies and converges."""
         if not self.takes_newton(setup):
             return None
         solver = Newton(setup)
-        answer = solver.solve(guess)
+        answer = converge(solver, guess, safeguarded)
         self.iterations += solver.steps
         outcome = "converged" if answer else "gave up"
         log.debug(

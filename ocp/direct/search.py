@@ -41,8 +41,8 @@ _SWITCHING_MESH = (60, 3)
 class Effort(Enum):
     """How hard to try near a guess, before something slower and safer takes over."""
 
-    LEAST = auto()  # Newton's method; or where it does not apply, a few iterations of IPOPT
-    BRIEF = auto()  # both of these
+    LEAST = auto()  # Newton's full steps; or where they do not apply, a few iterations of IPOPT
+    BRIEF = auto()  # Newton's method with its safeguards, then a few iterations of IPOPT
     FULL = auto()
 
 
@@ -173,7 +173,7 @@ class Search:
         try:
             if effort is Effort.FULL:
                 stage = collocation.follow(setup, guess)
-            elif polished := collocation.polish(setup, guess):
+            elif polished := collocation.polish(setup, guess, effort is Effort.BRIEF):
                 stage = polished
             elif effort is Effort.LEAST and collocation.takes_newton(setup):
                 return None

@@ -73,11 +73,11 @@ def from_sweep(search: Search, quick: bool, start: Path | None = None) -> Found 
         return None
     first = (start and starts_like(system, start)) or (search.paths, search.scales)
     try:
-        if not quick:
-            rough = Sweep(system, 1e-6, first).rough()
-            return _collocated(search, rough, 1 if system.nx > LARGE else 4, Effort.FULL)
-        sweep = Sweep(system, 1e-4, first, 60)
-        found = _collocated(search, sweep.rough(14), 1, Effort.LEAST)
-        return found or _collocated(search, sweep.rough(100), 4, Effort.BRIEF)
+        sweep = Sweep(system, 1e-4, first, 60) if quick else Sweep(system, 1e-6, first)
+        rough = sweep.rough(14 if quick else np.inf)
     except SolveError:
         return None
+    if not quick:
+        return _collocated(search, rough, 1 if system.nx > LARGE else 4, Effort.FULL)
+    found = _collocated(search, rough, 1, Effort.LEAST)
+    return found or _collocated(search, rough, 4, Effort.BRIEF)

@@ -78,8 +78,8 @@ class Sweep:
         self._last: Trajectory | None = None
         self._policy: tuple[Array, Array] | None = None  # the last grid's edges and controls
 
-    def rough(self, rounds: float = np.inf) -> Trajectory:
-        """The next grid's answer, unconfirmed, and as it stands after `rounds` in all."""
+    def rough(self, rounds: float) -> Trajectory:
+        """One grid's answer, unconfirmed, and as it stands after `rounds` at most."""
         self.iteration.enough = rounds
         return self.next(confirmed=False)
 
