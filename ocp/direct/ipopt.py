@@ -16,6 +16,9 @@ Backend = Callable[[Nlp, dict[str, Any]], NlpResult]
 
 LARGE = 40  # states
 _GAP = 1e-6  # at a warm start: the distance from a bound, times its multiplier
+# An adaptive barrier strays from the guess. A switch can then settle an interval from its jump,
+# with a steep ramp in its place: a local optimum of the mesh alone.
+LOCAL: dict[str, object] = {"mu_strategy": "monotone", "mu_init": 1e-8, "max_iter": 50}
 
 CONVERGED = (
     "Solve_Succeeded",

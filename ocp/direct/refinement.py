@@ -19,7 +19,7 @@ from ocp.direct.newton import Newton, applies
 from ocp.direct.nlp import Nlp, NlpResult
 from ocp.direct.setup import STRETCH, Setup
 from ocp.direct.shapes import HELD, NODAL, RAMP
-from ocp.direct.switches import find_switches, with_switches, without_idle_switches
+from ocp.direct.switches import find_switches, steep, with_switches, without_idle_switches
 from ocp.direct.transcription import Transcription
 from ocp.errors import SolveError
 from ocp.integration import Path
@@ -66,7 +66,7 @@ class Collocation:
         newton: bool = False,
     ) -> None:
         self.backend, self.transcribe, self.degree = backend, transcribe, degree
-        self.newton, self.iterations = newton, 0
+        self.newton, self.iterations, self._local = newton, 0, True
 
     def solve(
         self,
@@ -124,6 +124,11 @@ class Collocation:
 
     def follow(self, setup: Setup, guess: Trajectory) -> Stage:
         """Solve near an earlier answer: by Newton, or warm, or else cold and with care."""
+        if self._local and _switch_count(setup):
+            try:
+                return self.solve(setup, guess, warm=True, options=ipopt.LOCAL)
+            except SolveError:
+                self._local = False  # this problem's guesses are too far off for it
         try:
             return self.polish(setup, guess) or self.solve(setup, guess, warm=True)
         except SolveError:
@@ -256,6 +261,7 @@ def _reshaped(stage: Stage, finer: Mesh, rough: Mask, concave: Mask) -> Setup | 
     found = find_switches(trajectory, mesh, linear)
     if (setup.shapes[linear] == RAMP).all():  # only a jump that spoils the answer is worth a switch
         found = [jump for jump in found if rough[jump[1] - 1 : jump[2] + 1].any()]
+        found = [jump for jump in found if steep(trajectory, mesh, linear, *jump[1:])]
     changed = without_idle_switches(trajectory, mesh, linear, squeezed)
     if len(changed.edges) < len(mesh.edges):
         found = []

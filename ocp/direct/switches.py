@@ -24,7 +24,7 @@ def _jumps(means: Array, limits: Mask, binds: Mask, mesh: Mesh) -> list[tuple[fl
 
     A jump within an interval shows as two changes in a row. Their weighted mean time keeps the
     area under the control. A true jump has a bound (`limits`) or a binding constraint (`binds`)
-    on one side. Any other is ringing.
+    on one side. Any other is ringing, and so is an overshoot next to a constraint's own jump.
     """
     change = np.concatenate([[0], np.diff(means), [0, 0]])  # by edge
     change[:-1][mesh.kinds != PLAIN] = 0
@@ -37,7 +37,8 @@ def _jumps(means: Array, limits: Mask, binds: Mask, mesh: Mesh) -> list[tuple[fl
         outside = np.maximum(sign * change[[first - 1, last + 1]], 0)
         left[span] = 0
         sides = [first - 1, last]
-        abrupt = size > 4 * outside.sum() and (limits | binds)[sides].any()
+        overshoot = sign * change[[first - 1, last + 1]] < -2 * size
+        abrupt = size > 4 * outside.sum() and (limits[sides] | (binds[sides] & ~overshoot)).any()
         if size > _VISIBLE and (abrupt or limits[sides].all()):
             found.append((float(np.average(mesh.edges[span], weights=change[span])), first, last))
     return found
@@ -58,6 +59,13 @@ def find_switches(trajectory: Trajectory, mesh: Mesh, linear: Mask) -> list[tupl
         if not apart or jump[0] - apart[-1][0] > reach:
             apart.append(jump)
     return apart
+
+
+def steep(trajectory: Trajectory, mesh: Mesh, linear: Mask, first: int, last: int) -> bool:
+    """Whether the ramps at these edges are steeper than nearby. Long ones only seem to jump."""
+    rises = np.abs(trajectory.u[:, 1] / _sizes(trajectory))[:, linear].max(axis=1)
+    slopes = np.pad(rises / np.diff(mesh.edges), 1)[first - 1 : last + 3]
+    return bool(slopes[1:-1].max() >= 3 * min(slopes[0], slopes[-1]))
 
 
 def with_switches(mesh: Mesh, switches: list[tuple[float, int, int]]) -> Mesh:
