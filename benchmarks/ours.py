@@ -5,7 +5,6 @@ import sys
 import time
 from pathlib import Path
 
-import casadi
 import numpy.ma  # noqa: F401  NumPy loads it on first use, and it is an import
 
 import ocp
@@ -13,7 +12,6 @@ import ocp
 if __name__ == "__main__":
     file, tol, out = sys.argv[1:]
     optimize, load = ocp.optimize, ocp.load
-    casadi.load_nlpsol("ipopt")  # an import too, as for the peers
     began = time.perf_counter()
     solution = optimize(load(file), tol=float(tol))
     seconds = time.perf_counter() - began

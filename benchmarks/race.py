@@ -4,6 +4,7 @@ import json
 import statistics
 import sys
 import tempfile
+import textwrap
 from pathlib import Path
 from typing import NamedTuple
 
@@ -115,9 +116,13 @@ def figure(races):
             ]
             if points:
                 panel.loglog(*zip(*points, strict=True), "o-", ms=3, color=colour, label=tool)
+        failed = [f"{tool} {setting:g}" for (tool, setting), e in results.items() if e.failure]
+        if failed:
+            note = textwrap.fill("failed: " + ", ".join(failed), 30)
+            panel.text(0.98, 0.02, note, size=8, ha="right", transform=panel.transAxes)
         panel.set(ylabel="seconds after imports", xticks=[1e-8, 1e-6, 1e-4, 1e-2, 1])
         panel.xaxis.set_major_formatter("{x:.0e}")
         panel.yaxis.set_major_formatter("{x:g}")
         panel.minorticks_off()
-        panel.set_yticks([0.1, 0.3, 1, 3])
+        panel.set(yticks=[0.03, 0.1, 0.3, 1, 3, 10], ylim=(0.015, 20))
     return add_legend(drawing)

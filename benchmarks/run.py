@@ -6,11 +6,13 @@ Only ratios within one run count, so each part measures its own yardstick.
 """
 
 import argparse
+import compileall
 import json
 import statistics
 import sys
 import tempfile
 import tomllib
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +29,14 @@ from ocp.output.tables import Table
 
 CASES = HERE.parent / "tests" / "problems"
 AGE16 = CASES / "scale" / "age16.toml"
+SCANNED = {  # each problem's rate of transmission
+    "ghana": "beta_s",
+    "benin": "beta",
+    "senegal": "b",
+    "kenya": "beta",
+    "morocco": "beta_1",
+    "tb_two_strain": "beta1",
+}
 HEADER = ["measure", "figures", "ratio", "target", "met"]
 
 
@@ -100,30 +110,24 @@ def study(args, files):
     yield row(
         "Ghana study over GEKKO's process", f"{bare:.2f} s, {gekko:.2f} s", bare / gekko, "≤ 1"
     )
-    yield row("the study with figures over without", f"{drawn:.2f} s", drawn / bare, "≤ 2")
+    yield row("the study with figures over GEKKO's process", f"{drawn:.2f} s", drawn / gekko, "≤ 2")
+    yield row("the study with figures over without", "", drawn / bare, "≤ 2")
     memory = command("solve", FILES["ghana"]).megabytes
     yield row("its memory over 500 MB", f"{memory:.0f} MB", memory / 500, "≤ 1")
 
 
+def scan(name):
+    """The mean time to solve again from one answer, with transmission up to 20% either way."""
+    problem, parameter = ocp.load(FILES[name]), SCANNED[name]
+    before = ocp.optimize(problem)
+    values = problem.parameters[parameter] * np.linspace(0.8, 1.2, 8)
+    changed = (problem.with_values({parameter: value}) for value in values)
+    return timed(lambda: [ocp.optimize(one, guess=before) for one in changed]) / len(values)
+
+
 def again(args, files):
-    for name, parameter in (("ghana", "beta_s"), ("benin", "beta")):
-        problem = ocp.load(FILES[name])
-        before, values = (
-            ocp.optimize(problem),
-            problem.parameters[parameter] * np.linspace(0.8, 1.2, 8),
-        )
-
-        def scan(problem=problem, before=before, values=values, parameter=parameter):
-            return np.mean(
-                [
-                    timed(
-                        lambda v=v: ocp.optimize(problem.with_values({parameter: v}), guess=before)
-                    )
-                    for v in values
-                ]
-            )
-
-        first, later = medians(3 * args.repeats, lambda name=name: first_solve(FILES[name]), scan)
+    for name, file in FILES.items():
+        first, later = medians(3 * args.repeats, partial(first_solve, file), partial(scan, name))
         yield row(
             f"a first solve over solving again, {name}",
             f"{first:.3f} s, {later:.3f} s",
@@ -146,14 +150,17 @@ def large(args, files):
         ours / gekko,
         "≤ 5",
     )
-    for file, intervals in ((FILES["benin"], 100), (AGE16, 20)):
+    meshes = [(FILES["benin"], 100, "Newton"), (FILES["benin"], 100, "IPOPT"), (AGE16, 20, "IPOPT")]
+    for file, intervals, solver in meshes:
         sizes = (intervals, 10 * intervals)
-        solves = [scaling.prepared(file, n) for n in sizes]
+        solves = [scaling.prepared(file, n, solver) for n in sizes]
         small, big = medians(args.repeats, *(lambda solve=solve: timed(solve) for solve in solves))
-        what = f"{file.stem}, {sizes[1]} intervals over {sizes[0]}"
-        yield row(f"{what}: time", f"{big:.2f} s, {small:.2f} s", big / small, "≤ 15")
+        what = f"{file.stem} by {solver}, {sizes[1]} intervals over {sizes[0]}"
+        yield row(f"{what}: time", f"{big:.3g} s, {small:.3g} s", big / small, "≤ 15")
         small, big = (
-            succeeded(process(sys.executable, HERE / "scaling.py", file, n, limit=300)).megabytes
+            succeeded(
+                process(sys.executable, HERE / "scaling.py", file, n, solver, limit=300)
+            ).megabytes
             for n in sizes
         )
         yield row(f"{what}: memory", f"{big:.0f} MB, {small:.0f} MB", big / small, "≤ 15")
@@ -231,6 +238,7 @@ if __name__ == "__main__":
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--out", type=Path, default=HERE.parent / "results" / "benchmarks")
     args, rows, files = parser.parse_args(), [], {}
+    compileall.compile_dir(Path(ocp.__file__).parent, quiet=1)  # as pip has done for the peers
     with np.errstate(all="ignore"):
         for name in args.parts or PARTS:
             for found in PARTS[name](args, files):

@@ -1,4 +1,4 @@
-"""One cold NLP on a mesh of a given size, in a process of its own: scaling.py PROBLEM INTERVALS"""
+"""One mesh of a given size, in a process of its own: scaling.py PROBLEM INTERVALS SOLVER"""
 
 import sys
 from dataclasses import replace
@@ -9,16 +9,21 @@ import ocp
 from ocp.direct.mesh import Mesh
 from ocp.direct.refinement import Collocation
 from ocp.direct.search import Search
+from ocp.indirect.sweep import Sweep
 from ocp.model.system import System
 from ocp.starts import graded_edges
 
 
-def prepared(file, intervals):
-    """The solve as a function with no arguments."""
-    search = Search(System(ocp.load(file)), 1e-6, Collocation())
+def prepared(file, intervals, solver):
+    """The solve as a function with no arguments. IPOPT starts cold, Newton from a rough sweep."""
+    search = Search(System(ocp.load(file)), 1e-6, Collocation(newton=True))
     path = search.paths[0]
     mesh = Mesh.through(graded_edges(search.system, path, search.scales.states, intervals), 3, [])
-    return lambda: search.collocation.solve(replace(search.setup(path), mesh=mesh), path)
+    setup = replace(search.setup(path), mesh=mesh)
+    if solver == "IPOPT":
+        return lambda: search.collocation.solve(setup, path)
+    rough = Sweep(search.system, 1e-4, (search.paths, search.scales), 60).rough(14)
+    return lambda: search.collocation.polish(setup, rough) or sys.exit("Newton's method gave up")
 
 
 def many_groups(count):
@@ -39,4 +44,4 @@ def many_groups(count):
 
 if __name__ == "__main__":
     with np.errstate(all="ignore"):
-        prepared(sys.argv[1], int(sys.argv[2]))()
+        prepared(sys.argv[1], int(sys.argv[2]), sys.argv[3])()
