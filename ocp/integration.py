@@ -113,6 +113,19 @@ class Course:
             y0, self._grid, self._segments, p, self._floor, self._rtol / finer, self._edges
         )
         self._edges = edges if self._edges is None else self._edges
+        return self._path(y)
+
+    def many(self, p: Array, x0: Array) -> list[Path | None]:
+        """A run for each row, but None where the first run's steps are too long for it."""
+        assert self._edges is not None
+        y0 = np.pad(x0, ((0, 0), (0, _TOTALS)))
+        p = np.pad(p, ((0, 0), (0, 1)), constant_values=self._start)
+        runs = self._flow.stepper.side_by_side(
+            y0, self._grid, self._segments, p, self._floor, self._rtol, self._edges
+        )
+        return [None if y is None else self._path(y) for y in runs]
+
+    def _path(self, y: Array) -> Path:
         y = y[self._rows]
         return Path(self._t, y[:, :-_TOTALS], self._u, self._clock, y[:, -_TOTALS:])
 

@@ -12,6 +12,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from ocp import deadline
+from ocp.lanes import Lanes
 from ocp.numerics import Array, ranks, run
 
 _BATCH = 32
@@ -95,6 +97,30 @@ class Stepper:
                     [edges[:done], _cut(ahead[good:], parts), edges[done + n - good + 1 :]]
                 )
         return np.vstack(ys)[np.searchsorted(edges, grid)], edges
+
+    @cached_property
+    def _lanes(self) -> Lanes:
+        return Lanes(self._rate)
+
+    def side_by_side(
+        self, y0: Array, grid: Array, data: Array, p: Array, floor: Array, rtol: float, edges: Array
+    ) -> list[Array | None]:
+        """A run for each row of `y0` and `p`, on these steps. None where they do not suffice."""
+        y, p, good = y0.T.copy(), p.T.copy(), np.full(len(y0), self._lanes.known)
+        ys, stages = np.empty((len(y0), len(grid), len(y))), np.empty((len(_ERROR), *y.shape))
+        ys[:, 0], segments = y0, np.searchsorted(grid, edges[:-1], side="right") - 1
+        for t, h, segment in zip(edges[:-1, None], np.diff(edges), segments, strict=True):
+            deadline.remaining()
+            if not good.any():
+                break
+            self._lanes(stages[0], y, t, data[segment], p)
+            for i, row in enumerate(_TABLEAU, 1):
+                end = y + h * np.einsum("i,ijk", row, stages[:i])
+                self._lanes(stages[i], end, t + sum(row) * h, data[segment], p)
+            sizes = floor[:, None] + np.maximum(np.abs(y), np.abs(end))
+            good &= h * np.linalg.norm(np.einsum("i,ijk", _ERROR, stages) / sizes, axis=0) <= rtol
+            y, ys[:, segment + 1] = end, end.T
+        return [one if passed else None for one, passed in zip(ys, good, strict=True)]
 
     @cached_property
     def _scaled(self) -> dict[str, Any]:

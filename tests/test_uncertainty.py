@@ -149,7 +149,7 @@ def test_workers_give_identical_results_and_listen_on_loopback():
 
 
 def test_a_run_resumes_but_not_from_a_changed_problem(tmp_path, monkeypatch):
-    whole, calls, real = flu(), [], trials.Inputs
+    whole, calls, real = flu(samples=600), [], trials.Inputs
 
     def counted(*args):
         calls.append(None)
@@ -161,9 +161,9 @@ def test_a_run_resumes_but_not_from_a_changed_problem(tmp_path, monkeypatch):
     for problem, left in ((paper("flu"), 1), (paper("flu").with_values({"reported": 0.3}), 3)):
         calls.clear()
         with pytest.raises(KeyboardInterrupt), ocp.parallel(resume=tmp_path):
-            flu()
+            flu(samples=600)
         with ocp.parallel(resume=tmp_path):
-            assert flu(problem) == whole
+            assert flu(problem, samples=600) == whole
         assert len(calls) == 3 + left and not list(tmp_path.iterdir())
 
 
@@ -196,10 +196,10 @@ def test_a_lost_worker_loses_no_sample(tmp_path):
             client.wait_for_workers(2, timeout=60)
         threading.Thread(target=kill_one, daemon=True).start()
         with ocp.parallel(scheduler=address, resume=tmp_path):
-            spread = flu(samples=600)
+            spread = flu(samples=3000)
         assert processes[1].poll() is not None
     finally:
         for process in processes:
             process.kill()
             process.wait()
-    assert spread == flu(samples=600) and spread["failed"] == 0
+    assert spread == flu(samples=3000) and spread["failed"] == 0

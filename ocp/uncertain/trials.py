@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -26,6 +27,10 @@ from ocp.workers import Arrays, spread_saving
 TIMES = 61
 BANDED = 500  # the samples whose trajectories are kept
 _CHUNK = 50
+_WIDE_CHUNK = 250  # where samples run side by side, and their paths are small
+_FEW = 20  # samples are faster one by one
+
+Result = tuple[Array, Mask, Array]
 
 
 @dataclass(frozen=True)
@@ -86,10 +91,24 @@ class _Runner:
         ordered = list(map(id, model.constraints_of("path", "final", "integral")))
         self._order = [ordered.index(id(c)) for c in model.constraints]
 
-    def __call__(self, p: Array, x0: Array) -> tuple[Array, Mask, Array]:
+    def _start(self, x0: Array) -> Array:
+        return np.where(self.system.x_low < self.system.x_high, self.x0, x0)
+
+    def __call__(self, p: Array, x0: Array) -> Result:
+        return self._result(p, self._course(p, self._start(x0)))
+
+    def many(self, p: Array, x0: Array) -> dict[int, Result]:
+        """By row, for the samples that need no run of their own."""
+        results = {}
+        for i, path in enumerate(self._course.many(p, self._start(x0))):
+            if path:
+                with contextlib.suppress(SolveError):
+                    results[i] = self._result(p[i], path)
+        return results
+
+    def _result(self, p: Array, path: Path) -> Result:
         """Objective, cost and burden; the broken constraints; and each state's total over time."""
         system, e = self.system, self.system.equations
-        path: Path = self._course(p, np.where(system.x_low < system.x_high, self.x0, x0))
         ends = at_points(e.ends, path.x[-1:], path.clock[-1], p)[0][0]
         totals = np.array(
             [system.problem.model.sign * (path.totals[-1, 0] + ends[0]), *path.totals[-1, 1:]]
@@ -127,6 +146,7 @@ def _chunk(
     )
     states = np.full((*shape, TIMES, len(families(problem.states))), np.nan, np.float32)
     messages = [""] * len(rows)
+    done = [runner.many(p, x0) if shared and len(rows) > _FEW else {} for runner in runners]
     for i, row in enumerate(rows):
         try:
             if not shared or not np.isfinite(np.append(p[i], x0[i])).all():
@@ -134,7 +154,7 @@ def _chunk(
             for j, runner in enumerate(
                 runners if shared else (_Runner(changed, policy) for policy in policies)
             ):
-                totals[i, j], broken[i, j], states[i, j] = runner(p[i], x0[i])
+                totals[i, j], broken[i, j], states[i, j] = done[j].get(i) or runner(p[i], x0[i])
         except (InputError, SolveError) as error:
             totals[i], states[i], messages[i] = np.nan, np.nan, str(error).splitlines()[0]
     return {
@@ -164,7 +184,9 @@ def joined(parts: Sequence[Arrays], key: str) -> Array:
 
 
 def run_trials(problem: Problem, policies: list[Policy], names: list[str], rows: Array) -> Trials:
-    tasks = [(rows[i : i + _CHUNK], i < BANDED) for i in range(0, len(rows), _CHUNK)]
+    wide = len(problem.states) <= 40 and not moves_time(problem, names, rows)
+    size = _WIDE_CHUNK if wide else _CHUNK
+    tasks = [(rows[i : i + size], i < BANDED) for i in range(0, len(rows), size)]
     parts = list(spread_saving(partial(_chunk, policies, names), problem, tasks, "samples"))
     messages = [message for part in parts for message in part["messages"].tolist()]
     return Trials(
