@@ -120,7 +120,7 @@ def figure(races):
         if failed:
             note = textwrap.fill("failed: " + ", ".join(failed), 30)
             panel.text(0.98, 0.02, note, size=8, ha="right", transform=panel.transAxes)
-        panel.set(ylabel="seconds after imports", xticks=[1e-8, 1e-6, 1e-4, 1e-2, 1])
+        panel.set(ylabel="seconds after imports", xticks=[1e-8, 1e-6, 1e-4, 1e-2], xlim=(4e-9, 1))
         panel.xaxis.set_major_formatter("{x:.0e}")
         panel.yaxis.set_major_formatter("{x:g}")
         panel.minorticks_off()

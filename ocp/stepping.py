@@ -37,6 +37,16 @@ def _cut(edges: Array, parts: Array) -> Array:
     return np.append(edges[step] + np.diff(edges)[step] * place / parts[step], edges[-1])
 
 
+def _parts(lengths: Array, excess: Array, rtol: float) -> Array:
+    """Into how many to cut a step that failed, and each of those after it."""
+    parts = np.where(excess <= 0.7, 1, np.fmin(np.ceil(1.2 * excess**0.2), 8))
+    # Errors far past the first failure come from a path that is already wrong. It has often gone
+    # unstable, and then the later steps need about the length of the last one that can be judged.
+    judged = np.logical_and.accumulate(np.append(True, excess[:-1] < 1e-2 / rtol))
+    reach = 2 * (lengths / parts)[judged][-1]
+    return np.where(judged, parts, np.clip(np.ceil(lengths / reach), 1, 4))
+
+
 class Stepper:
     """Integrates y' = rate(y, t, data, p), where `data` is constant on each segment of a grid."""
 
@@ -86,13 +96,7 @@ class Stepper:
             if good < n:
                 if budget < 0 or steps[good, 1] < shortest:
                     return self._stiffly(y0, grid, data, p, floor, rtol), edges
-                # Errors far past the first failure come from a path that is already wrong.
-                trusted = np.logical_and.accumulate(np.append(True, excess[good:-1] < 1e-2 / rtol))
-                parts = np.where(
-                    trusted & ~(excess[good:] <= 0.7),
-                    np.fmin(np.ceil(1.2 * excess[good:] ** 0.2), 8),
-                    1,
-                )
+                parts = _parts(steps[good:n, 1], excess[good:], rtol)
                 edges = np.concatenate(
                     [edges[:done], _cut(ahead[good:], parts), edges[done + n - good + 1 :]]
                 )
