@@ -44,7 +44,10 @@ Drawings = Mapping[str, Callable[[], Figure]]
 
 def short(text: str, width: int = 38) -> str:
     """Fit for a title or a legend, where a leading underscore would hide it."""
-    return textwrap.fill(plain(text), width, max_lines=2, placeholder="…").replace(
+    text = plain(text)
+    if len(text) > width and " " not in text:
+        text = text.replace("+", " + ")  # so that a strategy's name breaks between its controls
+    return textwrap.fill(text, width, max_lines=2, placeholder="…").replace(
         "_", "\u200b_", text[:1] == "_"
     )
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -29,16 +30,19 @@ def plane(summary: Summary) -> Figure:
     (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
     if left < 0 < right:
         axes.axvline(0, color=GREY, lw=0.5, zorder=0)
-    placed: list[tuple[float, float]] = []
+    placed: list[tuple[float, float, float]] = []  # each label's middle, width and height
     for row in (
         rows if len(rows) <= 20 else [row for row in rows if row["status"] == "frontier"][:20]
     ):
         x, y = (row["effect"] - left) / (right - left), (row["cost"] - bottom) / (top - bottom)
-        raised = y + 0.015
-        while any(abs(x - a) < 0.16 and abs(raised - b) < 0.04 for a, b in placed):
+        width, raised = 0.013 * min(len(row["name"]), 30), y + 0.015
+        side, align = (-0.015, "right") if x + width > 0.97 else (0.015, "left")
+        middle = x + side + math.copysign(width / 2, side)
+        while any(
+            abs(middle - a) < (width + w) / 2 and abs(raised - b) < 0.04 for a, w, b in placed
+        ):
             raised += 0.01
-        placed.append((x, raised))
-        side, align = (-0.015, "right") if x > 0.5 else (0.015, "left")
+        placed.append((middle, width, raised))
         line = {"arrowstyle": "-", "color": GREY, "lw": 0.5} if raised > y + 0.04 else None
         place = {
             "xytext": (x + side, raised),
