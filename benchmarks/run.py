@@ -235,7 +235,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--yapss", metavar="PYTHON", help="a Python that has yapss, which pins an older CasADi"
     )
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--out", type=Path, default=HERE.parent / "results" / "benchmarks")
     args, rows, files = parser.parse_args(), [], {}
     compileall.compile_dir(Path(ocp.__file__).parent, quiet=1)  # as pip has done for the peers
