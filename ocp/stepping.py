@@ -19,6 +19,7 @@ from ocp.numerics import Array, ranks, run
 _BATCH = 32
 _SPARE_STEPS = 30_000
 _FIRST_STEPS = 24
+_STIFF_STEPS = 1000  # with more, stability sets their length, and it differs from run to run
 
 # Dormand and Prince (1980). The last row gives the answer, and `_ERROR` its distance from order 4.
 _TABLEAU = (
@@ -110,7 +111,9 @@ class Stepper:
         self, y0: Array, grid: Array, data: Array, p: Array, floor: Array, rtol: float, edges: Array
     ) -> list[Array | None]:
         """A run for each row of `y0` and `p`, on these steps. None where they do not suffice."""
-        y, p, good = y0.T.copy(), p.T.copy(), np.full(len(y0), self._lanes.known)
+        if len(edges) > len(grid) + _STIFF_STEPS or not self._lanes.known:
+            return [None] * len(y0)
+        y, p, good = y0.T.copy(), p.T.copy(), np.ones(len(y0), bool)
         ys, stages = np.empty((len(y0), len(grid), len(y))), np.empty((len(_ERROR), *y.shape))
         ys[:, 0], segments = y0, np.searchsorted(grid, edges[:-1], side="right") - 1
         for t, h, segment in zip(edges[:-1, None], np.diff(edges), segments, strict=True):

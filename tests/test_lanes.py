@@ -46,11 +46,11 @@ def test_the_analysis_is_the_same_without_lanes(plain, monkeypatch):
     def analysis():
         spread = {"beta": {"uniform": [0.2, 1.2]}, "I": {"uniform": [10, 900]}}
         problem = sir(economics=ECONOMICS, uncertainty=spread)
-        return ocp.uncertainty(problem, samples=40).to_dict()["strategies"]
+        return ocp.uncertainty(problem, samples=60).to_dict()["strategies"]
 
     fast = analysis()
     if plain == "few samples":
-        monkeypatch.setattr(trials, "_FEW", 40)
+        monkeypatch.setattr(trials, "_FEW", 60)
     else:
         monkeypatch.delitem(lanes._OPERATIONS, ca.OP_MUL)
     for one, other in zip(fast, analysis(), strict=True):

@@ -28,7 +28,7 @@ TIMES = 61
 BANDED = 500  # the samples whose trajectories are kept
 _CHUNK = 50
 _WIDE_CHUNK = 250  # where samples run side by side, and their paths are small
-_FEW = 20  # samples are faster one by one
+_FEW = 40  # samples are faster one by one
 
 Result = tuple[Array, Mask, Array]
 
