@@ -67,14 +67,15 @@ def first_solve(file):
 def peers(args, files):
     races = {name: Race(name, args.yapss).run(args.repeats, race.SETTINGS) for name in FILES}
     files |= render({"speed": lambda: race.figure(races)}, "png", dpi=100)
-    rows = []
+    rows, leads = [], {}
     for name, results in races.items():
         for tool, setting in race.DEFAULTS.items():
             if entry := results.get((tool, setting)):
                 lead = None if tool == "ocp" else race.lead(results, tool)
-                rows.append(
-                    [name, tool, *entry[:4], lead, entry.failure and f"failed: {entry.failure}"]
-                )
+                if lead is not None:
+                    leads[f"{tool} on {name}"] = lead
+                last = [None, f"failed: {entry.failure}"] if entry.failure else [lead, ""]
+                rows.append([name, tool, *entry[:4], *last])
     header = [
         "problem",
         "tool",
@@ -95,8 +96,8 @@ def peers(args, files):
         np.prod(ratios) ** 0.5,
         "≥ 10",
     )
-    name, tool, *_, lead, _ = min((r for r in rows if r[6] is not None), key=lambda r: r[6])
-    yield row("a peer over ocp at equal accuracy, at worst", f"{tool} on {name}", lead, "≥ 1")
+    worst = min(leads, key=leads.get)
+    yield row("a peer over ocp at equal accuracy, at worst", worst, leads[worst], "≥ 1")
 
 
 def study(args, files):
