@@ -9,7 +9,7 @@ import ocp
 from ocp.direct.mesh import Mesh
 from ocp.direct.refinement import Collocation
 from ocp.direct.search import Search
-from ocp.indirect.sweep import Sweep
+from ocp.direct.swept import rough_sweep
 from ocp.model.system import System
 from ocp.starts import graded_edges
 
@@ -22,7 +22,7 @@ def prepared(file, intervals, solver):
     setup = replace(search.setup(path), mesh=mesh)
     if solver == "IPOPT":
         return lambda: search.collocation.solve(setup, path)
-    rough = Sweep(search.system, 1e-4, (search.paths, search.scales), 60).rough(14)
+    rough = rough_sweep(search.system, (search.paths, search.scales), quick=True)
     return lambda: search.collocation.polish(setup, rough) or sys.exit("Newton's method gave up")
 
 

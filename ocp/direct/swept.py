@@ -16,7 +16,9 @@ from ocp.direct.search import Effort, Found, Search
 from ocp.errors import SolveError
 from ocp.indirect.sweep import Sweep, obstacle
 from ocp.integration import Path
+from ocp.model.system import System
 from ocp.numerics import Array
+from ocp.scales import Scales
 from ocp.starts import starts_like
 from ocp.trajectory import Trajectory
 
@@ -63,18 +65,21 @@ def _collocated(search: Search, rough: Trajectory, finer: int, effort: Effort) -
     return found and replace(found, started_from="indirect")
 
 
-def from_sweep(search: Search, quick: bool, start: Path | None = None) -> Found | None:
-    """If `quick`, the sweep gets few steps and rounds; otherwise all that it needs.
+def rough_sweep(system: System, first: tuple[list[Path], Scales], quick: bool) -> Trajectory:
+    """If `quick`, the sweep gets few steps and rounds; otherwise all that it needs."""
+    if quick:
+        return Sweep(system, 1e-4, first, 60).rough(14)
+    return Sweep(system, 1e-6, first).rough(np.inf)
 
-    It begins with the policy of `start`, or else with the best constant one.
-    """
+
+def from_sweep(search: Search, quick: bool, start: Path | None = None) -> Found | None:
+    """The sweep begins with the policy of `start`, or else with the best constant one."""
     system = search.system
     if obstacle(system):
         return None
     first = (start and starts_like(system, start)) or (search.paths, search.scales)
     try:
-        sweep = Sweep(system, 1e-4, first, 60) if quick else Sweep(system, 1e-6, first)
-        rough = sweep.rough(14 if quick else np.inf)
+        rough = rough_sweep(system, first, quick)
     except SolveError:
         return None
     if not quick:
