@@ -1,0 +1,54 @@
+"""What a release offered still works: its names, flags and JSON keys, and the files it wrote."""
+
+import contextlib
+import json
+
+import pytest
+import surface
+from models import CASES
+from pytest import approx
+
+import ocp
+
+RELEASES = sorted(file.parent for file in CASES.glob("released/*/surface.json"))
+
+
+@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
+def folder(request):
+    return request.param
+
+
+@pytest.fixture
+def released(folder):
+    return json.loads((folder / "surface.json").read_text())
+
+
+def test_every_call_still_binds(released):
+    now = surface.signatures()
+    for name, before in released["signatures"].items():
+        positional = [argument for argument in before if argument[1] != "KEYWORD_ONLY"]
+        assert now[name][: len(positional)] == positional, name
+        assert all(argument in now[name] for argument in before), name
+        assert all(new[2] != "required" for new in now[name] if new not in before), name
+
+
+def test_every_flag_is_still_there(released):
+    for command, before in released["flags"].items():
+        assert set(before) <= set(surface.flags(command)), command
+
+
+def test_every_json_key_is_still_there(released, tmp_path):
+    with contextlib.chdir(tmp_path):
+        now = surface.json_keys()
+    for line, before in released["keys"].items():
+        assert set(before) - set(now[line]) == set(), line
+
+
+def test_its_files_still_open(folder, released):
+    problem, values = ocp.load(folder / "flu.toml"), released["values"]
+    for name, key in (("solution.csv", "summary"), ("robust.csv", "robust")):
+        assert ocp.simulate(problem, folder / name).objective == approx(values[key], rel=1e-6)
+    assert ocp.icer(folder / "strategies.csv", wtp=50).to_dict()["best"] == values["icer"]
+    fitted = ocp.load(folder / "fitted.toml")
+    assert {name: fitted.value(name) for name in values["fit"]} == values["fit"]
+    assert set(values["fit"]) < set(ocp.uncertainty(fitted, samples=5).to_dict()["inputs"])
