@@ -14,6 +14,7 @@ lint: $(VENV)/with-test $(VENV)/with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 results: $(VENV)/core
 	$(BIN)/python results/reproduce.py $(if $(DATA),--data $(DATA))

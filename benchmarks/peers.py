@@ -14,7 +14,7 @@ import numpy as np
 import numpy.ma
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
-from ocp.model.expression import ARITHMETIC, Evaluator
+from ocp.model.language.expression import ARITHMETIC, Evaluator
 from ocp.model.loading import load
 
 

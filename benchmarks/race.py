@@ -12,10 +12,10 @@ import numpy as np
 from measure import process
 
 import ocp
-from ocp.integration import integrate, objective_of
-from ocp.model.system import System
-from ocp.output.canvas import COLOURS, add_legend, panels
-from ocp.starts import constant_starts
+from ocp.numerics.integration import integrate, objective_of
+from ocp.numerics.system import System
+from ocp.output.figures.style import COLOURS, add_legend, panels
+from ocp.solver.initial_guesses import constant_guesses
 
 HERE = Path(__file__).parent.resolve()
 FILES = {
@@ -45,7 +45,7 @@ class Race:
         problem = ocp.load(self.file)
         self.system = system = System(problem)
         self.truth = ocp.optimize(problem, tol=1e-9).objective
-        path = constant_starts(system)[0][0]
+        path = constant_guesses(system)[0][0]
         self._guess = {
             "t": path.t.tolist(),
             "x": path.x.tolist(),

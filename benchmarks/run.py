@@ -23,9 +23,9 @@ from measure import command, process, timed
 from race import FILES, HERE, Race
 
 import ocp
-from ocp.files import write_files
-from ocp.output.canvas import render
-from ocp.output.tables import Table
+from ocp.files.writing import write_files
+from ocp.output.figures.style import render
+from ocp.output.text.tables import Table
 
 CASES = HERE.parent / "tests" / "problems"
 AGE16 = CASES / "scale" / "age16.toml"

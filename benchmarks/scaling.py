@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 import ocp
-from ocp.direct.mesh import Mesh
-from ocp.direct.refinement import Collocation
-from ocp.direct.search import Search
-from ocp.direct.swept import rough_sweep
-from ocp.model.system import System
-from ocp.starts import graded_edges
+from ocp.numerics.system import System
+from ocp.solver.direct.refinement.collocation import Collocation
+from ocp.solver.direct.search import Search
+from ocp.solver.direct.sweep_start import rough_sweep
+from ocp.solver.direct.transcription.mesh import Mesh
+from ocp.solver.initial_guesses import graded_edges
 
 
 def prepared(file, intervals, solver):

@@ -7,51 +7,51 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from ocp.direct.backends import pyomo_model
-    from ocp.economics.strategies import compare_strategies
-    from ocp.economics.table import icer
-    from ocp.epidemic.grid import scan
-    from ocp.epidemic.prcc import sensitivity
-    from ocp.epidemic.reproduction import r0
-    from ocp.epidemic.steady import equilibria
+    from ocp.analysis.economics.cost_table import icer
+    from ocp.analysis.economics.strategies import compare_strategies
+    from ocp.analysis.epidemic.equilibria import equilibria
+    from ocp.analysis.epidemic.reproduction_number import r0
+    from ocp.analysis.fitting.calibration import fit
+    from ocp.analysis.sensitivity.prcc import sensitivity
+    from ocp.analysis.sensitivity.scan import scan
+    from ocp.analysis.symbolic.optimality import explain
+    from ocp.analysis.uncertainty.probabilistic import uncertainty
     from ocp.errors import InputError, SolveError
-    from ocp.fitting.calibration import fit
     from ocp.model.loading import load
     from ocp.model.problem import Problem
-    from ocp.opinions import compare_methods
-    from ocp.optimization import optimize
-    from ocp.reporting.page import report
-    from ocp.sbml.importer import import_sbml
-    from ocp.simulation import simulate
-    from ocp.solution import Solution
-    from ocp.symbolic.optimality import explain
-    from ocp.uncertain.analysis import uncertainty
-    from ocp.workers import parallel
+    from ocp.model.sbml.importer import import_sbml
+    from ocp.output.report.page import report
+    from ocp.runtime.workers import parallel
+    from ocp.solver.backend_comparison import compare_methods
+    from ocp.solver.direct.backends import pyomo_model
+    from ocp.solver.optimization import optimize
+    from ocp.solver.simulation import simulate
+    from ocp.solver.solution import Solution
 
 __version__ = "0.1.0"
 
 _HOMES = {
     "InputError": "errors",
     "Problem": "model.problem",
-    "Solution": "solution",
+    "Solution": "solver.solution",
     "SolveError": "errors",
-    "compare_methods": "opinions",
-    "compare_strategies": "economics.strategies",
-    "equilibria": "epidemic.steady",
-    "explain": "symbolic.optimality",
-    "fit": "fitting.calibration",
-    "icer": "economics.table",
-    "import_sbml": "sbml.importer",
+    "compare_methods": "solver.backend_comparison",
+    "compare_strategies": "analysis.economics.strategies",
+    "equilibria": "analysis.epidemic.equilibria",
+    "explain": "analysis.symbolic.optimality",
+    "fit": "analysis.fitting.calibration",
+    "icer": "analysis.economics.cost_table",
+    "import_sbml": "model.sbml.importer",
     "load": "model.loading",
-    "optimize": "optimization",
-    "parallel": "workers",
-    "pyomo_model": "direct.backends",
-    "r0": "epidemic.reproduction",
-    "report": "reporting.page",
-    "scan": "epidemic.grid",
-    "sensitivity": "epidemic.prcc",
-    "simulate": "simulation",
-    "uncertainty": "uncertain.analysis",
+    "optimize": "solver.optimization",
+    "parallel": "runtime.workers",
+    "pyomo_model": "solver.direct.backends",
+    "r0": "analysis.epidemic.reproduction_number",
+    "report": "output.report.page",
+    "scan": "analysis.sensitivity.scan",
+    "sensitivity": "analysis.sensitivity.prcc",
+    "simulate": "solver.simulation",
+    "uncertainty": "analysis.uncertainty.probabilistic",
 }
 __all__ = [
     "InputError",

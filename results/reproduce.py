@@ -20,10 +20,10 @@ from typing import Any
 import tomlkit
 from PIL import Image
 
-from ocp.files import write_files
-from ocp.output.analyses import equilibria_text, fit_text, r0_text, scan_text
-from ocp.output.costs import advice, cost_table
-from ocp.output.tables import Table, number
+from ocp.files.writing import write_files
+from ocp.output.text.analyses import equilibria_text, fit_text, r0_text, scan_text
+from ocp.output.text.costs import advice, cost_table
+from ocp.output.text.tables import Table, number
 
 HERE = Path(__file__).parent
 TEXTS = {"fit": fit_text, "equilibria": equilibria_text, "r0": r0_text, "scan": scan_text}

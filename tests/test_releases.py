@@ -52,3 +52,14 @@ def test_its_files_still_open(folder, released):
     fitted = ocp.load(folder / "fitted.toml")
     assert {name: fitted.value(name) for name in values["fit"]} == values["fit"]
     assert set(values["fit"]) < set(ocp.uncertainty(fitted, samples=5).to_dict()["inputs"])
+
+
+def test_released_files_still_open():
+    problem = ocp.load(CASES / "released/format_1.toml")
+    stored = json.loads((CASES / "released/format_1_summary.json").read_text())
+    replayed = ocp.simulate(problem, CASES / "released/format_1_solution.csv")
+    assert replayed.objective == approx(stored["objective"], rel=1e-4)
+    now = ocp.optimize(problem, starts=1).to_dict()
+    assert set(stored) - {"strategies"} <= set(now) and now["objective"] == approx(
+        stored["objective"], rel=1e-5
+    )

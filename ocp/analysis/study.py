@@ -7,16 +7,16 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from ocp import deadline
-from ocp.economics.icer import check_choices
-from ocp.economics.strategies import NONE, Comparison, compare, strategies_of
-from ocp.epidemic.reproduction import effective
+from ocp.analysis.economics.ranking import check_choices
+from ocp.analysis.economics.strategies import NONE, Comparison, compare, strategies_of
+from ocp.analysis.epidemic.reproduction_number import effective
 from ocp.errors import SolveError
 from ocp.model.problem import Problem
-from ocp.numerics import Array
-from ocp.optimization import Options, solve
-from ocp.simulation import simulate
-from ocp.solution import Solution
+from ocp.numerics.arrays import Array
+from ocp.runtime import deadline
+from ocp.solver.optimization import Options, solve
+from ocp.solver.simulation import simulate
+from ocp.solver.solution import Solution
 
 
 @dataclass(frozen=True, eq=False)

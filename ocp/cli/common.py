@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ocp.errors import InputError
-from ocp.files import read_bytes, write_files
+from ocp.files.text import read_bytes
+from ocp.files.writing import write_files
 from ocp.model.loading import load
 from ocp.model.problem import Problem
 
@@ -88,7 +89,7 @@ def add_workers(parser: Parser) -> None:
 
 
 def workers(args: Args) -> AbstractContextManager[None]:
-    from ocp.workers import parallel
+    from ocp.runtime.workers import parallel
 
     return parallel(args.workers, args.scheduler, folder(args))
 

@@ -20,7 +20,7 @@ from typing import Any, NoReturn
 from ocp import __version__
 from ocp.cli.common import FORMATS, Args, Result, folder
 from ocp.errors import InputError, SolveError, suggest
-from ocp.files import write_files
+from ocp.files.writing import write_files
 
 log = logging.getLogger("ocp")
 
@@ -61,7 +61,7 @@ def _parse(argv: list[str]) -> tuple[Any, Args]:
         parser.parse_args(argv[:1] or ["--help"])
     if argv[0] not in COMMANDS:
         raise InputError(f"unknown command '{argv[0]}'\n    {suggest(argv[0], COMMANDS)}")
-    module = importlib.import_module(f"ocp.cli.{argv[0]}{'_' * (argv[0] == 'import')}")
+    module = importlib.import_module(f"ocp.cli.commands.{argv[0]}{'_' * (argv[0] == 'import')}")
     module.add_arguments(parsers[argv[0]])
     return module, parsers[argv[0]].parse_intermixed_args(argv[1:])
 
@@ -97,9 +97,9 @@ def _write(result: Result, args: Args) -> bool:
     if result.summary:
         files[result.summary] = to_json(result.data) + "\n"
     if not getattr(args, "no_plots", True) and (drawings := result.drawings()):
-        from ocp.output.sharing import render_shared
+        from ocp.output.figures.parallel import render_in_parallel
 
-        files |= render_shared(drawings, args.format)
+        files |= render_in_parallel(drawings, args.format)
     if files:
         stale = [
             name

@@ -1,1 +1,1 @@
-"""The one reader for tables: case series, cost tables, policies, matrices and samples."""
+"""Text, tables and workbooks in; atomic writes out."""

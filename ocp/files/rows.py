@@ -11,7 +11,7 @@ from collections import Counter
 from pathlib import Path
 
 from ocp.errors import InputError
-from ocp.files import MAX_BYTES, decode, read_bytes
+from ocp.files.text import MAX_BYTES, decode, read_bytes
 
 MAX_CELLS = 5_000_000
 
@@ -31,8 +31,11 @@ def read_rows(path: Path, content: bytes | None = None) -> tuple[list[Rows], str
     try:
         if named := re.match(r'"?sep=([^\w\n"])"?\n', text):
             return [_split(text[named.end() - 1 :], named[1])], named[1]
-        separator = max(";\t|,", key=lambda separator: _regularity(text[:20_000], separator))
-        if not _regularity(text[:20_000], separator) and _regularity(text[:20_000], " ") > 1:
+        separator = max(";\t|,", key=lambda separator: _consistent_rows(text[:20_000], separator))
+        if (
+            not _consistent_rows(text[:20_000], separator)
+            and _consistent_rows(text[:20_000], " ") > 1
+        ):
             separator = " "
         return [_split(text, separator)], separator
     except csv.Error as error:
@@ -58,7 +61,7 @@ def _split(text: str, separator: str) -> Rows:
     return [(reader.line_num, cells) for row in reader if (cells := _trimmed([*row]))]
 
 
-def _regularity(text: str, separator: str) -> int:
+def _consistent_rows(text: str, separator: str) -> int:
     """How many rows have the commonest number of cells, if that is more than one."""
     widths = Counter(len(cells) for _, cells in _split(text, separator))
     return max((count for width, count in widths.items() if width > 1), default=0)

@@ -12,8 +12,8 @@ from functools import cached_property
 from pathlib import Path
 
 from ocp.errors import InputError, suggest
-from ocp.tabular.cells import as_date, as_number, decimal_marks, is_blank
-from ocp.tabular.rows import Rows, read_rows
+from ocp.files.cells import as_date, as_number, decimal_marks, is_blank
+from ocp.files.rows import Rows, read_rows
 
 log = logging.getLogger("ocp")
 

@@ -1,12 +1,10 @@
-"""The one place where files are read and written."""
+"""The one place where files are read, and their bytes decoded."""
 
 from __future__ import annotations
 
 import codecs
 import contextlib
-import os
 import re
-from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from ocp.errors import InputError
@@ -43,14 +41,14 @@ def decode(content: bytes, path: Path) -> str:
         big = content[:200:2].count(0) > content[1:200:2].count(0)
         encodings = ["utf-16-be" if big else "utf-16-le"]
     with contextlib.suppress(UnicodeError):
-        text = content.decode(encodings[0]) if encodings else _western(content, path)
+        text = content.decode(encodings[0]) if encodings else _utf8_or_cp1252(content, path)
         if "\0" not in text:
             text = text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff")
             return re.sub(r"(?m)^```\w*$", "", text)  # as pasted from a chat or a web page
     raise InputError(f"{path}: this is not a text file\n    save it as plain text, in UTF-8")
 
 
-def _western(content: bytes, path: Path) -> str:
+def _utf8_or_cp1252(content: bytes, path: Path) -> str:
     """UTF-8, with Windows-1252 for the bytes that are not. Runs of those are another alphabet."""
     text = content.decode("utf-8", "surrogateescape")
     if b"\0" not in content and (
@@ -67,44 +65,3 @@ def _western(content: bytes, path: Path) -> str:
 
 def read_text(path: Path, limit: int = MAX_BYTES) -> str:
     return decode(read_bytes(path, limit), path)
-
-
-def write_files(
-    folder: Path,
-    files: Mapping[str, str | bytes],
-    stale: Iterable[str] = (),
-    inputs: Iterable[object] = (),
-) -> None:
-    """Write `files` into `folder`, then remove the `stale` names that are not among them.
-
-    Every file is complete on disk before the first takes its name, so a full disk or an
-    interruption leaves earlier results whole. No path among `inputs` is ever overwritten.
-    """
-    read = {path.resolve() for path in inputs if isinstance(path, Path)}
-    if clash := next((name for name in files if (folder / name).resolve() in read), None):
-        raise InputError(
-            f"{folder / clash}: a result would overwrite this input\n"
-            "    choose another folder with --out"
-        )
-    staged = {folder / f".{name}.{os.getpid()}.tmp": folder / name for name in files}
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        try:
-            for path in staged.values():
-                if path.is_dir():
-                    raise OSError(0, f"{path.name} is a folder")
-            for temporary, content in zip(staged, files.values(), strict=True):
-                temporary.write_bytes(content.encode() if isinstance(content, str) else content)
-            for temporary, path in staged.items():
-                temporary.replace(path)
-        finally:
-            for temporary in staged:
-                temporary.unlink(missing_ok=True)
-        for name in set(stale) - set(files):
-            if (folder / name).resolve() not in read:
-                (folder / name).unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"{folder}: cannot write there: {error.strerror}\n"
-            "    make room, or choose another place"
-        ) from None

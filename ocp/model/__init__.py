@@ -1,1 +1,1 @@
-"""From text to a checked `Problem`. No solver is known here."""
+"""From a problem file to a `Problem`. No solver, and no numerical library, is known here."""

@@ -6,8 +6,8 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ocp.model.expression import REAL, Evaluator, families
-from ocp.model.notation import as_text
+from ocp.model.language.expression import REAL, Evaluator, families
+from ocp.model.language.notation import as_text
 from ocp.model.structure import Model
 
 _MAX_TERMS = 400

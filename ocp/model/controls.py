@@ -6,8 +6,8 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-from ocp.model.entry import Entry
-from ocp.model.scope import Formula
+from ocp.model.language.entry import Entry
+from ocp.model.language.scope import Formula
 from ocp.model.structure import ControlSpec
 
 MAX_STEPS = 5000
@@ -76,7 +76,7 @@ def bounds(entry: Entry, settings: Mapping[str, float]) -> tuple[float, float]:
     return low, high
 
 
-def work_out(
+def evaluate_control(
     spec: ControlSpec, value: Callable[[Formula], float], start: float, end: float
 ) -> Control:
     entry = spec.entry

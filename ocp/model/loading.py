@@ -1,23 +1,18 @@
-"""From a file, or from the tables that it would hold, to a `Problem`."""
+"""From a TOML file to a `Problem`."""
 
 from __future__ import annotations
 
-import copy
 import os
 import re
 import tomllib
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from ocp.errors import InputError
-from ocp.files import read_text
-from ocp.model.distributions import arguments
-from ocp.model.entry import Entry, Source
-from ocp.model.problem import Problem, evaluate
-from ocp.model.reader import read_model
-from ocp.model.spelling import repaired
+from ocp.files.text import read_text
+from ocp.model.language.entry import Source
+from ocp.model.language.spelling import repaired
+from ocp.model.problem import Problem, build_problem
 
 MAX_BYTES = 2_000_000
 
@@ -44,20 +39,7 @@ def from_text(source: Source) -> Problem:
             data = tomllib.loads(source.text)
         except (ValueError, RecursionError) as error:
             raise _syntax_error(source, str(error)) from None
-    return rebuilt(data, source, {})
-
-
-def from_tables(data: Mapping[str, Any]) -> Problem:
-    return rebuilt(copy.deepcopy(data), Source("<problem>"), {})
-
-
-def rebuilt(data: object, source: Source, settings: Mapping[str, float]) -> Problem:
-    problem = evaluate(model := read_model(Entry(data, (), source)), settings)
-    for distribution in (
-        model.uncertainty.distributions.values() if model.uncertainty and not settings else ()
-    ):
-        arguments(distribution, problem.constant)
-    return problem
+    return build_problem(data, source, {})
 
 
 def _syntax_error(source: Source, message: str) -> InputError:

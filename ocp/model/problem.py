@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -10,11 +11,15 @@ from types import MappingProxyType
 from typing import Any
 
 from ocp.errors import InputError, suggest
-from ocp.model.controls import Control, Range, bounds, work_out
-from ocp.model.expression import calculator
-from ocp.model.scope import Formula
+from ocp.model.controls import Control, Range, bounds, evaluate_control
+from ocp.model.language.entry import Entry, Source
+from ocp.model.language.expression import calculator
+from ocp.model.language.scope import Formula
+from ocp.model.reading.distributions import arguments
+from ocp.model.reading.reader import read_model
 from ocp.model.structure import Free, Model
 from ocp.model.timing import Timing
+from ocp.runtime.display import show
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,15 +42,11 @@ class Problem:
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Problem:
         """The problem whose file would hold the tables in `data`."""
-        from ocp.model.loading import from_tables
-
-        return from_tables(data)
+        return build_problem(copy.deepcopy(data), Source("<problem>"), {})
 
     def __reduce__(self) -> tuple[Any, ...]:
         """It travels as its tables and the files that they name, and is read again on arrival."""
-        from ocp.model.loading import rebuilt
-
-        return rebuilt, (self.model.root.value, self.model.root.source, dict(self.settings))
+        return build_problem, (self.model.root.value, self.model.root.source, dict(self.settings))
 
     @property
     def name(self) -> str:
@@ -127,7 +128,7 @@ class Problem:
 
     def bounds_of(self, control: str) -> tuple[float, float]:
         """The file's bounds of a control, also while it is held."""
-        free = work_out(
+        free = evaluate_control(
             self.model.controls[self.members(control)[0]], self.constant, self.start, self.end.guess
         )
         return min(free.low, free.off), max(free.high, free.off)
@@ -161,9 +162,7 @@ class Problem:
         return _finite(calculator(self.at_time(self.start))(formula.node), formula)
 
     def _repr_html_(self) -> str:
-        from ocp.output.notebook import problem_html
-
-        return problem_html(self)
+        return str(show("problem_html", self))
 
     def __repr__(self) -> str:
         return f"<Problem {self.name!r}: {len(self.initial)} states, {len(self.limits)} controls>"
@@ -176,6 +175,16 @@ def _finite(value: float, formula: Formula) -> float:
             "look for a division by zero, or a log or root of a negative number",
         )
     return value
+
+
+def build_problem(data: object, source: Source, settings: Mapping[str, float]) -> Problem:
+    """The problem whose file holds the tables in `data`."""
+    problem = evaluate(model := read_model(Entry(data, (), source)), settings)
+    for distribution in (
+        model.uncertainty.distributions.values() if model.uncertainty and not settings else ()
+    ):
+        arguments(distribution, problem.constant)
+    return problem
 
 
 def evaluate(model: Model, settings: Mapping[str, float]) -> Problem:
@@ -202,7 +211,7 @@ def evaluate(model: Model, settings: Mapping[str, float]) -> Problem:
     end = _horizon(model, start, span("", model.end))
     limits = {}
     for name, spec in model.controls.items():
-        control = work_out(spec, value, start, end.guess)
+        control = evaluate_control(spec, value, start, end.guess)
         limits[name] = control.held(settings[name]) if name in settings else control
     initial = {name: span(name, item) for name, item in model.states.items()}
     frozen = MappingProxyType

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, TypeVar, cast
 
-from ocp.model.entry import Entry
-from ocp.model.scope import Formula, Scope
+from ocp.model.language.entry import Entry
+from ocp.model.language.scope import Formula, Scope
 
 T = TypeVar("T")
 
@@ -41,7 +41,7 @@ class Series:
 
 
 @dataclass(frozen=True)
-class Transfer:
+class Flow:
     """A flow between two states. The outside has the empty name."""
 
     source: str
@@ -126,7 +126,7 @@ class Model:
     states: Mapping[str, Formula | Free]
     controls: Mapping[str, ControlSpec]
     definitions: Mapping[str, Formula]
-    flows: tuple[Transfer, ...]
+    flows: tuple[Flow, ...]
     dynamics: Mapping[str, Formula]
     objective: Objective | None
     constraints: tuple[Constraint, ...]

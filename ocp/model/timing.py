@@ -8,9 +8,9 @@ import math
 from collections.abc import Mapping
 
 from ocp.model.controls import MAX_STEPS
-from ocp.model.entry import Entry
-from ocp.model.expression import COMPARISONS, TIME, Node, apply, calculator, names_in, walk
-from ocp.model.scope import TIMED, Formula
+from ocp.model.language.entry import Entry
+from ocp.model.language.expression import COMPARISONS, TIME, Node, apply, calculator, names_in, walk
+from ocp.model.language.scope import TIMED, Formula
 from ocp.model.structure import Model, Series
 
 _SCAN = 2000
@@ -26,7 +26,7 @@ def line_at(series: Series, start: float, t: float) -> tuple[float, float]:
     return values[i - 1] + slope * (t - times[i - 1]), slope
 
 
-def _corners(series: Series) -> list[float]:
+def _breakpoints(series: Series) -> list[float]:
     """The rows at which the series jumps or bends."""
     t, y = series.times, series.values
     if series.stepped:
@@ -81,7 +81,9 @@ class Timing:
         times: set[float] = set()
         for series in self.model.series.values():
             times |= {
-                time for t in _corners(series) if start < (time := t + start * series.dated) < end
+                time
+                for t in _breakpoints(series)
+                if start < (time := t + start * series.dated) < end
             }
             _check_count(times, series.entry)
         knots = sorted(times)

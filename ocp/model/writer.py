@@ -9,7 +9,7 @@ from typing import Any
 
 import tomlkit
 
-from ocp.model.expression import families
+from ocp.model.language.expression import families
 from ocp.model.problem import Problem
 
 

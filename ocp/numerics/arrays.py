@@ -1,13 +1,12 @@
-"""Array types, and calls into CasADi that copy nothing."""
+"""Array types, and small helpers on NumPy arrays."""
 
 from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
-import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
@@ -18,7 +17,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def quietly(function: Callable[P, T]) -> Callable[P, T]:
+def ignoring_float_errors(function: Callable[P, T]) -> Callable[P, T]:
     """Silence NumPy's warnings: trial steps overflow, and the checks catch what is not finite."""
 
     @functools.wraps(function)
@@ -27,78 +26,6 @@ def quietly(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
 
     return quiet
-
-
-def run(function: ca.Function, *args: Array | float | None) -> list[Array]:
-    """Evaluate `function` in place. Each result has one row per CasADi column.
-
-    What a failed evaluation did not reach is NaN; None stands for an input of zeros.
-    """
-    results = nonzeros(function, *args)
-    return [values.reshape(function.size_out(i)[::-1]) for i, values in enumerate(results)]
-
-
-def nonzeros(function: ca.Function, *args: Array | float | None) -> list[Array]:
-    """As `run`, but each result is flat, and may be sparse."""
-    return _buffered(function, args)[0]
-
-
-def run_with_stats(
-    function: ca.Function, *args: Array | None
-) -> tuple[list[Array], dict[str, Any]]:
-    results, buffer = _buffered(function, args)
-    return results, buffer.stats()
-
-
-def _buffered(
-    function: ca.Function, args: Sequence[Array | float | None]
-) -> tuple[list[Array], Any]:
-    buffer, evaluate = function.buffer()
-    inputs = [None if arg is None else np.ascontiguousarray(arg, float).ravel() for arg in args]
-    for i, values in enumerate(inputs):
-        if values is not None and values.size:
-            assert values.size == function.nnz_in(i), (function.name(), i)
-            buffer.set_arg(i, values.data)
-    results = [np.full(function.nnz_out(i), np.nan) for i in range(function.n_out())]
-    for i, values in enumerate(results):
-        if values.size:
-            buffer.set_res(i, values.data)
-    try:
-        evaluate()
-    except (SystemError, RuntimeError) as error:  # how Ctrl-C comes out of CasADi
-        if isinstance(error.__cause__, KeyboardInterrupt) or "KeyboardInterrupt" in str(error):
-            raise KeyboardInterrupt from None
-        raise
-    return results, buffer
-
-
-@functools.lru_cache(maxsize=64)
-def _mapped(
-    function: ca.Function, count: int, shared: tuple[bool, ...]
-) -> tuple[ca.Function, list[Any]]:
-    outputs = range(function.n_out())
-    return function.map(count, list(shared), [False] * len(outputs)), [
-        function.size_out(i)[::-1] for i in outputs
-    ]
-
-
-def at_points(function: ca.Function, *args: Array) -> list[Array]:
-    """Evaluate `function` at every row of the 2-D `args`. A 1-D argument is shared."""
-    count = len(args[0])
-    mapped, shapes = _mapped(function, count, tuple(arg.ndim == 1 for arg in args))
-    return [
-        result.reshape(count, *(shape[1:] if shape[0] == 1 else shape))
-        for result, shape in zip(nonzeros(mapped, *args), shapes, strict=True)
-    ]
-
-
-def compiled(name: str, inputs: list[Any], outputs: list[Any], share: bool = True) -> ca.Function:
-    """A function with dense outputs, which may `share` common subexpressions."""
-    return ca.Function(name, inputs, [ca.densify(item) for item in outputs], {"cse": share})
-
-
-def column(items: list[Any]) -> ca.SX:
-    return ca.vertcat(ca.SX(0, 1), *items)
 
 
 def finite(values: Array, **stand_ins: float) -> Array:
@@ -117,13 +44,13 @@ def running_integral(t: Array, values: Array) -> Array:
     return np.concatenate([np.zeros_like(values[:1]), np.cumsum(areas, axis=0)])
 
 
-def runs(labels: NDArray[Any]) -> list[tuple[int, int]]:
+def equal_runs(labels: NDArray[Any]) -> list[tuple[int, int]]:
     """The (first, past-the-last) index of each run of equal labels."""
     cuts = [0, *(np.flatnonzero(labels[1:] != labels[:-1]) + 1).tolist(), len(labels)]
     return list(itertools.pairwise(cuts))
 
 
-def ranks(counts: Index) -> tuple[Index, Index]:
+def group_indices(counts: Index) -> tuple[Index, Index]:
     """For groups of the given sizes laid end to end: each item's group, and its place in it."""
     group = np.repeat(np.arange(len(counts)), counts)
     return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]

@@ -11,7 +11,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ocp.numerics import Array
+from ocp.numerics.arrays import Array
 
 _OPERATIONS: dict[int, Callable[..., Any]] = {
     ca.OP_ADD: np.add,
@@ -43,8 +43,8 @@ _OPERATIONS: dict[int, Callable[..., Any]] = {
 }
 
 
-class Lanes:
-    """For an SX function with one dense output. `known` says whether NumPy can do all of it."""
+class BatchedFunction:
+    """For an SX function with one dense output. `supported` says whether NumPy can do all of it."""
 
     def __init__(self, function: ca.Function) -> None:
         # The values are CasADi's work vector, then the outputs, then the inputs and constants.
@@ -52,7 +52,7 @@ class Lanes:
         self._values: list[Any] = [None] * self._outputs.stop
         self._reads: list[tuple[int, int, int]] = []
         self._steps: list[tuple[int, Callable[..., Any], int, int | None]] = []
-        self.known, places = True, dict[int, int]()
+        self.supported, places = True, dict[int, int]()
         for k in range(function.n_instructions()):
             code = function.instruction_id(k)
             sources, target = function.instruction_input(k), function.instruction_output(k)[-1]
@@ -72,7 +72,7 @@ class Lanes:
                 places[target] = len(self._values)
                 self._values.append(function.instruction_constant(k))
             else:
-                self.known = False
+                self.supported = False
                 break
 
     def __call__(self, out: Array, *args: Array) -> None:

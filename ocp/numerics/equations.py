@@ -13,10 +13,10 @@ from typing import Any
 
 import casadi as ca
 
-from ocp.model.expression import ARITHMETIC, TIME, UNARY, Evaluator
-from ocp.model.scope import Formula
+from ocp.model.language.expression import ARITHMETIC, TIME, UNARY, Evaluator
+from ocp.model.language.scope import Formula
 from ocp.model.structure import Constraint, Model
-from ocp.numerics import column, compiled
+from ocp.numerics.evaluation import column, sx_function
 
 _OPERATIONS = {
     **ARITHMETIC,
@@ -87,25 +87,25 @@ class Equations:
     @cached_property
     def rates(self) -> ca.Function:
         """(x, u, clock, p) -> dynamics, running objective, path constraints."""
-        return compiled("rates", self.inputs, [self.f, self.running, self.path])
+        return sx_function("rates", self.inputs, [self.f, self.running, self.path])
 
     @cached_property
-    def judged(self) -> ca.Function:
+    def running_and_path(self) -> ca.Function:
         """As `rates`, without the dynamics, which are most of its work."""
-        return compiled("judged", self.inputs, [self.running, self.path])
+        return sx_function("judged", self.inputs, [self.running, self.path])
 
     @cached_property
     def path_slopes(self) -> ca.Function:
         """(x, u, clock, p) -> the path constraints' gradients in x and u, stacked."""
         slopes = ca.jacobian(self.path, ca.vertcat(self.x, self.u))
-        return compiled("path_slopes", self.inputs, [ca.vec(slopes.T)])
+        return sx_function("path_slopes", self.inputs, [ca.vec(slopes.T)])
 
     @cached_property
-    def ends(self) -> ca.Function:
+    def endpoint(self) -> ca.Function:
         """(x, clock, p) -> terminal objective and final constraints; their gradients in (x, t)."""
         values = ca.vertcat(self.terminal, self.final)
         slopes = ca.jacobian(values, ca.vertcat(self.x, self.clock[0]))
-        return compiled("ends", [self.x, self.clock, self.p], [values, ca.vec(slopes.T)])
+        return sx_function("ends", [self.x, self.clock, self.p], [values, ca.vec(slopes.T)])
 
     @cached_property
     def hamiltonian(self) -> Any:
@@ -115,7 +115,7 @@ class Equations:
     def adjoint(self) -> ca.Function:
         """(x, u, clock, p, costate) -> the costates' time derivative, -dH/dx."""
         rate = -ca.gradient(self.hamiltonian, self.x)
-        return compiled("adjoint", [*self.inputs, self.costate], [rate])
+        return sx_function("adjoint", [*self.inputs, self.costate], [rate])
 
     @cached_property
     def curvature(self) -> tuple[Any, Any]:
@@ -124,12 +124,12 @@ class Equations:
         return hessian, gradient
 
     @cached_property
-    def law(self) -> ca.Function:
+    def control_derivatives(self) -> ca.Function:
         """(x, u, clock, p, costate) -> H, dH/du, and the diagonal of d2H/du2."""
         hessian, gradient = self.curvature
         diagonal = column([hessian[j, j] for j in range(self.u.numel())])
         outputs = [self.hamiltonian, gradient, diagonal]
-        return compiled("law", [*self.inputs, self.costate], outputs)
+        return sx_function("law", [*self.inputs, self.costate], outputs)
 
     @cached_property
     def coupling(self) -> ca.Function | None:
@@ -137,7 +137,7 @@ class Equations:
         hessian = self.curvature[0]
         if ca.triu(hessian, False).nnz() == 0:
             return None
-        return compiled("coupling", [*self.inputs, self.costate], [hessian])
+        return sx_function("coupling", [*self.inputs, self.costate], [hessian])
 
     @cached_property
     def quadratic(self) -> bool:

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocp.model.system import System
-from ocp.numerics import Array, at_points, finite
+from ocp.numerics.arrays import Array, finite
+from ocp.numerics.evaluation import at_points
+from ocp.numerics.system import System
 
 _REACH = 10.0  # how many of its own sizes an unbounded control may move in one step
 _SLIGHT = 1e-6  # of a control's size: rounding can hide what so short a Newton step gains
@@ -17,8 +18,8 @@ _SLIGHT = 1e-6  # of a control's size: rounding can hide what so short a Newton 
 class Hamiltonian:
     """H as a function of the controls alone, at given states, costates and times.
 
-    It adds `tilt`·u and `damping`/2 · |(u - `centre`) / size|^2, which the sweep uses to steady
-    itself. Both vanish from the conditions once u equals `centre`.
+    It adds `tilt`·u and `damping`/2 · |(u - `centre`) / size|^2, the sweep's proximal
+    regularisation. Both vanish from the conditions once u equals `centre`.
     """
 
     system: System
@@ -34,11 +35,15 @@ class Hamiltonian:
 
     def __call__(self, u: Array) -> tuple[Array, Array, Array]:
         """Value, slope and curvature. The last two are per unit of each control's size."""
-        value, slope, curvature = self.system.law(self.x, u, self.clock, self.costate)
+        value, slope, curvature = self.system.control_derivatives(
+            self.x, u, self.clock, self.costate
+        )
         if not np.isfinite(slope + curvature).all():  # such as u^1.5 at u = 0
             inside = np.clip(u, self.low + 1e-12 * self.size, self.high - 1e-12 * self.size)
             inside = np.where(self.low < self.high, inside, u)
-            _, slope, curvature = self.system.law(self.x, inside, self.clock, self.costate)
+            _, slope, curvature = self.system.control_derivatives(
+                self.x, inside, self.clock, self.costate
+            )
         away = (u - self.centre) / self.size
         value = value + (self.tilt * u + self.damping * away**2 / 2).sum(axis=1)
         slope = finite((slope + self.tilt) * self.size + self.damping * away, posinf=1e200)

@@ -9,10 +9,11 @@ import casadi as ca
 import numpy as np
 
 from ocp.errors import InputError
-from ocp.model.equations import evaluator
+from ocp.model.language.scope import Formula
 from ocp.model.problem import Problem
-from ocp.model.scope import Formula
-from ocp.numerics import Array, at_points, column, compiled
+from ocp.numerics.arrays import Array
+from ocp.numerics.equations import evaluator
+from ocp.numerics.evaluation import at_points, column, sx_function
 
 
 class Inputs:
@@ -57,7 +58,7 @@ class Inputs:
                 for name, c in problem.limits.items()
             ]
         )
-        self._function = compiled("inputs", [self.theta], [self.p, self.x0, self.u])
+        self._function = sx_function("inputs", [self.theta], [self.p, self.x0, self.u])
 
     def __call__(self, rows: Array) -> list[Array]:
         return at_points(self._function, rows)
@@ -65,7 +66,7 @@ class Inputs:
     def slopes(self, theta: Array) -> list[Array]:
         """The Jacobians of p, x0 and u."""
         outputs = [ca.vec(ca.jacobian(y, self.theta).T) for y in (self.p, self.x0, self.u)]
-        found = at_points(compiled("slopes", [self.theta], outputs), theta[None])
+        found = at_points(sx_function("slopes", [self.theta], outputs), theta[None])
         return [np.reshape(values, (-1, len(theta))) for values in found]
 
 

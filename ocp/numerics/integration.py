@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ocp import deadline
-from ocp.model.equations import Equations
 from ocp.model.structure import Model
-from ocp.model.system import System
-from ocp.numerics import Array, at_points, compiled, peak
-from ocp.stepping import Stepper
+from ocp.numerics.arrays import Array, peak
+from ocp.numerics.equations import Equations
+from ocp.numerics.evaluation import at_points, sx_function
+from ocp.numerics.runge_kutta import DormandPrince
+from ocp.numerics.system import System
+from ocp.runtime import deadline
 
 _TOTALS = 3  # the running objective, the cost and the burden
 
@@ -36,7 +37,7 @@ class Path:
         return bool(np.isfinite(self.x[-1]).all() and np.isfinite(self.totals[-1]).all())
 
 
-class Flow:
+class ControlledOde:
     """The differential equations, with the controls a straight line in elapsed time."""
 
     def __init__(self, model: Model) -> None:
@@ -47,7 +48,7 @@ class Flow:
             weight = ca.exp(-e.lower(economics.discount) * (e.clock[0] - start))
         sums = [e.lower(f) for f in (economics.cost, economics.burden)] if economics else [0, 0]
         integrands = ca.vertcat(e.running, weight * ca.vertcat(*sums))
-        self.integrands = compiled("integrands", [*e.inputs, start], [integrands])
+        self.integrands = sx_function("integrands", [*e.inputs, start], [integrands])
         slope = ca.SX.sym("slope", e.u.numel())
         moving = ca.vertcat(e.u + slope * (elapsed - since), start + elapsed)
         rate = ca.substitute(ca.vertcat(e.f, integrands), ca.vertcat(e.u, e.clock[0]), moving)
@@ -55,32 +56,32 @@ class Flow:
             ca.vertcat(e.x, ca.SX.sym("totals", _TOTALS)),
             ca.vertcat(since, e.u, slope, e.clock[1:]),
         )
-        self.stepper = Stepper(y, elapsed, segment, ca.vertcat(e.p, start), rate)
+        self.integrator = DormandPrince(y, elapsed, segment, ca.vertcat(e.p, start), rate)
 
 
 def row_clock(system: System, t: Array) -> Array:
-    """Each row belongs to the segment after it, unless a jump or the end comes first."""
+    """The clock at each row (see `Equations`). A row takes the segment after it, or else before."""
     after, before = np.append(t[1:], t[-1]), np.append(t[0], t[:-1])
     return system.clock(t, (t + np.where(after > t, after, before)) / 2)
 
 
-def state_floors(x0: Array) -> Array:
-    """Below these, a state's error is no longer measured against its own value."""
+def absolute_tolerances(x0: Array) -> Array:
+    """The size below which a state's error is measured absolutely, and not relative to it."""
     size = np.abs(x0)
     return 1e-5 * np.where(size > 0, size, size[size > 0].min() if size.any() else 1.0)
 
 
-class Course:
+class PolicyIntegrator:
     """One policy, to be integrated once, or many times with other parameters and initial states.
 
-    `small` raises the size below which a quantity needs no relative accuracy.
+    `small` multiplies the absolute tolerances.
     """
 
     def __init__(
         self, system: System, t: Array, u: Array, x0: Array, rtol: float, small: float = 1
     ) -> None:
-        self._flow, self._start, self._rtol = (
-            system.problem.model.derived(Flow),
+        self._ode, self._start, self._rtol = (
+            system.problem.model.derived(ControlledOde),
             system.problem.start,
             rtol,
         )
@@ -92,36 +93,36 @@ class Course:
         self._segments = np.column_stack([elapsed[first], u[first], slopes, clock[first, 1:]])
         self._grid = np.append(elapsed[first], elapsed[-1])
         self._edges: Array | None = None
-        # Every other sample is nudged, so that an integrand that cancels to zero still has a size.
+        # Estimate the integrands' sizes. Half the points are perturbed, in case one is zero.
         some = np.arange(0, len(t), max(1, len(t) // 16)).repeat(2)
         nudged = u[some] * (1 - 1e-3 * (np.arange(len(some))[:, None] % 2))
         at_start = np.tile(x0, (len(some), 1))
         (sizes,) = at_points(
-            self._flow.integrands, at_start, nudged, clock[some], system.p, np.r_[self._start]
+            self._ode.integrands, at_start, nudged, clock[some], system.p, np.r_[self._start]
         )
         totals = peak(np.nan_to_num(sizes, posinf=0, neginf=0)) * (t[-1] - t[0])
-        self._floor = small * np.append(
-            state_floors(np.where(system.x0 != 0, system.x0, x0)),
+        self._atol = small * np.append(
+            absolute_tolerances(np.where(system.x0 != 0, system.x0, x0)),
             1e-3 * np.where(totals > 0, totals, 1e-3),
         )
 
     def __call__(self, p: Array, x0: Array, finer: float = 1) -> Path:
-        """Later runs start from the steps of the first, so none depends on another but that."""
+        """Later runs start from the first run's step sizes, so their order does not matter."""
         deadline.remaining()
         y0, p = np.append(x0, np.zeros(_TOTALS)), np.append(p, self._start)
-        y, edges = self._flow.stepper(
-            y0, self._grid, self._segments, p, self._floor, self._rtol / finer, self._edges
+        y, edges = self._ode.integrator(
+            y0, self._grid, self._segments, p, self._atol, self._rtol / finer, self._edges
         )
         self._edges = edges if self._edges is None else self._edges
         return self._path(y)
 
-    def many(self, p: Array, x0: Array) -> list[Path | None]:
+    def batched(self, p: Array, x0: Array) -> list[Path | None]:
         """A run for each row, but None where the first run's steps are too long for it."""
         assert self._edges is not None
         y0 = np.pad(x0, ((0, 0), (0, _TOTALS)))
         p = np.pad(p, ((0, 0), (0, 1)), constant_values=self._start)
-        runs = self._flow.stepper.side_by_side(
-            y0, self._grid, self._segments, p, self._floor, self._rtol, self._edges
+        runs = self._ode.integrator.batched(
+            y0, self._grid, self._segments, p, self._atol, self._rtol, self._edges
         )
         return [None if y is None else self._path(y) for y in runs]
 
@@ -134,12 +135,12 @@ def integrate(
     system: System, t: Array, u: Array, x0: Array | None = None, rtol: float = 1e-10
 ) -> Path:
     x0 = system.x0 if x0 is None else x0
-    return Course(system, t, u, x0, rtol)(system.p, x0)
+    return PolicyIntegrator(system, t, u, x0, rtol)(system.p, x0)
 
 
 def objective_of(system: System, path: Path) -> float:
     """The objective along `path`, as minimised."""
-    return float(path.totals[-1, 0] + system.ends(path.x[-1], path.clock[-1])[0][0])
+    return float(path.totals[-1, 0] + system.endpoint(path.x[-1], path.clock[-1])[0][0])
 
 
 def rows_for(system: System, grid: Array) -> tuple[Array, Array]:

@@ -8,18 +8,19 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ocp.integration import state_floors
-from ocp.model.equations import Equations, evaluator
-from ocp.model.expression import OVER_TIME, substituted, symbol, walk
-from ocp.model.inputs import Inputs
+from ocp.model.language.expression import OVER_TIME, substituted, symbol, walk
+from ocp.model.language.scope import Formula
 from ocp.model.problem import Problem
-from ocp.model.scope import Formula
-from ocp.model.system import System
-from ocp.numerics import Array, at_points, column, compiled, run
-from ocp.stepping import Stepper
+from ocp.numerics.arrays import Array
+from ocp.numerics.equations import Equations, evaluator
+from ocp.numerics.evaluation import at_points, column, run, sx_function
+from ocp.numerics.inputs import Inputs
+from ocp.numerics.integration import absolute_tolerances
+from ocp.numerics.runge_kutta import DormandPrince
+from ocp.numerics.system import System
 
 
-class Outputs:
+class Observables:
     """`formulas` at the rising `times`, with controls off or held.
 
     Gradients come from the forward sensitivity equations, integrated along with the states.
@@ -68,11 +69,11 @@ class Outputs:
             return ca.vertcat(value, ca.vec(slopes))
 
         state = ca.vertcat(y, ca.vec(sens))
-        self._start = compiled(
+        self._start = sx_function(
             "start", [theta], [ca.vertcat(start, ca.vec(ca.jacobian(start, theta)[:, :k]))]
         )
-        self._inner = compiled("inner", [state, e.clock, theta], [inner])
-        self._outer = compiled("outer", [state, e.clock, theta], [with_slopes(outer)])
+        self._inner = sx_function("inner", [state, e.clock, theta], [inner])
+        self._outer = sx_function("outer", [state, e.clock, theta], [with_slopes(outer)])
         self._n, self._shape = n, (1 + k, y.numel())
 
         grid = np.union1d(np.append(problem.start, times), problem.breaks(float(times[-1])))
@@ -80,12 +81,12 @@ class Outputs:
         self._rows = np.searchsorted(grid, times)
         self._clock = system.clock(grid, np.append(middles, middles[-1]))
         scale = np.abs([problem.value(name) or 1 for name in names])[:k]
-        floors = state_floors(np.append(system.x0[:n], np.zeros(len(special))))
-        self._floor = np.outer(np.append(1, 1e3 / scale), floors).ravel()
+        atol = absolute_tolerances(np.append(system.x0[:n], np.zeros(len(special))))
+        self._atol = np.outer(np.append(1, 1e3 / scale), atol).ravel()
         elapsed = ca.SX.sym("elapsed")
         ode = ca.substitute(with_slopes(rate), e.clock[0], problem.start + elapsed)
-        self._stepper, self._grid = (
-            Stepper(state, elapsed, e.clock[1:], theta, ode),
+        self._integrator, self._grid = (
+            DormandPrince(state, elapsed, e.clock[1:], theta, ode),
             grid - problem.start,
         )
         self._edges: Array | None = None
@@ -93,8 +94,8 @@ class Outputs:
 
     def _integrate(self, theta: Array) -> tuple[Array, Array]:
         first = run(self._start, theta)[0][0]
-        return self._stepper(
-            first, self._grid, self._clock[:, 1:], theta, self._floor, 1e-8, self._edges
+        return self._integrator(
+            first, self._grid, self._clock[:, 1:], theta, self._atol, 1e-8, self._edges
         )
 
     def __call__(self, theta: Array) -> Array:

@@ -12,9 +12,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ocp import deadline
-from ocp.lanes import Lanes
-from ocp.numerics import Array, ranks, run
+from ocp.numerics.arrays import Array, group_indices
+from ocp.numerics.batched import BatchedFunction
+from ocp.numerics.evaluation import run
+from ocp.runtime import deadline
 
 _BATCH = 32
 _SPARE_STEPS = 30_000
@@ -34,12 +35,12 @@ _ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 /
 
 
 def _cut(edges: Array, parts: Array) -> Array:
-    step, place = ranks(parts.astype(int))
+    step, place = group_indices(parts.astype(int))
     return np.append(edges[step] + np.diff(edges)[step] * place / parts[step], edges[-1])
 
 
 def _parts(lengths: Array, excess: Array, rtol: float) -> Array:
-    """Into how many to cut a step that failed, and each of those after it."""
+    """Step-size control: into how many parts to cut a rejected step, and each after it."""
     parts = np.where(excess <= 0.7, 1, np.fmin(np.ceil(1.2 * excess**0.2), 8))
     # Errors far past the first failure come from a path that is already wrong. It has often gone
     # unstable, and then the later steps need about the length of the last one that can be judged.
@@ -48,21 +49,21 @@ def _parts(lengths: Array, excess: Array, rtol: float) -> Array:
     return np.where(judged, parts, np.clip(np.ceil(lengths / reach), 1, 4))
 
 
-class Stepper:
+class DormandPrince:
     """Integrates y' = rate(y, t, data, p), where `data` is constant on each segment of a grid."""
 
     def __init__(self, y: Any, t: Any, data: Any, p: Any, rate: Any) -> None:
         self._rate = function = ca.Function(
             "rate", [y, t, data, p], [ca.densify(rate)], {"cse": True}
         )
-        h, floor = ca.SX.sym("h"), ca.SX.sym("floor", y.numel())
+        h, atol = ca.SX.sym("h"), ca.SX.sym("floor", y.numel())
         stages = function(y, t, data, p)
         for row in _TABLEAU:
             end = y + h * (stages @ ca.DM(row))
             stages = ca.horzcat(stages, function(end, t + sum(row) * h, data, p))
-        miss = ca.fabs(h * (stages @ ca.DM(_ERROR))) / (floor + ca.fmax(ca.fabs(y), ca.fabs(end)))
+        miss = ca.fabs(h * (stages @ ca.DM(_ERROR))) / (atol + ca.fmax(ca.fabs(y), ca.fabs(end)))
         error = ca.norm_2(miss)
-        step = ca.Function("step", [y, ca.vertcat(t, h, data), ca.vertcat(p, floor)], [end, error])
+        step = ca.Function("step", [y, ca.vertcat(t, h, data), ca.vertcat(p, atol)], [end, error])
         self._batch = step.mapaccum(_BATCH, {"base": -1})
 
     def __call__(
@@ -71,17 +72,17 @@ class Stepper:
         grid: Array,
         data: Array,
         p: Array,
-        floor: Array,
+        atol: Array,
         rtol: float,
         edges: Array | None = None,
     ) -> tuple[Array, Array]:
-        """y on the rising `grid`, and the steps' edges, with which a like run can start.
+        """y at the times of `grid`, and the steps taken, which a similar run can pass as `edges`.
 
-        Errors are relative to |y| + `floor`. What cannot be reached is NaN.
+        Errors are relative to |y| + `atol`. What cannot be reached is NaN.
         """
         if edges is None:
             edges = _cut(grid, np.ceil(np.diff(grid) * _FIRST_STEPS / (grid[-1] - grid[0])))
-        constants, ys, done = np.tile(np.append(p, floor), _BATCH), [y0[None]], 0
+        constants, ys, done = np.tile(np.append(p, atol), _BATCH), [y0[None]], 0
         steps = np.zeros((_BATCH, 2 + data.shape[1]))
         budget, shortest = len(grid) + _SPARE_STEPS, 1e-14 * grid[-1]
         while done < len(edges) - 1:
@@ -96,7 +97,7 @@ class Stepper:
             done, budget = done + good, budget - _BATCH * (good < n) - good
             if good < n:
                 if budget < 0 or steps[good, 1] < shortest:
-                    return self._stiffly(y0, grid, data, p, floor, rtol), edges
+                    return self._rosenbrock(y0, grid, data, p, atol, rtol), edges
                 parts = _parts(steps[good:n, 1], excess[good:], rtol)
                 edges = np.concatenate(
                     [edges[:done], _cut(ahead[good:], parts), edges[done + n - good + 1 :]]
@@ -104,14 +105,14 @@ class Stepper:
         return np.vstack(ys)[np.searchsorted(edges, grid)], edges
 
     @cached_property
-    def _lanes(self) -> Lanes:
-        return Lanes(self._rate)
+    def _batched_rate(self) -> BatchedFunction:
+        return BatchedFunction(self._rate)
 
-    def side_by_side(
-        self, y0: Array, grid: Array, data: Array, p: Array, floor: Array, rtol: float, edges: Array
+    def batched(
+        self, y0: Array, grid: Array, data: Array, p: Array, atol: Array, rtol: float, edges: Array
     ) -> list[Array | None]:
         """A run for each row of `y0` and `p`, on these steps. None where they do not suffice."""
-        if len(edges) > len(grid) + _STIFF_STEPS or not self._lanes.known:
+        if len(edges) > len(grid) + _STIFF_STEPS or not self._batched_rate.supported:
             return [None] * len(y0)
         y, p, good = y0.T.copy(), p.T.copy(), np.ones(len(y0), bool)
         ys, stages = np.empty((len(y0), len(grid), len(y))), np.empty((len(_ERROR), *y.shape))
@@ -120,11 +121,11 @@ class Stepper:
             deadline.remaining()
             if not good.any():
                 break
-            self._lanes(stages[0], y, t, data[segment], p)
+            self._batched_rate(stages[0], y, t, data[segment], p)
             for i, row in enumerate(_TABLEAU, 1):
                 end = y + h * np.einsum("i,ijk", row, stages[:i])
-                self._lanes(stages[i], end, t + sum(row) * h, data[segment], p)
-            sizes = floor[:, None] + np.maximum(np.abs(y), np.abs(end))
+                self._batched_rate(stages[i], end, t + sum(row) * h, data[segment], p)
+            sizes = atol[:, None] + np.maximum(np.abs(y), np.abs(end))
             good &= h * np.linalg.norm(np.einsum("i,ijk", _ERROR, stages) / sizes, axis=0) <= rtol
             y, ys[:, segment + 1] = end, end.T
         return [one if passed else None for one, passed in zip(ys, good, strict=True)]
@@ -132,17 +133,17 @@ class Stepper:
     @cached_property
     def _scaled(self) -> dict[str, Any]:
         z, t, data, p = self._rate.sx_in()
-        floor = ca.SX.sym("floor", z.numel())
+        atol = ca.SX.sym("floor", z.numel())
         return {
             "x": z,
             "t": t,
             "u": data,
-            "p": ca.vertcat(p, floor),
-            "ode": self._rate(z * floor, t, data, p) / floor,
+            "p": ca.vertcat(p, atol),
+            "ode": self._rate(z * atol, t, data, p) / atol,
         }
 
-    def _stiffly(
-        self, y0: Array, grid: Array, data: Array, p: Array, floor: Array, rtol: float
+    def _rosenbrock(
+        self, y0: Array, grid: Array, data: Array, p: Array, atol: Array, rtol: float
     ) -> Array:
         options = {
             "reltol": rtol,
@@ -157,7 +158,6 @@ class Stepper:
         return np.vstack(
             [
                 y0,
-                run(solver, y0 / floor, None, np.append(p, floor), data[: len(grid) - 1])[0]
-                * floor,
+                run(solver, y0 / atol, None, np.append(p, atol), data[: len(grid) - 1])[0] * atol,
             ]
         )

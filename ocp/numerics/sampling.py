@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ocp.errors import InputError
-from ocp.numerics import Array
+from ocp.numerics.arrays import Array
 
 MAX_SAMPLES = 1_000_000
 MAX_VALUES = 50_000_000

@@ -1,4 +1,4 @@
-"""The natural size of every quantity, read off a path. All tolerances are relative to these."""
+"""Scaling: the typical size of every quantity along a path. Tolerances are relative to these."""
 
 from __future__ import annotations
 
@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocp.model.structure import Constraint
-from ocp.model.system import System
-from ocp.numerics import Array, finite, peak, running_integral
+from ocp.numerics.arrays import Array, finite, peak, running_integral
+from ocp.numerics.system import System
 
 
 @dataclass(frozen=True)
@@ -21,8 +21,8 @@ class Scales:
     negligible: float  # an objective below this counts as zero
 
 
-def _floored(size: Array, prior: Array | None) -> Array:
-    """A quantity that all but vanishes keeps a size from the path before."""
+def _with_minimum(size: Array, prior: Array | None) -> Array:
+    """Positive scales. One that is nearly zero is bounded below by the `prior` path's."""
     size = finite(size, posinf=0)
     if prior is None:
         return np.where(size > 0, size, 1.0)
@@ -39,21 +39,25 @@ def _constraint_sizes(system: System, constraints: list[Constraint], swing: Arra
             if constant and (value := abs(problem.constant(side))) > 1e-9 * sizes[i]:
                 sizes[i] = value
                 break
-    return _floored(sizes, None)
+    return _with_minimum(sizes, None)
 
 
-def measure(system: System, x: Array, u: Array, clock: Array, prior: Scales | None) -> Scales:
+def measure_scales(
+    system: System, x: Array, u: Array, clock: Array, prior: Scales | None
+) -> Scales:
     """Sizes along one path. The objective's is its value, unless its terms nearly cancel."""
     t = clock[:, 0]
-    states = _floored(peak(x), prior.states if prior else None)
+    states = _with_minimum(peak(x), prior.states if prior else None)
     width = system.high - system.low
     bounded = np.isfinite(width) & (width > 0)
-    controls = np.where(bounded, width, _floored(peak(u), prior.controls if prior else None))
-    running = system.judged(x, u, clock)[0]
-    ends, slopes = system.ends(x[-1], clock[-1])
+    controls = np.where(bounded, width, _with_minimum(peak(u), prior.controls if prior else None))
+    running = system.running_and_path(x, u, clock)[0]
+    ends, slopes = system.endpoint(x[-1], clock[-1])
     net, gross = running_integral(t, np.column_stack([running, np.abs(running)]))[-1]
     size = max(abs(net + ends[0]), 1e-2 * (gross + abs(ends[0])))
-    objective = float(_floored(np.array([size]), np.array([prior.objective]) if prior else None)[0])
+    objective = float(
+        _with_minimum(np.array([size]), np.array([prior.objective]) if prior else None)[0]
+    )
     negligible = prior.negligible if prior else 1e-10 * objective
     swing = np.zeros(0)
     if len(system.path_equal):

@@ -8,11 +8,12 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from ocp.model.equations import Equations
+from ocp.model.language.scope import Formula
 from ocp.model.problem import Problem
-from ocp.model.scope import Formula
 from ocp.model.timing import line_at
-from ocp.numerics import Array, Mask, at_points, column, compiled
+from ocp.numerics.arrays import Array, Mask
+from ocp.numerics.equations import Equations
+from ocp.numerics.evaluation import at_points, column, sx_function
 
 
 class System:
@@ -80,15 +81,15 @@ class System:
         f, running, path = at_points(self.equations.rates, x, u, clock, self.p)
         return f, running[:, 0], path
 
-    def judged(self, x: Array, u: Array, clock: Array) -> tuple[Array, Array]:
+    def running_and_path(self, x: Array, u: Array, clock: Array) -> tuple[Array, Array]:
         """The running objective and the path constraints."""
-        running, path = at_points(self.equations.judged, x, u, clock, self.p)
+        running, path = at_points(self.equations.running_and_path, x, u, clock, self.p)
         return running[:, 0], path
 
     def values(self, formulas: Sequence[Formula], x: Array, u: Array, clock: Array) -> Array:
         """Any of the model's expressions, a column for each."""
         e = self.equations
-        function = compiled("values", e.inputs, [column([e.lower(f) for f in formulas])])
+        function = sx_function("values", e.inputs, [column([e.lower(f) for f in formulas])])
         return at_points(function, x, u, clock, self.p)[0]
 
     def path_slopes(self, x: Array, u: Array, clock: Array) -> tuple[Array, Array]:
@@ -107,17 +108,21 @@ class System:
             uses[tuple(np.array(pattern.get_triplet(), int))] = True
         return uses[:, : self.nx], uses[:, self.nx :]
 
-    def ends(self, x: Array, clock: Array) -> tuple[Array, Array]:
+    def endpoint(self, x: Array, clock: Array) -> tuple[Array, Array]:
         """The terminal objective, then the final constraints; and their gradients in (x, t)."""
-        values, slopes = at_points(self.equations.ends, x[None], clock[None], self.p)
+        values, slopes = at_points(self.equations.endpoint, x[None], clock[None], self.p)
         return values[0], slopes.reshape(-1, self.nx + 1)
 
     def adjoint(self, x: Array, u: Array, clock: Array, costate: Array) -> Array:
         return at_points(self.equations.adjoint, x, u, clock, self.p, costate)[0]
 
-    def law(self, x: Array, u: Array, clock: Array, costate: Array) -> tuple[Array, Array, Array]:
+    def control_derivatives(
+        self, x: Array, u: Array, clock: Array, costate: Array
+    ) -> tuple[Array, Array, Array]:
         """The Hamiltonian, and its slope and curvature in each control."""
-        value, slope, curvature = at_points(self.equations.law, x, u, clock, self.p, costate)
+        value, slope, curvature = at_points(
+            self.equations.control_derivatives, x, u, clock, self.p, costate
+        )
         return value[:, 0], slope, curvature
 
     def linear_controls(self, x: Array, u: Array, clock: Array) -> Mask:
@@ -126,7 +131,7 @@ class System:
             np.arange(1, x.size + 1).reshape(x.shape) * np.array([[[0.618034]], [[0.414214]]]) % 1
         )
         shaken = x + 1e-2 * np.abs(x).max(axis=0) * spread[0]
-        curvature = self.law(shaken, u, clock, spread[1])[2]
+        curvature = self.control_derivatives(shaken, u, clock, spread[1])[2]
         flat: Mask = (np.nan_to_num(curvature) == 0).all(axis=0)
         return np.asarray(
             self.pointwise & flat & ~np.array([c.lifted for c in self.controls], bool)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from ocp.integration import Path
-from ocp.model.system import System
-from ocp.numerics import Array, Index, Mask, peak, ranks
-from ocp.scales import Scales, violations
+from ocp.numerics.arrays import Array, Index, Mask, group_indices, peak
+from ocp.numerics.integration import Path
+from ocp.numerics.scaling import Scales, violations
+from ocp.numerics.system import System
 
 BINDS = 1e-8  # the share of the objective above which a multiplier counts
 _MAX_ROWS = 20_000
@@ -55,7 +55,8 @@ class Trajectory:
 
     `x`, `u` and `costate` hold Legendre coefficients by interval, order and quantity. The
     method's own nodes are (`node_k`, `node_s`), and `masses` holds the path constraints'
-    multipliers there. `nodal` marks the controls that have a value of their own at each node.
+    multipliers there, as point masses of a measure.
+    `nodal` marks the controls that have a value of their own at each node.
     """
 
     system: System
@@ -87,7 +88,7 @@ class Trajectory:
         return total * self.scales.path / self.scales.objective
 
     def at(self, k: Index, s: Array) -> Points:
-        """The policy keeps to its bounds and to the constraints that it can meet at once."""
+        """Interpolated values. Controls are projected on their bounds and on mixed constraints."""
         t = self.edges[k] * (1 - s) + self.edges[k + 1] * s
         clock = self.system.clock(t, self.middles[k])
         values, nx = evaluate(self._series, k, s), self.system.nx
@@ -119,7 +120,7 @@ class Trajectory:
     def _project(self, x: Array, u: Array, clock: Array, low: Array, high: Array) -> Array:
         system = self.system
         for _ in range(3):
-            excess = system.judged(x, u, clock)[1]
+            excess = system.running_and_path(x, u, clock)[1]
             excess *= violations(excess, system.path_equal) > 1e-8 * self.scales.path
             if not excess.any():
                 break
@@ -142,7 +143,7 @@ class Trajectory:
             counts = self._cuts(points, tol, finer)
             if counts.max() == 1 or counts.sum() > _MAX_ROWS:
                 break
-            row, place = ranks(counts)
+            row, place = group_indices(counts)
             s = points.s[row] + np.append(np.diff(points.s), 0)[row] * place / counts[row]
             points, masses = self.at(points.k[row], s), masses[row] * (place == 0)[:, None]
         return points, masses
@@ -152,8 +153,8 @@ class Trajectory:
         system, scales = self.system, self.scales
         first = np.flatnonzero(np.diff(points.k) == 0)
         middle = self.at(points.k[first], (points.s[first] + points.s[first + 1]) / 2)
-        running, path = system.judged(points.x, points.u, points.clock)
-        middle_running, middle_path = system.judged(middle.x, middle.u, middle.clock)
+        running, path = system.running_and_path(points.x, points.u, points.clock)
+        middle_running, middle_path = system.running_and_path(middle.x, middle.u, middle.clock)
 
         def bow(ends: Array, centre: Array) -> Array:
             return np.asarray(np.abs(centre - (ends[first] + ends[first + 1]) / 2))

@@ -1,1 +1,1 @@
-"""Tables, text and figures. Nothing here solves anything."""
+"""Text, figures and the report, made from results. Nothing here solves anything."""

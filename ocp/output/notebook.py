@@ -6,12 +6,12 @@ import base64
 from html import escape
 from typing import TYPE_CHECKING
 
-from ocp.output.model import model_summary
-from ocp.output.tables import Table, number
+from ocp.output.text.model import model_summary
+from ocp.output.text.tables import Table, number
 
 if TYPE_CHECKING:
     from ocp.model.problem import Problem
-    from ocp.solution import Solution
+    from ocp.solver.solution import Solution
 
 _ROWS = 30
 
@@ -42,16 +42,17 @@ def problem_html(problem: Problem) -> str:
 
 
 def solution_html(solution: Solution) -> str:
-    from ocp.output import summary, trajectories
-    from ocp.output.canvas import render
+    from ocp.output.figures import trajectories
+    from ocp.output.figures.style import render
+    from ocp.output.text import solution as solution_text
 
     found = solution.to_dict()
     lines = [f"Objective {number(solution.objective, 8)}."] * (solution.objective is not None)
     if "check" in found:
-        lines += summary.check_lines(found)
+        lines += solution_text.check_lines(found)
         lines += [f"{name}: {words}" for name, words in solution.policy.items()][:_ROWS]
     lines += [f"Warning: {warning}" for warning in solution.warnings]
-    table = summary.constraint_table(solution).html() if solution.constraints else ""
+    table = solution_text.constraint_table(solution).html() if solution.constraints else ""
     picture = render({"": lambda: trajectories.overview(solution, pyplot=False)}, "png", dpi=80)[
         ".png"
     ]

@@ -23,12 +23,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ocp import __version__, deadline
+from ocp import __version__
 from ocp.errors import InputError, SolveError
-from ocp.extras import require
-from ocp.files import write_files
-from ocp.model.problem import Problem
+from ocp.files.writing import write_files
+from ocp.runtime import deadline
+from ocp.runtime.extras import require
 
+P = TypeVar("P")  # what all tasks share, such as a problem
 T = TypeVar("T")
 R = TypeVar("R")
 Arrays = dict[str, Any]
@@ -39,14 +40,14 @@ MAX_WORKERS = 256
 
 
 @dataclass
-class _Place:
+class _Cluster:
     client: Any = None
     saved: Path | None = None
     used: bool = False
 
 
-_IN_PROCESS = _Place()
-_PLACE: ContextVar[_Place] = ContextVar("place", default=_IN_PROCESS)
+_IN_PROCESS = _Cluster()
+_CLUSTER: ContextVar[_Cluster] = ContextVar("place", default=_IN_PROCESS)
 _ONE_AT_A_TIME = threading.Lock()  # MUMPS is not safe in threads
 
 
@@ -98,11 +99,11 @@ def parallel(
     """
     saved = Path(resume) / ".unfinished" if resume else None
     with _client(workers, scheduler) as client:
-        token = _PLACE.set(place := _Place(client, saved))
+        token = _CLUSTER.set(place := _Cluster(client, saved))
         try:
             yield
         finally:
-            _PLACE.reset(token)
+            _CLUSTER.reset(token)
     if saved and place.used:
         shutil.rmtree(saved, ignore_errors=True)
 
@@ -119,7 +120,7 @@ def progress(results: Iterable[R], count: int, what: str) -> Iterator[R]:
 
 @functools.lru_cache(maxsize=4)
 def _unpacked(packed: bytes) -> Any:
-    """So that a worker reads and differentiates a model only once."""
+    """Unpickles with a cache, so that a worker reads and differentiates a model only once."""
     return pickle.loads(packed)
 
 
@@ -129,7 +130,7 @@ def _on_worker(function: bytes, problem: bytes, seconds: float, task: bytes) -> 
 
 
 def _on_cluster(
-    client: Any, function: object, problem: Problem, tasks: Sequence[object]
+    client: Any, function: object, problem: object, tasks: Sequence[object]
 ) -> Iterator[Any]:
     """Each task holds all that it needs, so Dask can run it again if its worker is lost."""
     packed, running = (pickle.dumps(function), pickle.dumps(problem)), collections.deque[Any]()
@@ -159,10 +160,8 @@ def _on_cluster(
         ) from None
 
 
-def _results(
-    function: Callable[[Problem, T], R], problem: Problem, tasks: Sequence[T]
-) -> Iterator[R]:
-    client = _PLACE.get().client
+def _results(function: Callable[[P, T], R], problem: P, tasks: Sequence[T]) -> Iterator[R]:
+    client = _CLUSTER.get().client
     return (
         _on_cluster(client, function, problem, tasks)
         if client
@@ -170,21 +169,21 @@ def _results(
     )
 
 
-def spread(
-    function: Callable[[Problem, T], R], problem: Problem, tasks: Sequence[T], what: str
+def parallel_map(
+    function: Callable[[P, T], R], problem: P, tasks: Sequence[T], what: str
 ) -> Iterator[R]:
     """`function(problem, task)` for each task, in order."""
     return progress(_results(function, problem, tasks), len(tasks), what)
 
 
-def spread_saving(
-    function: Callable[[Problem, T], Arrays], problem: Problem, tasks: Sequence[T], what: str
+def resumable_map(
+    function: Callable[[P, T], Arrays], problem: P, tasks: Sequence[T], what: str
 ) -> Iterator[Arrays]:
-    """As `spread`, but a run can resume. A result is found again only for the very same inputs."""
-    folder = _PLACE.get().saved
+    """As `parallel_map`, but a run can resume. A result is reused only for the same inputs."""
+    folder = _CLUSTER.get().saved
     if folder is None:
-        return spread(function, problem, tasks, what)
-    _PLACE.get().used = True
+        return parallel_map(function, problem, tasks, what)
+    _CLUSTER.get().used = True
     run = hashlib.sha256(pickle.dumps((__version__, function, problem))).digest()
     files = [
         folder / f"{hashlib.sha256(run + pickle.dumps(task)).hexdigest()[:32]}.npz"

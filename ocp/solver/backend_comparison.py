@@ -5,18 +5,18 @@ from __future__ import annotations
 import time
 from typing import Any
 
-from ocp import deadline
-from ocp.checks.agreement import gaps
-from ocp.direct.backends import BACKENDS
 from ocp.errors import InputError, SolveError
-from ocp.extras import installed
 from ocp.model.problem import Problem
-from ocp.model.system import System
-from ocp.numerics import quietly
-from ocp.optimization import Attempt, Options, attempt_direct, attempt_indirect
+from ocp.numerics.arrays import ignoring_float_errors
+from ocp.numerics.system import System
+from ocp.runtime import deadline
+from ocp.runtime.extras import installed
+from ocp.solver.checks.agreement import gaps
+from ocp.solver.direct.backends import BACKENDS
+from ocp.solver.optimization import Attempt, Options, attempt_direct, attempt_indirect
 
 
-@quietly
+@ignoring_float_errors
 def compare_methods(
     problem: Problem,
     *,

@@ -1,4 +1,4 @@
-"""First guesses: simple policies, simulated and ranked. Neither method's answer enters."""
+"""Initial guesses: simple policies, simulated and ranked. Neither method's answer enters."""
 
 from __future__ import annotations
 
@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocp.integration import Path, integrate, objective_of, rows_for
-from ocp.model.system import System
-from ocp.numerics import Array, peak, running_integral
-from ocp.scales import Scales, measure, violations
+from ocp.numerics.arrays import Array, peak, running_integral
+from ocp.numerics.integration import Path, integrate, objective_of, rows_for
+from ocp.numerics.scaling import Scales, measure_scales, violations
+from ocp.numerics.system import System
 
 _SHARES = (0.5, 0.1, 0.9)  # of the way from a control's lower bound to its upper
 _TIMES = np.concatenate([[0], np.geomspace(1e-4, 0.02, 12)[:-1], np.linspace(0.02, 1, 80)])
@@ -38,22 +38,22 @@ def _simulate(system: System, values: Array, end: float, x0: Array | None = None
 
 
 def _merit(system: System, path: Path, scales: Scales) -> tuple[float, float]:
-    excess = system.judged(path.x, path.u, path.clock)[1]
-    final = system.ends(path.x[-1], path.clock[-1])[0][1:]
+    excess = system.running_and_path(path.x, path.u, path.clock)[1]
+    final = system.endpoint(path.x[-1], path.clock[-1])[0][1:]
     broken = (peak(violations(excess, system.path_equal)) / scales.path).sum()
     broken += (violations(final, system.final_equal) / scales.final).sum()
     merit = np.nan_to_num([broken, objective_of(system, path)], nan=np.inf)
     return round(float(merit[0]), 3), float(merit[1])
 
 
-def _tame(path: Path) -> bool:
-    """Whether a path shows the states' natural sizes. One that is still exploding does not."""
+def _is_bounded(path: Path) -> bool:
+    """Whether a path is fit to scale the states by: it is complete, and is not blowing up."""
     sizes, earlier = peak(path.x), peak(path.x[: 2 * len(path.t) // 3])
     exploding = (sizes > 1e5 * np.abs(path.x[0]).max()) & (sizes > 100 * earlier) & (earlier > 0)
     return path.complete and not exploding.any()
 
 
-def constant_starts(system: System) -> tuple[list[Path], Scales]:
+def constant_guesses(system: System) -> tuple[list[Path], Scales]:
     """Paths under constant controls, the most promising first, and the sizes that they show.
 
     A user's `guess` goes first. If no path can be integrated, the states are held constant.
@@ -66,11 +66,11 @@ def constant_starts(system: System) -> tuple[list[Path], Scales]:
     tried = [
         _simulate(system, np.array([values]), end) for values in dict.fromkeys(map(tuple, policies))
     ]
-    paths = [path for path in tried if _tame(path)]
+    paths = [path for path in tried if _is_bounded(path)]
     spare = (_simulate(system, _policy(system, np.array([[s]])), end) for s in (1, 0, 1e-2, 1e-4))
-    paths = paths or list(itertools.islice(filter(_tame, spare), 1))
+    paths = paths or list(itertools.islice(filter(_is_bounded, spare), 1))
     paths = paths or [replace(path, x=np.tile(system.x0, (len(path.t), 1))) for path in tried]
-    sizes = [measure(system, path.x, path.u, path.clock, None) for path in paths]
+    sizes = [measure_scales(system, path.x, path.u, path.clock, None) for path in paths]
     widest = replace(
         sizes[0],
         states=np.max([peak(path.x) for path in paths], axis=0),
@@ -80,33 +80,37 @@ def constant_starts(system: System) -> tuple[list[Path], Scales]:
     widest.states[widest.states == 0] = 1
     keep = int(any(guessed) and paths[0] is tried[0])
     paths[keep:] = sorted(paths[keep:], key=lambda path: _merit(system, path, widest))
-    best = measure(system, paths[0].x, paths[0].u, paths[0].clock, widest)
+    best = measure_scales(system, paths[0].x, paths[0].u, paths[0].clock, widest)
     states = np.maximum(best.states, 1e-3 * np.minimum(widest.states, best.states.max()))
     return paths, replace(best, states=states, controls=widest.controls)
 
 
-def starts_like(system: System, other: Path) -> tuple[list[Path], Scales] | None:
-    """As `constant_starts`, with the policy of `other` stretched to this problem's horizon."""
+def guess_from(system: System, other: Path) -> tuple[list[Path], Scales] | None:
+    """As `constant_guesses`, with the policy of `other` stretched to this problem's horizon."""
     t, middle = _rows(system, system.problem.end.guess)
     times = other.t[0] + (t - t[0]) * ((other.t[-1] - other.t[0]) / (t[-1] - t[0]))
     u = np.reshape([np.interp(times, other.t, values) for values in other.u.T], (-1, len(t))).T
     path = integrate(system, t, np.clip(u, *system.bounds(middle)), rtol=1e-5)
-    return ([path], measure(system, path.x, path.u, path.clock, None)) if _tame(path) else None
+    return (
+        ([path], measure_scales(system, path.x, path.u, path.clock, None))
+        if _is_bounded(path)
+        else None
+    )
 
 
-def improved(system: System, path: Path) -> Path:
+def coordinate_search(system: System, path: Path) -> Path:
     """A constant policy with each control in turn moved near a bound, if that does better."""
     values, end = path.u[len(path.t) // 2], float(path.t[-1])
     for j in np.flatnonzero(system.pointwise):
         for share in (0.01, 0.99):
             moved = np.where(np.arange(system.nu) == j, _policy(system, np.array(share)), values)
             trial = _simulate(system, moved[None], end)
-            if _tame(trial) and objective_of(system, trial) < objective_of(system, path):
+            if _is_bounded(trial) and objective_of(system, trial) < objective_of(system, path):
                 path, values = trial, moved
     return path
 
 
-def varied_starts(system: System, scales: Scales) -> Iterator[Path]:
+def random_guesses(system: System, scales: Scales) -> Iterator[Path]:
     """An endless, seeded series of paths under policies with a few steps."""
     random = np.random.default_rng(0)
     problem = system.problem
@@ -120,7 +124,7 @@ def varied_starts(system: System, scales: Scales) -> Iterator[Path]:
         end = float(np.clip(problem.start + length, problem.end.low, problem.end.high))
         x0 = system.x0 + scales.states * random.uniform(-0.5, 0.5, system.nx)
         path = _simulate(system, _policy(system, shares), end, x0.clip(system.x_low, system.x_high))
-        if not _tame(path):
+        if not _is_bounded(path):
             path = replace(path, x=np.tile(path.x[0], (len(path.t), 1)))
         yield path
 

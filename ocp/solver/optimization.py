@@ -8,19 +8,19 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
-from ocp import deadline
-from ocp.checks.agreement import gaps
-from ocp.checks.diagnosis import negative_states
-from ocp.checks.replay import Checked, CheckFailed, allowance, check
-from ocp.direct.backends import collocation_for
-from ocp.direct.method import solve_again, solve_direct
-from ocp.direct.search import Found
 from ocp.errors import InputError, SolveError, suggest
-from ocp.indirect.sweep import Sweep
 from ocp.model.problem import Problem
-from ocp.model.system import System
-from ocp.numerics import quietly
-from ocp.solution import Solution
+from ocp.numerics.arrays import ignoring_float_errors
+from ocp.numerics.system import System
+from ocp.runtime import deadline
+from ocp.solver.checks.agreement import gaps
+from ocp.solver.checks.diagnosis import negative_states
+from ocp.solver.checks.verification import Checked, CheckFailed, check, check_tolerance
+from ocp.solver.direct.backends import collocation_for
+from ocp.solver.direct.method import solve_again, solve_direct
+from ocp.solver.direct.search import Found
+from ocp.solver.indirect.sweep import Sweep
+from ocp.solver.solution import Solution
 
 log = logging.getLogger("ocp")
 
@@ -89,7 +89,7 @@ def optimize(
         return solve(problem, method, Options(tol, starts, backend), guess)
 
 
-@quietly
+@ignoring_float_errors
 def solve(
     problem: Problem, method: str, options: Options, guess: Solution | None = None
 ) -> Solution:
@@ -164,7 +164,7 @@ def attempt_indirect(system: System, tol: float, patient: bool = True) -> Attemp
 
 
 def _better(one: Checked, other: Checked | None, tol: float) -> bool:
-    margin = allowance(tol) * one.trajectory.scales.objective
+    margin = check_tolerance(tol) * one.trajectory.scales.objective
     return other is None or one.objective < other.objective - margin
 
 

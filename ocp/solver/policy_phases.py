@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ocp.model.controls import Control
-from ocp.numerics import Array, runs
+from ocp.numerics.arrays import Array, equal_runs
 
 _MAX_PHASES = 12
 _DAYS = {"days": "day", "weeks": "week", "months": "month", "years": "year", "hours": "hour"}
@@ -56,9 +56,9 @@ def describe(control: Control, t: Array, u: Array, unit: str) -> str:
         labels[value > control.high - 1e-3 * size] = "at its maximum"
         labels[value < control.low + 1e-3 * size] = "at its minimum"
     labels[(middle < control.opens) | (middle > control.closes)] = "off"
-    if control.step and not control.levels and len(runs(labels)) > _MAX_PHASES:
+    if control.step and not control.levels and len(equal_runs(labels)) > _MAX_PHASES:
         labels[[not label.startswith(("at its", "off")) for label in labels]] = ""
-    for first, last in runs(labels)[
+    for first, last in equal_runs(labels)[
         1:-1
     ]:  # a slight dip off a bound is the mesh's, not the policy's
         if (
@@ -67,7 +67,7 @@ def describe(control: Control, t: Array, u: Array, unit: str) -> str:
             and np.ptp(value[first - 1 : last]) < 0.01 * size
         ):
             labels[first:last] = labels[last]
-    phases = runs(labels)
+    phases = equal_runs(labels)
     lengths = [t[rows[last - 1] + 1] - t[rows[first]] for first, last in phases]
     lasting = [
         phase
@@ -78,7 +78,7 @@ def describe(control: Control, t: Array, u: Array, unit: str) -> str:
     for i, (first, _) in enumerate(lasting):
         shown[first if i else 0 :] = labels[first]
     told: list[tuple[str, float, float]] = []
-    for first, last in runs(shown):
+    for first, last in equal_runs(shown):
         part = slice(rows[first], rows[last - 1] + 2)
         told += (
             [(shown[first], *t[part][[0, -1]])]

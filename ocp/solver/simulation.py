@@ -8,21 +8,21 @@ import pathlib
 
 import numpy as np
 
-from ocp.checks.constraints import BROKEN, outcomes
-from ocp.checks.diagnosis import negative_states, why_incomplete
 from ocp.errors import SolveError
-from ocp.integration import Path, integrate, objective_of, rows_for
+from ocp.files.sheet import TIME_COLUMNS, read_sheet
 from ocp.model.problem import Problem
-from ocp.model.system import System
-from ocp.numerics import Array, quietly
-from ocp.scales import measure
-from ocp.solution import Solution
-from ocp.tabular.sheet import TIME_COLUMNS, read_sheet
+from ocp.numerics.arrays import Array, ignoring_float_errors
+from ocp.numerics.integration import Path, integrate, objective_of, rows_for
+from ocp.numerics.scaling import measure_scales
+from ocp.numerics.system import System
+from ocp.solver.checks.constraints import BROKEN, constraint_statuses
+from ocp.solver.checks.diagnosis import negative_states, why_incomplete
+from ocp.solver.solution import Solution
 
 _ROWS = 501
 
 
-@quietly
+@ignoring_float_errors
 def simulate(problem: Problem, policy: Solution | str | os.PathLike[str] | None = None) -> Solution:
     """Integrate with every control `off`, or under `policy`: a solution, or its CSV file.
 
@@ -57,7 +57,9 @@ def along(system: System, path: Path, warnings: list[str]) -> Solution:
         raise SolveError(
             f"{why_incomplete(system, path)}\n    correct the expression or its values"
         )
-    constraints = outcomes(system, path, measure(system, path.x, path.u, path.clock, None))
+    constraints = constraint_statuses(
+        system, path, measure_scales(system, path.x, path.u, path.clock, None)
+    )
     warnings = warnings + negative_states(system, path)
     warnings += [
         f"{o.constraint} is broken by {o.violation:.4g}."

@@ -5,22 +5,24 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from ocp.checks.constraints import Outcome
 from ocp.errors import suggest
-from ocp.integration import Path
 from ocp.model.problem import Problem
-from ocp.model.system import System
-from ocp.numerics import Array
-from ocp.policy import describe
+from ocp.numerics.arrays import Array
+from ocp.numerics.integration import Path
+from ocp.numerics.system import System
+from ocp.runtime.display import show
+from ocp.runtime.extras import require
+from ocp.solver.checks.constraints import ConstraintStatus
+from ocp.solver.policy_phases import describe
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ocp.direct.search import Found
+    from ocp.solver.direct.search import Found
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,7 +36,7 @@ class Solution:
     problem: Problem
     path: Path
     objective: float | None
-    constraints: list[Outcome]
+    constraints: list[ConstraintStatus]
     warnings: list[str]
     costate: Array | None = None  # of the objective as minimised; None for a simulation
     evidence: Mapping[str, Any] = field(default_factory=dict)
@@ -107,24 +109,18 @@ class Solution:
 
     def to_frame(self) -> Any:
         """The columns of ``solution.csv`` as a pandas data frame."""
-        from ocp.extras import require
-
         return require("pandas").DataFrame(self.columns)
 
     def plot(self) -> Figure:
         """Draw the states and the controls in a pyplot figure, and return it."""
-        from ocp.output.trajectories import overview
-
-        return overview(self)
+        return cast("Figure", show("solution_figure", self))
 
     def __getstate__(self) -> dict[str, Any]:
         """The mesh stays behind, since it holds the compiled model."""
         return {**vars(self), "found": None}
 
     def _repr_html_(self) -> str:
-        from ocp.output.notebook import solution_html
-
-        return solution_html(self)
+        return str(show("solution_html", self))
 
     def __repr__(self) -> str:
         return f"<Solution of {self.problem.name!r}: objective {self.objective}>"

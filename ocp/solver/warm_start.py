@@ -1,4 +1,4 @@
-"""One problem solved again and again with other values."""
+"""Warm starts: one problem solved for many values of its inputs."""
 
 from __future__ import annotations
 
@@ -7,10 +7,10 @@ from collections.abc import Mapping
 
 from ocp.errors import SolveError
 from ocp.model.problem import Problem
-from ocp.model.system import System
-from ocp.optimization import Options, solve
-from ocp.simulation import simulate
-from ocp.solution import Solution
+from ocp.numerics.system import System
+from ocp.solver.optimization import Options, solve
+from ocp.solver.simulation import simulate
+from ocp.solver.solution import Solution
 
 
 @functools.lru_cache(maxsize=1)

@@ -6,7 +6,7 @@ from pytest import approx
 from scipy import stats
 
 import ocp
-from ocp.epidemic.prcc import partial_rank_correlations
+from ocp.analysis.sensitivity.prcc import partial_rank_correlations
 
 DECAY = {
     "time": {"end": 2},

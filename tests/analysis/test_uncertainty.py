@@ -1,19 +1,13 @@
-import socket
-import subprocess
-import sys
-import threading
-import time
 from pathlib import Path
 
 import numpy as np
 import pytest
-from models import REGULATOR, ROOT, bundled, paper, variant
+from models import REGULATOR, ROOT, bundled, variant
 from pytest import approx
 from scipy import stats
 
 import ocp
-from ocp.uncertain import trials
-from ocp.uncertain.draws import Draws
+from ocp.analysis.uncertainty.input_samples import InputSampler
 
 # Treating costs 1 and averts a, which is normal with mean 2 and sd 1.
 TREAT = {
@@ -60,7 +54,7 @@ def test_means_curves_and_the_value_of_information_match_the_closed_form():
     ],
 )
 def test_each_distribution_has_one_sample_in_each_stratum(given, truth):
-    values = Draws(variant(TREAT, uncertainty={"a": given})).sample(50, 0)[:, 0]
+    values = InputSampler(variant(TREAT, uncertainty={"a": given})).sample(50, 0)[:, 0]
     assert sorted((50 * truth.cdf(values)).astype(int)) == list(range(50))
 
 
@@ -126,80 +120,3 @@ def test_a_fit_hands_its_samples_on(cli):
     beta = ocp.sensitivity(ocp.load(fitted["file"]), samples=30)
     column = beta.inputs[:, list(beta.prcc).index("beta")]
     assert np.percentile(column, [2.5, 97.5]) == approx(fitted["intervals"]["beta"], rel=0.01)
-
-
-def flu(problem=None, **options):
-    return ocp.uncertainty(
-        problem or paper("flu"), **{"samples": 120, "seed": 3, **options}
-    ).to_dict()
-
-
-def test_workers_give_identical_results_and_listen_on_loopback():
-    import psutil
-
-    alone = flu(samples=12, reoptimize=True)
-    for count in (1, 2):
-        with ocp.parallel(count):
-            assert flu(samples=12, reoptimize=True) == alone
-            family = [psutil.Process(), *psutil.Process().children(recursive=True)]
-            listening = {
-                c.laddr.ip for p in family for c in p.net_connections() if c.status == "LISTEN"
-            }
-            assert listening == {"127.0.0.1"}
-
-
-def test_a_run_resumes_but_not_from_a_changed_problem(tmp_path, monkeypatch):
-    whole, calls, real = flu(samples=600), [], trials.Inputs
-
-    def counted(*args):
-        calls.append(None)
-        if len(calls) == 3:
-            raise KeyboardInterrupt
-        return real(*args)
-
-    monkeypatch.setattr(trials, "Inputs", counted)
-    for problem, left in ((paper("flu"), 1), (paper("flu").with_values({"reported": 0.3}), 3)):
-        calls.clear()
-        with pytest.raises(KeyboardInterrupt), ocp.parallel(resume=tmp_path):
-            flu(samples=600)
-        with ocp.parallel(resume=tmp_path):
-            assert flu(problem, samples=600) == whole
-        assert len(calls) == 3 + left and not list(tmp_path.iterdir())
-
-
-def test_a_lost_worker_loses_no_sample(tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    address, local = (
-        f"tcp://127.0.0.1:{port}",
-        ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
-    )
-
-    def start(*words):
-        return subprocess.Popen(
-            [sys.executable, "-m", "dask", *words, *local], cwd=tmp_path, stderr=subprocess.DEVNULL
-        )
-
-    processes = [start("scheduler", "--port", str(port))]
-    processes += [start("worker", address, "--nthreads", "1", "--no-nanny") for _ in range(2)]
-
-    def kill_one():
-        while not list(tmp_path.glob(".unfinished/*.npz")) and processes[0].poll() is None:
-            time.sleep(0.01)
-        processes[1].kill()
-
-    try:
-        from distributed import Client
-
-        with Client(address, timeout=60) as client:
-            client.wait_for_workers(2, timeout=60)
-        threading.Thread(target=kill_one, daemon=True).start()
-        with ocp.parallel(scheduler=address, resume=tmp_path):
-            spread = flu(samples=3000)
-        assert processes[1].poll() is not None
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
-    assert spread == flu(samples=3000) and spread["failed"] == 0

@@ -106,7 +106,7 @@ def test_help_loads_no_numerical_library():
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
 def test_ctrl_c_leaves_no_file(tmp_path):
     script = (
-        "import signal, sys, ocp.optimization; from ocp.cli.main import main\n"
+        "import signal, sys, ocp.solver.optimization; from ocp.cli.main import main\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
         "signal.signal(signal.SIGALRM, signal.default_int_handler); signal.alarm(1)\n"
         "sys.exit(main(sys.argv[1:]))"
@@ -134,4 +134,13 @@ def test_a_control_held_outside_its_bounds_gets_a_warning(cli):
     assert (
         "u1 is held at 2, outside its bounds"
         in cli("simulate", SENEGAL, "--set", "u1=2", "--no-plots").err
+    )
+
+
+def test_new_writes_what_a_problem_needs_and_overwrites_nothing(cli):
+    assert cli("new", "a/v.toml", "--from", "vaccine_priority", "--json").data["file"] == "a/v.toml"
+    assert ocp.load("a/v.toml").parameters == ocp.load(bundled("vaccine_priority")).parameters
+    assert (
+        "exists" in cli("new", "a/v.toml").err
+        and "did you mean 'ghana'" in cli("new", "g.toml", "--from", "Gana").err
     )

@@ -14,13 +14,13 @@ import pytest
 import tomlkit
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from models import CASES, REGULATOR, ROOT, bundled, variant
+from models import CASES, REGULATOR, ROOT
 from pytest import approx
 
 import ocp
-from ocp.files import write_files
-from ocp.model.reader import KEYS
-from ocp.tabular.sheet import read_sheet
+from ocp.files.sheet import read_sheet
+from ocp.files.writing import write_files
+from ocp.model.reading.reader import KEYS
 
 CLEAN = """\
 name = "Bénin"
@@ -267,30 +267,3 @@ def test_the_schema_takes_every_problem_and_no_misspelling(cli):
         jsonschema.validate(tomllib.loads(file.read_text("utf-8")), schema)
     with pytest.raises(jsonschema.ValidationError):
         jsonschema.validate({**REGULATOR, "controls": {"u": {"mx": 1}}}, schema)
-
-
-def test_released_files_still_open():
-    problem = ocp.load(CASES / "released/format_1.toml")
-    stored = json.loads((CASES / "released/format_1_summary.json").read_text())
-    replayed = ocp.simulate(problem, CASES / "released/format_1_solution.csv")
-    assert replayed.objective == approx(stored["objective"], rel=1e-4)
-    now = ocp.optimize(problem, starts=1).to_dict()
-    assert set(stored) - {"strategies"} <= set(now) and now["objective"] == approx(
-        stored["objective"], rel=1e-5
-    )
-
-
-def test_new_writes_what_a_problem_needs_and_overwrites_nothing(cli):
-    assert cli("new", "a/v.toml", "--from", "vaccine_priority", "--json").data["file"] == "a/v.toml"
-    assert ocp.load("a/v.toml").parameters == ocp.load(bundled("vaccine_priority")).parameters
-    assert (
-        "exists" in cli("new", "a/v.toml").err
-        and "did you mean 'ghana'" in cli("new", "g.toml", "--from", "Gana").err
-    )
-
-
-def test_notebook_displays_keep_names_as_text():
-    problem = ocp.Problem.from_dict({**REGULATOR, "name": "<script>"})
-    for shown in (problem._repr_html_(), ocp.optimize(problem)._repr_html_()):
-        assert "&lt;script&gt;" in shown and "<script>" not in shown
-    assert "<img" in ocp.simulate(variant(REGULATOR))._repr_html_()

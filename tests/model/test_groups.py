@@ -3,11 +3,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from models import REGULATOR, SIR, case, expected, merged, paper, variant
+from models import REGULATOR, SIR, merged, paper, variant
 from pytest import approx
 
 import ocp
-from ocp.model.diagram import arrows_of
+from ocp.model.compartments import arrows_of
 
 GROUPED = {
     "time": {"end": 40},
@@ -28,13 +28,6 @@ TWIN = {
     "dynamics": {"S1": "-a - v1*S1", "S2": "-b - v2*S2", "I1": "a - 0.2*I1", "I2": "b - 0.1*I2"},
     "objective": {"running": "I1 + 5*I2 + 20*(v1^2 + v2^2)"},
 }
-
-
-@pytest.mark.parametrize("name", ["age3", "age16"])
-def test_scale(name):
-    assert ocp.optimize(ocp.load(case(name))).objective == approx(
-        expected("scale")[name]["objective"], rel=1e-5
-    )
 
 
 def test_a_grouped_model_equals_its_twin():

@@ -7,7 +7,7 @@ from models import REGULATOR, variant
 from pytest import approx
 
 import ocp
-from ocp.model.notation import as_text
+from ocp.model.language.notation import as_text
 
 FLU = """\
 [time]

@@ -7,11 +7,11 @@ from models import ECONOMICS, sir
 from pytest import approx
 
 import ocp
-from ocp import lanes
-from ocp.integration import Course
-from ocp.model.system import System
-from ocp.numerics import at_points
-from ocp.uncertain import trials
+from ocp.analysis.uncertainty import monte_carlo
+from ocp.numerics import batched
+from ocp.numerics.evaluation import at_points
+from ocp.numerics.integration import PolicyIntegrator
+from ocp.numerics.system import System
 
 
 def test_every_operation_agrees_with_casadi():
@@ -25,16 +25,16 @@ def test_every_operation_agrees_with_casadi():
     points = np.random.default_rng(0).integers(-4, 5, (100, 2)) / 2
     found = np.empty((len(terms), len(points)))
     with np.errstate(all="ignore"):
-        lanes.Lanes(function)(found, points.T, np.array([0.5]))
+        batched.BatchedFunction(function)(found, points.T, np.array([0.5]))
     np.testing.assert_allclose(found.T, at_points(function, points, np.array([0.5]))[0], 1e-12)
 
 
 def test_a_sample_that_needs_shorter_steps_is_left_out():
     system, t = System(sir()), np.linspace(0, 120, 7)
-    course = Course(system, t, np.outer(t / 120, [0.5, 0.01]), system.x0, 1e-6)
+    course = PolicyIntegrator(system, t, np.outer(t / 120, [0.5, 0.01]), system.x0, 1e-6)
     course(system.p, system.x0, finer=10)
     p = [System(sir(parameters={"beta": beta})).p for beta in (0.38, 0.41, 4)]
-    *near, far = course.many(np.array(p), np.tile(system.x0, (3, 1)))
+    *near, far = course.batched(np.array(p), np.tile(system.x0, (3, 1)))
     assert far is None
     for path, values in zip(near, p, strict=False):
         alone = course(values, system.x0)
@@ -42,7 +42,7 @@ def test_a_sample_that_needs_shorter_steps_is_left_out():
 
 
 @pytest.mark.parametrize("plain", ["few samples", "an unknown operation"])
-def test_the_analysis_is_the_same_without_lanes(plain, monkeypatch):
+def test_the_analysis_is_the_same_without_batches(plain, monkeypatch):
     def analysis():
         spread = {"beta": {"uniform": [0.2, 1.2]}, "I": {"uniform": [10, 900]}}
         problem = sir(economics=ECONOMICS, uncertainty=spread)
@@ -50,9 +50,9 @@ def test_the_analysis_is_the_same_without_lanes(plain, monkeypatch):
 
     fast = analysis()
     if plain == "few samples":
-        monkeypatch.setattr(trials, "_FEW", 60)
+        monkeypatch.setattr(monte_carlo, "_FEW", 60)
     else:
-        monkeypatch.delitem(lanes._OPERATIONS, ca.OP_MUL)
+        monkeypatch.delitem(batched._OPERATIONS, ca.OP_MUL)
     for one, other in zip(fast, analysis(), strict=True):
         for key in ("objective", "cost", "effect"):
             assert one[key] == approx(other[key], rel=1e-9)

@@ -8,8 +8,8 @@ import pytest
 SCRIPT = """
 import os, sys
 from matplotlib.figure import Figure
-from ocp.output.canvas import render
-from ocp.output.sharing import render_shared
+from ocp.output.figures.style import render
+from ocp.output.figures.parallel import render_in_parallel
 
 parent, fault, drawn_here = os.getpid(), sys.argv[1], []
 
@@ -29,7 +29,7 @@ def no_fork():
 if fault == "no fork":
     os.fork = no_fork
 drawings = {f"power{power}": lambda power=power: draw(power) for power in range(4)}
-shared = render_shared(drawings, "png")
+shared = render_in_parallel(drawings, "png")
 print(len(drawn_here), shared == render(drawings, "png"))
 """
 

@@ -7,7 +7,7 @@ from pytest import approx
 from scipy.integrate import solve_ivp
 
 import ocp
-from ocp.direct import levels
+from ocp.solver.direct.integer import levels
 
 CHEAP = {"running": "0.01*I + 1e5*u^2 + 5e9*v^2"}
 NO_VACCINE = {"max": 0}

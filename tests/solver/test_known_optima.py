@@ -1,11 +1,15 @@
 import numpy as np
 import pytest
-from models import case, expected
+from models import CASES, case, expected
 from pytest import approx
 
 import ocp
 
-KNOWN = expected("known_optima") | expected("troubles")
+KNOWN = {
+    name: answer
+    for file in sorted(CASES.glob("*/expected.json"))
+    for name, answer in expected(file.parent.name).items()
+}
 SWEPT = (
     *("textbook_quadratic", "textbook_bounded", "tb_two_strain", "reserved_names"),
     *("sis_shifted_start", "textbook_isoperimetric", "textbook_bang_bang", "textbook_singular"),
@@ -17,9 +21,15 @@ def solved(name, method="direct"):
     return ocp.optimize(ocp.load(case(name)), method)
 
 
-@pytest.mark.parametrize("name", [name for name in KNOWN if "objective" in KNOWN[name]])
-def test_direct(name):
-    assert solved(name).objective == approx(KNOWN[name]["objective"], rel=KNOWN[name]["rtol"])
+@pytest.mark.parametrize("name", KNOWN)
+def test_known_answer(name):
+    """To add one, put its file in a folder of tests/problems, and its answer in expected.json."""
+    if "objective" in (known := KNOWN[name]):
+        assert solved(name).objective == approx(known["objective"], rel=known["rtol"])
+    else:
+        with pytest.raises(ocp.SolveError) as caught:
+            solved(name)
+        assert caught.value.status == known["status"]
 
 
 @pytest.mark.parametrize("name", SWEPT)

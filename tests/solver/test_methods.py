@@ -6,13 +6,13 @@ from models import REGULATOR, SIR, paper, sir, variant
 from pytest import approx
 
 import ocp
-from ocp.checks.replay import CheckFailed, check
-from ocp.direct.mesh import Mesh
-from ocp.direct.refinement import Collocation
-from ocp.direct.search import Search
-from ocp.indirect.iteration import Iteration
-from ocp.indirect.passes import Grid
-from ocp.model.system import System
+from ocp.numerics.system import System
+from ocp.solver.checks.verification import CheckFailed, check
+from ocp.solver.direct.refinement.collocation import Collocation
+from ocp.solver.direct.search import Search
+from ocp.solver.direct.transcription.mesh import Mesh
+from ocp.solver.indirect.iteration import Iteration
+from ocp.solver.indirect.passes import Grid
 
 EXACT = np.tanh(3)
 

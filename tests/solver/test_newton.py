@@ -9,12 +9,12 @@ from pytest import approx
 from scipy.optimize import lsq_linear
 
 import ocp
-from ocp.direct import refinement
-from ocp.direct.mesh import Mesh
-from ocp.direct.refinement import Collocation
-from ocp.direct.riccati import Stages
-from ocp.direct.search import Search
-from ocp.model.system import System
+from ocp.numerics.system import System
+from ocp.solver.direct.nlp.riccati import Stages
+from ocp.solver.direct.refinement import collocation as refinement
+from ocp.solver.direct.refinement.collocation import Collocation
+from ocp.solver.direct.search import Search
+from ocp.solver.direct.transcription.mesh import Mesh
 
 
 def plain_search(problem):

@@ -7,9 +7,9 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
-from ocp.economics.icer import Ranking, Row, rank
+from ocp.analysis.economics.ranking import Ranking, Row, rank
 from ocp.errors import InputError
-from ocp.tabular.sheet import read_sheet
+from ocp.files.sheet import read_sheet
 
 
 def icer(

@@ -8,6 +8,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from ocp.errors import InputError, suggest
+from ocp.runtime.display import show
 
 RULES = ("standard", "pairwise")
 
@@ -26,7 +27,7 @@ class Row:
 
 
 @dataclass(frozen=True)
-class Duel:
+class PairwiseStep:
     """One step of the pairwise rule. The second ratio is None when the effects are equal."""
 
     first: str
@@ -45,7 +46,7 @@ class Ranking:
     wtp: float | None
     best: str | None  # at the willingness to pay
     set_aside: list[str]
-    duels: list[Duel]
+    steps: list[PairwiseStep]
     winner: str | None
 
     def to_dict(self) -> dict[str, Any]:
@@ -55,16 +56,14 @@ class Ranking:
         if self.rule == "pairwise":
             summary |= {
                 "set_aside": self.set_aside,
-                "steps": [asdict(duel) for duel in self.duels],
-                "eliminated": [duel.eliminated for duel in self.duels],
+                "steps": [asdict(step) for step in self.steps],
+                "eliminated": [step.eliminated for step in self.steps],
                 "winner": self.winner,
             }
         return summary
 
     def __str__(self) -> str:
-        from ocp.output.costs import cost_text
-
-        return cost_text(self.to_dict())
+        return str(show("cost_text", self.to_dict()))
 
 
 Point = tuple[float, float]  # cost and effect
@@ -89,17 +88,17 @@ def _classify(points: Iterable[Point]) -> dict[Point, tuple[str, float | None]]:
     return verdicts
 
 
-def _pairwise(points: dict[str, Point]) -> tuple[list[Duel], str | None]:
+def _pairwise(points: dict[str, Point]) -> tuple[list[PairwiseStep], str | None]:
     """By rising effect: the first against nothing, the second against it; the higher ratio goes."""
     names = sorted(points, key=lambda name: points[name][::-1])
-    duels, holder = [], names[0] if names else ""
+    steps, holder = [], names[0] if names else ""
     for rival in names[1:]:
         mine, theirs = points[holder], points[rival]
         alone, extra = _ratio((0, 0), mine), _ratio(mine, theirs) if theirs[1] > mine[1] else None
         loses = extra is not None and extra < alone
-        duels.append(Duel(holder, alone, rival, extra, holder if loses else rival))
+        steps.append(PairwiseStep(holder, alone, rival, extra, holder if loses else rival))
         holder = rival if loses else holder
-    return duels, holder or None
+    return steps, holder or None
 
 
 def check_choices(wtp: float | None, rule: str) -> None:

@@ -11,16 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from ocp import deadline
-from ocp.economics.icer import Ranking, Row, check_choices, rank
+from ocp.analysis.economics.ranking import Ranking, Row, check_choices, rank
 from ocp.errors import SolveError
 from ocp.model.problem import Problem
-from ocp.model.system import System
-from ocp.numerics import Array
-from ocp.optimization import Options, solve
-from ocp.simulation import simulate
-from ocp.solution import Solution
-from ocp.workers import spread
+from ocp.numerics.arrays import Array
+from ocp.numerics.system import System
+from ocp.runtime import deadline
+from ocp.runtime.display import show
+from ocp.runtime.workers import parallel_map
+from ocp.solver.optimization import Options, solve
+from ocp.solver.simulation import simulate
+from ocp.solver.solution import Solution
 
 MAX_COMBINED = 6
 NONE = "none"
@@ -50,9 +51,7 @@ class Comparison:
         return {**summary, "warnings": [*self.warnings]}
 
     def __repr__(self) -> str:
-        from ocp.output.costs import cost_text
-
-        return cost_text(self.to_dict())
+        return str(show("cost_text", self.to_dict()))
 
 
 def strategies_of(problem: Problem) -> dict[str, tuple[str, ...]]:
@@ -110,7 +109,7 @@ def solve_strategies(
     if full and problem.interventions:
         results[frozenset(problem.interventions)] = full
     todo = [controls for controls in dict.fromkeys(strategies.values()) if controls not in results]
-    solved = spread(partial(solve_strategy, options), problem, todo, "strategies")
+    solved = parallel_map(partial(solve_strategy, options), problem, todo, "strategies")
     results.update(zip(todo, solved, strict=True))
 
     def value(result: Result) -> float:
@@ -135,7 +134,7 @@ def _broken(solution: Solution) -> list[str]:
     return broken if solution.costate is None else []
 
 
-def tied(values: Array, tol: float) -> Array:
+def merge_ties(values: Array, tol: float) -> Array:
     """Along the last axis, values that the solver cannot tell apart become the first of them."""
     values = values.copy()
     floor, share = tol / 100 * np.abs(values).max(axis=-1), min(30 * tol, 1e-3)
@@ -162,7 +161,7 @@ def compare(
         solutions = {NONE: simulate(problem.using(()), longest), **solutions}
     if broken := _broken(solutions[NONE]):
         failures[NONE] = SolveError(f"it breaks {' and '.join(broken)}", "infeasible")
-    totals = tied(np.transpose([(s.cost, s.burden) for s in solutions.values()]), options.tol)
+    totals = merge_ties(np.transpose([(s.cost, s.burden) for s in solutions.values()]), options.tol)
     costs, burdens = (dict(zip(solutions, row, strict=True)) for row in totals.tolist())
     rows, warnings = [], []
     if len({f"{solution.t[-1]:.4g}" for solution in solutions.values()}) > 1:

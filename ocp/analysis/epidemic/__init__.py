@@ -1,1 +1,1 @@
-"""R0, equilibria, sensitivity, scans and fitting."""
+"""R0 and equilibria."""

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocp.epidemic.structure import Infection
-from ocp.numerics import Array, Mask, at_points, solve_each
+from ocp.analysis.epidemic.infection import InfectionModel
+from ocp.numerics.arrays import Array, Mask, solve_each
+from ocp.numerics.evaluation import at_points
 
 
 def at_rest(f: Array, slopes: Array, x: Array, tol: float) -> Mask:
@@ -14,7 +15,7 @@ def at_rest(f: Array, slopes: Array, x: Array, tol: float) -> Mask:
 
 
 def settle(
-    infection: Infection,
+    infection: InfectionModel,
     x0: Array,
     u: Array,
     clock: Array,
@@ -69,7 +70,7 @@ def settle(
     return x, moved
 
 
-def disease_free(infection: Infection, x0: Array, u: Array, clock: Array, p: Array) -> Array:
+def disease_free(infection: InfectionModel, x0: Array, u: Array, clock: Array, p: Array) -> Array:
     """The file's state if it gives one, or else the settled one."""
     if infection.given is not None:
         return at_points(infection.given, u, p)[0]

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ocp.epidemic.disease_free import at_rest, settle
-from ocp.epidemic.reproduction import start_clock
-from ocp.epidemic.structure import Infection
-from ocp.integration import integrate
+from ocp.analysis.epidemic.disease_free import at_rest, settle
+from ocp.analysis.epidemic.infection import InfectionModel
+from ocp.analysis.epidemic.reproduction_number import start_clock
 from ocp.model.problem import Problem
-from ocp.model.system import System
-from ocp.numerics import Array, Mask, at_points, quietly, solve_each
+from ocp.numerics.arrays import Array, Mask, ignoring_float_errors, solve_each
+from ocp.numerics.evaluation import at_points
+from ocp.numerics.integration import integrate
+from ocp.numerics.system import System
 
 _MAX_LISTED = 12
 
@@ -44,11 +45,11 @@ class Equilibria:
         return asdict(self)
 
 
-class _Core:
+class _ReducedSystem:
     """The system without its sinks, within the totals that it conserves."""
 
     def __init__(self, problem: Problem) -> None:
-        self.infection = infection = problem.model.derived(Infection)
+        self.infection = infection = problem.model.derived(InfectionModel)
         self.system, self.clock = System(problem), start_clock(problem)
         self.x0, self.kept = (
             self.system.x0[: len(infection.names)],
@@ -161,14 +162,14 @@ class _Core:
         )
 
 
-@quietly
+@ignoring_float_errors
 def equilibria(problem: Problem) -> Equilibria:
     """The disease-free equilibrium, and the endemic ones that Newton's method finds.
 
     Controls are off or held. Totals that the model conserves keep their initial value, and their
     zero eigenvalues are left out.
     """
-    core = _Core(problem)
+    core = _ReducedSystem(problem)
     warnings = ["the model changes with time: it is frozen at the start."] * core.infection.timed
     healthy = core.disease_free(warnings)
     if not len(healthy):

@@ -8,12 +8,13 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ocp.model.equations import Equations
 from ocp.model.structure import Model
-from ocp.numerics import Mask, column, compiled
+from ocp.numerics.arrays import Mask
+from ocp.numerics.equations import Equations
+from ocp.numerics.evaluation import column, sx_function
 
 
-class Infection:
+class InfectionModel:
     """Get it with `model.derived(Infection)`. The states of integral constraints are left out."""
 
     def __init__(self, model: Model) -> None:
@@ -32,7 +33,7 @@ class Infection:
         self.infected = np.array([self.names.index(name) for name in epidemic.infected])
         self.healthy = np.setdiff1d(np.arange(len(self.names)), self.infected)
         self._slopes = ca.jacobian(self.f, self.x)
-        self.rates = compiled("rates", self.inputs, [self.f, self._slopes.T])
+        self.rates = sx_function("rates", self.inputs, [self.f, self._slopes.T])
         self.timed = bool(ca.depends_on(self.f, e.clock))
         # A sink only accumulates: no rate depends on it, but for those of other sinks.
         uses = np.array(ca.DM(self._slopes.sparsity(), 1).full(), bool)
@@ -55,7 +56,7 @@ class Infection:
     def healthy_rates(self) -> ca.Function:
         """The infection-free system and its Jacobian, row by row."""
         f, slopes = self._healthy
-        return compiled("healthy", self.inputs, [f, ca.vec(slopes.T)])
+        return sx_function("healthy", self.inputs, [f, ca.vec(slopes.T)])
 
     @cached_property
     def linear(self) -> bool:
@@ -65,7 +66,7 @@ class Infection:
     def healthy_slopes(self) -> ca.Function:
         """The infection-free system's Jacobian in (p, u)."""
         slopes = ca.jacobian(self._healthy[0], ca.vertcat(self._e.p, self._e.u))
-        return compiled("healthy_slopes", self.inputs, [ca.vec(slopes.T)])
+        return sx_function("healthy_slopes", self.inputs, [ca.vec(slopes.T)])
 
     @cached_property
     def given(self) -> ca.Function | None:
@@ -73,7 +74,7 @@ class Infection:
         state, e = self._epidemic.disease_free, self._e
         if state is None:
             return None
-        return compiled(
+        return sx_function(
             "given", [e.u, e.p], [column([e.lower(state.get(name)) for name in self.names])]
         )
 
@@ -82,7 +83,7 @@ class Infection:
         e = self._e
         assert self.given is not None
         slopes = ca.jacobian(self.given(e.u, e.p), ca.vertcat(e.p, e.u))
-        return compiled("given_slopes", [e.u, e.p], [ca.vec(slopes.T)])
+        return sx_function("given_slopes", [e.u, e.p], [ca.vec(slopes.T)])
 
     @cached_property
     def _split(self) -> tuple[Any, Any, Any]:
@@ -101,12 +102,12 @@ class Infection:
     def matrices(self) -> ca.Function:
         """New infections; then F and V, row by row."""
         new, gains, losses = self._split
-        return compiled("matrices", self.inputs, [new, ca.vec(gains.T), ca.vec(losses.T)])
+        return sx_function("matrices", self.inputs, [new, ca.vec(gains.T), ca.vec(losses.T)])
 
     @cached_property
     def causes(self) -> ca.Function:
         """The gradient of all new infections together, in every state."""
-        return compiled("causes", self.inputs, [ca.gradient(ca.sum1(self._split[0]), self.x)])
+        return sx_function("causes", self.inputs, [ca.gradient(ca.sum1(self._split[0]), self.x)])
 
     @cached_property
     def gradient(self) -> ca.Function:
@@ -120,4 +121,4 @@ class Infection:
         slope = ca.gradient(
             ca.dot(w, (gains - r * losses) @ z), ca.vertcat(self.x, self._e.p, self._e.u)
         )
-        return compiled("gradient", [*self.inputs, w, z, r], [slope])
+        return sx_function("gradient", [*self.inputs, w, z, r], [slope])

@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from ocp.epidemic.disease_free import at_rest, disease_free, settle
-from ocp.epidemic.structure import Infection
+from ocp.analysis.epidemic.disease_free import at_rest, disease_free, settle
+from ocp.analysis.epidemic.infection import InfectionModel
 from ocp.errors import SolveError
-from ocp.model.inputs import Inputs
 from ocp.model.problem import Problem
-from ocp.model.system import System
-from ocp.numerics import Array, at_points, quietly, solve_each
-from ocp.solution import Solution
+from ocp.numerics.arrays import Array, ignoring_float_errors, solve_each
+from ocp.numerics.evaluation import at_points
+from ocp.numerics.inputs import Inputs
+from ocp.numerics.system import System
+from ocp.solver.solution import Solution
 
 
 @dataclass(frozen=True)
@@ -40,14 +41,14 @@ def start_clock(problem: Problem) -> Array:
 
 
 def _matrices(
-    infection: Infection, x: Array, u: Array, clock: Array, p: Array
+    infection: InfectionModel, x: Array, u: Array, clock: Array, p: Array
 ) -> tuple[Array, Array]:
     n = len(infection.infected)
     _, gains, losses = at_points(infection.matrices, np.where(infection.sinks, 0, x), u, clock, p)
     return gains.reshape(-1, n, n), losses.reshape(-1, n, n)
 
 
-def _radius(gains: Array, losses: Array) -> Array:
+def _spectral_radius(gains: Array, losses: Array) -> Array:
     """The leading eigenvalue of each F V^-1. Only the states that infection enters count."""
     entered = np.flatnonzero(np.nan_to_num(gains).any(axis=(0, 2)))
     if not len(entered):
@@ -64,26 +65,28 @@ def _radius(gains: Array, losses: Array) -> Array:
 def r0_function(problem: Problem, names: Sequence[str]) -> Callable[[Array], Array]:
     """R0 for each row of values of `names`. It is NaN where it is not defined."""
     infection, inputs, clock = (
-        problem.model.derived(Infection),
+        problem.model.derived(InfectionModel),
         Inputs(problem, names),
         start_clock(problem),
     )
 
     def values(rows: Array) -> Array:
         p, x0, u = inputs(rows)
-        return _radius(*_matrices(infection, disease_free(infection, x0, u, clock, p), u, clock, p))
+        return _spectral_radius(
+            *_matrices(infection, disease_free(infection, x0, u, clock, p), u, clock, p)
+        )
 
     return values
 
 
-@quietly
+@ignoring_float_errors
 def effective(solution: Solution) -> Array:
     """The reproduction number at each time, were the state and the controls to stay as they are.
 
     F is taken without infection, and its rows are scaled to give the new infections of the moment.
     """
     infection, path, p = (
-        solution.problem.model.derived(Infection),
+        solution.problem.model.derived(InfectionModel),
         solution.path,
         System(solution.problem).p,
     )
@@ -93,7 +96,7 @@ def effective(solution: Solution) -> Array:
     gains, losses = _matrices(infection, cleared, path.u, path.clock, p)
     actual = at_points(infection.matrices, x, path.u, path.clock, p)[0]
     linear = (gains @ x[:, infection.infected, None])[..., 0]
-    return _radius(
+    return _spectral_radius(
         gains * np.where((linear > 0) & (actual >= 0), actual / linear, 1)[..., None], losses
     )
 
@@ -130,7 +133,7 @@ def _state(
 ) -> tuple[Array, Array, Array, Array, Array]:
     """The disease-free x, with u and p; and the derivatives of x and of (p, u) in `names`."""
     infection, clock, table = (
-        problem.model.derived(Infection),
+        problem.model.derived(InfectionModel),
         start_clock(problem),
         problem.model.root["epidemic"],
     )
@@ -170,7 +173,7 @@ def _state(
     return x, u, p, dx, dq
 
 
-@quietly
+@ignoring_float_errors
 def r0(problem: Problem, critical: str | None = None) -> Reproduction:
     """R0 = the spectral radius of F V^-1 at the disease-free state, with controls off or held.
 
@@ -180,13 +183,13 @@ def r0(problem: Problem, critical: str | None = None) -> Reproduction:
     """
     model, clock = problem.model, start_clock(problem)
     infection, names = (
-        model.derived(Infection),
+        model.derived(InfectionModel),
         [*model.scope.names("parameter"), *problem.controls, *problem.states],
     )
     warnings = ["the model changes with time: R0 is that of the start."] * infection.timed
     x, u, p, dx, dq = _state(problem, names, warnings)
     gains, losses = _matrices(infection, x, u, clock, p)
-    value = float(_radius(gains, losses)[0])
+    value = float(_spectral_radius(gains, losses)[0])
     if not np.isfinite(value):
         raise SolveError(
             f"{model.root['epidemic'].place}: R0 is not defined at the disease-free state\n"

@@ -12,19 +12,19 @@ from typing import Any
 import numpy as np
 from scipy.optimize import least_squares
 
-from ocp.epidemic.outputs import Outputs
+from ocp.analysis.fitting.intervals import WaldIntervals
+from ocp.analysis.fitting.losses import Loss
+from ocp.analysis.fitting.observations import Observations, read_observations
 from ocp.errors import InputError, SolveError
-from ocp.fitting.losses import Loss
-from ocp.fitting.observations import Observations, read_observations
-from ocp.fitting.precision import Precision
 from ocp.model.controls import bounds
-from ocp.model.inputs import moves_time
 from ocp.model.problem import Problem
 from ocp.model.structure import Calibration
-from ocp.numerics import Array, quietly
-from ocp.optimization import Options
-from ocp.sampling import check_count, latin_hypercube
-from ocp.workers import progress
+from ocp.numerics.arrays import Array, ignoring_float_errors
+from ocp.numerics.inputs import moves_time
+from ocp.numerics.observables import Observables
+from ocp.numerics.sampling import check_count, latin_hypercube
+from ocp.runtime.workers import progress
+from ocp.solver.optimization import Options
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class Fit:
     observations: Observations
     fitted: Array
     residuals: Array
-    precision: Precision
+    precision: WaldIntervals
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -80,7 +80,7 @@ class _Objective:
                 raise entry.error(
                     "this sets a time, which has no gradient", "try values of it with --set"
                 )
-        outputs = Outputs(
+        outputs = Observables(
             problem, list(spec.observe.values()), self.names, observations.t, gradients=True
         )
         self._outputs = functools.lru_cache(maxsize=1)(lambda theta: outputs(np.array(theta)))
@@ -164,18 +164,20 @@ def _quality(
     return quality
 
 
-def _doubts(names: list[str], precision: Precision, size: Array) -> Iterator[str]:
+def _identifiability_warnings(
+    names: list[str], precision: WaldIntervals, size: Array
+) -> Iterator[str]:
     width = np.ptp(precision.intervals(), axis=1)
     room = np.minimum(precision.estimates - precision.low, precision.high - precision.estimates)
     span = np.minimum(3 * np.abs(precision.estimates), 0.9 * (precision.high - precision.low))
-    at_bound = ~precision.lost & (room < 1e-6 * size)
+    at_bound = ~precision.unidentifiable & (room < 1e-6 * size)
     for which, text in (
         (
-            precision.lost,
+            precision.unidentifiable,
             "the data cannot identify {}: other values fit just as well. Fix one, or observe more.",
         ),
         (
-            ~precision.lost & ~at_bound & (width > span),
+            ~precision.unidentifiable & ~at_bound & (width > span),
             "the data can barely identify {}: see the width of the interval.",
         ),
         (at_bound, "the estimate of {} lies on a bound, where its interval is only a rough guide."),
@@ -186,7 +188,7 @@ def _doubts(names: list[str], precision: Precision, size: Array) -> Iterator[str
             )
 
 
-@quietly
+@ignoring_float_errors
 def fit(problem: Problem, data: str | os.PathLike[str], *, starts: int = 8, seed: int = 0) -> Fit:
     """Minimise the loss that the [fit] table names, with controls off or held.
 
@@ -234,7 +236,7 @@ def fit(problem: Problem, data: str | os.PathLike[str], *, starts: int = 8, seed
     variance = loss.variance(mean) * (
         1 if loss.counts else max(value / freedom, 1e-30 * float(mean @ mean), 1e-200)
     )
-    precision = Precision.of(
+    precision = WaldIntervals.of(
         theta,
         objective.low,
         objective.high,
@@ -246,7 +248,7 @@ def fit(problem: Problem, data: str | os.PathLike[str], *, starts: int = 8, seed
         mean,
         -loss.residuals(objective.data, mean)[0],
     )
-    warnings = [*seen.notes, *_doubts(names, precision, objective.size)]
+    warnings = [*seen.notes, *_identifiability_warnings(names, precision, objective.size)]
     if not converged:
         warnings.append("the optimiser stopped before it converged, so a better fit may exist.")
     if (

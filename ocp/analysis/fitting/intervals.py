@@ -1,4 +1,4 @@
-"""How well the data pins the estimates down."""
+"""Confidence intervals of the estimates, and which of them the data cannot identify."""
 
 from __future__ import annotations
 
@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from ocp.numerics import Array, Mask
-from ocp.sampling import latin_hypercube
+from ocp.numerics.arrays import Array, Mask
+from ocp.numerics.sampling import latin_hypercube
 
 
 @dataclass(frozen=True)
-class Precision:
+class WaldIntervals:
     """A normal approximation from the Fisher information, in the log of what is `logged`."""
 
     estimates: Array
@@ -20,13 +20,13 @@ class Precision:
     high: Array
     logged: Mask
     root: Array  # times its transpose, the covariance
-    lost: Mask  # the estimates that can move, alone or together, without changing the fit
+    unidentifiable: Mask  # the estimates that can move, alone or together, without changing the fit
     quantile: float
 
     @classmethod
     def of(
         cls, estimates: Array, low: Array, high: Array, design: Array, freedom: int | None
-    ) -> Precision:
+    ) -> WaldIntervals:
         """`design` is the outputs' Jacobian over their standard deviations."""
         norms = np.linalg.norm(design, axis=0)
         absent = (
@@ -37,12 +37,12 @@ class Precision:
         norms = np.where(absent, np.inf, norms)
         _, values, vectors = np.linalg.svd(design / norms, full_matrices=False)
         flat = values <= 1e-6 * values[0]
-        lost = absent | (np.abs(vectors[flat]) > 1e-3).any(axis=0)
+        unidentifiable = absent | (np.abs(vectors[flat]) > 1e-3).any(axis=0)
         root = (vectors[~flat] / values[~flat, None]).T / norms[:, None]
         logged = (low >= 0) & (np.linalg.norm(root, axis=1) < estimates)
         root[logged] /= estimates[logged, None]
         quantile = stdtrit(freedom, 0.975) if freedom else ndtri(0.975)
-        return cls(estimates, low, high, logged, root, lost, float(quantile))
+        return cls(estimates, low, high, logged, root, unidentifiable, float(quantile))
 
     def _moved(self, by: Array) -> Array:
         return np.where(
@@ -53,7 +53,7 @@ class Precision:
         """At 95%, within the bounds. Where the data says nothing, they are the bounds."""
         half = self.quantile * np.linalg.norm(self.root, axis=1)
         ends = np.clip(self._moved(np.array([-half, half])), self.low, self.high)
-        return np.where(self.lost, [self.low, self.high], ends).T
+        return np.where(self.unidentifiable, [self.low, self.high], ends).T
 
     def samples(self, count: int, seed: int) -> Array:
         normal = ndtri(latin_hypercube(count, self.root.shape[1], seed))

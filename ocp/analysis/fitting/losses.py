@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import gammaln, xlog1py, xlogy
 
-from ocp.numerics import Array
+from ocp.numerics.arrays import Array
 
 _LEAST_MEAN = 1e-9
 

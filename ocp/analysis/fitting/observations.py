@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ocp.model.expression import walk
+from ocp.files.sheet import TIME_COLUMNS, read_sheet
+from ocp.model.language.expression import walk
 from ocp.model.problem import Problem
 from ocp.model.structure import Calibration
-from ocp.numerics import Array
-from ocp.tabular.sheet import TIME_COLUMNS, read_sheet
+from ocp.numerics.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtr
 
-from ocp.epidemic.quantities import measure
+from ocp.analysis.sensitivity.quantities import evaluate_quantity
+from ocp.analysis.uncertainty.input_samples import InputSampler
 from ocp.errors import InputError, SolveError
 from ocp.model.problem import Problem
-from ocp.numerics import Array, quietly
-from ocp.sampling import check_count
-from ocp.uncertain.draws import Draws
+from ocp.numerics.arrays import Array, ignoring_float_errors
+from ocp.numerics.sampling import check_count
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +74,7 @@ def _default_ranges(problem: Problem, spread: float) -> dict[str, tuple[float, f
     return {name: (low, high) for name, (low, high) in ranges.items() if low < high}
 
 
-@quietly
+@ignoring_float_errors
 def sensitivity(
     problem: Problem,
     of: str = "r0",
@@ -100,11 +100,14 @@ def sensitivity(
             )
     given = dict(ranges or {})
     problem = problem.with_values({name: low for name, (low, high) in given.items() if low == high})
-    known = {*Draws(problem).names, *(member for name in given for member in problem.members(name))}
+    known = {
+        *InputSampler(problem).names,
+        *(member for name in given for member in problem.members(name)),
+    }
     chosen = {
         name: ends for name, ends in _default_ranges(problem, spread).items() if name not in known
     }
-    draws = Draws(
+    draws = InputSampler(
         problem, ranges=chosen | {name: ends for name, ends in given.items() if ends[0] < ends[1]}
     )
     order = {name: i for i, name in enumerate(problem.model.scope.kinds)}
@@ -118,7 +121,7 @@ def sensitivity(
     )
     check_count(count, len(names), len(names) + 3, seed)
     inputs = draws.sample(count, seed)[:, [draws.names.index(name) for name in names]]
-    measured = measure(problem, of, names, inputs)
+    measured = evaluate_quantity(problem, of, names, inputs)
     good = np.isfinite(measured.values[:, -1])
     if good.sum() < len(names) + 3:
         raise SolveError(f"too few samples are left: {measured.warnings[0]}\n    narrow the ranges")

@@ -8,24 +8,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocp.epidemic.outputs import Outputs
-from ocp.epidemic.reproduction import r0_function
+from ocp.analysis.epidemic.reproduction_number import r0_function
 from ocp.errors import InputError, SolveError
-from ocp.model.entry import Entry, Source
-from ocp.model.inputs import moves_time
+from ocp.model.language.entry import Entry, Source
+from ocp.model.language.scope import ANY, Formula
 from ocp.model.problem import Problem
-from ocp.model.scope import ANY, Formula
-from ocp.numerics import Array, quietly
-from ocp.optimization import Options
-from ocp.resolving import solve_with
-from ocp.workers import Arrays, spread_saving
+from ocp.numerics.arrays import Array, ignoring_float_errors
+from ocp.numerics.inputs import moves_time
+from ocp.numerics.observables import Observables
+from ocp.runtime.workers import Arrays, resumable_map
+from ocp.solver.optimization import Options
+from ocp.solver.warm_start import solve_with
 
 _TIMES = 201
 _KEPT_VALUES = 20_000_000
 
 
 @dataclass(frozen=True)
-class Measured:
+class QuantityValues:
     """`values` has a row for each sample, and a column for each time. A failure is NaN."""
 
     values: Array
@@ -49,20 +49,22 @@ def _one(problem: Problem, of: str, names: Sequence[str], row: Array) -> Array:
         changed = problem.with_values(values)
     except (InputError, SolveError):
         return np.full(1 if of == "objective" else _TIMES, np.nan)
-    return Outputs(changed, [_formula(problem, of)], names, _times(changed))(row)[:, 0, 0]
+    return Observables(changed, [_formula(problem, of)], names, _times(changed))(row)[:, 0, 0]
 
 
-@quietly
+@ignoring_float_errors
 def _chunk(of: str, names: Sequence[str], problem: Problem, rows: Array) -> Arrays:
     if of == "r0":
         return {"values": r0_function(problem, names)(rows)[:, None]}
     if of == "objective" or moves_time(problem, names, rows):
         return {"values": np.array([_one(problem, of, names, row) for row in rows])}
-    outputs = Outputs(problem, [_formula(problem, of)], names, _times(problem))
+    outputs = Observables(problem, [_formula(problem, of)], names, _times(problem))
     return {"values": np.array([outputs(row)[:, 0, 0] for row in rows])}
 
 
-def measure(problem: Problem, of: str, names: Sequence[str], rows: Array) -> Measured:
+def evaluate_quantity(
+    problem: Problem, of: str, names: Sequence[str], rows: Array
+) -> QuantityValues:
     """``objective`` is solved for at each row, unless no control is free."""
     timed = of not in ("r0", "objective")
     if timed:
@@ -72,7 +74,7 @@ def measure(problem: Problem, of: str, names: Sequence[str], rows: Array) -> Mea
     size = {"r0": max(50, 200_000 // len(problem.states) ** 2), "objective": 4}.get(of, 250)
     chunks = [rows[i : i + size] for i in range(0, len(rows), size)]
     stride = next(n for n in (1, 4, 20, 200) if n == 200 or len(rows) * _TIMES <= n * _KEPT_VALUES)
-    parts = spread_saving(functools.partial(_chunk, of, names), problem, chunks, "samples")
+    parts = resumable_map(functools.partial(_chunk, of, names), problem, chunks, "samples")
     values = np.vstack([part["values"][:, ::stride].copy() for part in parts])
     failed = np.flatnonzero(~np.isfinite(values[:, -1]))
     warnings = []
@@ -87,4 +89,4 @@ def measure(problem: Problem, of: str, names: Sequence[str], rows: Array) -> Mea
         raise SolveError(
             f"{warnings[0]}\n    check the ranges, and try the file's own values first"
         )
-    return Measured(values, _times(problem)[::stride] if timed else None, warnings)
+    return QuantityValues(values, _times(problem)[::stride] if timed else None, warnings)

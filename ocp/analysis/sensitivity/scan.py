@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ocp.epidemic.quantities import Measured, measure
+from ocp.analysis.sensitivity.quantities import QuantityValues, evaluate_quantity
 from ocp.errors import InputError
 from ocp.model.problem import Problem
-from ocp.numerics import Array
-from ocp.sampling import check_count
+from ocp.numerics.arrays import Array
+from ocp.numerics.sampling import check_count
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class Scan:
     axes: dict[str, list[float]]
     values: Array
     points: Array
-    measured: Measured
+    measured: QuantityValues
 
     def to_dict(self) -> dict[str, Any]:
         values = np.where(
@@ -55,5 +55,5 @@ def scan(problem: Problem, axes: Mapping[str, Sequence[float]], of: str = "r0") 
     shape = [len(values) for values in grid.values()]
     check_count(math.prod(shape), len(shape), 1, 0)
     points = np.stack(np.meshgrid(*grid.values(), indexing="ij"), axis=-1).reshape(-1, len(shape))
-    measured = measure(problem, of, list(grid), points)
+    measured = evaluate_quantity(problem, of, list(grid), points)
     return Scan(of, grid, measured.values[:, -1].reshape(shape), points, measured)

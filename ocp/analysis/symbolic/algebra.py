@@ -11,7 +11,7 @@ from typing import Any
 
 import sympy as sp
 
-from ocp.model.expression import (
+from ocp.model.language.expression import (
     ARITHMETIC,
     COMPARISONS,
     UNARY,
@@ -21,7 +21,7 @@ from ocp.model.expression import (
     number,
     symbol,
 )
-from ocp.model.scope import Formula
+from ocp.model.language.scope import Formula
 
 Expr = Any
 

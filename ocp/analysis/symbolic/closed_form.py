@@ -6,11 +6,11 @@ import math
 
 import sympy as sp
 
-from ocp.epidemic.reproduction import r0
+from ocp.analysis.epidemic.reproduction_number import r0
+from ocp.analysis.symbolic.algebra import Algebra, Expr
 from ocp.errors import InputError, SolveError
-from ocp.model.expression import Node, calculator
+from ocp.model.language.expression import Node, calculator
 from ocp.model.problem import Problem
-from ocp.symbolic.algebra import Algebra, Expr
 
 _MAX_INFECTED, _MAX_STATES, _MAX_OPERATIONS = 6, 20, 90
 

@@ -9,12 +9,13 @@ from typing import Any
 
 import sympy as sp
 
-from ocp.model.expression import TIME, Node, apply, number, symbol
-from ocp.model.notation import as_text
+from ocp.analysis.symbolic.algebra import Algebra, Expr
+from ocp.analysis.symbolic.closed_form import closed_r0
+from ocp.model.language.expression import TIME, Node, apply, number, symbol
+from ocp.model.language.notation import as_text
 from ocp.model.problem import Problem
 from ocp.model.structure import Constraint
-from ocp.symbolic.algebra import Algebra, Expr
-from ocp.symbolic.closed_form import closed_r0
+from ocp.runtime.display import show
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,14 +62,10 @@ class Explanation:
 
     def latex(self) -> str:
         """A whole document."""
-        from ocp.output.equations import latex_document
-
-        return latex_document(self)
+        return str(show("explanation_latex", self))
 
     def __repr__(self) -> str:
-        from ocp.output.equations import explanation_text
-
-        return explanation_text(self)
+        return str(show("explanation_text", self))
 
 
 def _gathered(terms: dict[Expr, Expr], algebra: Algebra, by: Expr) -> Expr:

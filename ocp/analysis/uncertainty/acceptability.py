@@ -1,4 +1,4 @@
-"""Statistics of sampled costs and effects, on plain numbers."""
+"""Acceptability curves, EVPI and CVaR, from sampled costs and effects."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ocp.numerics import Array
+from ocp.numerics.arrays import Array
 
 
 def interval(values: Array) -> dict[str, float | None]:

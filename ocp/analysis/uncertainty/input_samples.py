@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 from scipy import special
 
-from ocp.model.distributions import arguments, joint_columns
+from ocp.files.sheet import read_sheet
 from ocp.model.problem import Problem
-from ocp.numerics import Array
-from ocp.sampling import latin_hypercube
-from ocp.tabular.sheet import read_sheet
+from ocp.model.reading.distributions import arguments, joint_columns
+from ocp.numerics.arrays import Array
+from ocp.numerics.sampling import latin_hypercube
 
 
 def _triangular(q: Array, low: float, mode: float, high: float) -> Array:
@@ -35,7 +35,7 @@ QUANTILES: dict[str, Callable[..., Array]] = {
 }
 
 
-class Draws:
+class InputSampler:
     """The file's distributions and joint samples, but for the inputs that the user has set.
 
     Columns of the file `joint` come first, and the uniform `ranges` before both.

@@ -1,4 +1,4 @@
-"""Fixed policies, run under many samples."""
+"""Monte Carlo simulation of fixed policies under sampled inputs."""
 
 from __future__ import annotations
 
@@ -10,19 +10,20 @@ from functools import partial
 
 import numpy as np
 
-from ocp.checks.constraints import BROKEN
-from ocp.checks.diagnosis import why_incomplete
 from ocp.errors import InputError, SolveError
-from ocp.integration import Course, Path
-from ocp.model.expression import families
-from ocp.model.inputs import Inputs, moves_time
+from ocp.model.language.expression import families
 from ocp.model.problem import Problem
-from ocp.model.system import System
-from ocp.numerics import Array, Mask, at_points, peak, quietly
-from ocp.scales import violations
-from ocp.simulation import policy_rows
-from ocp.solution import Solution
-from ocp.workers import Arrays, spread_saving
+from ocp.numerics.arrays import Array, Mask, ignoring_float_errors, peak
+from ocp.numerics.evaluation import at_points
+from ocp.numerics.inputs import Inputs, moves_time
+from ocp.numerics.integration import Path, PolicyIntegrator
+from ocp.numerics.scaling import violations
+from ocp.numerics.system import System
+from ocp.runtime.workers import Arrays, resumable_map
+from ocp.solver.checks.constraints import BROKEN
+from ocp.solver.checks.diagnosis import why_incomplete
+from ocp.solver.simulation import policy_rows
+from ocp.solver.solution import Solution
 
 TIMES = 61
 BANDED = 500  # the samples whose trajectories are kept
@@ -45,12 +46,12 @@ class Policy:
     def of(cls, solution: Solution, controls: Sequence[str]) -> Policy:
         problem = solution.problem
         sizes = np.array([outcome.size for outcome in solution.constraints])
-        keep = _needed(solution.t, solution.path.u, 1e-6 if len(sizes) else 1e-3)
+        keep = _douglas_peucker(solution.t, solution.path.u, 1e-6 if len(sizes) else 1e-3)
         names = ["t", *problem.controls, *(name for name, r in problem.initial.items() if r.free)]
         return cls(tuple(controls), {name: solution[name][keep] for name in names}, sizes)
 
 
-def _needed(t: Array, u: Array, tol: float) -> Mask:
+def _douglas_peucker(t: Array, u: Array, tol: float) -> Mask:
     """The rows without which straight lines would miss the policy (Douglas and Peucker).
 
     A miss counts for less where it lasts under a hundredth of the horizon.
@@ -71,15 +72,15 @@ def _needed(t: Array, u: Array, tol: float) -> Mask:
     return keep
 
 
-class _Runner:
+class _PolicySimulator:
     def __init__(self, problem: Problem, policy: Policy) -> None:
         self.system = system = System(problem.using(policy.controls))
         model, self._sizes = problem.model, policy.sizes
         t, u, self.x0 = policy_rows(
             system, policy.columns, 1 + (TIMES - 1) * (5 if len(system.path_equal) else 1)
         )
-        self._course = Course(system, t, u, self.x0, 1e-5, small=100)
-        self._course(system.p, self.x0, finer=10)  # these steps then suit most samples
+        self._integrator = PolicyIntegrator(system, t, u, self.x0, 1e-5, small=100)
+        self._integrator(system.p, self.x0, finer=10)  # these steps then suit most samples
         self._rows = np.searchsorted(t, np.linspace(t[0], t[-1], TIMES) - 1e-9 * (t[-1] - t[0]))
         self._sums = np.array(
             [
@@ -95,12 +96,12 @@ class _Runner:
         return np.where(self.system.x_low < self.system.x_high, self.x0, x0)
 
     def __call__(self, p: Array, x0: Array) -> Result:
-        return self._result(p, self._course(p, self._start(x0)))
+        return self._result(p, self._integrator(p, self._start(x0)))
 
-    def many(self, p: Array, x0: Array) -> dict[int, Result]:
+    def batched(self, p: Array, x0: Array) -> dict[int, Result]:
         """By row, for the samples that need no run of their own."""
         results = {}
-        for i, path in enumerate(self._course.many(p, self._start(x0))):
+        for i, path in enumerate(self._integrator.batched(p, self._start(x0))):
             if path:
                 with contextlib.suppress(SolveError):
                     results[i] = self._result(p[i], path)
@@ -109,7 +110,7 @@ class _Runner:
     def _result(self, p: Array, path: Path) -> Result:
         """Objective, cost and burden; the broken constraints; and each state's total over time."""
         system, e = self.system, self.system.equations
-        ends = at_points(e.ends, path.x[-1:], path.clock[-1], p)[0][0]
+        ends = at_points(e.endpoint, path.x[-1:], path.clock[-1], p)[0][0]
         totals = np.array(
             [system.problem.model.sign * (path.totals[-1, 0] + ends[0]), *path.totals[-1, 1:]]
         )
@@ -129,12 +130,12 @@ class _Runner:
         )
 
 
-@quietly
+@ignoring_float_errors
 def _chunk(
     policies: list[Policy], names: list[str], problem: Problem, task: tuple[Array, bool]
 ) -> Arrays:
     rows, banded = task
-    runners = [_Runner(problem, policy) for policy in policies]
+    runners = [_PolicySimulator(problem, policy) for policy in policies]
     nominal = System(problem)
     p, x0, off = Inputs(problem, names)(rows)
     x0 = np.pad(x0, ((0, 0), (0, nominal.nx - x0.shape[1])))
@@ -146,13 +147,13 @@ def _chunk(
     )
     states = np.full((*shape, TIMES, len(families(problem.states))), np.nan, np.float32)
     messages = [""] * len(rows)
-    done = [runner.many(p, x0) if shared and len(rows) > _FEW else {} for runner in runners]
+    done = [runner.batched(p, x0) if shared and len(rows) > _FEW else {} for runner in runners]
     for i, row in enumerate(rows):
         try:
             if not shared or not np.isfinite(np.append(p[i], x0[i])).all():
                 changed = problem.with_values(dict(zip(names, row.tolist(), strict=True)))
             for j, runner in enumerate(
-                runners if shared else (_Runner(changed, policy) for policy in policies)
+                runners if shared else (_PolicySimulator(changed, policy) for policy in policies)
             ):
                 totals[i, j], broken[i, j], states[i, j] = done[j].get(i) or runner(p[i], x0[i])
         except (InputError, SolveError) as error:
@@ -166,7 +167,7 @@ def _chunk(
 
 
 @dataclass(frozen=True)
-class Trials:
+class MonteCarlo:
     """By sample and policy. A sample that failed is NaN, and has a message."""
 
     totals: Array
@@ -183,13 +184,15 @@ def joined(parts: Sequence[Arrays], key: str) -> Array:
     return np.concatenate([part[key] for part in parts])
 
 
-def run_trials(problem: Problem, policies: list[Policy], names: list[str], rows: Array) -> Trials:
+def simulate_samples(
+    problem: Problem, policies: list[Policy], names: list[str], rows: Array
+) -> MonteCarlo:
     wide = len(problem.states) <= 40 and not moves_time(problem, names, rows)
     size = _WIDE_CHUNK if wide else _CHUNK
     tasks = [(rows[i : i + size], i < BANDED) for i in range(0, len(rows), size)]
-    parts = list(spread_saving(partial(_chunk, policies, names), problem, tasks, "samples"))
+    parts = list(resumable_map(partial(_chunk, policies, names), problem, tasks, "samples"))
     messages = [message for part in parts for message in part["messages"].tolist()]
-    return Trials(
+    return MonteCarlo(
         joined(parts, "totals"),
         joined(parts, "broken").astype(bool),
         joined(parts, "states"),

@@ -8,20 +8,21 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from ocp.economics.icer import check_choices
-from ocp.economics.strategies import NONE, Comparison, compare
+from ocp.analysis.economics.ranking import check_choices
+from ocp.analysis.economics.strategies import NONE, Comparison, compare
+from ocp.analysis.uncertainty import reoptimized
+from ocp.analysis.uncertainty.input_samples import InputSampler
+from ocp.analysis.uncertainty.monte_carlo import MonteCarlo, Policy, simulate_samples
+from ocp.analysis.uncertainty.robust import robust_problem
+from ocp.analysis.uncertainty.summaries import by_strategy, held_out
 from ocp.errors import InputError, SolveError, suggest
 from ocp.model.problem import Problem
-from ocp.numerics import Array, quietly
-from ocp.optimization import Options, solve
-from ocp.sampling import check_count
-from ocp.simulation import simulate
-from ocp.solution import Solution
-from ocp.uncertain import reoptimized
-from ocp.uncertain.draws import Draws
-from ocp.uncertain.robust import robust_problem
-from ocp.uncertain.summaries import by_strategy, held_out
-from ocp.uncertain.trials import Policy, Trials, run_trials
+from ocp.numerics.arrays import Array, ignoring_float_errors
+from ocp.numerics.sampling import check_count
+from ocp.runtime.display import show
+from ocp.solver.optimization import Options, solve
+from ocp.solver.simulation import simulate
+from ocp.solver.solution import Solution
 
 MEASURES = ("mean", "cvar")
 
@@ -31,9 +32,9 @@ class Uncertainty:
     """Public: `to_dict`."""
 
     summary: dict[str, Any]
-    solutions: dict[str, Solution]  # the strategies, in the order of the trials
+    solutions: dict[str, Solution]  # the strategies, in the order of `simulated`
     inputs: Array
-    trials: Trials
+    simulated: MonteCarlo
     nominal: Solution | None
     robust: Solution | None
     reoptimized: Array | None
@@ -42,12 +43,10 @@ class Uncertainty:
         return self.summary
 
     def __repr__(self) -> str:
-        from ocp.output.chances import uncertainty_text
-
-        return uncertainty_text(self.summary)
+        return str(show("uncertainty_text", self.summary))
 
 
-@quietly
+@ignoring_float_errors
 def uncertainty(
     problem: Problem,
     *,
@@ -96,7 +95,7 @@ def analyse(
     scenarios: int = 20,
     level: float = 0.9,
 ) -> Uncertainty:
-    draws, model = Draws(problem, joint), problem.model
+    draws, model = InputSampler(problem, joint), problem.model
     if not draws.names:
         raise model.root["uncertainty"].error(
             "no input is uncertain", "add a distribution, such as beta = { uniform = [0.2, 0.3] }"
@@ -116,7 +115,7 @@ def analyse(
     check_count(scenarios, len(draws.names), 1, seed)
     rows, everything = draws.sample(count, seed), problem.interventions
 
-    nominal = hedged = controls = None
+    nominal = robust_solution = controls = None
     if reoptimize or robust or not model.economics:
         nominal = solve(problem, "direct", options)
     if model.economics:
@@ -142,21 +141,21 @@ def analyse(
             level if robust == "cvar" else None,
             nominal.objective or 0,
         )
-        hedged = solve(copied, "direct", options)
-        policies.append(replace(Policy.of(hedged, everything), sizes=policies[-1].sizes))
+        robust_solution = solve(copied, "direct", options)
+        policies.append(replace(Policy.of(robust_solution, everything), sizes=policies[-1].sizes))
         policies[-1] = replace(
             policies[-1],
             columns={name: policies[-1].columns[name] for name in ("t", *problem.controls)},
         )
 
-    trials = run_trials(problem, policies, draws.names, rows)
-    messages, extra = trials.messages, dict[str, Any]()
-    if not trials.good.any():
+    simulated = simulate_samples(problem, policies, draws.names, rows)
+    messages, extra = simulated.messages, dict[str, Any]()
+    if not simulated.good.any():
         raise SolveError(
             f"every sample failed; the first: {messages[0]}\n    narrow the distributions"
         )
     if reoptimize and nominal:
-        fixed = trials.totals[:, len(solutions), 0]
+        fixed = simulated.totals[:, len(solutions), 0]
         extra["reoptimized"], controls, more = reoptimized.reoptimize(
             problem, options, draws.names, rows, nominal, fixed
         )
@@ -164,16 +163,16 @@ def analyse(
             first or (second and f"solving again: {second}")
             for first, second in zip(messages, more, strict=True)
         ]
-    if hedged:
+    if robust_solution:
         unseen = ~(rows[:, None] == training).all(axis=2).any(axis=1)
         trained = {
             "measure": robust,
             "level": level,
             "scenarios": scenarios,
-            "trained_objective": hedged.objective,
-            "policy": hedged.policy,
+            "trained_objective": robust_solution.objective,
+            "policy": robust_solution.policy,
         }
-        extra["robust"] = trained | held_out(problem, trials, unseen, level)
+        extra["robust"] = trained | held_out(problem, simulated, unseen, level)
     failures = [
         {
             "sample": i + 1,
@@ -195,13 +194,13 @@ def analyse(
         "failed": len(failures),
         "failures": failures,
     }
-    summary |= by_strategy(problem, list(solutions), trials, left_out, wtp, options.tol)
+    summary |= by_strategy(problem, list(solutions), simulated, left_out, wtp, options.tol)
     return Uncertainty(
         {**summary, **extra, "warnings": warnings},
         solutions,
         rows,
-        trials,
+        simulated,
         nominal,
-        hedged,
+        robust_solution,
         controls,
     )

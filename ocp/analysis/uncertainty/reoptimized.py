@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from ocp.analysis.uncertainty.acceptability import interval
+from ocp.analysis.uncertainty.monte_carlo import BANDED, joined
 from ocp.errors import InputError, SolveError
 from ocp.model.problem import Problem
-from ocp.numerics import Array, peak
-from ocp.optimization import Options
-from ocp.resolving import solve_with
-from ocp.solution import Solution
-from ocp.uncertain.decisions import interval
-from ocp.uncertain.trials import BANDED, joined
-from ocp.workers import Arrays, spread_saving
+from ocp.numerics.arrays import Array, peak
+from ocp.runtime.workers import Arrays, resumable_map
+from ocp.solver.optimization import Options
+from ocp.solver.solution import Solution
+from ocp.solver.warm_start import solve_with
 
 TIMES = 201
 _CHUNK = 5
@@ -62,7 +62,7 @@ def reoptimize(
     """
     tasks = [(rows[i : i + _CHUNK], i < BANDED) for i in range(0, len(rows), _CHUNK)]
     function = partial(_chunk, options, names, on_grid(nominal))
-    parts = list(spread_saving(function, problem, tasks, "solving again"))
+    parts = list(resumable_map(function, problem, tasks, "solving again"))
     objective, shifts = joined(parts, "objective"), joined(parts, "shifts")
     widths = np.array([c.high - c.low for c in problem.limits.values()])
     sizes = np.where(np.isfinite(widths), widths, peak(nominal.path.u))

@@ -8,12 +8,12 @@ from functools import partial
 
 from ocp.errors import InputError
 from ocp.model.controls import Range
-from ocp.model.expression import REAL, Evaluator, Node, apply, number, symbol, total
+from ocp.model.language.expression import REAL, Evaluator, Node, apply, number, symbol, total
+from ocp.model.language.scope import Formula
 from ocp.model.problem import Problem
-from ocp.model.reader import MAX_STATES
-from ocp.model.scope import Formula
+from ocp.model.reading.reader import MAX_STATES
 from ocp.model.structure import Constraint, Free, Objective
-from ocp.numerics import Array
+from ocp.numerics.arrays import Array
 
 _COPY = {op: partial(apply, op) for op in REAL}
 

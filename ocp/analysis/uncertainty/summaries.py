@@ -1,4 +1,4 @@
-"""From the trials to the figures that are reported."""
+"""From the Monte Carlo runs to the figures that are reported."""
 
 from __future__ import annotations
 
@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from ocp.economics.icer import Row, rank
-from ocp.economics.strategies import tied
+from ocp.analysis.economics.ranking import Row, rank
+from ocp.analysis.economics.strategies import merge_ties
+from ocp.analysis.uncertainty.acceptability import acceptability, interval, tail_mean
+from ocp.analysis.uncertainty.monte_carlo import MonteCarlo
 from ocp.errors import SolveError
 from ocp.model.problem import Problem
-from ocp.numerics import Mask
-from ocp.uncertain.decisions import acceptability, interval, tail_mean
-from ocp.uncertain.trials import Trials
+from ocp.numerics.arrays import Mask
 
 _PRICES = 41
 
 
-def _chances(problem: Problem, broken: Mask) -> dict[str, float]:
+def _violation_probabilities(problem: Problem, broken: Mask) -> dict[str, float]:
     return {
         c.text: float(share)
         for c, share in zip(problem.model.constraints, broken.mean(axis=0), strict=True)
@@ -39,13 +39,13 @@ def _prices(wtp: float | Sequence[float] | None, rows: list[Row]) -> list[float]
 def by_strategy(
     problem: Problem,
     names: list[str],
-    trials: Trials,
+    simulated: MonteCarlo,
     left_out: dict[str, SolveError],
     wtp: float | Sequence[float] | None,
     tol: float,
 ) -> dict[str, Any]:
-    totals, broken = trials.totals[trials.good], trials.broken[trials.good]
-    costs, burdens = (tied(totals[:, : len(names), i], tol) for i in (1, 2))
+    totals, broken = simulated.totals[simulated.good], simulated.broken[simulated.good]
+    costs, burdens = (merge_ties(totals[:, : len(names), i], tol) for i in (1, 2))
     effects = burdens[:, :1] - burdens
     priced = bool(problem.model.economics)
     listed: list[dict[str, Any]] = [
@@ -54,7 +54,7 @@ def by_strategy(
             "objective": interval(totals[:, j, 0]),
             "cost": interval(costs[:, j] if priced else np.zeros(0)),
             "effect": interval(effects[:, j] if priced else np.zeros(0)),
-            "chance_of_breaking": _chances(problem, broken[:, j]),
+            "chance_of_breaking": _violation_probabilities(problem, broken[:, j]),
         }
         for j, name in enumerate(names)
     ]
@@ -89,20 +89,20 @@ def by_strategy(
     return {"strategies": listed, "chosen_wtp": ranking.wtp, "best": ranking.best, **curves}
 
 
-def held_out(problem: Problem, trials: Trials, unseen: Mask, level: float) -> dict[str, Any]:
+def held_out(problem: Problem, simulated: MonteCarlo, unseen: Mask, level: float) -> dict[str, Any]:
     """The last two policies, nominal and robust, on samples that the robust one never saw."""
-    use, sign = trials.good & unseen, problem.model.sign
+    use, sign = simulated.good & unseen, problem.model.sign
     if use.sum() < 2:
         raise SolveError(
             "no samples are left to test the robust policy on\n"
             "    use fewer scenarios, or more samples"
         )
-    values, found = trials.totals[use, -2:, 0], {}
+    values, found = simulated.totals[use, -2:, 0], {}
     for j, name in enumerate(("nominal", "robust")):
         found[name] = {
             "objective": interval(values[:, j]),
             "cvar": sign * tail_mean(sign * values[:, j], level),
-            "chance_of_breaking": _chances(problem, trials.broken[use, j - 2]),
+            "chance_of_breaking": _violation_probabilities(problem, simulated.broken[use, j - 2]),
         }
     gain = sign * (values[:, 0] - values[:, 1])
     return {

@@ -2,7 +2,7 @@ from __future__ import annotations
 
 from ocp.cli import common
 from ocp.cli.common import Args, Drawings, Parser, Result
-from ocp.output.model import model_summary, model_text
+from ocp.output.text.model import model_summary, model_text
 
 
 def add_arguments(parser: Parser) -> None:
@@ -14,7 +14,7 @@ def run(args: Args) -> Result:
     summary = model_summary(problem)
 
     def drawings() -> Drawings:
-        from ocp.output.diagram import diagram
+        from ocp.output.figures.diagram import diagram
 
         return {"diagram": lambda: diagram(problem)}
 

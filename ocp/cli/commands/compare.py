@@ -3,7 +3,7 @@ from __future__ import annotations
 import ocp
 from ocp.cli import common
 from ocp.cli.common import Args, Parser, Result
-from ocp.output.tables import Table, number
+from ocp.output.text.tables import Table, number
 
 
 def add_arguments(parser: Parser) -> None:

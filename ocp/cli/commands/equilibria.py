@@ -3,7 +3,7 @@ from __future__ import annotations
 import ocp
 from ocp.cli import common
 from ocp.cli.common import Args, Parser, Result
-from ocp.output.analyses import equilibria_text
+from ocp.output.text.analyses import equilibria_text
 
 
 def add_arguments(parser: Parser) -> None:

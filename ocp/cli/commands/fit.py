@@ -5,8 +5,8 @@ from pathlib import Path
 import ocp
 from ocp.cli import common
 from ocp.cli.common import Args, Drawings, Parser, Result
-from ocp.output.analyses import fit_text
-from ocp.output.tables import Table
+from ocp.output.text.analyses import fit_text
+from ocp.output.text.tables import Table
 
 
 def add_arguments(parser: Parser) -> None:
@@ -20,7 +20,7 @@ def run(args: Args) -> Result:
     problem = common.read_problem(args)
 
     from ocp.model.writer import problem_text
-    from ocp.sampling import check_count
+    from ocp.numerics.sampling import check_count
 
     if args.samples is not None:
         check_count(
@@ -40,8 +40,8 @@ def run(args: Args) -> Result:
         ).csv()
 
     def drawings() -> Drawings:
-        from ocp.output.charts import fit_figure
-        from ocp.output.trajectories import time_label
+        from ocp.output.figures.analyses import fit_figure
+        from ocp.output.figures.trajectories import time_label
 
         return {"fit": lambda: fit_figure(found, time_label(problem))}
 

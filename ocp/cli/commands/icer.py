@@ -5,7 +5,7 @@ from pathlib import Path
 import ocp
 from ocp.cli import common
 from ocp.cli.common import Args, Drawings, Parser, Result
-from ocp.output.costs import cost_files, cost_text
+from ocp.output.text.costs import cost_files, cost_text
 
 
 def add_arguments(parser: Parser) -> None:
@@ -20,7 +20,7 @@ def run(args: Args) -> Result:
     data = ocp.icer(args.file, wtp=args.wtp, rule=args.rule).to_dict()
 
     def drawings() -> Drawings:
-        from ocp.output.plane import plane
+        from ocp.output.figures.plane import plane
 
         return {"plane": lambda: plane(data)}
 

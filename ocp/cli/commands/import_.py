@@ -5,7 +5,7 @@ from pathlib import Path
 import ocp
 from ocp.cli import common
 from ocp.cli.common import Args, Parser, Result
-from ocp.output.model import model_summary
+from ocp.output.text.model import model_summary
 
 
 def add_arguments(parser: Parser) -> None:

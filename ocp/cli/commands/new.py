@@ -6,7 +6,7 @@ import ocp
 from ocp.cli import common
 from ocp.cli.common import Args, Parser, Result
 from ocp.errors import InputError, suggest
-from ocp.files import read_bytes, read_text
+from ocp.files.text import read_bytes, read_text
 
 
 def _bundled() -> dict[str, Path]:

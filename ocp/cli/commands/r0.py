@@ -3,7 +3,7 @@ from __future__ import annotations
 import ocp
 from ocp.cli import common
 from ocp.cli.common import Args, Drawings, Parser, Result
-from ocp.output.analyses import r0_text
+from ocp.output.text.analyses import r0_text
 
 
 def add_arguments(parser: Parser) -> None:
@@ -15,7 +15,7 @@ def run(args: Args) -> Result:
     data = ocp.r0(common.read_problem(args), args.critical).to_dict()
 
     def drawings() -> Drawings:
-        from ocp.output.charts import tornado
+        from ocp.output.figures.analyses import tornado
 
         return {"elasticities": lambda: tornado(data["elasticities"], "elasticity of R0")}
 

@@ -6,7 +6,7 @@ import ocp
 from ocp.cli import common
 from ocp.cli.common import Args, Drawings, Parser, Result
 from ocp.errors import InputError
-from ocp.output.analyses import scan_table, scan_text
+from ocp.output.text.analyses import scan_table, scan_text
 
 
 def _axis(text: str) -> tuple[str, list[float]]:
@@ -38,8 +38,8 @@ def run(args: Args) -> Result:
     data = found.to_dict()
 
     def drawings() -> Drawings:
-        from ocp.output.charts import scan_figures
-        from ocp.output.trajectories import time_label
+        from ocp.output.figures.analyses import scan_figures
+        from ocp.output.figures.trajectories import time_label
 
         return scan_figures(found, time_label(problem))
 

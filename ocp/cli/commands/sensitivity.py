@@ -5,8 +5,8 @@ import argparse
 import ocp
 from ocp.cli import common
 from ocp.cli.common import Args, Drawings, Parser, Result
-from ocp.output.analyses import sensitivity_text
-from ocp.output.tables import Table
+from ocp.output.text.analyses import sensitivity_text
+from ocp.output.text.tables import Table
 
 
 def _range(text: str) -> tuple[str, tuple[float, float]]:
@@ -48,8 +48,8 @@ def run(args: Args) -> Result:
     data = found.to_dict()
 
     def drawings() -> Drawings:
-        from ocp.output.charts import sensitivity_figures
-        from ocp.output.trajectories import time_label
+        from ocp.output.figures.analyses import sensitivity_figures
+        from ocp.output.figures.trajectories import time_label
 
         return sensitivity_figures(found, time_label(problem))
 

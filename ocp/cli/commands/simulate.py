@@ -15,11 +15,11 @@ def add_arguments(parser: Parser) -> None:
 def run(args: Args) -> Result:
     solution = ocp.simulate(common.read_problem(args), args.policy)
 
-    from ocp.output.summary import solution_text
-    from ocp.output.tables import Table
+    from ocp.output.text.solution import solution_text
+    from ocp.output.text.tables import Table
 
     def drawings() -> Drawings:
-        from ocp.output.trajectories import states
+        from ocp.output.figures.trajectories import states
 
         return {"simulation": lambda: states(solution, None)}
 

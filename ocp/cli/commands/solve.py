@@ -21,11 +21,11 @@ def add_arguments(parser: Parser) -> None:
 def run(args: Args) -> Result:
     problem = common.read_problem(args)
 
-    from ocp.optimization import Options
-    from ocp.output import costs
-    from ocp.output.summary import solution_text
-    from ocp.output.tables import Table
-    from ocp.study import run_study
+    from ocp.analysis.study import run_study
+    from ocp.output.text import costs
+    from ocp.output.text.solution import solution_text
+    from ocp.output.text.tables import Table
+    from ocp.solver.optimization import Options
 
     if args.controls is not None:
         names = [name.strip() for name in re.split(r"[,+](?![^\[]*\])", args.controls)]
@@ -45,7 +45,7 @@ def run(args: Args) -> Result:
         files |= costs.cost_files(data)
 
     def drawings() -> Drawings:
-        from ocp.output.gallery import study_figures
+        from ocp.output.figures.study import study_figures
 
         return study_figures(study)
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import ocp
 from ocp.cli import common
 from ocp.cli.common import Args, Drawings, Parser, Result
-from ocp.output.chances import uncertainty_files, uncertainty_text
+from ocp.output.text.uncertainty import uncertainty_files, uncertainty_text
 
 _STALE = ("cloud", "acceptability", "policies", "acceptability.csv", "robust.csv")
 
@@ -50,7 +50,7 @@ def run(args: Args) -> Result:
         )
 
     def drawings() -> Drawings:
-        from ocp.output.clouds import uncertainty_figures
+        from ocp.output.figures.uncertainty import uncertainty_figures
 
         return uncertainty_figures(found)
 

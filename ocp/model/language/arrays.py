@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple
 
-from ocp.model.expression import Node, apply
+from ocp.model.language.expression import Node, apply
 
 
 class Group(NamedTuple):
@@ -23,14 +23,14 @@ class ShapeError(Exception):
 
 
 @dataclass(frozen=True)
-class Shaped:
+class ExpressionArray:
     """`nodes` runs row by row. A single number has no axes."""
 
     axes: tuple[Group, ...]
     nodes: tuple[Node, ...]
 
     @classmethod
-    def single(cls, node: Node) -> Shaped:
+    def single(cls, node: Node) -> ExpressionArray:
         return cls((), (node,))
 
     @property
@@ -40,9 +40,9 @@ class Shaped:
     def __str__(self) -> str:
         return describe(self.axes)
 
-    def spread_over(self, axes: tuple[Group, ...]) -> tuple[Node, ...] | None:
+    def broadcast_to(self, axes: tuple[Group, ...]) -> tuple[Node, ...] | None:
         """A node for each member of `axes`; None if the shapes do not fit."""
-        shape = Shaped(axes, ()).shape
+        shape = ExpressionArray(axes, ()).shape
         return (
             self.nodes
             if self.shape == shape
@@ -66,7 +66,7 @@ def suffixes(axes: tuple[Group, ...]) -> list[str]:
     return [f"[{','.join(label)}]" if label else "" for label in labels]
 
 
-def common_axes(items: Iterable[Shaped], what: str) -> tuple[Group, ...]:
+def common_axes(items: Iterable[ExpressionArray], what: str) -> tuple[Group, ...]:
     wide = [item for item in items if item.axes]
     for item in wide:
         if item.shape != wide[0].shape:
@@ -75,13 +75,13 @@ def common_axes(items: Iterable[Shaped], what: str) -> tuple[Group, ...]:
     return wide[0].axes if wide else ()
 
 
-def each(function: Callable[..., Node], args: list[Shaped], what: str) -> Shaped:
+def each(function: Callable[..., Node], args: list[ExpressionArray], what: str) -> ExpressionArray:
     """Member by member. A single number goes with every member."""
     axes = common_axes(args, what)
     if not axes:
-        return Shaped.single(function(*(arg.nodes[0] for arg in args)))
+        return ExpressionArray.single(function(*(arg.nodes[0] for arg in args)))
     count = max(len(arg.nodes) for arg in args)
-    return Shaped(
+    return ExpressionArray(
         axes, tuple(map(function, *(arg.nodes if arg.axes else arg.nodes * count for arg in args)))
     )
 
@@ -90,7 +90,7 @@ def folded(op: str, nodes: Iterable[Node]) -> Node:
     return reduce(lambda a, b: apply(op, a, b), nodes)
 
 
-def product(left: Shaped, right: Shaped) -> Shaped:
+def product(left: ExpressionArray, right: ExpressionArray) -> ExpressionArray:
     if not (left.axes and right.axes) or left.shape[-1] != right.shape[0]:
         raise ShapeError(
             f"'@' has {left} and {right}",
@@ -103,4 +103,4 @@ def product(left: Shaped, right: Shaped) -> Shaped:
         for row in rows
         for j in range(width)
     )
-    return Shaped(left.axes[:-1] + right.axes[1:], tuple(sums))
+    return ExpressionArray(left.axes[:-1] + right.axes[1:], tuple(sums))

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import cast
 
 from ocp.errors import InputError, suggest
-from ocp.files import read_bytes
+from ocp.files.text import read_bytes
 
 _KEY = r"""(?:"[^"]*"|'[^']*'|[^\s.=#"'\[\]{},]+)"""
 _KEYS = rf"{_KEY}(?:\s*\.\s*{_KEY})*"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from ocp.model.expression import COMPARISONS, REAL, Evaluator, Node
+from ocp.model.language.expression import COMPARISONS, REAL, Evaluator, Node
 
 Text = tuple[str, int]  # the text, and how tightly it binds
 COMPARE, SUM, PRODUCT, SIGN, POWER, ATOM = range(6)

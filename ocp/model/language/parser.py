@@ -6,8 +6,8 @@ import math
 import re
 from typing import NamedTuple
 
-from ocp.model.expression import COMPARISONS, Node
-from ocp.model.spelling import INVISIBLE, LOWERED, RAISED, SIGNS
+from ocp.model.language.expression import COMPARISONS, Node
+from ocp.model.language.spelling import INVISIBLE, LOWERED, RAISED, SIGNS
 
 MAX_NESTING = 100
 

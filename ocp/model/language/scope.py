@@ -11,9 +11,10 @@ from dataclasses import dataclass
 from functools import partial
 
 from ocp.errors import suggest
-from ocp.model import shaped
-from ocp.model.entry import Entry
-from ocp.model.expression import (
+from ocp.model.language import arrays
+from ocp.model.language.arrays import ExpressionArray, Group, ShapeError
+from ocp.model.language.entry import Entry
+from ocp.model.language.expression import (
     COMPARISONS,
     OVER_TIME,
     TIME,
@@ -25,9 +26,8 @@ from ocp.model.expression import (
     symbol,
     walk,
 )
-from ocp.model.parser import NAME, ExpressionError, parse
-from ocp.model.shaped import Group, Shaped, ShapeError
-from ocp.model.spelling import respelt
+from ocp.model.language.parser import NAME, ExpressionError, parse
+from ocp.model.language.spelling import unicode_alias
 
 CONSTANT = frozenset({"parameter"})
 TIMED = CONSTANT | {"time"}
@@ -61,7 +61,7 @@ class Scope:
     def __init__(self, groups: Mapping[str, Group]) -> None:
         self.groups = groups
         self.kinds: dict[str, str] = {TIME: "time"}
-        self._values = {TIME: Shaped.single(symbol(TIME))}
+        self._values = {TIME: ExpressionArray.single(symbol(TIME))}
         self._depends: dict[str, frozenset[str]] = {TIME: frozenset({"time"})}
         self._functions: tuple[str, ...] = _FUNCTIONS
         self._operations = 0
@@ -81,11 +81,11 @@ class Scope:
 
     def place(self, name: str, axes: tuple[Group, ...]) -> list[str]:
         """Give a declared name its shape. Returns its members."""
-        members = [name + suffix for suffix in shaped.suffixes(axes)]
-        self._values[name] = value = Shaped(axes, tuple(map(symbol, members)))
+        members = [name + suffix for suffix in arrays.suffixes(axes)]
+        self._values[name] = value = ExpressionArray(axes, tuple(map(symbol, members)))
         for member, node in zip(members, value.nodes, strict=True):
             self.kinds[member], self._depends[member] = self.kinds[name], self._depends[name]
-            self._values[member] = Shaped.single(node)
+            self._values[member] = ExpressionArray.single(node)
         return members
 
     def extended(self, kinds: dict[str, str]) -> Scope:
@@ -125,7 +125,7 @@ class Scope:
         if name in self.kinds:
             return name
         family, bracket, member = name.partition("[")
-        family = family if family in self.kinds else respelt(family, self.kinds) or family
+        family = family if family in self.kinds else unicode_alias(family, self.kinds) or family
         return (
             family
             + bracket
@@ -141,7 +141,10 @@ class Scope:
         return found
 
     def named(
-        self, entries: Mapping[str, Entry], allowed: frozenset[str], read: Callable[[Entry], Shaped]
+        self,
+        entries: Mapping[str, Entry],
+        allowed: frozenset[str],
+        read: Callable[[Entry], ExpressionArray],
     ) -> dict[str, Formula]:
         """Entries that may use each other, by member, ordered so that each follows what it uses."""
         used = {
@@ -186,14 +189,16 @@ class Scope:
         except ExpressionError as error:
             raise entry.error(str(error), error.fix, error.span) from None
 
-    def expression(self, entry: Entry, allowed: frozenset[str], tree: Node | None = None) -> Shaped:
+    def expression(
+        self, entry: Entry, allowed: frozenset[str], tree: Node | None = None
+    ) -> ExpressionArray:
         """The expression in `entry`, which may depend only on the `allowed` kinds of name."""
         root = tree or self.tree(entry)
         conditions = {
             node.args[0] for node in walk(root) if node.op == "call" and node.name == "if"
         }
         timed = {node for condition in conditions for node in walk(condition)}
-        done: dict[Node, Shaped] = {}
+        done: dict[Node, ExpressionArray] = {}
         for node in walk(root):
             args = [done[arg] for arg in node.args]
             try:
@@ -240,22 +245,24 @@ class Scope:
     def optional(self, entry: Entry, allowed: frozenset[str] = CONSTANT) -> Formula | None:
         return self.formula(entry, allowed) if entry.given else None
 
-    def _bind(self, node: Node, args: list[Shaped], allowed: frozenset[str]) -> Shaped:
+    def _bind(
+        self, node: Node, args: list[ExpressionArray], allowed: frozenset[str]
+    ) -> ExpressionArray:
         if node.op == "number":
-            return Shaped.single(node)
+            return ExpressionArray.single(node)
         if node.op == "name":
             return self._name(self.resolve(node.name), allowed)
         if node.op == "call":
             return self._call(node.name, args)
         if node.op == "@":
-            return shaped.product(*args)
-        return shaped.each(partial(apply, node.op), args, f"'{node.op}'")
+            return arrays.product(*args)
+        return arrays.each(partial(apply, node.op), args, f"'{node.op}'")
 
-    def _name(self, name: str, allowed: Collection[str]) -> Shaped:
+    def _name(self, name: str, allowed: Collection[str]) -> ExpressionArray:
         family = name.partition("[")[0]
         if family not in self.kinds:
             if name in ("pi", "π"):
-                return Shaped.single(number(math.pi))
+                return ExpressionArray.single(number(math.pi))
             fix = suggest(name, self.kinds)
             if not fix.startswith("did"):
                 fix = "add it to [parameters], [states], [controls] or [definitions]"
@@ -274,7 +281,7 @@ class Scope:
             raise ShapeError(f"'{family}' has no such member", suggest(name, self.members(family)))
         return self._values[name]
 
-    def _call(self, name: str, args: list[Shaped]) -> Shaped:
+    def _call(self, name: str, args: list[ExpressionArray]) -> ExpressionArray:
         if name not in self._functions:
             fix = (
                 "write * to multiply"
@@ -286,13 +293,15 @@ class Scope:
                 "the natural logarithm is log" if name == "ln" else fix,
             )
         if name in ("min", "max", "sum") and len(args) == 1 and (args[0].axes or name == "sum"):
-            return Shaped.single(shaped.folded("+" if name == "sum" else name, args[0].nodes))
+            return ExpressionArray.single(
+                arrays.folded("+" if name == "sum" else name, args[0].nodes)
+            )
         if name in ("min", "max"):
             if len(args) < 2:
                 raise ShapeError(
                     f"{name} takes a vector, or two or more values", f"write {name}(a, b)"
                 )
-            return shaped.each(lambda *nodes: shaped.folded(name, nodes), args, name)
+            return arrays.each(lambda *nodes: arrays.folded(name, nodes), args, name)
         if len(args) != (3 if name == "if" else 1):
             raise ShapeError(
                 f"{name} has {len(args)} values here",
@@ -300,10 +309,10 @@ class Scope:
             )
         if name in OVER_TIME and any(inner.op in OVER_TIME for inner in walk(args[0].nodes[0])):
             raise ShapeError(f"{name} holds another function over time", "use one")
-        return shaped.each(partial(apply, name), args, name)
+        return arrays.each(partial(apply, name), args, name)
 
 
-def _cost(node: Node, args: list[Shaped]) -> int:
+def _cost(node: Node, args: list[ExpressionArray]) -> int:
     sizes = [len(arg.nodes) for arg in args]
     if node.op == "@" and args[1].axes:
         return 2 * sizes[0] * sizes[1] // args[1].shape[0]

@@ -31,7 +31,7 @@ def _plain(name: str) -> str:
     return spelt.replace("_", "")
 
 
-def respelt(name: str, known: Iterable[str]) -> str | None:
+def unicode_alias(name: str, known: Iterable[str]) -> str | None:
     """The one known name that differs only as β₁ does from beta_1."""
     found = [
         other for other in known if not (name + other).isascii() and _plain(other) == _plain(name)

@@ -6,11 +6,11 @@ import math
 from collections.abc import Callable
 
 from ocp.errors import suggest
-from ocp.model.entry import Entry
-from ocp.model.groups import fitted, read_value, sheet_of
-from ocp.model.scope import CONSTANT, Formula, Scope
+from ocp.files.sheet import Sheet
+from ocp.model.language.entry import Entry
+from ocp.model.language.scope import CONSTANT, Formula, Scope
+from ocp.model.reading.groups import broadcast, read_value, sheet_of
 from ocp.model.structure import Distribution, Uncertain
-from ocp.tabular.sheet import Sheet
 
 KINDS = {
     "uniform": ("low", "high"),
@@ -79,7 +79,7 @@ def _distributions(name: str, entry: Entry, scope: Scope) -> dict[str, Distribut
     if len(parts) != len(keys):
         raise given.mismatch(f"[{', '.join(keys)}]")
     nodes = [
-        fitted(read_value(part, scope, CONSTANT), scope.axes(name), part, name) for part in parts
+        broadcast(read_value(part, scope, CONSTANT), scope.axes(name), part, name) for part in parts
     ]
     return {
         member: Distribution(given, kind, tuple(Formula(node, given) for node in own))

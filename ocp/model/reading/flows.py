@@ -5,17 +5,17 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 
-from ocp.model.entry import Entry
-from ocp.model.expression import apply, number
-from ocp.model.groups import by_member, fitted, read_value
-from ocp.model.scope import ANY, Formula, Scope
-from ocp.model.shaped import describe
-from ocp.model.structure import Transfer
+from ocp.model.language.arrays import describe
+from ocp.model.language.entry import Entry
+from ocp.model.language.expression import apply, number
+from ocp.model.language.scope import ANY, Formula, Scope
+from ocp.model.reading.groups import broadcast, by_member, read_value
+from ocp.model.structure import Flow
 
 _ARROW = re.compile(r"\s*(?:->|→|⟶)\s*")
 
 
-def read_flows(table: Entry, scope: Scope) -> tuple[Transfer, ...]:
+def read_flows(table: Entry, scope: Scope) -> tuple[Flow, ...]:
     flows = []
     for key, entry in table.items():
         ends = _ARROW.split(key.strip())
@@ -34,12 +34,12 @@ def read_flows(table: Entry, scope: Scope) -> tuple[Transfer, ...]:
                 f"{source} is {describe(axes)}, but {target} is {describe(scope.axes(target))}",
                 f'give both the same group, or write "{source} ->" and "-> {target}" apart',
             )
-        rates = fitted(read_value(entry, scope, ANY), axes, entry, source or target)
+        rates = broadcast(read_value(entry, scope, ANY), axes, entry, source or target)
         sources, targets = (
             scope.members(end) if end else [""] * len(rates) for end in (source, target)
         )
         flows += [
-            Transfer(a, b, Formula(rate, entry))
+            Flow(a, b, Formula(rate, entry))
             for a, b, rate in zip(sources, targets, rates, strict=True)
         ]
     return tuple(flows)
@@ -58,7 +58,7 @@ def added_up(terms: Iterable[tuple[str, str, Formula]]) -> dict[str, Formula]:
     return sums
 
 
-def read_dynamics(table: Entry, scope: Scope, flows: tuple[Transfer, ...]) -> dict[str, Formula]:
+def read_dynamics(table: Entry, scope: Scope, flows: tuple[Flow, ...]) -> dict[str, Formula]:
     terms = [
         (member, "+", formula)
         for name, entry in table.items()

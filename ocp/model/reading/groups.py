@@ -9,12 +9,12 @@ from datetime import datetime
 from pathlib import Path
 
 from ocp.errors import InputError, suggest
-from ocp.model.entry import Entry
-from ocp.model.expression import Node, number
-from ocp.model.scope import Formula, Scope
-from ocp.model.shaped import Group, Shaped, ShapeError, describe
+from ocp.files.sheet import TIME_COLUMNS, Sheet, read_matrix, read_sheet
+from ocp.model.language.arrays import ExpressionArray, Group, ShapeError, describe
+from ocp.model.language.entry import Entry
+from ocp.model.language.expression import Node, number
+from ocp.model.language.scope import Formula, Scope
 from ocp.model.structure import Series
-from ocp.tabular.sheet import TIME_COLUMNS, Sheet, read_matrix, read_sheet
 
 MAX_MEMBERS = 200
 
@@ -99,7 +99,7 @@ def _order(labels: list[str], group: Group) -> list[int]:
     )
 
 
-def _matrix(entry: Entry, scope: Scope, preferred: tuple[Group, ...]) -> Shaped:
+def _matrix(entry: Entry, scope: Scope, preferred: tuple[Group, ...]) -> ExpressionArray:
     if entry["column"].given:
         sheet = sheet_of(entry, [entry["column"].text()])
         rows = [[value] for value in sheet.numbers(sheet.column(entry["column"].text()))]
@@ -110,12 +110,14 @@ def _matrix(entry: Entry, scope: Scope, preferred: tuple[Group, ...]) -> Shaped:
         rows, down, across = [[value] for value in rows[0]], across, down
     axes = _axes(entry, scope, [len(rows), len(rows[0])][: 1 + (len(rows[0]) > 1)], preferred)
     columns = _order(across, axes[1]) if len(axes) > 1 else [0]
-    return Shaped(axes, tuple(number(rows[i][j]) for i in _order(down, axes[0]) for j in columns))
+    return ExpressionArray(
+        axes, tuple(number(rows[i][j]) for i in _order(down, axes[0]) for j in columns)
+    )
 
 
 def read_value(
     entry: Entry, scope: Scope, allowed: frozenset[str], preferred: tuple[Group, ...] = ()
-) -> Shaped:
+) -> ExpressionArray:
     """An expression, a list, a list of lists, a file, or { value, by }."""
     if entry.is_table:
         by = named_axes(entry.only("value", "by", "file", "column"), scope)
@@ -123,7 +125,11 @@ def read_value(
         if value is None and entry["value"].is_table:
             raise entry["value"].mismatch("a number, an expression or a list")
         value = value or read_value(entry["value"], scope, allowed, by)
-        return Shaped(by, fitted(value, by, entry, "`by`")) if by and len(value.axes) < 2 else value
+        return (
+            ExpressionArray(by, broadcast(value, by, entry, "`by`"))
+            if by and len(value.axes) < 2
+            else value
+        )
     if not entry.is_list:
         return scope.expression(entry, allowed)
     rows = entry.elements("a list")
@@ -141,12 +147,14 @@ def read_value(
         scope.spend(len(cells))
     except ShapeError as error:
         raise entry.error(str(error), error.fix) from None
-    return Shaped(axes, tuple(scope.formula(cell, allowed).node for cell in cells))
+    return ExpressionArray(axes, tuple(scope.formula(cell, allowed).node for cell in cells))
 
 
-def fitted(value: Shaped, axes: tuple[Group, ...], entry: Entry, what: str) -> tuple[Node, ...]:
+def broadcast(
+    value: ExpressionArray, axes: tuple[Group, ...], entry: Entry, what: str
+) -> tuple[Node, ...]:
     """A node of `value` for each member of `what`, which has these axes."""
-    nodes = value.spread_over(axes)
+    nodes = value.broadcast_to(axes)
     if nodes is None:
         fix = (
             "use the same group"
@@ -160,7 +168,7 @@ def fitted(value: Shaped, axes: tuple[Group, ...], entry: Entry, what: str) -> t
 
 def by_member(name: str, entry: Entry, scope: Scope, allowed: frozenset[str]) -> dict[str, Formula]:
     """The entry's value for each member of `name`."""
-    nodes = fitted(read_value(entry, scope, allowed), scope.axes(name), entry, name)
+    nodes = broadcast(read_value(entry, scope, allowed), scope.axes(name), entry, name)
     return {
         member: Formula(node, entry)
         for member, node in zip(scope.members(name), nodes, strict=True)

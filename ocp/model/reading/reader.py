@@ -5,14 +5,14 @@ from __future__ import annotations
 from datetime import datetime
 from functools import partial
 
-from ocp.model import sections
-from ocp.model.distributions import read_uncertainty
-from ocp.model.entry import Entry
-from ocp.model.flows import read_dynamics, read_flows
-from ocp.model.groups import is_series, named_axes, read_groups, read_series, read_value
-from ocp.model.scope import ANY, CONSTANT, Formula, Scope
-from ocp.model.sections import RANGE, read_settings, settings_by_member
-from ocp.model.shaped import Group
+from ocp.model.language.arrays import Group
+from ocp.model.language.entry import Entry
+from ocp.model.language.scope import ANY, CONSTANT, Formula, Scope
+from ocp.model.reading import sections
+from ocp.model.reading.distributions import read_uncertainty
+from ocp.model.reading.flows import read_dynamics, read_flows
+from ocp.model.reading.groups import is_series, named_axes, read_groups, read_series, read_value
+from ocp.model.reading.sections import RANGE, read_settings, settings_by_member
 from ocp.model.structure import ControlSpec, Free, Model, Series
 
 MAX_STATES = 1000

@@ -4,38 +4,39 @@ from __future__ import annotations
 
 import math
 
-from ocp.model import shaped
-from ocp.model.entry import Entry
-from ocp.model.flows import added_up
-from ocp.model.groups import by_member, fitted, read_value
-from ocp.model.scope import ANY, CONSTANT, FINAL, Formula, Scope
-from ocp.model.shaped import Group, Shaped, ShapeError
+from ocp.model.language import arrays
+from ocp.model.language.arrays import ExpressionArray, Group, ShapeError
+from ocp.model.language.entry import Entry
+from ocp.model.language.scope import ANY, CONSTANT, FINAL, Formula, Scope
+from ocp.model.reading.flows import added_up
+from ocp.model.reading.groups import broadcast, by_member, read_value
 from ocp.model.structure import (
     Calibration,
     Constraint,
     Economics,
     Epidemic,
+    Flow,
     Free,
     Objective,
-    Transfer,
 )
 
 RANGE = ("min", "max", "guess")
 _NO_BOUND = {"min": -math.inf, "max": math.inf}
 
 
-def read_settings(table: Entry, scope: Scope, keys: tuple[str, ...]) -> dict[str, Shaped]:
+def read_settings(table: Entry, scope: Scope, keys: tuple[str, ...]) -> dict[str, ExpressionArray]:
     given = [key for key in keys if table[key].given and table[key].value != _NO_BOUND.get(key)]
     return {key: read_value(table[key], scope, CONSTANT) for key in given}
 
 
 def settings_by_member(
-    table: Entry, settings: dict[str, Shaped], axes: tuple[Group, ...]
+    table: Entry, settings: dict[str, ExpressionArray], axes: tuple[Group, ...]
 ) -> list[dict[str, Formula]]:
     nodes = {
-        key: fitted(value, axes, table[key], str(table.path[-1])) for key, value in settings.items()
+        key: broadcast(value, axes, table[key], str(table.path[-1]))
+        for key, value in settings.items()
     }
-    count = len(shaped.suffixes(axes))
+    count = len(arrays.suffixes(axes))
     return [{key: Formula(nodes[key][i], table[key]) for key in settings} for i in range(count)]
 
 
@@ -67,11 +68,11 @@ def read_constraints(table: Entry, scope: Scope) -> tuple[Constraint, ...]:
                 for kinds, side in zip(allowed[kind], tree.args, strict=True)
             ]
             try:
-                axes = shaped.common_axes(sides, f"'{tree.op}'")
+                axes = arrays.common_axes(sides, f"'{tree.op}'")
             except ShapeError as error:
                 raise entry.error(str(error), error.fix, (0, len(text))) from None
-            lefts, rights = (fitted(side, axes, entry, "the constraint") for side in sides)
-            for suffix, left, right in zip(shaped.suffixes(axes), lefts, rights, strict=True):
+            lefts, rights = (broadcast(side, axes, entry, "the constraint") for side in sides)
+            for suffix, left, right in zip(arrays.suffixes(axes), lefts, rights, strict=True):
                 title = f"{text} {suffix}" if suffix else text
                 constraints.append(
                     Constraint(kind, title, Formula(left, entry), tree.op, Formula(right, entry))
@@ -111,7 +112,7 @@ def _by_state(table: Entry, scope: Scope, allowed: frozenset[str]) -> dict[str, 
     return formulas
 
 
-def read_epidemic(table: Entry, scope: Scope, flows: tuple[Transfer, ...]) -> Epidemic | None:
+def read_epidemic(table: Entry, scope: Scope, flows: tuple[Flow, ...]) -> Epidemic | None:
     if not table.given:
         return None
     table.only("infected", "new_infections", "disease_free")

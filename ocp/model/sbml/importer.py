@@ -9,13 +9,13 @@ import re
 from pathlib import Path
 
 from ocp.errors import InputError
-from ocp.extras import require
-from ocp.files import read_text
-from ocp.model.entry import Source
-from ocp.model.expression import Node
+from ocp.files.text import read_text
+from ocp.model.language.entry import Source
+from ocp.model.language.expression import Node
+from ocp.model.language.notation import as_text
 from ocp.model.loading import from_text
-from ocp.model.notation import as_text
-from ocp.sbml.translation import Translation
+from ocp.model.sbml.translation import Translation
+from ocp.runtime.extras import require
 
 _DRAWING_ONLY = ("layout", "render", "groups", "l3v2extendedmath")
 _NEXT_STEPS = """

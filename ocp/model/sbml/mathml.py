@@ -6,8 +6,8 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ocp.model.expression import TIME, UNARY, Node, apply, number, symbol
-from ocp.model.shaped import folded
+from ocp.model.language.arrays import folded
+from ocp.model.language.expression import TIME, UNARY, Node, apply, number, symbol
 
 _RELATIONS = {"lt": "<", "leq": "<=", "gt": ">", "geq": ">=", "eq": "==", "neq": "!="}
 _MAX_NODES = 200_000

@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from ocp.model.expression import (
+from ocp.model.language.expression import (
     TIME,
     Node,
     apply,
@@ -18,7 +18,7 @@ from ocp.model.expression import (
     symbol,
     walk,
 )
-from ocp.sbml.maths import Maths, Unsupported
+from ocp.model.sbml.mathml import Maths, Unsupported
 
 
 class Translation:

@@ -10,14 +10,23 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
-from ocp.numerics import Array
-from ocp.output.analyses import largest
-from ocp.output.canvas import COLOURS, GREY, add_legend, colours, panels, short, single, tick
+from ocp.numerics.arrays import Array
+from ocp.output.figures.style import (
+    COLOURS,
+    GREY,
+    add_legend,
+    colours,
+    panels,
+    single_panel,
+    tick,
+    wrapped_label,
+)
+from ocp.output.text.analyses import largest
 
 if TYPE_CHECKING:
-    from ocp.epidemic.grid import Scan
-    from ocp.epidemic.prcc import Sensitivity
-    from ocp.fitting.calibration import Fit
+    from ocp.analysis.fitting.calibration import Fit
+    from ocp.analysis.sensitivity.prcc import Sensitivity
+    from ocp.analysis.sensitivity.scan import Scan
 
 
 def _title(of: str) -> str:
@@ -28,13 +37,13 @@ def tornado(
     values: Mapping[str, float], label: str, p_values: Mapping[str, float] | None = None
 ) -> Figure:
     shown = largest(values)
-    figure, axes = single(
+    figure, axes = single_panel(
         label + "; pale where p > 0.05" * bool(p_values), "", 1 + 0.22 * max(len(shown), 3)
     )
     for row, (name, value) in enumerate(shown.items()):
         faint = bool(p_values and p_values[name] > 0.05)
         axes.barh(row, value, color=COLOURS[value > 0], alpha=0.35 if faint else 1)
-    axes.set_yticks(range(len(shown)), [short(name) for name in shown])
+    axes.set_yticks(range(len(shown)), [wrapped_label(name) for name in shown])
     axes.set_ylim(max(len(shown), 1) - 0.4, -0.6)
     axes.axvline(0, color="k", lw=0.6)
     return figure
@@ -43,9 +52,15 @@ def tornado(
 def curves(
     t: Array, lines: Mapping[str, Array], xlabel: str, ylabel: str, level: float | None = None
 ) -> Figure:
-    figure, axes = single(xlabel, ylabel)
+    figure, axes = single_panel(xlabel, ylabel)
     for (name, values), colour in zip(lines.items(), colours(len(lines)), strict=True):
-        axes.plot(t, values, color=colour, label=short(name, 24), marker="o" if len(t) < 12 else "")
+        axes.plot(
+            t,
+            values,
+            color=colour,
+            label=wrapped_label(name, 24),
+            marker="o" if len(t) < 12 else "",
+        )
     low, high = axes.dataLim.intervaly
     if level is not None and 2 * low - high <= level <= 2 * high - low:
         axes.axhline(level, color=GREY, lw=0.8, ls=":")
@@ -78,9 +93,9 @@ def sensitivity_figures(found: Sensitivity, time: str) -> dict[str, Callable[[],
 
 def _contour(scan: Scan) -> Figure:
     (first, x), (second, y) = scan.axes.items()
-    figure, axes = single(first, second, 4.8)
+    figure, axes = single_panel(first, second, 4.8)
     filled = axes.contourf(x, y, scan.values.T, 14)
-    figure.colorbar(filled, label=short(_title(scan.of)), format=FuncFormatter(tick))
+    figure.colorbar(filled, label=wrapped_label(_title(scan.of)), format=FuncFormatter(tick))
     if scan.of == "r0" and np.nanmin(scan.values) < 1 < np.nanmax(scan.values):
         axes.clabel(
             axes.contour(x, y, scan.values.T, [1], colors="w", linewidths=2), fmt={1: "R0 = 1"}
@@ -94,7 +109,11 @@ def _surface(scan: Scan) -> Figure:
     axes: Any = figure.add_axes((0, 0.04, 0.95, 0.96), projection="3d")
     axes.plot_surface(*np.meshgrid(x, y), scan.values.T, cmap="viridis")
     axes.zaxis.set_major_formatter(FuncFormatter(tick))
-    axes.set(xlabel=short(first), ylabel=short(second), zlabel=short(_title(scan.of)))
+    axes.set(
+        xlabel=wrapped_label(first),
+        ylabel=wrapped_label(second),
+        zlabel=wrapped_label(_title(scan.of)),
+    )
     return figure
 
 

@@ -7,10 +7,10 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch
 
-from ocp.model.diagram import Arrow, arrows_of
-from ocp.model.expression import families
+from ocp.model.compartments import Arrow, arrows_of
+from ocp.model.language.expression import families
 from ocp.model.problem import Problem
-from ocp.output.canvas import GREY, short
+from ocp.output.figures.style import GREY, wrapped_label
 
 MAX_BOXES = 40
 _ROW = 1.35  # inches
@@ -65,7 +65,9 @@ def diagram(problem: Problem) -> Figure:
     infected = families(problem.model.epidemic.infected) if problem.model.epidemic else {}
     boxes, reach = {}, list(places.values())
     for name, at in places.items():
-        title = short(name, 14) + (f"\n× {len(groups[name])}" if len(groups[name]) > 1 else "")
+        title = wrapped_label(name, 14) + (
+            f"\n× {len(groups[name])}" if len(groups[name]) > 1 else ""
+        )
         face, edge = ("#FBE3D2", "#D55E00") if name in infected else ("#DCECF7", "#0072B2")
         box = {"boxstyle": "round,pad=0.7", "fc": face, "ec": edge}
         boxes[name] = axes.text(
@@ -105,7 +107,7 @@ def diagram(problem: Problem) -> Figure:
             axes.text(
                 at.real,
                 at.imag,
-                short(label.replace("*", "* "), 20).replace("* ", "*"),
+                wrapped_label(label.replace("*", "* "), 20).replace("* ", "*"),
                 ha="center",
                 va="center",
                 size=7.5,

@@ -1,4 +1,7 @@
-"""Draws a command's figures on two cores, where a process can safely be forked."""
+"""Draws a command's figures on two cores, where a process can safely be forked.
+
+Elsewhere, or if that process fails, the main one draws the same files.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +12,7 @@ import signal
 import sys
 from multiprocessing.connection import Connection
 
-from ocp.output.canvas import Drawings, render
+from ocp.output.figures.style import Drawings, render
 
 
 def _can_fork() -> bool:
@@ -21,20 +24,20 @@ def _can_fork() -> bool:
     return alone and len(os.sched_getaffinity(0)) > 1 and not multiprocessing.parent_process()
 
 
-def _help(drawings: Drawings, form: str, sender: Connection) -> None:
+def _draw_in_child(drawings: Drawings, form: str, sender: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     with contextlib.suppress(Exception):  # the parent will meet the same error, and report it
         sender.send(render(drawings, form))
 
 
-def render_shared(drawings: Drawings, form: str) -> dict[str, bytes]:
+def render_in_parallel(drawings: Drawings, form: str) -> dict[str, bytes]:
     """The same files as from `render`. What the second process does not deliver is drawn here."""
     files: dict[str, bytes] = {}
     if len(drawings) > 1 and _can_fork():
         items = list(drawings.items())
         receiver, sender = multiprocessing.Pipe(duplex=False)
         helper = multiprocessing.get_context("fork").Process(
-            target=_help, args=(dict(items[1::2]), form, sender), daemon=True
+            target=_draw_in_child, args=(dict(items[1::2]), form, sender), daemon=True
         )
         with receiver, sender, contextlib.suppress(OSError, EOFError):
             helper.start()

@@ -7,8 +7,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ocp.output.canvas import COLOURS, GREY, short, single
-from ocp.output.costs import Summary, by_cost
+from ocp.output.figures.style import COLOURS, GREY, single_panel, wrapped_label
+from ocp.output.text.costs import Summary, by_cost
 
 _MARKS: dict[str, dict[str, Any]] = {
     "frontier": {"marker": "o", "color": COLOURS[0], "ls": "-", "label": "frontier"},
@@ -19,7 +19,7 @@ _MARKS: dict[str, dict[str, Any]] = {
 
 
 def plane(summary: Summary) -> Figure:
-    figure, axes = single(
+    figure, axes = single_panel(
         "effect (burden averted)" if "warnings" in summary else "effect", "cost", 4.4
     )
     rows = [row for row in by_cost(summary) if row["cost"] is not None]
@@ -50,6 +50,6 @@ def plane(summary: Summary) -> Figure:
             "ha": align,
             "arrowprops": line,
         }
-        axes.annotate(short(row["name"], 30), (row["effect"], row["cost"]), **place)  # type: ignore[arg-type]
+        axes.annotate(wrapped_label(row["name"], 30), (row["effect"], row["cost"]), **place)  # type: ignore[arg-type]
     figure.legend(loc="outside lower center", ncols=4)
     return figure

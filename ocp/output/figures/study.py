@@ -7,9 +7,9 @@ from functools import partial
 
 from matplotlib.figure import Figure
 
-from ocp.output import charts, trajectories
-from ocp.output.plane import plane
-from ocp.study import Study
+from ocp.analysis.study import Study
+from ocp.output.figures import analyses, trajectories
+from ocp.output.figures.plane import plane
 
 
 def study_figures(study: Study) -> dict[str, Callable[[], Figure]]:
@@ -25,7 +25,7 @@ def study_figures(study: Study) -> dict[str, Callable[[], Figure]]:
         drawings["constraints"] = partial(trajectories.constraints, solution)
     if study.reproduction:
         drawings["reproduction"] = partial(
-            charts.reproduction, study.reproduction, trajectories.time_label(problem)
+            analyses.reproduction, study.reproduction, trajectories.time_label(problem)
         )
     if study.comparison:
         drawings["strategies"] = partial(trajectories.strategies, study.comparison.solutions)

@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from ocp.output.tables import plain
+from ocp.output.text.tables import plain
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C7A00")
@@ -42,7 +42,7 @@ _CELL, _LEFT, _BELOW = (3.2, 2.3), 0.72, 0.5  # inches
 Drawings = Mapping[str, Callable[[], Figure]]
 
 
-def short(text: str, width: int = 38) -> str:
+def wrapped_label(text: str, width: int = 38) -> str:
     """Fit for a title or a legend, where a leading underscore would hide it."""
     text = plain(text)
     if len(text) > width and " " not in text:
@@ -94,8 +94,8 @@ def panels(
             (wide - _LEFT - 0.1) / width,
             (high - _BELOW - 0.4) / height,
         )
-        axes.append(tidy(figure.add_axes(box), xlabel if i + columns >= len(names) else ""))
-        axes[-1].set_title(short(title, int(36 * zoom)))
+        axes.append(style_axes(figure.add_axes(box), xlabel if i + columns >= len(names) else ""))
+        axes[-1].set_title(wrapped_label(title, int(36 * zoom)))
         axes[-1].xaxis.set_label_coords(0.5, -0.28 / (box[3] * height))
     return figure, axes
 
@@ -108,17 +108,17 @@ class _Ticks(MaxNLocator):
         return [at for at in super().tick_values(vmin, vmax) if low - slack <= at <= high + slack]
 
 
-def tidy(axes: Axes, xlabel: str = "", ylabel: str = "") -> Axes:
+def style_axes(axes: Axes, xlabel: str = "", ylabel: str = "") -> Axes:
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(_Ticks(5, steps=[1, 2, 2.5, 5, 10]))
         axis.set_major_formatter(FuncFormatter(tick))
-    axes.set(xlabel=short(xlabel, 60), ylabel=short(ylabel, 50))
+    axes.set(xlabel=wrapped_label(xlabel, 60), ylabel=wrapped_label(ylabel, 50))
     return axes
 
 
-def single(xlabel: str, ylabel: str, height: float = 4.0) -> tuple[Figure, Axes]:
+def single_panel(xlabel: str, ylabel: str, height: float = 4.0) -> tuple[Figure, Axes]:
     figure = Figure(figsize=(6.4, height), layout="constrained")
-    return figure, tidy(figure.add_subplot(), xlabel, ylabel)
+    return figure, style_axes(figure.add_subplot(), xlabel, ylabel)
 
 
 def _legend_columns(width: float, count: int) -> int:

@@ -10,12 +10,20 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ocp.model.expression import families
+from ocp.model.language.expression import families
 from ocp.model.problem import Problem
-from ocp.model.system import System
-from ocp.output.canvas import COLOURS, GREY, STYLE, add_legend, colours, panels, short
-from ocp.output.summary import control_title
-from ocp.solution import Solution
+from ocp.numerics.system import System
+from ocp.output.figures.style import (
+    COLOURS,
+    GREY,
+    STYLE,
+    add_legend,
+    colours,
+    panels,
+    wrapped_label,
+)
+from ocp.output.text.solution import control_title
+from ocp.solver.solution import Solution
 
 
 def time_label(problem: Problem) -> str:
@@ -30,7 +38,11 @@ def _draw(axes: Axes, solution: Solution, members: Mapping[str, str], label: str
     for (member, name), colour in zip(members.items(), colours(len(members)), strict=True):
         width = 1.6 if len(members) < 6 else 1.0
         axes.plot(
-            solution.t, solution[name], color=colour, lw=width, label=short(member, 14) or label
+            solution.t,
+            solution[name],
+            color=colour,
+            lw=width,
+            label=wrapped_label(member, 14) or label,
         )
 
 
@@ -141,7 +153,9 @@ def strategies(solutions: Mapping[str, Solution]) -> Figure:
         for panel, curve, shown in zip(axes, curves, used, strict=False):
             if shown:
                 dashes = ("-", "--", "-.", ":")[i % 4]
-                panel.plot(solution.t, curve, color=palette[i], ls=dashes, label=short(name, 22))
+                panel.plot(
+                    solution.t, curve, color=palette[i], ls=dashes, label=wrapped_label(name, 22)
+                )
     return add_legend(figure)
 
 

@@ -10,13 +10,21 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ocp.model.expression import families
-from ocp.numerics import Array
-from ocp.output.canvas import COLOURS, GREY, add_legend, colours, panels, short, single
-from ocp.output.trajectories import time_label
+from ocp.model.language.expression import families
+from ocp.numerics.arrays import Array
+from ocp.output.figures.style import (
+    COLOURS,
+    GREY,
+    add_legend,
+    colours,
+    panels,
+    single_panel,
+    wrapped_label,
+)
+from ocp.output.figures.trajectories import time_label
 
 if TYPE_CHECKING:
-    from ocp.uncertain.analysis import Uncertainty
+    from ocp.analysis.uncertainty.probabilistic import Uncertainty
 
 _POINTS = 1000
 
@@ -29,14 +37,16 @@ def _band(axes: Axes, span: Array, samples: Array, colour: str, label: str) -> N
     t = np.linspace(span[0], span[-1], samples.shape[1])
     low, middle, high = np.nanpercentile(samples, [2.5, 50, 97.5], axis=0)
     axes.fill_between(t, low, high, color=colour, alpha=0.22, lw=0)
-    axes.plot(t, middle, color=colour, label=f"{short(label, 22)}: median, 95%")
+    axes.plot(t, middle, color=colour, label=f"{wrapped_label(label, 22)}: median, 95%")
 
 
 def bands(found: Uncertainty) -> Figure:
     """No control, and the strategy chosen, or else the one with the best mean objective."""
     names, problem = list(found.solutions), next(iter(found.solutions.values())).problem
     best = int(
-        (problem.model.sign * np.nanmean(found.trials.totals[:, : len(names), 0], axis=0)).argmin()
+        (
+            problem.model.sign * np.nanmean(found.simulated.totals[:, : len(names), 0], axis=0)
+        ).argmin()
     )
     best = names.index(found.summary["best"]) if found.summary.get("best") else best
     groups = families(problem.states)
@@ -48,16 +58,16 @@ def bands(found: Uncertainty) -> Figure:
             _band(
                 panel,
                 found.solutions[names[j]].t,
-                found.trials.states[:, j, :, i],
+                found.simulated.states[:, j, :, i],
                 colour,
                 names[j],
             )
     return add_legend(figure)
 
 
-def cloud(found: Uncertainty) -> Figure:
-    figure, axes = single("effect (burden averted)", "cost", 4.4)
-    totals = found.trials.totals[found.trials.good]
+def scatter_plane(found: Uncertainty) -> Figure:
+    figure, axes = single_panel("effect (burden averted)", "cost", 4.4)
+    totals = found.simulated.totals[found.simulated.good]
     for j, (name, colour) in enumerate(_palette(found).items()):
         effect, cost = totals[:, 0, 2] - totals[:, j, 2], totals[:, j, 1]
         axes.plot(
@@ -78,7 +88,7 @@ def cloud(found: Uncertainty) -> Figure:
             mec="w",
             ms=7,
             zorder=3,
-            label=short(name, 22),
+            label=wrapped_label(name, 22),
         )
     figure.legend(loc="outside right center", title="mean of")
     return figure
@@ -91,7 +101,9 @@ def acceptability(found: Uncertainty) -> Figure:
     figure, (left, right) = panels(titles, "willingness to pay", len(shown) + 1)
     marker = "o" if len(summary["wtp"]) < 12 else ""
     for name, curve in shown.items():
-        left.plot(summary["wtp"], curve, color=palette[name], marker=marker, label=short(name, 22))
+        left.plot(
+            summary["wtp"], curve, color=palette[name], marker=marker, label=wrapped_label(name, 22)
+        )
     frontier = [summary["ceac"][name][i] for i, name in enumerate(summary["frontier"])]
     left.plot(
         summary["wtp"], frontier, "o", mfc="none", mec="k", mew=0.6, ms=4, label="best on average"
@@ -116,11 +128,13 @@ def policies(found: Uncertainty) -> Figure:
 
 
 def uncertainty_figures(found: Uncertainty) -> dict[str, Callable[[], Figure]]:
-    chosen = [bands, *((cloud, acceptability) if found.summary["wtp"] else ())]
+    chosen = {"bands": bands}
+    if found.summary["wtp"]:
+        chosen |= {"cloud": scatter_plane, "acceptability": acceptability}
     if (
         found.nominal
         and found.nominal.problem.controls
         and (found.robust or found.reoptimized is not None)
     ):
-        chosen.append(policies)
-    return {draw.__name__: partial(draw, found) for draw in chosen}
+        chosen["policies"] = policies
+    return {name: partial(draw, found) for name, draw in chosen.items()}

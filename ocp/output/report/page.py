@@ -1,4 +1,4 @@
-"""Works out all that the report shows, and fills in its template."""
+"""Fills in the report's template."""
 
 from __future__ import annotations
 
@@ -16,27 +16,26 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from ocp import __version__
-from ocp.economics.strategies import NONE
-from ocp.epidemic.reproduction import r0
-from ocp.errors import InputError, SolveError
-from ocp.files import decode
+from ocp.analysis.briefing import prepare_briefing
+from ocp.analysis.economics.strategies import NONE
+from ocp.analysis.epidemic.reproduction_number import Reproduction
+from ocp.analysis.study import Study
+from ocp.analysis.uncertainty.probabilistic import Uncertainty
+from ocp.files.text import decode
 from ocp.model.problem import Problem
 from ocp.model.writer import problem_text
-from ocp.optimization import Options
-from ocp.output import chances, costs, summary
-from ocp.output.analyses import largest
-from ocp.output.canvas import render
-from ocp.output.clouds import bands
-from ocp.output.diagram import diagram
-from ocp.output.model import model_summary
-from ocp.output.tables import Table, number
-from ocp.output.trajectories import time_label
-from ocp.reporting import plots
-from ocp.sampling import check_count
-from ocp.simulation import simulate
-from ocp.study import Study, run_study
-from ocp.uncertain.analysis import Uncertainty, analyse
-from ocp.uncertain.draws import Draws
+from ocp.output.figures.diagram import diagram
+from ocp.output.figures.style import render
+from ocp.output.figures.trajectories import time_label
+from ocp.output.figures.uncertainty import bands
+from ocp.output.report import plots
+from ocp.output.text import costs
+from ocp.output.text import solution as solution_text
+from ocp.output.text import uncertainty as uncertainty_text
+from ocp.output.text.analyses import largest
+from ocp.output.text.model import model_summary
+from ocp.output.text.tables import Table, number
+from ocp.solver.optimization import Options
 
 _SHOWN_BYTES = 20_000
 _LIBRARIES = ("casadi", "numpy", "scipy", "matplotlib", "plotly")
@@ -48,7 +47,7 @@ def _image(draw: Callable[[], Figure]) -> str:
     )
 
 
-def _opening(study: Study, doubt: Uncertainty | None) -> list[str]:
+def _recommendation(study: Study, uncertain: Uncertainty | None) -> list[str]:
     """The recommendation, in plain words."""
     solution, baseline, data = study.solution, study.baseline, study.to_dict()
     if solution.costate is None:
@@ -75,11 +74,11 @@ def _opening(study: Study, doubt: Uncertainty | None) -> list[str]:
                 f"{number(chosen['effect'], 4)}{share}."
             )
             lines += [
-                f"Under it, {summary.control_title(solution, name)} is {words}."
+                f"Under it, {solution_text.control_title(solution, name)} is {words}."
                 for name, words in _used(study, chosen["name"])[:3]
             ]
-    if doubt and doubt.summary.get("best"):
-        found = doubt.summary
+    if uncertain and uncertain.summary.get("best"):
+        found = uncertain.summary
         chance = found["ceac"][found["best"]][found["wtp"].index(found["chosen_wtp"])]
         lines.append(
             f"Given the uncertain inputs, {found['best']} is best on average, and is the best "
@@ -92,7 +91,7 @@ def _opening(study: Study, doubt: Uncertainty | None) -> list[str]:
     )
     if not study.comparison:
         lines += [
-            f"Keep {summary.control_title(solution, name)} {words}."
+            f"Keep {solution_text.control_title(solution, name)} {words}."
             for name, words in list(solution.policy.items())[:3]
         ]
     return lines
@@ -108,16 +107,8 @@ def _used(study: Study, strategy: str) -> list[tuple[str, str]]:
     ]
 
 
-def _reproduction(study: Study, warnings: list[str]) -> dict[str, Any] | None:
+def _reproduction(study: Study, found: Reproduction) -> dict[str, Any]:
     problem = study.solution.problem
-    if not problem.model.epidemic:
-        return None
-    try:
-        found = r0(problem)
-    except (InputError, SolveError) as error:
-        warnings.append(f"there is no R0: {error}")
-        return None
-    warnings += found.warnings
     lines = ((name, t, values) for name, (t, values) in study.reproduction.items())
     return {
         "value": number(found.r0, 4),
@@ -131,7 +122,11 @@ def _reproduction(study: Study, warnings: list[str]) -> dict[str, Any] | None:
 def _uncertainty(found: Uncertainty) -> dict[str, Any]:
     data = found.summary
     shown = {"data": data, "bands": _image(lambda: bands(found))}
-    tables = [chances.strategy_table(data), chances.breach_table(data), chances.choice_table(data)]
+    tables = [
+        uncertainty_text.strategy_table(data),
+        uncertainty_text.breach_table(data),
+        uncertainty_text.choice_table(data),
+    ]
     prices = np.array(data["wtp"])
     lines = {
         "Chance of being the best choice": [
@@ -189,20 +184,12 @@ def report(
     """
     from plotly.offline import get_plotlyjs
 
-    model, options, doubt = problem.model, Options(tol, starts, backend), None
-    check_count(samples, 1, 1, seed)
-    study = (
-        run_study(problem, "both", options, True, wtp, time_limit=time_limit)
-        if model.objective
-        else Study(simulate(problem), None, [])
+    briefing = prepare_briefing(
+        problem, Options(tol, starts, backend), wtp, samples, seed, time_limit
     )
+    model, study, uncertain = problem.model, briefing.study, briefing.uncertainty
     data = study.to_dict()
-    if model.objective and Draws(problem).names:
-        doubt = analyse(problem, options, study.comparison, samples, seed, wtp)
-        data["warnings"] += [
-            warning for warning in doubt.summary["warnings"] if warning not in data["warnings"]
-        ]
-    folder, solution = resources.files("ocp.reporting"), study.solution
+    folder, solution = resources.files("ocp.output.report"), study.solution
     scripts = [get_plotlyjs(), (folder / "report.js").read_text("utf-8")]
     hashes = [
         base64.b64encode(hashlib.sha256(script.encode()).digest()).decode() for script in scripts
@@ -219,13 +206,14 @@ def report(
     return environment.from_string((folder / "report.html").read_text("utf-8")).render(
         name=problem.name,
         source=model.source,
-        opening=_opening(study, doubt),
+        opening=_recommendation(study, uncertain),
         policy={
-            summary.control_title(solution, name): words for name, words in solution.policy.items()
+            solution_text.control_title(solution, name): words
+            for name, words in solution.policy.items()
         },
         policy_plots=plots.policy_plots(solution) if model.objective else [],
         state_plots=plots.state_plots(study),
-        constraints=summary.constraint_table(solution),
+        constraints=solution_text.constraint_table(solution),
         costs=study.comparison
         and {
             "table": costs.cost_table(data, ("objective", "burden")),
@@ -233,15 +221,15 @@ def report(
         },
         evidence=model.objective
         and {
-            "table": summary.method_table(data),
-            "lines": summary.check_lines(data),
+            "table": solution_text.method_table(data),
+            "lines": solution_text.check_lines(data),
             "residuals": data["check"]["pontryagin"],
         },
         model=model_summary(problem),
         diagram=_image(lambda: diagram(problem)),
-        reproduction=_reproduction(study, data["warnings"]),
-        uncertainty=doubt and _uncertainty(doubt),
-        warnings=data["warnings"],
+        reproduction=briefing.reproduction and _reproduction(study, briefing.reproduction),
+        uncertainty=uncertain and _uncertainty(uncertain),
+        warnings=briefing.warnings,
         inputs=_inputs(
             problem,
             {
@@ -249,8 +237,8 @@ def report(
                 "wtp": wtp,
                 "starts": starts,
                 "backend": backend,
-                "samples": doubt and samples,
-                "seed": doubt and seed,
+                "samples": uncertain and samples,
+                "seed": uncertain and seed,
             },
         ),
         style=Markup((folder / "report.css").read_text("utf-8")),

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import to_hex
 
-from ocp.model.expression import families
-from ocp.numerics import Array
-from ocp.output.canvas import GREY, MAX_PANELS, colours
-from ocp.output.trajectories import family_titles, time_label
-from ocp.solution import Solution
-from ocp.study import Study
+from ocp.analysis.study import Study
+from ocp.model.language.expression import families
+from ocp.numerics.arrays import Array
+from ocp.output.figures.style import GREY, MAX_PANELS, colours
+from ocp.output.figures.trajectories import family_titles, time_label
+from ocp.solver.solution import Solution
 
 Plot = dict[str, Any]
 

@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Mapping
 from typing import Any
 
-from ocp.output.tables import Table, number, plain
+from ocp.output.text.tables import Table, number, plain
 
 Summary = Mapping[str, Any]
 

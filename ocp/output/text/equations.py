@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
-from ocp.model.expression import Node, names_in
-from ocp.model.notation import as_text
-from ocp.output.latex import Typesetter
-from ocp.output.tables import latex_text, plain
+from ocp.model.language.expression import Node, names_in
+from ocp.model.language.notation import as_text
+from ocp.output.text.latex import Typesetter
+from ocp.output.text.tables import latex_text, plain
 
 if TYPE_CHECKING:
-    from ocp.symbolic.optimality import Explanation
+    from ocp.analysis.symbolic.optimality import Explanation
 
 
 class Section(NamedTuple):

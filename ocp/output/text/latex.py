@@ -5,10 +5,10 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Collection
 
-from ocp.model.expression import REAL, Evaluator, Node
-from ocp.model.notation import ATOM, COMPARE, POWER, PRODUCT, SIGN, SUM, Text, as_text
-from ocp.model.spelling import GREEK
-from ocp.output.tables import latex_text
+from ocp.model.language.expression import REAL, Evaluator, Node
+from ocp.model.language.notation import ATOM, COMPARE, POWER, PRODUCT, SIGN, SUM, Text, as_text
+from ocp.model.language.spelling import GREEK
+from ocp.output.text.tables import latex_text
 
 _LETTERS = {*GREEK.values(), "varepsilon", "varphi"}
 _RELATIONS = {"<": "<", "<=": r"\le", ">": ">", ">=": r"\ge", "==": "=", "!=": r"\ne"}

@@ -6,9 +6,9 @@ import math
 from typing import Any
 
 from ocp.model.controls import Control, Range
-from ocp.model.notation import as_text
+from ocp.model.language.notation import as_text
 from ocp.model.problem import Problem
-from ocp.output.tables import plain
+from ocp.output.text.tables import plain
 
 
 def _range(item: Range) -> float | dict[str, float]:

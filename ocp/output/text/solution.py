@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from ocp.checks.constraints import BROKEN
-from ocp.output.tables import Table, number, plain
-from ocp.policy import period
-from ocp.solution import Solution
+from ocp.output.text.tables import Table, number, plain
+from ocp.solver.checks.constraints import BROKEN
+from ocp.solver.policy_phases import period
+from ocp.solver.solution import Solution
 
 
 def control_title(solution: Solution, name: str) -> str:

@@ -10,7 +10,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from ocp.model.spelling import GREEK
+from ocp.model.language.spelling import GREEK
 
 Cell = str | float | None
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from ocp.output.costs import advice
-from ocp.output.tables import Cell, Table, number, plain
+from ocp.output.text.costs import advice
+from ocp.output.text.tables import Cell, Table, number, plain
 
 if TYPE_CHECKING:
-    from ocp.uncertain.analysis import Uncertainty
+    from ocp.analysis.uncertainty.probabilistic import Uncertainty
 
 Summary = Mapping[str, Any]
 
@@ -123,7 +123,7 @@ def uncertainty_text(summary: Summary) -> str:
 
 
 def uncertainty_files(found: Uncertainty) -> dict[str, str]:
-    summary, totals = found.summary, found.trials.totals
+    summary, totals = found.summary, found.simulated.totals
     columns = dict(zip(summary["inputs"], found.inputs.T, strict=True))
     for j, name in enumerate(found.solutions):
         columns[f"objective: {name}"] = totals[:, j, 0]

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocp.numerics import peak
-from ocp.trajectory import Trajectory
+from ocp.numerics.arrays import peak
+from ocp.numerics.trajectory import Trajectory
 
 
 @dataclass(frozen=True)

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from ocp.errors import SolveError
-from ocp.integration import Path
-from ocp.model.system import System
-from ocp.numerics import Array, Mask, runs
-from ocp.scales import Scales, violations
+from ocp.numerics.arrays import Array, Mask, equal_runs
+from ocp.numerics.integration import Path
+from ocp.numerics.scaling import Scales, violations
+from ocp.numerics.system import System
 
 BROKEN = 1e-4  # of a constraint's size: beyond this, a given policy breaks it
 _TIGHT = 1e-4  # of a constraint's size
 
 
 @dataclass(frozen=True)
-class Outcome:
+class ConstraintStatus:
     """In the user's units. `value` is the left side where the constraint is tightest."""
 
     constraint: str
@@ -41,22 +41,22 @@ class Outcome:
 def _spans(tight: Mask, times: list[float]) -> list[tuple[float, float]]:
     """When a constraint is tight. A very brief gap is no gap."""
     spans: list[tuple[float, float]] = []
-    for first, last in runs(tight):
+    for first, last in equal_runs(tight):
         if tight[first]:
             joins = spans and times[first] - spans[-1][1] < 5e-3 * (times[-1] - times[0])
             spans.append((spans.pop()[0] if joins else times[first], times[last - 1]))
     return spans
 
 
-def outcomes(
+def constraint_statuses(
     system: System, path: Path, scales: Scales, multipliers: Array | None = None
-) -> list[Outcome]:
+) -> list[ConstraintStatus]:
     """In the file's order. `multipliers` has the path constraints' totals, then the final ones."""
     equations, model = system.equations, system.problem.model
     if not model.constraints:
         return []
-    along = system.judged(path.x, path.u, path.clock)[1]
-    at_end = system.ends(path.x[-1], path.clock[-1])[0][1:]
+    along = system.running_and_path(path.x, path.u, path.clock)[1]
+    at_end = system.endpoint(path.x[-1], path.clock[-1])[0][1:]
     constraints = equations.path_constraints + equations.end_constraints
     series = [*along.T, *at_end[:, None]]
     found = {}
@@ -70,7 +70,7 @@ def outcomes(
         price = None
         if multipliers is not None:
             price = float(-model.sign * constraint.sign * multipliers[i] * tight.any()) + 0.0
-        found[id(constraint)] = Outcome(
+        found[id(constraint)] = ConstraintStatus(
             constraint=constraint.text,
             kind=constraint.kind,
             active=bool(tight.any()),
@@ -83,7 +83,7 @@ def outcomes(
     return [found[id(constraint)] for constraint in model.constraints]
 
 
-def infeasible(broken: list[Outcome], conflict: list[str] | None = None) -> SolveError:
+def infeasible(broken: list[ConstraintStatus], conflict: list[str] | None = None) -> SolveError:
     """With `conflict`, each of `broken` is as near as it gets while the others hold."""
     lines = [
         f"{o.constraint} cannot be met{' while the others hold' if conflict else ''}: the nearest "

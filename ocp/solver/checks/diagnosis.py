@@ -6,12 +6,12 @@ import math
 
 import numpy as np
 
-from ocp.integration import Path, integrate
-from ocp.model.expression import TIME, calculator, names_in, walk
-from ocp.model.notation import as_text
-from ocp.model.scope import Formula
-from ocp.model.system import System
-from ocp.numerics import Array, peak
+from ocp.model.language.expression import TIME, calculator, names_in, walk
+from ocp.model.language.notation import as_text
+from ocp.model.language.scope import Formula
+from ocp.numerics.arrays import Array, peak
+from ocp.numerics.integration import Path, integrate
+from ocp.numerics.system import System
 
 
 def _undefined(system: System, t: float, x: Array, u: Array) -> str | None:

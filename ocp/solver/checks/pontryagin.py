@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocp.indirect.hamiltonian import Hamiltonian
-from ocp.numerics import Array, Index, peak, running_integral, runs
-from ocp.trajectory import BINDS, Points, Trajectory
+from ocp.numerics.arrays import Array, Index, equal_runs, peak, running_integral
+from ocp.numerics.hamiltonian import Hamiltonian
+from ocp.numerics.trajectory import BINDS, Points, Trajectory
 
 
 def _weights(t: Array) -> Array:
@@ -20,7 +20,7 @@ def residuals(trajectory: Trajectory, rows: Points, masses: Array) -> dict[str, 
     if masses.size:
         slopes = system.path_slopes(rows.x, rows.u, rows.clock)
         by_state, by_control = (np.einsum("rc,rci->ri", masses, np.nan_to_num(s)) for s in slopes)
-    at_end = np.append(1, trajectory.multipliers) @ system.ends(rows.x[-1], rows.clock[-1])[1]
+    at_end = np.append(1, trajectory.multipliers) @ system.endpoint(rows.x[-1], rows.clock[-1])[1]
     last = (column[-1:] for column in (rows.x, rows.u, rows.clock, rows.costate))
     gain = _pointwise_gain(trajectory, rows) + _averaged_gain(trajectory, rows, by_control)
     return {
@@ -28,7 +28,7 @@ def residuals(trajectory: Trajectory, rows: Points, masses: Array) -> dict[str, 
         "minimum": gain,
         "transversality": max(
             _free_start(trajectory, rows, by_state[0]),
-            _free_end(trajectory, float(system.law(*last)[0][0] + at_end[-1])),
+            _free_end(trajectory, float(system.control_derivatives(*last)[0][0] + at_end[-1])),
         ),
     }
 
@@ -45,7 +45,7 @@ def _adjoint(trajectory: Trajectory, rows: Points, jumps: Array, final: Array) -
     size += 1e-3 * scales.objective / scales.states
     misses = np.abs(np.diff(costate - change[marks], axis=0)) / size
     for i in np.flatnonzero(peak(misses) > 1e-3):
-        # A stiff costate forgets a residual at once, so only its last moments count.
+        # A stiff costate damps a residual quickly, so divide by its rate of decay.
         at, unit = (
             (rows.x[marks], rows.u[marks], rows.clock[marks]),
             np.eye(len(size))[[i] * len(marks)],
@@ -74,8 +74,11 @@ def _pointwise_gain(trajectory: Trajectory, rows: Points) -> float:
     law = Hamiltonian(system, rows.x, rows.clock, rows.costate, low, high, scales.controls, rows.u)
     best, gain = law.minimum()
     if len(system.path_equal):
-        allowed = np.maximum(system.judged(rows.x, rows.u, rows.clock)[1], 0) + 1e-6 * scales.path
-        gain = gain * (system.judged(rows.x, best, rows.clock)[1] <= allowed).all(axis=1)
+        allowed = (
+            np.maximum(system.running_and_path(rows.x, rows.u, rows.clock)[1], 0)
+            + 1e-6 * scales.path
+        )
+        gain = gain * (system.running_and_path(rows.x, best, rows.clock)[1] <= allowed).all(axis=1)
     return float(_weights(rows.t) @ gain / scales.objective)
 
 
@@ -88,7 +91,7 @@ def _averaged_gain(trajectory: Trajectory, rows: Points, by_constraints: Array) 
     system, gain = trajectory.system, 0.0
     if not (system.stepped.any() or system.rated.any() or _constrained(trajectory).any()):
         return gain
-    slope = system.law(rows.x, rows.u, rows.clock, rows.costate)[1]
+    slope = system.control_derivatives(rows.x, rows.u, rows.clock, rows.costate)[1]
     pulls = np.nan_to_num(slope, posinf=0, neginf=0) * _weights(rows.t)[:, None] + by_constraints
     low, high = (bound[rows.k] for bound in trajectory.bounds)
     for j, control in enumerate(system.controls):
@@ -104,7 +107,7 @@ def _averaged_gain(trajectory: Trajectory, rows: Points, by_constraints: Array) 
                 targets = [np.clip(control.initial, low[:, j], high[:, j])]
         elif control.step:
             stretches = system.steps(j, trajectory.middles)[rows.k]
-        for first, last in runs(stretches):
+        for first, last in equal_runs(stretches):
             if stretches[first] >= 0:
                 moves = [(target - rows.u[:, j])[first:last] for target in targets]
                 gain += max(0.0, *(-pulls[first:last, j] @ move for move in moves))

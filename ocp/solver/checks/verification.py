@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ocp.checks import pontryagin
-from ocp.checks.constraints import Outcome, outcomes
 from ocp.errors import SolveError
-from ocp.integration import Path, integrate, objective_of
-from ocp.numerics import Array, peak
-from ocp.trajectory import Points, Trajectory
+from ocp.numerics.arrays import Array, peak
+from ocp.numerics.integration import Path, integrate, objective_of
+from ocp.numerics.trajectory import Points, Trajectory
+from ocp.solver.checks import pontryagin
+from ocp.solver.checks.constraints import ConstraintStatus, constraint_statuses
 
 _CONDITIONS = {"adjoint": 1e-2, "minimum": 1e-3, "transversality": 1e-2}
 _PIECES = 40
@@ -32,14 +32,14 @@ class Checked:
     simulated: float
     pieces: int
     conditions: dict[str, float]
-    constraints: list[Outcome]
+    constraints: list[ConstraintStatus]
 
     @property
     def objective(self) -> float:
         return self.trajectory.objective
 
 
-def allowance(tol: float) -> float:
+def check_tolerance(tol: float) -> float:
     """How far the integrated objective and constraints may be off, relative to their size."""
     return max(10 * tol, 1e-8)
 
@@ -56,15 +56,15 @@ def check(trajectory: Trajectory, tol: float, finer: float = 1) -> Checked:
     x0 = np.clip(rows.x[0], system.x_low, system.x_high)
     path, pieces = integrate(system, rows.t, rows.u, x0, min(1e-9, max(tol / 1e3, 1e-12))), 1
     multipliers = np.append(trajectory.masses.sum(axis=0), trajectory.multipliers)
-    fault = _fault(trajectory, rows, path, tol)
-    if fault and _unstable(trajectory, rows, path, tol):
+    fault = _discrepancy(trajectory, rows, path, tol)
+    if fault and _is_unstable(trajectory, rows, path, tol):
         path, mismatch = _in_pieces(trajectory, rows)
-        pieces, fault = _PIECES, _fault(trajectory, rows, path, tol)
-        if not mismatch <= 10 * allowance(tol):
+        pieces, fault = _PIECES, _discrepancy(trajectory, rows, path, tol)
+        if not mismatch <= 10 * check_tolerance(tol):
             fault = f"integrated piece by piece, the states miss by {mismatch:.1e} of their size"
     if fault:
         raise CheckFailed(fault)
-    constraints = outcomes(system, path, trajectory.scales, multipliers)
+    constraints = constraint_statuses(system, path, trajectory.scales, multipliers)
     simulated = objective_of(system, path)
     return Checked(trajectory, path, rows.costate, simulated, pieces, conditions, constraints)
 
@@ -83,8 +83,8 @@ def _without_repeats(trajectory: Trajectory, rows: Points) -> Points:
     return Points._make(column[keep] for column in rows)
 
 
-def _fault(trajectory: Trajectory, rows: Points, path: Path, tol: float) -> str | None:
-    system, scales, limit = trajectory.system, trajectory.scales, allowance(tol)
+def _discrepancy(trajectory: Trajectory, rows: Points, path: Path, tol: float) -> str | None:
+    system, scales, limit = trajectory.system, trajectory.scales, check_tolerance(tol)
     if not path.complete:
         return "the policy cannot be integrated to the final time"
     gap = abs(objective_of(system, path) - trajectory.objective) / scales.objective
@@ -93,13 +93,13 @@ def _fault(trajectory: Trajectory, rows: Points, path: Path, tol: float) -> str 
     drift = (peak(path.x - rows.x) / scales.states).max()
     if not drift <= 10 * np.sqrt(tol):
         return f"the integrated states differ by {drift:.1e} of their size"
-    for outcome in outcomes(system, path, scales):
+    for outcome in constraint_statuses(system, path, scales):
         if not outcome.relative_violation <= limit:
             return f"the integrated path breaks {outcome.constraint} by {outcome.violation:.3g}"
     return None
 
 
-def _unstable(trajectory: Trajectory, rows: Points, path: Path, tol: float) -> bool:
+def _is_unstable(trajectory: Trajectory, rows: Points, path: Path, tol: float) -> bool:
     """Whether changing the controls by `tol` alone moves the path by more than is allowed."""
     scales = trajectory.scales
     low, high = (bound[rows.k] for bound in trajectory.bounds)

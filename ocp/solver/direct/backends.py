@@ -5,16 +5,17 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from ocp.direct import cyipopt_solver, ipopt, pyomo_dae
-from ocp.direct.mesh import Mesh
-from ocp.direct.refinement import Collocation
-from ocp.direct.search import Search
 from ocp.errors import InputError, suggest
-from ocp.extras import installed, require
 from ocp.model.problem import Problem
-from ocp.model.system import System
-from ocp.numerics import quietly
-from ocp.starts import graded_edges
+from ocp.numerics.arrays import ignoring_float_errors
+from ocp.numerics.system import System
+from ocp.runtime.extras import installed, require
+from ocp.solver.direct.nlp import cyipopt_solver, ipopt
+from ocp.solver.direct.refinement.collocation import Collocation
+from ocp.solver.direct.search import Search
+from ocp.solver.direct.transcription import pyomo_dae
+from ocp.solver.direct.transcription.mesh import Mesh
+from ocp.solver.initial_guesses import graded_edges
 
 BACKENDS = ("casadi", "cyipopt", "pyomo")
 
@@ -32,7 +33,7 @@ def collocation_for(backend: str, system: System) -> Collocation:
     return Collocation(solver, pyomo_dae.transcribe, pyomo_dae.DEGREE)
 
 
-@quietly
+@ignoring_float_errors
 def pyomo_model(problem: Problem, intervals: int = 100) -> Any:
     """The problem as a discretised, scaled Pyomo model, to extend and to solve as you wish.
 

@@ -10,20 +10,20 @@ from typing import TypeVar
 
 import numpy as np
 
-from ocp.checks.constraints import Outcome, infeasible, outcomes
-from ocp.checks.diagnosis import why_incomplete
-from ocp.checks.replay import allowance
-from ocp.direct.search import Search
 from ocp.errors import SolveError
-from ocp.integration import Path, integrate, objective_of
 from ocp.model.controls import Control, Range
-from ocp.model.expression import apply, number, symbol
+from ocp.model.language.expression import apply, number, symbol
+from ocp.model.language.scope import Formula
 from ocp.model.problem import Problem
-from ocp.model.scope import Formula
 from ocp.model.structure import Free, Objective
-from ocp.model.system import System
-from ocp.starts import extreme_paths
-from ocp.trajectory import BINDS
+from ocp.numerics.integration import Path, integrate, objective_of
+from ocp.numerics.system import System
+from ocp.numerics.trajectory import BINDS
+from ocp.solver.checks.constraints import ConstraintStatus, constraint_statuses, infeasible
+from ocp.solver.checks.diagnosis import why_incomplete
+from ocp.solver.checks.verification import check_tolerance
+from ocp.solver.direct.search import Search
+from ocp.solver.initial_guesses import extreme_paths
 
 Bounded = TypeVar("Bounded", Range, Control)
 
@@ -62,7 +62,7 @@ def _nearest(
 ) -> tuple[Path, float, set[str]] | None:
     """The path nearest to feasible, its relative slack, and the constraints that hold it back."""
     system, n = search.system, len(search.system.problem.states)
-    sizes = [o.size for o in outcomes(system, search.paths[0], search.scales)]
+    sizes = [o.size for o in constraint_statuses(system, search.paths[0], search.scales)]
     problem = _elastic(system.problem, {i: sizes[i] for i in which})
     inner = Search(System(problem), search.tol, search.collocation)
     tried = [
@@ -89,15 +89,15 @@ def feasible_path(search: Search, starts: int) -> Path | None:
     system = search.system
     constraints = system.problem.model.constraints
     joint = _nearest(search, range(len(constraints)), starts)
-    if joint is None or joint[1] <= allowance(search.tol):
+    if joint is None or joint[1] <= check_tolerance(search.tol):
         return joint and joint[0]
     path, _, tight = joint
     conflict = [i for i, c in enumerate(constraints) if c.text in tight] or [
         *range(len(constraints))
     ]
 
-    def along(path: Path) -> list[Outcome]:
-        return outcomes(system, path, search.scales)
+    def along(path: Path) -> list[ConstraintStatus]:
+        return constraint_statuses(system, path, search.scales)
 
     if 1 < len(conflict) <= 4:  # how near each gets while the others hold
         alone = {i: _nearest(search, [i], 2) for i in conflict}

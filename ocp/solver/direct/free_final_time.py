@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocp.direct.refinement import Collocation, Stage
-from ocp.direct.setup import Setup
 from ocp.errors import SolveError
-from ocp.integration import Path
 from ocp.model.controls import Range
+from ocp.numerics.integration import Path
+from ocp.solver.direct.refinement.collocation import Collocation, Stage
+from ocp.solver.direct.transcription.setup import Setup
 
 
 def anchored(stage: Stage, set_up: Callable[[Path], Setup], collocation: Collocation) -> Stage:

@@ -8,21 +8,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocp.checks.constraints import infeasible, outcomes
-from ocp.checks.replay import allowance
-from ocp.direct.corners import corners_of, solve_lifted
-from ocp.direct.failure import feasible_path, raise_if_unbounded, raise_if_undefined
-from ocp.direct.ipopt import LARGE
-from ocp.direct.levels import with_levels
-from ocp.direct.refinement import MAX_VARIABLES, Collocation
-from ocp.direct.search import Effort, Found, Search
-from ocp.direct.swept import from_sweep
 from ocp.errors import SolveError
-from ocp.indirect.sweep import obstacle
-from ocp.integration import Path, integrate, rows_for
-from ocp.model.system import System
-from ocp.scales import violations
-from ocp.starts import improved
+from ocp.numerics.integration import Path, integrate, rows_for
+from ocp.numerics.scaling import violations
+from ocp.numerics.system import System
+from ocp.solver.checks.constraints import constraint_statuses, infeasible
+from ocp.solver.checks.verification import check_tolerance
+from ocp.solver.direct.failure import feasible_path, raise_if_unbounded, raise_if_undefined
+from ocp.solver.direct.integer.levels import with_levels
+from ocp.solver.direct.nonsmooth import nonsmooth_terms, solve_lifted
+from ocp.solver.direct.refinement.collocation import MAX_VARIABLES, Collocation
+from ocp.solver.direct.search import Effort, Found, Search
+from ocp.solver.direct.sweep_start import from_sweep
+from ocp.solver.direct.transcription.setup import LARGE
+from ocp.solver.indirect.sweep import why_not_applicable
+from ocp.solver.initial_guesses import coordinate_search
 
 
 def solve_direct(
@@ -50,7 +50,7 @@ def solve_direct(
     problem, method = with_levels(search, relaxed)
     found = _continuous(Search(System(problem), tol, collocation), 1, None)
     sign, value = system.problem.model.sign, found.best.objective
-    if relaxed and relaxed.best.objective > value + allowance(tol) * abs(value):
+    if relaxed and relaxed.best.objective > value + check_tolerance(tol) * abs(value):
         with contextlib.suppress(SolveError):  # the relaxation had stopped at a poor local optimum
             relaxed = search.run(1, found.best.path)
     bound = relaxed.best.objective if relaxed else None
@@ -84,11 +84,11 @@ def _continuous(
 ) -> Found:
     system = search.system
     _raise_if_plainly_infeasible(search)
-    corners = corners_of(system.problem.model)
+    nonsmooth = nonsmooth_terms(system.problem.model)
     large = system.nx > LARGE
-    smooth = not (corners or search.linear.any() or system.problem.model.constraints)
+    smooth = not (nonsmooth or search.linear.any() or system.problem.model.constraints)
     # Slow recoveries wait while lifting or the sweep may do better.
-    search.patient = not (corners or (smooth and obstacle(system) is None))
+    search.patient = not (nonsmooth or (smooth and why_not_applicable(system) is None))
     if starts is None and (large or (smooth and not independent)):
         found = from_sweep(search, quick=not large, start=also)
         if found and (large or not found.stage.nonconvex):
@@ -96,11 +96,11 @@ def _continuous(
         also = found.best.path if found else also  # there may be other optima
     guessed = any(control.guess is not None for control in system.controls)
     if smooth and system.nu <= 6 and not guessed and search.paths[0].complete:
-        search.paths[0] = improved(system, search.paths[0])
+        search.paths[0] = coordinate_search(system, search.paths[0])
     with contextlib.suppress(SolveError):
         return search.run(starts, also, hasty=True)
     search.patient = True
-    if corners and (found := solve_lifted(search, corners)):
+    if nonsmooth and (found := solve_lifted(search, nonsmooth)):
         return found
     if not any(path.complete for path in search.paths):
         raise_if_undefined(system)
@@ -139,18 +139,22 @@ def solve_again(
 
 def _raise_if_plainly_infeasible(search: Search) -> None:
     """Constraints that nothing can change: at the start, or when there is nothing to choose."""
-    system, path, limit = search.system, search.paths[0], allowance(search.tol)
+    system, path, limit = search.system, search.paths[0], check_tolerance(search.tol)
     if not system.problem.model.constraints:
         return
     if not system.has_choices:
         t, middle = rows_for(system, np.linspace(path.t[0], path.t[-1], 2001))
         path = integrate(system, t, system.bounds(middle)[0])
-        broken = [o for o in outcomes(system, path, search.scales) if o.relative_violation > limit]
+        broken = [
+            o
+            for o in constraint_statuses(system, path, search.scales)
+            if o.relative_violation > limit
+        ]
         if broken and path.complete:
             raise infeasible(broken)
     by_state, by_control = system.path_uses
     fixed = ~(by_state @ (system.x_low < system.x_high) | by_control @ (system.low < system.high))
-    excess = system.judged(path.x[:1], path.u[:1], path.clock[:1])[1][0]
+    excess = system.running_and_path(path.x[:1], path.u[:1], path.clock[:1])[1][0]
     broken_by = violations(excess, system.path_equal)
     for i in np.flatnonzero(fixed & (broken_by > limit * search.scales.path)):
         text, amount = system.equations.path_constraints[i].text, float(broken_by[i])

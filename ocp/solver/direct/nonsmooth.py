@@ -1,7 +1,7 @@
-"""IPOPT stalls where the optimum rides the corner of an abs, min or max.
+"""Nonsmooth terms: NLP solvers stall where the optimum lies on the kink of an abs, min or max.
 
-Such a term is lifted: max(a, b) becomes a control y with y >= a and y >= b. That is exact when
-the optimum wants y small, which is also the only case in which it rides the corner.
+Such a term is lifted to its epigraph: max(a, b) becomes a control y with y >= a and y >= b.
+That is exact when the optimum wants y small, which is the only case in which it stays on the kink.
 """
 
 from __future__ import annotations
@@ -10,20 +10,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocp.checks.constraints import outcomes
-from ocp.checks.replay import Checked, allowance
-from ocp.direct.search import Found, Search
-from ocp.integration import Path, integrate, objective_of
 from ocp.model.controls import Control
-from ocp.model.expression import Node, apply, names_in, substituted, symbol, walk
-from ocp.model.scope import Formula
+from ocp.model.language.expression import Node, apply, names_in, substituted, symbol, walk
+from ocp.model.language.scope import Formula
 from ocp.model.structure import Constraint, ControlSpec, Model
-from ocp.model.system import System
-from ocp.numerics import Array
-from ocp.scales import measure
+from ocp.numerics.arrays import Array
+from ocp.numerics.integration import Path, integrate, objective_of
+from ocp.numerics.scaling import measure_scales
+from ocp.numerics.system import System
+from ocp.solver.checks.constraints import constraint_statuses
+from ocp.solver.checks.verification import Checked, check_tolerance
+from ocp.solver.direct.search import Found, Search
 
 
-def corners_of(model: Model) -> list[Formula]:
+def nonsmooth_terms(model: Model) -> list[Formula]:
     """Each abs, min and max of a state or a control, but for those that the final time uses."""
     objective = model.objective
     at_end = [side for c in model.constraints_of("final") for side in (c.left, c.right)]
@@ -53,11 +53,9 @@ def corners_of(model: Model) -> list[Formula]:
     ]
 
 
-def _lifted(system: System, corners: list[Formula], values: Array) -> System:
+def _lifted(system: System, terms: list[Formula], values: Array) -> System:
     problem, model = system.problem, system.problem.model
-    swaps: dict[Node, Node] = {
-        corner.node: symbol(f"corner {i}") for i, corner in enumerate(corners)
-    }
+    swaps: dict[Node, Node] = {term.node: symbol(f"lifted {i}") for i, term in enumerate(terms)}
 
     def swapped(formula: Formula) -> Formula:
         return replace(formula, node=substituted(formula.node, swaps))
@@ -66,19 +64,19 @@ def _lifted(system: System, corners: list[Formula], values: Array) -> System:
         replace(c, left=swapped(c.left), right=swapped(c.right)) for c in model.constraints
     ]
     limits, specs = dict(problem.limits), dict(model.controls)
-    for corner, column in zip(corners, values.T, strict=True):
-        node, name, room = corner.node, swaps[corner.node].name, 2 * (np.abs(column).max() or 1)
+    for term, column in zip(terms, values.T, strict=True):
+        node, name, room = term.node, swaps[term.node].name, 2 * (np.abs(column).max() or 1)
         limits[name] = Control("", column.min() - room, column.max() + room, 0, lifted=True)
-        specs[name] = ControlSpec(corner.entry, "", {})
+        specs[name] = ControlSpec(term.entry, "", {})
         for side in (node.args[0], apply("neg", node.args[0])) if node.op == "abs" else node.args:
-            gap = swapped(replace(corner, node=apply("-", node, side)))
+            gap = swapped(replace(term, node=apply("-", node, side)))
             constraints.append(
                 Constraint(
                     "path",
                     name,
                     gap,
                     "<=" if node.op == "min" else ">=",
-                    replace(corner, node=Node("number")),
+                    replace(term, node=Node("number")),
                 )
             )
     objective = model.objective
@@ -111,7 +109,7 @@ def _restored(system: System, checked: Checked, tol: float) -> Checked | None:
         masses=found.masses[:, :n_path],
     )
     path = integrate(system, checked.path.t, checked.path.u[:, :nu], checked.path.x[0])
-    constraints = outcomes(
+    constraints = constraint_statuses(
         system, path, scales, np.append(trajectory.masses.sum(axis=0), found.multipliers)
     )
     simulated = objective_of(system, path)
@@ -119,24 +117,24 @@ def _restored(system: System, checked: Checked, tol: float) -> Checked | None:
         abs(simulated - found.objective) / scales.objective,
         *(o.relative_violation for o in constraints),
     ]
-    if not all(miss <= allowance(tol) for miss in misses):
+    if not all(miss <= check_tolerance(tol) for miss in misses):
         return None
     return replace(
         checked, trajectory=trajectory, path=path, simulated=simulated, constraints=constraints
     )
 
 
-def solve_lifted(search: Search, corners: list[Formula]) -> Found | None:
-    """Lift all `corners`, and put back those that the optimum pulls away from their value."""
+def solve_lifted(search: Search, terms: list[Formula]) -> Found | None:
+    """Lift all `terms`, and put back those that the optimum pulls away from their value."""
     system = search.system
 
     def values(path: Path) -> Array:
-        return np.nan_to_num(system.values(corners, path.x, path.u[:, : system.nu], path.clock))
+        return np.nan_to_num(system.values(terms, path.x, path.u[:, : system.nu], path.clock))
 
-    while corners:
-        lifted = _lifted(system, corners, np.vstack([values(path) for path in search.paths]))
+    while terms:
+        lifted = _lifted(system, terms, np.vstack([values(path) for path in search.paths]))
         paths = [replace(path, u=np.hstack([path.u, values(path)])) for path in search.paths]
-        scales = measure(lifted, paths[0].x, paths[0].u, paths[0].clock, None)
+        scales = measure_scales(lifted, paths[0].x, paths[0].u, paths[0].clock, None)
         inner = Search(
             lifted,
             search.tol,
@@ -160,5 +158,5 @@ def solve_lifted(search: Search, corners: list[Formula]) -> Found | None:
                 if done and (checked := _restored(system, done[0], search.tol)):
                     return Found([checked], done[1], 1)
             return None
-        corners = [corner for corner, drop in zip(corners, loose, strict=True) if not drop]
+        terms = [term for term, drop in zip(terms, loose, strict=True) if not drop]
     return None

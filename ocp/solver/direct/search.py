@@ -11,22 +11,26 @@ from functools import cached_property
 
 import numpy as np
 
-from ocp.checks.agreement import gaps
-from ocp.checks.replay import Checked, CheckFailed, check
-from ocp.direct.estimate import estimate
-from ocp.direct.free_end import anchored
-from ocp.direct.ipopt import LARGE
-from ocp.direct.mesh import Mesh
-from ocp.direct.refinement import Collocation, Stage
-from ocp.direct.setup import Setup
-from ocp.direct.shapes import first_shapes
 from ocp.errors import SolveError
-from ocp.integration import Path
-from ocp.model.system import System
-from ocp.numerics import Array, Mask
-from ocp.scales import Scales
-from ocp.starts import constant_starts, graded_edges, varied_starts, with_last_layer
-from ocp.trajectory import BINDS, Trajectory
+from ocp.numerics.arrays import Array, Mask
+from ocp.numerics.integration import Path
+from ocp.numerics.scaling import Scales
+from ocp.numerics.system import System
+from ocp.numerics.trajectory import BINDS, Trajectory
+from ocp.solver.checks.agreement import gaps
+from ocp.solver.checks.verification import Checked, CheckFailed, check
+from ocp.solver.direct.free_final_time import anchored
+from ocp.solver.direct.refinement.collocation import Collocation, Stage
+from ocp.solver.direct.refinement.error_estimate import estimate
+from ocp.solver.direct.transcription.control_basis import first_shapes
+from ocp.solver.direct.transcription.mesh import Mesh
+from ocp.solver.direct.transcription.setup import LARGE, Setup
+from ocp.solver.initial_guesses import (
+    constant_guesses,
+    graded_edges,
+    random_guesses,
+    with_last_layer,
+)
 
 log = logging.getLogger("ocp")
 
@@ -72,7 +76,7 @@ class Search:
         first: tuple[list[Path], Scales] | None = None,
     ) -> None:
         self.system, self.tol, self.collocation = system, tol, collocation
-        self.paths, self.scales = first or constant_starts(system)
+        self.paths, self.scales = first or constant_guesses(system)
         self.troubled = False
         self._finer, self.patient = 1, True
         self.failure = SolveError("no start converged")
@@ -114,12 +118,12 @@ class Search:
             tol=self.tol,
         )
 
-    def _floors(self) -> Array:
+    def _state_bounds(self) -> Array:
         """Just below zero, for the states that stayed non-negative under every trial policy."""
         lowest = np.min([path.x.min(axis=0) for path in self.paths], axis=0)
         return np.where(lowest >= -1e-6 * self.scales.states, -1e-3 * self.scales.states, -np.inf)
 
-    def _inflowing(self, floors: Array) -> Mask:
+    def _inflowing(self, lower_bounds: Array) -> Mask:
         """The floored states that cannot truly turn negative: at zero, nothing leaves them."""
         system, path, random = self.system, self.paths[0], np.random.default_rng(0)
         states = np.tile(np.arange(system.nx), 8)
@@ -129,19 +133,19 @@ class Search:
         u = path.u[rows] + self.scales.controls * random.uniform(-1, 1, path.u[rows].shape)
         rates = system.rates(x, u.clip(system.low, system.high), path.clock[rows])[0]
         leaves = (rates[range(len(rows)), states] < 0).reshape(8, -1).any(axis=0)
-        return np.asarray(np.isfinite(floors) & ~leaves)
+        return np.asarray(np.isfinite(lower_bounds) & ~leaves)
 
     def coarse(self, path: Path, thorough: bool) -> Stage | None:
         """A first answer from `path`. Each way to recover is slower and safer than the last."""
-        setup = replace(self.setup(path), floors=self._floors())
-        stage = self._unfenced(setup, path) if thorough and setup.smooth else None
+        setup = replace(self.setup(path), lower_bounds=self._state_bounds())
+        stage = self._without_state_bounds(setup, path) if thorough and setup.smooth else None
         attempts = [(setup, False)]
         if thorough and self.patient:
-            finer = replace(self.setup(path, 4), floors=setup.floors)
-            attempts += [(replace(setup, floors=None), True), (finer, True)]
+            finer = replace(self.setup(path, 4), lower_bounds=setup.lower_bounds)
+            attempts += [(replace(setup, lower_bounds=None), True), (finer, True)]
         for attempt, careful in attempts:
             try:
-                stage = stage or self._released(
+                stage = stage or self._release_state_bounds(
                     self.collocation.solve(attempt, path, careful=careful), path
                 )
                 return anchored(stage, self.setup, self.collocation) if setup.floating else stage
@@ -149,23 +153,27 @@ class Search:
                 stage, self.troubled, self.failure = None, True, error
         return None
 
-    def _released(self, stage: Stage, path: Path) -> Stage:
+    def _release_state_bounds(self, stage: Stage, path: Path) -> Stage:
         """Take the floors away. Where only a coarse mesh pushes a state onto one, it stays."""
-        floors = stage.setup.floors
-        touched = False if floors is None else _lowest(stage) < 0.99 * floors
-        if floors is None or not np.any(touched):
-            return replace(stage, setup=replace(stage.setup, floors=None))
-        inflowing = self._inflowing(floors)
+        lower_bounds = stage.setup.lower_bounds
+        touched = False if lower_bounds is None else _lowest(stage) < 0.99 * lower_bounds
+        if lower_bounds is None or not np.any(touched):
+            return replace(stage, setup=replace(stage.setup, lower_bounds=None))
+        inflowing = self._inflowing(lower_bounds)
         if self._finer == 1:
-            free = self.collocation.follow(replace(stage.setup, floors=None), stage.trajectory)
-            if not (inflowing & (_lowest(free) < 50 * floors)).any():
+            free = self.collocation.follow(
+                replace(stage.setup, lower_bounds=None), stage.trajectory
+            )
+            if not (inflowing & (_lowest(free) < 50 * lower_bounds)).any():
                 return free
-        floors = np.where(inflowing, 1e-6 * floors, floors)
+        lower_bounds = np.where(inflowing, 1e-6 * lower_bounds, lower_bounds)
         while estimate(stage.trajectory, stage.setup.mesh).states.max() > 0.03 and self._finer < 16:
             self._finer *= 4
-            stage = self.collocation.solve(replace(self.setup(path), floors=floors), path)
-        kept = np.where(inflowing, floors, -np.inf)
-        return self.collocation.follow(replace(stage.setup, floors=kept), stage.trajectory)
+            stage = self.collocation.solve(
+                replace(self.setup(path), lower_bounds=lower_bounds), path
+            )
+        kept = np.where(inflowing, lower_bounds, -np.inf)
+        return self.collocation.follow(replace(stage.setup, lower_bounds=kept), stage.trajectory)
 
     def near(self, guess: Trajectory, setup: Setup, effort: Effort) -> Found | None:
         """From an answer that is already close, with its multipliers, and with no other start."""
@@ -184,13 +192,13 @@ class Search:
         done = self.finish(stage, self.tol)
         return done and Found([done[0]], done[1], 1)
 
-    def _unfenced(self, setup: Setup, path: Path) -> Stage | None:
+    def _without_state_bounds(self, setup: Setup, path: Path) -> Stage | None:
         """A short try without floors, which slow IPOPT down. It counts if it stays above them."""
         try:
-            stage = self.collocation.solve(replace(setup, floors=None), path, options=_BRIEF)
+            stage = self.collocation.solve(replace(setup, lower_bounds=None), path, options=_BRIEF)
         except SolveError:
             return None
-        return None if (_lowest(stage) < 10 * self._floors()).any() else stage
+        return None if (_lowest(stage) < 10 * self._state_bounds()).any() else stage
 
     def finish(
         self, stage: Stage, tol: float, switches: bool = True
@@ -203,9 +211,11 @@ class Search:
                 stage = self.collocation.refine(
                     stage, tol / tightening, switches and tightening == 1
                 )
-                if stage.setup.floors is not None:  # their multipliers would spoil the costates
+                if (
+                    stage.setup.lower_bounds is not None
+                ):  # their multipliers would spoil the costates
                     stage = self.collocation.follow(
-                        replace(stage.setup, floors=None), stage.trajectory
+                        replace(stage.setup, lower_bounds=None), stage.trajectory
                     )
                 return check(stage.trajectory, tol, tightening), stage
             except CheckFailed as error:
@@ -228,7 +238,7 @@ class Search:
         )
 
     def guesses(self) -> Iterator[Path]:
-        varied = varied_starts(self.system, self.scales)
+        varied = random_guesses(self.system, self.scales)
         yield self.paths[0]
         for path in self.paths[1:]:
             yield next(varied)

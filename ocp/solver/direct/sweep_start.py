@@ -10,25 +10,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocp.direct.ipopt import LARGE
-from ocp.direct.mesh import PLAIN, Mesh
-from ocp.direct.search import Effort, Found, Search
 from ocp.errors import SolveError
-from ocp.indirect.sweep import Sweep, obstacle
-from ocp.integration import Path
-from ocp.model.system import System
-from ocp.numerics import Array
-from ocp.scales import Scales
-from ocp.starts import starts_like
-from ocp.trajectory import Trajectory
+from ocp.numerics.arrays import Array
+from ocp.numerics.integration import Path
+from ocp.numerics.scaling import Scales
+from ocp.numerics.system import System
+from ocp.numerics.trajectory import Trajectory
+from ocp.solver.direct.search import Effort, Found, Search
+from ocp.solver.direct.transcription.mesh import PLAIN, Mesh
+from ocp.solver.direct.transcription.setup import LARGE
+from ocp.solver.indirect.sweep import Sweep, why_not_applicable
+from ocp.solver.initial_guesses import guess_from
 
 _MAX_CORNERS = 8
 
 
-def _corners(rough: Trajectory) -> Array:
+def _breakpoints(rough: Trajectory) -> Array:
     """When each control reaches or leaves a bound."""
     system, nodes = rough.system, rough.at(rough.node_k, rough.node_s)
-    _, slope, curvature = system.law(nodes.x, nodes.u, nodes.clock, nodes.costate)
+    _, slope, curvature = system.control_derivatives(nodes.x, nodes.u, nodes.clock, nodes.costate)
     target, (low, high) = nodes.u - slope / curvature, (bound[nodes.k] for bound in rough.bounds)
     times = []
     for beyond in (low - target, target - high):
@@ -59,7 +59,7 @@ def _collocated(search: Search, rough: Trajectory, finer: int, effort: Effort) -
     path = rough.path()
     inner = Search(search.system, search.tol, search.collocation, ([path], rough.scales))
     setup = inner.setup(path, finer)
-    if len(corners := _corners(rough)) <= _MAX_CORNERS:
+    if len(corners := _breakpoints(rough)) <= _MAX_CORNERS:
         setup = replace(setup, mesh=_through(setup.mesh, corners))
     found = inner.near(rough, setup, effort)
     return found and replace(found, started_from="indirect")
@@ -75,9 +75,9 @@ def rough_sweep(system: System, first: tuple[list[Path], Scales], quick: bool) -
 def from_sweep(search: Search, quick: bool, start: Path | None = None) -> Found | None:
     """The sweep begins with the policy of `start`, or else with the best constant one."""
     system = search.system
-    if obstacle(system):
+    if why_not_applicable(system):
         return None
-    first = (start and starts_like(system, start)) or (search.paths, search.scales)
+    first = (start and guess_from(system, start)) or (search.paths, search.scales)
     try:
         rough = rough_sweep(system, first, quick)
     except SolveError:

@@ -12,12 +12,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ocp import deadline
 from ocp.errors import SolveError
-from ocp.indirect.hamiltonian import Hamiltonian
-from ocp.indirect.passes import Grid
-from ocp.numerics import Array, Mask
-from ocp.scales import Scales, measure
+from ocp.numerics.arrays import Array, Mask
+from ocp.numerics.hamiltonian import Hamiltonian
+from ocp.numerics.scaling import Scales, measure_scales
+from ocp.runtime import deadline
+from ocp.solver.indirect.passes import Grid
 
 _MEMORY = 8
 _MAX_ROUNDS = 400
@@ -80,7 +80,7 @@ class Iteration:
         if self.spent:
             raise SolveError(f"it had not converged after {self.rounds} rounds")
         x, integral = grid.forward(u)
-        values, slopes = system.ends(x[-1], grid.clock[-1])
+        values, slopes = system.endpoint(x[-1], grid.clock[-1])
         stiffness = self.penalty * scales.objective / scales.final**2
         shifted = self.multipliers + stiffness * values[1:]
         shifted = np.where(system.final_equal, shifted, np.maximum(shifted, 0))
@@ -120,11 +120,11 @@ class Iteration:
             if not np.isfinite(costate).all():
                 raise SolveError("the costates are not finite")
             if not len(self.multipliers):
-                self.scales = measure(system, now.x, now.u, grid.clock, self.scales)
+                self.scales = measure_scales(system, now.x, now.u, grid.clock, self.scales)
             size, scale = self.scales.controls, self.scales.objective
             law = Hamiltonian(system, now.x, grid.clock, costate, grid.low, grid.high, size, now.u)
             if self.linear.any():  # these are constant on a step, and follow its mean slope
-                slope = system.law(now.x, now.u, grid.clock, costate)[1]
+                slope = system.control_derivatives(now.x, now.u, grid.clock, costate)[1]
                 law = replace(law, tilt=np.nan_to_num(grid.step_means(slope) - slope) * self.linear)
             best, gain = law.minimum()
             moves = (grid.weights @ np.abs(best - now.u) / size / horizon)[~self.linear]

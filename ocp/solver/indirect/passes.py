@@ -12,10 +12,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ocp.model.equations import Equations
 from ocp.model.structure import Model
-from ocp.model.system import System
-from ocp.numerics import Array, compiled, run
+from ocp.numerics.arrays import Array
+from ocp.numerics.equations import Equations
+from ocp.numerics.evaluation import run, sx_function
+from ocp.numerics.system import System
 
 PLACES = np.array([0.0, 0.5, 1.0])
 SIMPSON = np.array([1, 4, 1]) / 6
@@ -46,9 +47,9 @@ class Steps:
             return e.adjoint(x[:, 2 - i], u[:, 2 - i], clock[:, 2 - i], e.p, value)
 
         data = [ca.vec(u), ca.vec(clock), e.p]
-        self.forward = compiled("forward", [y, *data], [*_runge_kutta(ahead, y, h)], share=False)
+        self.forward = sx_function("forward", [y, *data], [*_runge_kutta(ahead, y, h)], share=False)
         outputs = [*_runge_kutta(back, e.costate, -h)]
-        self.backward = compiled("backward", [e.costate, ca.vec(x), *data], outputs, share=False)
+        self.backward = sx_function("backward", [e.costate, ca.vec(x), *data], outputs, share=False)
 
 
 class Grid:

@@ -7,21 +7,21 @@ import logging
 import numpy as np
 
 from ocp.errors import SolveError
-from ocp.indirect.iteration import Iteration, Round
-from ocp.indirect.passes import PLACES, Grid
-from ocp.integration import Path
-from ocp.model.system import System
-from ocp.numerics import Array, peak
-from ocp.scales import Scales, measure
-from ocp.starts import constant_starts, graded_edges, with_last_layer
-from ocp.trajectory import Trajectory, evaluate, fit
+from ocp.numerics.arrays import Array, peak
+from ocp.numerics.integration import Path
+from ocp.numerics.scaling import Scales, measure_scales
+from ocp.numerics.system import System
+from ocp.numerics.trajectory import Trajectory, evaluate, fit
+from ocp.solver.indirect.iteration import Iteration, Round
+from ocp.solver.indirect.passes import PLACES, Grid
+from ocp.solver.initial_guesses import constant_guesses, graded_edges, with_last_layer
 
 log = logging.getLogger("ocp")
 
 _MAX_STEPS = 30_000
 
 
-def obstacle(system: System) -> str | None:
+def why_not_applicable(system: System) -> str | None:
     """Why the sweep does not apply, if it does not."""
     reasons = {
         "path constraints, whose multipliers it cannot find": len(system.path_equal) > 0,
@@ -40,7 +40,7 @@ def as_trajectory(grid: Grid, iteration: Iteration, found: Round, costate: Array
     )
     return Trajectory(
         system,
-        measure(system, found.x, found.u, grid.clock, iteration.scales),
+        measure_scales(system, found.x, found.u, grid.clock, iteration.scales),
         grid.edges,
         x,
         u,
@@ -57,7 +57,7 @@ def as_trajectory(grid: Grid, iteration: Iteration, found: Round, costate: Array
 class Sweep:
     """Starts from a constant policy: it never sees the direct answer.
 
-    `first` is what `constant_starts` gives, if that is at hand.
+    `first` is what `constant_guesses` gives, if that is at hand.
     """
 
     def __init__(
@@ -67,10 +67,10 @@ class Sweep:
         first: tuple[list[Path], Scales] | None = None,
         steps: int = 100,
     ) -> None:
-        if reason := obstacle(system):
+        if reason := why_not_applicable(system):
             raise SolveError(reason, "not_applicable")
         self._system, self._tol = system, tol
-        (self._start, *_), scales = first or constant_starts(system)
+        (self._start, *_), scales = first or constant_guesses(system)
         linear = system.linear_controls(self._start.x, self._start.u, self._start.clock)
         self.iteration = Iteration(scales, linear, tol)
         self._edges = graded_edges(system, self._start, scales.states, steps)
@@ -111,7 +111,7 @@ class Sweep:
             self.iteration.damping = min(self.iteration.damping, 10.0)
             before, self._last, self._policy = self._last, found, (found.edges, found.u)
             if not confirmed or (
-                before and self.iteration.settled and self._confirms(before, found)
+                before and self.iteration.settled and self._has_converged(before, found)
             ):
                 return found
         raise SolveError(
@@ -137,7 +137,7 @@ class Sweep:
             (np.abs(x[-1] - self._start.x[-1]) < 1e-2 * size).all() and (peak(x) < 2 * size).all()
         )
 
-    def _confirms(self, coarse: Trajectory, fine: Trajectory) -> bool:
+    def _has_converged(self, coarse: Trajectory, fine: Trajectory) -> bool:
         """Halving the steps cuts the error to a quarter, so a third of the change is left."""
         scales = fine.scales
         drift = peak(coarse.when(coarse.edges).x - fine.when(coarse.edges).x) / scales.states

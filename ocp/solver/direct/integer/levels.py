@@ -9,15 +9,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocp.checks.constraints import infeasible, outcomes
-from ocp.direct.schedules import Schedules, Screen
-from ocp.direct.search import Found, Search
 from ocp.errors import SolveError
-from ocp.integration import objective_of
 from ocp.model.problem import Problem
-from ocp.model.system import System
-from ocp.numerics import Array
-from ocp.trajectory import Trajectory
+from ocp.numerics.arrays import Array
+from ocp.numerics.integration import objective_of
+from ocp.numerics.system import System
+from ocp.numerics.trajectory import Trajectory
+from ocp.solver.checks.constraints import constraint_statuses, infeasible
+from ocp.solver.direct.integer.schedules import Schedules, Screen
+from ocp.solver.direct.search import Found, Search
 
 log = logging.getLogger("ocp")
 
@@ -78,14 +78,17 @@ def _verified(screen: Screen, rows: Array, tol: float, exhaustive: bool) -> Arra
             break
         if broken[i] < 1e-3:
             path = schedules.path(rows[i])
-            holds = all(o.relative_violation <= tol for o in outcomes(system, path, screen.scales))
+            holds = all(
+                o.relative_violation <= tol
+                for o in constraint_statuses(system, path, screen.scales)
+            )
             if holds and (value := objective_of(system, path)) < lowest:
                 best, lowest = rows[i], value
     if best is not None:
         return best
     if not np.isfinite(broken).any():
         raise SolveError("no schedule of levels can be integrated")
-    nearest = outcomes(system, schedules.path(rows[broken.argmin()]), screen.scales)
+    nearest = constraint_statuses(system, schedules.path(rows[broken.argmin()]), screen.scales)
     error = infeasible([outcome for outcome in nearest if outcome.violation > 0])
     if exhaustive:
         raise error

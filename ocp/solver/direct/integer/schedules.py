@@ -9,13 +9,14 @@ from functools import cached_property
 
 import numpy as np
 
-from ocp import deadline
-from ocp.indirect.passes import Steps
-from ocp.integration import Path, integrate, objective_of, rows_for
 from ocp.model.problem import Problem
-from ocp.model.system import System
-from ocp.numerics import Array, Mask, at_points, peak
-from ocp.scales import Scales, violations
+from ocp.numerics.arrays import Array, Mask, peak
+from ocp.numerics.evaluation import at_points
+from ocp.numerics.integration import Path, integrate, objective_of, rows_for
+from ocp.numerics.scaling import Scales, violations
+from ocp.numerics.system import System
+from ocp.runtime import deadline
+from ocp.solver.indirect.passes import Steps
 
 
 @dataclass(frozen=True)
@@ -139,9 +140,9 @@ class Screen:
                     step, y, np.tile(u, 3), clocks[i : i + 3].ravel(), system.p
                 )
                 for place, at in (places | {i + 2: y}).items() if worst.size else ():
-                    excess = system.judged(at[:, :-1], u, clocks[place])[1]
+                    excess = system.running_and_path(at[:, :-1], u, clocks[place])[1]
                     worst = np.maximum(worst, violations(excess, system.path_equal))
-        ends = at_points(system.equations.ends, y[:, :-1], clocks[-1], system.p)[0]
+        ends = at_points(system.equations.endpoint, y[:, :-1], clocks[-1], system.p)[0]
         broken = (worst / self.scales.path).sum(axis=1)
         broken += (violations(ends[:, 1:], system.final_equal) / self.scales.final).sum(axis=1)
         return (y[:, -1] + ends[:, 0])[branch], broken[branch], y[branch, :-1]

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ocp import deadline
-from ocp.direct.ipopt import starting_point
-from ocp.direct.nlp import Nlp, NlpResult
-from ocp.extras import require
-from ocp.numerics import Array, Index, nonzeros
+from ocp.numerics.arrays import Array, Index
+from ocp.numerics.evaluation import nonzeros
+from ocp.runtime import deadline
+from ocp.runtime.extras import require
+from ocp.solver.direct.nlp.ipopt import starting_point
+from ocp.solver.direct.transcription.sparse_nlp import Nlp, NlpResult
 
 _CONVERGED = (0, 1, 3, 6)  # solved, acceptable, step too small, feasible point of a square problem
 

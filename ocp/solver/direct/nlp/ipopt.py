@@ -8,13 +8,14 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ocp import deadline
-from ocp.direct.nlp import Nlp, NlpResult
-from ocp.numerics import Array, nonzeros, ranks, run_with_stats
+from ocp.numerics.arrays import Array, group_indices
+from ocp.numerics.evaluation import nonzeros, run_with_stats
+from ocp.runtime import deadline
+from ocp.solver.direct.transcription.setup import LARGE
+from ocp.solver.direct.transcription.sparse_nlp import Nlp, NlpResult
 
 Backend = Callable[[Nlp, dict[str, Any]], NlpResult]
 
-LARGE = 40  # states
 _GAP = 1e-6  # at a warm start: the distance from a bound, times its multiplier
 # An adaptive barrier strays from the guess. A switch can then settle an interval from its jump,
 # with a steep ramp in its place: a local optimum of the mesh alone.
@@ -82,7 +83,7 @@ def starting_point(nlp: Nlp) -> tuple[Array, Array | None]:
         return nlp.guess, None
     pattern = nlp.jacobian.sparsity_out(1)
     terms = nonzeros(nlp.jacobian, nlp.guess, None)[1] * nlp.multipliers[pattern.row()]
-    columns = ranks(np.diff(pattern.colind()))[0]
+    columns = group_indices(np.diff(pattern.colind()))[0]
     pull = -nonzeros(nlp.gradient, nlp.guess, None)[1] - np.bincount(columns, terms, len(nlp.guess))
     room = np.where(pull > 0, nlp.bounds[1] - nlp.guess, nlp.guess - nlp.bounds[0])
     pull = np.where(room < 1e-3, np.nan_to_num(pull), 0)

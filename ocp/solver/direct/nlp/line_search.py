@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocp.direct.newton import Iterate, Newton
-from ocp.direct.setup import Answer
-from ocp.trajectory import Trajectory
+from ocp.numerics.trajectory import Trajectory
+from ocp.solver.direct.nlp.newton import Iterate, Newton
+from ocp.solver.direct.transcription.setup import Answer
 
 _FULL_STEPS = 10
 _MAX_STEPS = 300

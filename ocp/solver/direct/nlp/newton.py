@@ -11,14 +11,15 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from ocp import deadline
-from ocp.direct.mesh import radau
-from ocp.direct.riccati import Plan, Stages
-from ocp.direct.setup import Answer, Setup
-from ocp.model.equations import Equations
 from ocp.model.structure import Model
-from ocp.numerics import Array, Index, at_points, compiled
-from ocp.trajectory import Trajectory
+from ocp.numerics.arrays import Array, Index
+from ocp.numerics.equations import Equations
+from ocp.numerics.evaluation import at_points, sx_function
+from ocp.numerics.trajectory import Trajectory
+from ocp.runtime import deadline
+from ocp.solver.direct.nlp.riccati import Plan, Stages
+from ocp.solver.direct.transcription.mesh import radau
+from ocp.solver.direct.transcription.setup import Answer, Setup
 
 # Each interval has a dense matrix. Above this side, IPOPT's sparse factors are as fast and smaller.
 _MAX_SIDE = 240
@@ -32,7 +33,7 @@ class Expansion:
         matrices = [ca.jacobian(values, z), ca.hessian(weighted, z)[0]]
         self._places = [(m.shape, *np.array(m.sparsity().get_triplet(), int)) for m in matrices]
         outputs = [values, *(ca.vec(matrix.nz[:]) for matrix in matrices)]
-        self._function = compiled("expansion", inputs, outputs)
+        self._function = sx_function("expansion", inputs, outputs)
 
     def __call__(self, *args: Array) -> list[Array]:
         values, *entries = at_points(self._function, *args)
@@ -59,7 +60,7 @@ def applies(setup: Setup) -> bool:
     side = degrees[0] * (system.nx + system.nu)
     return bool(
         setup.smooth
-        and setup.floors is None
+        and setup.lower_bounds is None
         and not (system.problem.model.constraints or setup.end.free)
         and system.pointwise.any()
         and (system.x_low == system.x_high).all()

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocp.numerics import Array, Index, Mask
+from ocp.numerics.arrays import Array, Index, Mask
 
 _MAX_GUESSES = 8
 

@@ -10,21 +10,26 @@ from typing import Protocol
 
 import numpy as np
 
-from ocp import deadline
-from ocp.direct import ipopt
-from ocp.direct.descent import converge
-from ocp.direct.estimate import Estimate, estimate
-from ocp.direct.mesh import BREAK, PLAIN, SWITCH, Mesh
-from ocp.direct.newton import Newton, applies
-from ocp.direct.nlp import Nlp, NlpResult
-from ocp.direct.setup import STRETCH, Setup
-from ocp.direct.shapes import HELD, NODAL, RAMP
-from ocp.direct.switches import find_switches, steep, with_switches, without_idle_switches
-from ocp.direct.transcription import Transcription
 from ocp.errors import SolveError
-from ocp.integration import Path
-from ocp.numerics import Array, Mask, ranks
-from ocp.trajectory import BINDS, Trajectory
+from ocp.numerics.arrays import Array, Mask, group_indices
+from ocp.numerics.integration import Path
+from ocp.numerics.trajectory import BINDS, Trajectory
+from ocp.runtime import deadline
+from ocp.solver.direct.nlp import ipopt
+from ocp.solver.direct.nlp.line_search import converge
+from ocp.solver.direct.nlp.newton import Newton, applies
+from ocp.solver.direct.refinement.error_estimate import Estimate, estimate
+from ocp.solver.direct.refinement.switches import (
+    find_switches,
+    steep,
+    with_switches,
+    without_idle_switches,
+)
+from ocp.solver.direct.transcription.control_basis import HELD, NODAL, RAMP
+from ocp.solver.direct.transcription.mesh import BREAK, PLAIN, SWITCH, Mesh
+from ocp.solver.direct.transcription.radau import Transcription
+from ocp.solver.direct.transcription.setup import LARGE, STRETCH, Setup
+from ocp.solver.direct.transcription.sparse_nlp import Nlp, NlpResult
 
 log = logging.getLogger("ocp")
 
@@ -225,11 +230,11 @@ def _finer(
     more = np.ceil(np.log(_MARGIN * excess) / np.maximum(fall, 1e-3)).astype(int)
     raised = needs & errors.smooth & (fall > 1) & (mesh.degrees + more <= highest)
     order = np.where(errors.smooth, mesh.degrees + 1, 3)
-    most = 3 if trajectory.system.nx > ipopt.LARGE else 6
+    most = 3 if trajectory.system.nx > LARGE else 6
     parts = np.where(
         needs & ~raised, np.clip(np.ceil((_MARGIN * excess) ** (1 / order)), 2, most), 1
     )
-    parent, place = ranks(parts.astype(int))
+    parent, place = group_indices(parts.astype(int))
     times = mesh.edges[parent] + h[parent] * place / parts[parent]
     # A wanted edge takes the place of the nearest even cut.
     wanted = np.where(

@@ -8,10 +8,10 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import legendre
 
-from ocp.direct.mesh import Mesh
-from ocp.numerics import Array, Mask, finite
-from ocp.scales import violations
-from ocp.trajectory import BINDS, Trajectory
+from ocp.numerics.arrays import Array, Mask, finite
+from ocp.numerics.scaling import violations
+from ocp.numerics.trajectory import BINDS, Trajectory
+from ocp.solver.direct.transcription.mesh import Mesh
 
 _SAMPLES = 13
 
@@ -68,12 +68,12 @@ def estimate(trajectory: Trajectory, mesh: Mesh) -> Estimate:
     states = (np.abs(integral @ residual) / scales.states).max(axis=(1, 2))
 
     nodes = trajectory.at(mesh.k, mesh.s)
-    node_running, _ = system.judged(nodes.x, nodes.u, nodes.clock)
+    node_running, _ = system.running_and_path(nodes.x, nodes.u, nodes.clock)
     quadrature = np.add.reduceat(np.where(mesh.inner, node_running, 0) * mesh.weights, mesh.first)
     weighted = (residual * by_interval(fine.costate)).sum(axis=2) @ weights
     objective = np.abs(weighted + h * (running @ weights - quadrature))
 
-    _, gradient, curvature = system.law(fine.x, fine.u, fine.clock, fine.costate)
+    _, gradient, curvature = system.control_derivatives(fine.x, fine.u, fine.clock, fine.costate)
     concave = (curvature < 0).any(axis=0) & (np.mean(curvature <= 0, axis=0) > 0.95)
     gradient, curvature = finite(gradient), finite(curvature).clip(0)
     low, high = (bound[fine.k] for bound in trajectory.bounds)

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocp.direct.mesh import BREAK, PLAIN, SWITCH, Mesh
-from ocp.numerics import Array, Mask, peak
-from ocp.trajectory import BINDS, Trajectory
+from ocp.numerics.arrays import Array, Mask, peak
+from ocp.numerics.trajectory import BINDS, Trajectory
+from ocp.solver.direct.transcription.mesh import BREAK, PLAIN, SWITCH, Mesh
 
 _VISIBLE = 0.02  # of a control's size
 

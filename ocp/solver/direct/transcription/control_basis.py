@@ -12,9 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocp.direct.mesh import PLAIN, Mesh
-from ocp.model.system import System
-from ocp.numerics import Array, Index, Mask
+from ocp.numerics.arrays import Array, Index, Mask
+from ocp.numerics.system import System
+from ocp.solver.direct.transcription.mesh import PLAIN, Mesh
 
 NODAL, HELD, RAMP = range(3)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from ocp.numerics import Array, Index, Mask, ranks
+from ocp.numerics.arrays import Array, Index, Mask, group_indices
 
 PLAIN, BREAK, SWITCH = range(3)
 
@@ -65,7 +65,7 @@ class Mesh:
     @cached_property
     def k(self) -> Index:
         """Each node's interval."""
-        return ranks(self.degrees + 1)[0]
+        return group_indices(self.degrees + 1)[0]
 
     @cached_property
     def s(self) -> Array:

@@ -13,18 +13,26 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ocp.direct.mesh import Mesh
-from ocp.direct.nlp import Nlp, NlpResult
-from ocp.direct.setup import STRETCH, WEIGHT, Answer, Setup
 from ocp.errors import SolveError
-from ocp.extras import require
-from ocp.integration import Path
-from ocp.model.expression import ARITHMETIC, COMPARISONS, REAL, TIME, UNARY, Evaluator, calculator
+from ocp.model.language.expression import (
+    ARITHMETIC,
+    COMPARISONS,
+    REAL,
+    TIME,
+    UNARY,
+    Evaluator,
+    calculator,
+)
 from ocp.model.problem import Problem
 from ocp.model.structure import Constraint
 from ocp.model.timing import Timing, line_at
-from ocp.numerics import Array
-from ocp.trajectory import Trajectory
+from ocp.numerics.arrays import Array
+from ocp.numerics.integration import Path
+from ocp.numerics.trajectory import Trajectory
+from ocp.runtime.extras import require
+from ocp.solver.direct.transcription.mesh import Mesh
+from ocp.solver.direct.transcription.setup import STRETCH, WEIGHT, Answer, Setup
+from ocp.solver.direct.transcription.sparse_nlp import Nlp, NlpResult
 
 DEGREE = 3
 
@@ -86,11 +94,15 @@ class PyomoTranscription:
             variable.fixed = bool(low == high)
             return float(low) if low == high else variable * float(size)
 
-        floors = np.full(system.nx, -np.inf) if setup.floors is None else setup.floors
+        lower_bounds = (
+            np.full(system.nx, -np.inf) if setup.lower_bounds is None else setup.lower_bounds
+        )
         at_points = {}
         for s, x in zip(self._s, setup.guessed(guess, mesh.t, "x"), strict=True):
             low, high = (
-                (system.x_low, system.x_high) if s == 0 else (floors, np.full(system.nx, np.inf))
+                (system.x_low, system.x_high)
+                if s == 0
+                else (lower_bounds, np.full(system.nx, np.inf))
             )
             at_points[s] = list(
                 map(put, [m.scaled[name, s] for name in self._names], low, high, x, scales.states)

@@ -5,14 +5,20 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ocp.direct.ipopt import LARGE
-from ocp.direct.mesh import Mesh
-from ocp.direct.nlp import Blocks, Nlp, NlpResult, Slots, Triplets, assemble
-from ocp.direct.setup import SLACK, STRETCH, WEIGHT, Answer, Setup
-from ocp.direct.shapes import RAMP
-from ocp.integration import Path
-from ocp.numerics import Array, Index
-from ocp.trajectory import Trajectory
+from ocp.numerics.arrays import Array, Index
+from ocp.numerics.integration import Path
+from ocp.numerics.trajectory import Trajectory
+from ocp.solver.direct.transcription.control_basis import RAMP
+from ocp.solver.direct.transcription.mesh import Mesh
+from ocp.solver.direct.transcription.setup import LARGE, SLACK, STRETCH, WEIGHT, Answer, Setup
+from ocp.solver.direct.transcription.sparse_nlp import (
+    Blocks,
+    Nlp,
+    NlpResult,
+    Slots,
+    Triplets,
+    assemble,
+)
 
 
 class Transcription:
@@ -54,9 +60,9 @@ class Transcription:
         return 1 + np.arange(self._n_rows - arrays[0].size, self._n_rows).reshape(arrays[0].shape)
 
     def _add_states(self) -> None:
-        system, mesh, floors = self.system, self.mesh, self.setup.floors
+        system, mesh, lower_bounds = self.system, self.mesh, self.setup.lower_bounds
         guess = self.setup.guessed(self._guess, np.append(mesh.edges[0], mesh.t[mesh.inner]), "x")
-        low = np.full(guess.shape, -np.inf if floors is None else floors)
+        low = np.full(guess.shape, -np.inf if lower_bounds is None else lower_bounds)
         high = np.full(guess.shape, np.inf)
         low[0], high[0] = system.x_low, system.x_high
         slots = self._new_slots(low, high, guess, self.setup.scales.states, 0)

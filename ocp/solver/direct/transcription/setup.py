@@ -8,15 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocp.direct.mesh import PLAIN, SWITCH, Mesh
-from ocp.direct.shapes import NODAL, Layout, lay_out
-from ocp.integration import Path
 from ocp.model.controls import Range
-from ocp.model.system import System
-from ocp.numerics import Array, Index, Mask
-from ocp.scales import Scales, measure
-from ocp.trajectory import Points, Trajectory, fit
+from ocp.numerics.arrays import Array, Index, Mask
+from ocp.numerics.integration import Path
+from ocp.numerics.scaling import Scales, measure_scales
+from ocp.numerics.system import System
+from ocp.numerics.trajectory import Points, Trajectory, fit
+from ocp.solver.direct.transcription.control_basis import NODAL, Layout, lay_out
+from ocp.solver.direct.transcription.mesh import PLAIN, SWITCH, Mesh
 
+LARGE = 40  # states
 WEIGHT = 1e3  # the objective's size in the NLP: large, so that the barrier resolves faint terms
 STRETCH = (0.2, 4.0)  # how far one solve may change the time between two switches
 SLACK = 1e-9  # keeps an interior where constraints coincide
@@ -49,7 +50,7 @@ class Setup:
     """The choices behind one NLP.
 
     `end` is the range of the final time. With `floating`, the breaks move in proportion to it.
-    `floors` are lower bounds on the states, which only keep the iterations in a sensible region.
+    `lower_bounds` on the states only keep the iterations in a sensible region.
     `tol` is the error allowed in the final answer.
     """
 
@@ -59,7 +60,7 @@ class Setup:
     scales: Scales
     end: Range
     floating: bool = False
-    floors: Array | None = None
+    lower_bounds: Array | None = None
     tol: float = 1e-10
 
     @property
@@ -151,7 +152,7 @@ class Setup:
         system, mesh, x, u, pulls = self.system, self.mesh, answer.x, answer.u, answer.pulls
         moved = replace(mesh, edges=np.interp(mesh.edges, self.knots.times, answer.knots))
         clock = system.clock(moved.t, mesh.middles[mesh.k])
-        scales = measure(system, x, u, clock, self.scales)
+        scales = measure_scales(system, x, u, clock, self.scales)
 
         # At a collocation point the costate is the multiplier over the quadrature weight. At an
         # edge it is the sensitivity of the later defects to the state, which is more accurate.
@@ -161,7 +162,7 @@ class Setup:
             costate[nodes[:, 0]] = -rule.derivative[:, 0] @ pulls[nodes[:, 1:]]
             u[nodes[:, 0]] = np.where(nodal, rule.to_left @ u[nodes[:, 1:]], u[nodes[:, 0]])
         costate[mesh.first[1:] - 1] = costate[mesh.first[1:]]
-        costate[-1] = np.append(1, answer.final) @ system.ends(x[-1], clock[-1])[1][:, :-1]
+        costate[-1] = np.append(1, answer.final) @ system.endpoint(x[-1], clock[-1])[1][:, :-1]
 
         def series(at_nodes: Array) -> Array:
             coefficients = np.zeros((len(mesh.degrees), mesh.degrees.max() + 1, at_nodes.shape[1]))

@@ -14,9 +14,10 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ocp.model.equations import Equations
 from ocp.model.structure import Model
-from ocp.numerics import Array, Index, compiled
+from ocp.numerics.arrays import Array, Index
+from ocp.numerics.equations import Equations
+from ocp.numerics.evaluation import sx_function
 
 
 class Block:
@@ -28,9 +29,9 @@ class Block:
         hessian = ca.hessian(ca.dot(weights, y), z)[0]
         self.n_in, self.n_out = z.numel(), y.numel()
         self.patterns = (jacobian.sparsity(), hessian.sparsity())
-        self.value = compiled("value", [z, *data], [y])
-        self.jacobian = compiled("jacobian", [z, *data], [ca.vec(jacobian.nz[:])])
-        self.hessian = compiled("hessian", [z, *data, weights], [ca.vec(hessian.nz[:])])
+        self.value = sx_function("value", [z, *data], [y])
+        self.jacobian = sx_function("jacobian", [z, *data], [ca.vec(jacobian.nz[:])])
+        self.hessian = sx_function("hessian", [z, *data, weights], [ca.vec(hessian.nz[:])])
 
 
 class Blocks:

@@ -1,0 +1,1 @@
+"""How an output depends on the inputs: scans, and partial rank correlation."""

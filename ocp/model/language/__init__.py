@@ -1,0 +1,1 @@
+"""The expression language: its graph, parser and printer, and what names mean."""

@@ -1,0 +1,1 @@
+"""The tables of a problem file, checked and turned into a `Model`."""

@@ -1,0 +1,1 @@
+"""The model as functions of arrays, with its integrators, scaling and trajectories."""

@@ -1,0 +1,1 @@
+"""Results as plain text, tables and LaTeX."""

@@ -1,0 +1,1 @@
+"""What a run needs around the maths: workers, time limits, optional extras, display."""

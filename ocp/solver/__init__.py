@@ -1,0 +1,1 @@
+"""`optimize` and `simulate`: the two methods, and the check of their answers."""

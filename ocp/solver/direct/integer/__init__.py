@@ -1,0 +1,1 @@
+"""Controls that take only listed levels."""

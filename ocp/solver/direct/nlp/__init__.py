@@ -1,0 +1,1 @@
+"""The NLP solvers: a file for each."""

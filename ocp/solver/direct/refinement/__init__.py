@@ -1,0 +1,1 @@
+"""Error estimates, and the choice of the next mesh."""
