@@ -25,14 +25,14 @@ _MAX_WORK = 600_000  # steps of all forward passes together
 
 
 @dataclass(frozen=True)
-class Round:
+class Iterate:
     u: Array
     x: Array
     objective: float
     merit: float  # the objective plus the constraints' terms
     multipliers: Array  # the next estimate
     final_costate: Array
-    unmet: float  # how far the constraints are from holding, or from leaving no slack
+    residual: float  # how far the constraints are from holding, or from leaving no slack
 
 
 class Anderson:
@@ -74,7 +74,7 @@ class Iteration:
     def spent(self) -> bool:
         return self._work > _MAX_WORK
 
-    def simulate(self, grid: Grid, u: Array) -> Round:
+    def simulate(self, grid: Grid, u: Array) -> Iterate:
         system, scales = grid.system, self.scales
         self._work += grid.n
         if self.spent:
@@ -86,28 +86,28 @@ class Iteration:
         shifted = np.where(system.final_equal, shifted, np.maximum(shifted, 0))
         objective = integral + values[0]
         merit = objective + ((shifted**2 - self.multipliers**2) / stiffness).sum() / 2
-        unmet = np.abs((shifted - self.multipliers) / stiffness / scales.final).max(initial=0)
+        residual = np.abs((shifted - self.multipliers) / stiffness / scales.final).max(initial=0)
         merit = merit if np.isfinite(merit) and np.isfinite(x).all() else np.inf
-        return Round(u, x, objective, merit, shifted, np.append(1, shifted) @ slopes[:, :-1], unmet)
+        return Iterate(u, x, objective, merit, shifted, np.append(1, shifted) @ slopes[:, :-1], residual)
 
-    def converge(self, grid: Grid, u: Array) -> tuple[Round, Array]:
+    def converge(self, grid: Grid, u: Array) -> tuple[Iterate, Array]:
         """The round that meets all of Pontryagin's conditions, and its costates."""
         now = self.simulate(grid, u)
         if not len(self.multipliers):
             return self._settle(grid, now, self.tol)
-        unmet = np.inf
+        residual = np.inf
         for _ in range(40):
-            tol = float(np.clip(now.unmet**2, self.tol, 1e-4))
+            tol = float(np.clip(now.residual**2, self.tol, 1e-4))
             now, costate = self._settle(grid, now, tol)
-            if now.unmet <= self.tol and tol == self.tol:
+            if now.residual <= self.tol and tol == self.tol:
                 return now, costate
             self.multipliers = now.multipliers
-            if now.unmet > max(unmet / 4, self.tol):
+            if now.residual > max(residual / 4, self.tol):
                 self.penalty = min(self.penalty * 4, 1e8)
-            unmet, now = now.unmet, self.simulate(grid, now.u)
+            residual, now = now.residual, self.simulate(grid, now.u)
         raise SolveError("the multipliers of the constraints did not settle")
 
-    def _settle(self, grid: Grid, now: Round, tol: float) -> tuple[Round, Array]:
+    def _settle(self, grid: Grid, now: Iterate, tol: float) -> tuple[Iterate, Array]:
         system, horizon = grid.system, grid.edges[-1] - grid.edges[0]
         anderson = Anderson(np.sqrt(grid.weights)[:, None] / self.scales.controls)
         calm = 0

@@ -18,7 +18,7 @@ from ocp.numerics.equations import Equations
 from ocp.numerics.evaluation import run, sx_function
 from ocp.numerics.system import System
 
-PLACES = np.array([0.0, 0.5, 1.0])
+NODES = np.array([0.0, 0.5, 1.0])
 SIMPSON = np.array([1, 4, 1]) / 6
 
 
@@ -58,7 +58,7 @@ class Grid:
     def __init__(self, system: System, edges: Array) -> None:
         self.system, self.edges, self.n = system, edges, len(edges) - 1
         h = np.diff(edges)
-        self.k, self.s = np.repeat(np.arange(self.n), 3), np.tile(PLACES, self.n)
+        self.k, self.s = np.repeat(np.arange(self.n), 3), np.tile(NODES, self.n)
         middles = (edges[:-1] + h / 2)[self.k]
         self.clock = system.clock(
             edges[self.k] * (1 - self.s) + edges[self.k + 1] * self.s, middles

@@ -12,8 +12,8 @@ from ocp.numerics.integration import Path
 from ocp.numerics.scaling import Scales, measure_scales
 from ocp.numerics.system import System
 from ocp.numerics.trajectory import Trajectory, evaluate, fit
-from ocp.solver.indirect.iteration import Iteration, Round
-from ocp.solver.indirect.passes import PLACES, Grid
+from ocp.solver.indirect.iteration import Iteration, Iterate
+from ocp.solver.indirect.passes import NODES, Grid
 from ocp.solver.initial_guesses import constant_guesses, graded_edges, with_last_layer
 
 log = logging.getLogger("ocp")
@@ -33,10 +33,10 @@ def why_not_applicable(system: System) -> str | None:
     return next((f"the problem has {reason}" for reason, holds in reasons.items() if holds), None)
 
 
-def as_trajectory(grid: Grid, iteration: Iteration, found: Round, costate: Array) -> Trajectory:
+def as_trajectory(grid: Grid, iteration: Iteration, found: Iterate, costate: Array) -> Trajectory:
     system = grid.system
     x, u, costate = (
-        fit(PLACES, a.reshape(grid.n, 3, a.shape[1])) for a in (found.x, found.u, costate)
+        fit(NODES, a.reshape(grid.n, 3, a.shape[1])) for a in (found.x, found.u, costate)
     )
     return Trajectory(
         system,
@@ -102,7 +102,7 @@ class Sweep:
                 if self.iteration.latest is not None and len(self.iteration.latest) == len(u):
                     self._policy = (
                         grid.edges,
-                        fit(PLACES, self.iteration.latest.reshape(grid.n, 3, -1)),
+                        fit(NODES, self.iteration.latest.reshape(grid.n, 3, -1)),
                     )
                 continue
             log.debug(

@@ -17,7 +17,7 @@ from ocp.numerics.equations import Equations
 from ocp.numerics.evaluation import at_points, sx_function
 from ocp.numerics.trajectory import Trajectory
 from ocp.runtime import deadline
-from ocp.solver.direct.nlp.riccati import Plan, Stages
+from ocp.solver.direct.nlp.riccati_old import Plan, Stages
 from ocp.solver.direct.transcription.mesh import radau
 from ocp.solver.direct.transcription.setup import Answer, Setup
 

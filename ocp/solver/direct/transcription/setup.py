@@ -62,6 +62,7 @@ class Setup:
     floating: bool = False
     lower_bounds: Array | None = None
     tol: float = 1e-10
+    positive: Mask | None = None
 
     @property
     def smooth(self) -> bool:
@@ -72,6 +73,11 @@ class Setup:
     @cached_property
     def layouts(self) -> list[Layout]:
         return [lay_out(self.system, j, shape, self.mesh) for j, shape in enumerate(self.shapes)]
+
+    @cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        """The controls' bounds, by interval."""
+        return self.system.bounds(self.mesh.middles)
 
     @cached_property
     def knots(self) -> Knots:

@@ -12,52 +12,10 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
-from numpy.typing import ArrayLike
 
-from ocp.model.structure import Model
 from ocp.numerics.arrays import Array, Index
-from ocp.numerics.equations import Equations
-from ocp.numerics.evaluation import sx_function
-
-
-class Block:
-    """A function of z, with the nonzeros of its Jacobian and of its weighted Hessian."""
-
-    def __init__(self, z: Any, data: list[Any], y: Any) -> None:
-        weights = ca.SX.sym("weights", y.numel())
-        jacobian = ca.jacobian(y, z)
-        hessian = ca.hessian(ca.dot(weights, y), z)[0]
-        self.n_in, self.n_out = z.numel(), y.numel()
-        self.patterns = (jacobian.sparsity(), hessian.sparsity())
-        self.value = sx_function("value", [z, *data], [y])
-        self.jacobian = sx_function("jacobian", [z, *data], [ca.vec(jacobian.nz[:])])
-        self.hessian = sx_function("hessian", [z, *data, weights], [ca.vec(hessian.nz[:])])
-
-
-class Blocks:
-    """`point`: (x, u, t, h) -> h f, h L, path constraints. `end`: (x, t) -> terminal, final."""
-
-    def __init__(self, model: Model) -> None:
-        e = model.derived(Equations)
-        h, t, data = ca.SX.sym("h"), e.clock[0], [e.clock[1:], e.p]
-        values = ca.vertcat(h * e.f, h * e.running, e.path)
-        self.point = Block(ca.vertcat(e.x, e.u, t, h), data, values)
-        self.end = Block(ca.vertcat(e.x, t), data, ca.vertcat(e.terminal, e.final))
-
-
-class Triplets:
-    """The entries of a sparse matrix. No place is added twice."""
-
-    def __init__(self) -> None:
-        self._parts: list[list[Any]] = [[np.zeros(0, int), np.zeros(0, int), np.zeros(0)]]
-
-    def add(self, rows: ArrayLike, columns: ArrayLike, values: ArrayLike) -> None:
-        self._parts.append([part.ravel() for part in np.broadcast_arrays(rows, columns, values)])
-
-    def arrays(self) -> tuple[Index, Index, Array]:
-        rows, columns, values = (np.concatenate(part) for part in zip(*self._parts, strict=True))
-        keep = values != 0
-        return rows[keep], columns[keep], values[keep]
+from ocp.solver.direct.transcription.blocks import Blocks
+from ocp.solver.direct.transcription.decisions import Slots, Triplets
 
 
 def _matrix(rows: Index, columns: Index, values: Array, shape: tuple[int, int]) -> ca.DM:
@@ -67,37 +25,16 @@ def _matrix(rows: Index, columns: Index, values: Array, shape: tuple[int, int]) 
     return ca.DM(pattern, ca.DM(values[order].tolist()))
 
 
-class Slots(NamedTuple):
-    """Quantities in the user's units. The NLP's variables are the free ones, shifted and scaled."""
-
-    low: Array
-    high: Array
-    guess: Array
-    size: Array
-    origin: Array
-
-    @property
-    def free(self) -> Index:
-        return np.flatnonzero(self.low < self.high)
-
-    def scaled(self, values: Array) -> Array:
-        return ((values - self.origin) / self.size)[self.free]
-
-    def values(self, variables: Array) -> Array:
-        values = np.where(self.low < self.high, self.origin, self.low)
-        values[self.free] += variables * self.size[self.free]
-        return values
-
-    def linear_map(self, matrix: Triplets, height: int) -> tuple[ca.DM, ca.DM]:
-        """`matrix` times the slots, as a matrix on the variables and a constant."""
-        rows, columns, values = matrix.arrays()
-        free = self.low < self.high
-        base = self.values(np.zeros(free.sum()))
-        constant = np.bincount(rows, values * base[columns], height)
-        keep, variable = free[columns], np.cumsum(free) - 1
-        scaled = (values * self.size[columns])[keep]
-        shape = (height, int(free.sum()))
-        return _matrix(rows[keep], variable[columns[keep]], scaled, shape), ca.DM(constant.tolist())
+def _linear_map(slots: Slots, matrix: Triplets, height: int) -> tuple[ca.DM, ca.DM]:
+    """`matrix` times the slots, as a matrix on the variables and a constant."""
+    rows, columns, values = matrix.arrays()
+    free = slots.low < slots.high
+    base = slots.values(np.zeros(free.sum()))
+    constant = np.bincount(rows, values * base[columns], height)
+    keep, variable = free[columns], np.cumsum(free) - 1
+    scaled = (values * slots.size[columns])[keep]
+    shape = (height, int(free.sum()))
+    return _matrix(rows[keep], variable[columns[keep]], scaled, shape), ca.DM(constant.tolist())
 
 
 @dataclass(frozen=True)
@@ -139,8 +76,8 @@ def assemble(
     """
     point, end, n = blocks.point, blocks.end, len(regimes)
     n_z, n_y = n * point.n_in, n * point.n_out
-    gather, z0 = slots.linear_map(matrices[0], n_z + end.n_in)
-    linear, constant = slots.linear_map(matrices[1], n_rows + 1)
+    gather, z0 = _linear_map(slots, matrices[0], n_z + end.n_in)
+    linear, constant = _linear_map(slots, matrices[1], n_rows + 1)
     scatter = _matrix(*matrices[2].arrays(), (n_rows + 1, n_y + end.n_out))
     w, none = ca.MX.sym("w", gather.size2()), ca.MX.sym("p", 0)
     z_points, z_end = ca.vertsplit(z0 + gather @ w, [0, n_z, n_z + end.n_in])

@@ -1,0 +1,85 @@
+"""Which variables each interval of a mesh needs, so that it depends on the one before it alone.
+
+An interval is a stage with the vector (states at its start, carried variables, own variables).
+A variable is own in the first interval that uses it, and is carried on to the last: the value of
+a step, the end of a ramp, a switching time. Shorter vectors are padded with zeros.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ocp.numerics.arrays import Array, Index, group_indices
+
+
+class Entries(NamedTuple):
+    """A sparse matrix."""
+
+    rows: Index
+    columns: Index
+    values: Array
+
+    def times(self, vector: Array, height: int) -> Array:
+        return np.bincount(self.rows, self.values * vector[self.columns], height).astype(float)
+
+    def transposed_times(self, vector: Array, width: int) -> Array:
+        return np.bincount(self.columns, self.values * vector[self.rows], width).astype(float)
+
+
+def _ranks(stages: Index, count: int) -> Index:
+    """Numbers the items of each stage from zero."""
+    ranks = np.empty(len(stages), int)
+    ranks[np.argsort(stages, kind="stable")] = group_indices(np.bincount(stages, None, count))[1]
+    return ranks
+
+
+class Stages:
+    """The first variables are the free initial values, of the states `initial`.
+
+    `uses` has a row for each stage. Each of the `linear` rows joins the first stage that can
+    have all its variables.
+    """
+
+    def __init__(
+        self, count: int, states: int, variables: int, initial: Index, uses: Entries, linear: Entries
+    ) -> None:
+        self.count, self.initial = count, initial
+        first, last = np.full(variables, count - 1), np.zeros(variables, int)
+        first[: len(initial)] = 0
+        np.minimum.at(first, uses.columns, uses.rows)
+        np.maximum.at(last, uses.columns, uses.rows)
+        row_stage = np.zeros(linear.rows.max(initial=-1) + 1, int)
+        np.maximum.at(row_stage, linear.rows, first[linear.columns])
+        np.maximum.at(last, linear.columns, row_stage[linear.rows])
+        spans = np.maximum(last - first, 0) + 1
+        variable, later = group_indices(spans)
+        stage, carried = first[variable] + later, np.flatnonzero(later)
+        own = np.flatnonzero(later == 0)[len(initial) :]
+        places = np.empty(len(variable), int)
+        places[: len(initial)] = initial
+        places[carried] = states + _ranks(stage[carried], count)
+        self.handed = int(places[carried].max(initial=states - 1)) + 1  # what a stage hands on
+        places[own] = self.handed + _ranks(stage[own], count)
+        self.width = int(places[own].max(initial=self.handed - 1)) + 1
+        self._places, self._offsets = places, np.cumsum(spans) - spans - first
+        self.homes = first * self.width + self.place(first, np.arange(variables))
+        self.carries = (stage[carried] - 1, places[carried], places[carried - 1])
+        self.padding = np.ones((count, self.width - self.handed), bool)
+        self.padding[stage[own], places[own] - self.handed] = False
+        self.squares = self._squares(linear, row_stage)
+
+    def place(self, stages: Index, variables: Index) -> Index:
+        return self._places[self._offsets[variables] + stages]
+
+    def _squares(self, linear: Entries, row_stage: Index) -> Entries:
+        """From weights on the linear rows A to the stages' matrices A' diag(weights) A, flat."""
+        order = np.argsort(linear.rows, kind="stable")
+        rows, columns, values = (part[order] for part in linear)
+        one, nth = group_indices(np.bincount(rows)[rows])
+        other = np.searchsorted(rows, rows[one]) + nth
+        stage = row_stage[rows]
+        places = self.place(stage, columns)
+        flat = (stage[one] * self.width + places[one]) * self.width + places[other]
+        return Entries(flat, rows[one], values[one] * values[other])
