@@ -4,10 +4,10 @@ import sys
 from dataclasses import replace
 
 import numpy as np
+from ocp.solver.direct.refinement.collocation import Collocation
 
 import ocp
 from ocp.numerics.system import System
-from ocp.solver.direct.refinement.collocation import Collocation
 from ocp.solver.direct.search import Search
 from ocp.solver.direct.sweep_start import rough_sweep
 from ocp.solver.direct.transcription.mesh import Mesh

@@ -14,8 +14,9 @@ class InputError(ValueError):
 class SolveError(RuntimeError):
     """The input is valid, but there is no checked result.
 
-    `status` is ``infeasible``, ``unbounded``, ``failed`` or ``not_applicable``.
-    `details` holds whatever evidence there is, as JSON-ready values.
+    `status` is ``feasible``, ``infeasible``, ``unbounded``, ``failed`` or ``not_applicable``.
+    `details` holds whatever evidence there is, as JSON-ready values. With ``feasible``, `solution`
+    is the best policy found: it keeps the constraints, but was not shown to be optimal.
     """
 
     def __init__(
@@ -24,6 +25,15 @@ class SolveError(RuntimeError):
         super().__init__(message)
         self.status = status
         self.details = details or {}
+        self.solution: Any = None
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C, when there was already a policy worth keeping."""
+
+    def __init__(self, solution: Any) -> None:
+        super().__init__()
+        self.solution = solution
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -54,8 +54,8 @@ class Trajectory:
     """A candidate optimum in standard form (see `Equations`).
 
     `x`, `u` and `costate` hold Legendre coefficients by interval, order and quantity. The
-    method's own nodes are (`node_k`, `node_s`), and `masses` holds the path constraints'
-    multipliers there, as point masses of a measure.
+    method's own nodes are (`node_k`, `node_s`), and `path_multipliers` holds the path constraints'
+    multipliers there, as point path_multipliers of a measure.
     `nodal` marks the controls that have a value of their own at each node.
     """
 
@@ -68,7 +68,7 @@ class Trajectory:
     node_k: Index
     node_s: Array
     nodal: Mask
-    masses: Array
+    path_multipliers: Array
     multipliers: Array
     objective: float
 
@@ -83,8 +83,8 @@ class Trajectory:
     @cached_property
     def binding(self) -> Array:
         """What each path constraint costs in each interval, as a share of the objective."""
-        total = np.zeros((len(self.middles), self.masses.shape[1]))
-        np.add.at(total, self.node_k, np.abs(self.masses))
+        total = np.zeros((len(self.middles), self.path_multipliers.shape[1]))
+        np.add.at(total, self.node_k, np.abs(self.path_multipliers))
         return total * self.scales.path / self.scales.objective
 
     def at(self, k: Index, s: Array) -> Points:
@@ -96,7 +96,7 @@ class Trajectory:
         low, high = self.bounds[0][k], self.bounds[1][k]
         close = 1e-9 * np.minimum(self.scales.controls, self._u_peak)
         u = np.where(u < low + close, low, np.where(u > high - close, high, u))
-        if self.masses.size and self.nodal.any():
+        if self.path_multipliers.size and self.nodal.any():
             u = self._project(x, u, clock, low, high)
         return Points(k, s, clock, x, u, costate)
 
@@ -136,17 +136,20 @@ class Trajectory:
     def rows(self, tol: float, finer: float = 1) -> tuple[Points, Array]:
         """Rows so close that straight lines between them can stand for the polynomials.
 
-        They include every node, so the masses are returned by row.
+        They include every node, so the path_multipliers are returned by row.
         """
-        points, masses = self.at(self.node_k, self.node_s), self.masses
+        points, path_multipliers = self.at(self.node_k, self.node_s), self.path_multipliers
         for _ in range(4):
             counts = self._cuts(points, tol, finer)
             if counts.max() == 1 or counts.sum() > _MAX_ROWS:
                 break
             row, place = group_indices(counts)
             s = points.s[row] + np.append(np.diff(points.s), 0)[row] * place / counts[row]
-            points, masses = self.at(points.k[row], s), masses[row] * (place == 0)[:, None]
-        return points, masses
+            points, path_multipliers = (
+                self.at(points.k[row], s),
+                path_multipliers[row] * (place == 0)[:, None],
+            )
+        return points, path_multipliers
 
     def _cuts(self, points: Points, tol: float, finer: float) -> Index:
         """Into how many parts the segment after each row must be cut."""

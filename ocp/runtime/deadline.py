@@ -38,3 +38,13 @@ def remaining() -> float:
     if left <= 0:
         raise OutOfTime("the time limit passed before there was a checked result")
     return left
+
+
+@contextmanager
+def suspended() -> Iterator[None]:
+    """For the little work that saves an answer after the limit has passed."""
+    token = _END.set(math.inf)
+    try:
+        yield
+    finally:
+        _END.reset(token)

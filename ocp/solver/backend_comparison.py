@@ -13,7 +13,8 @@ from ocp.runtime import deadline
 from ocp.runtime.extras import installed
 from ocp.solver.checks.agreement import gaps
 from ocp.solver.direct.backends import BACKENDS
-from ocp.solver.optimization import Attempt, Options, attempt_direct, attempt_indirect
+from ocp.solver.direct.incumbent import Incumbent
+from ocp.solver.optimization import Options, Run, run_direct, run_indirect
 
 
 @ignoring_float_errors
@@ -37,22 +38,22 @@ def compare_methods(
         with deadline.time_limit(time_limit):
             began = time.perf_counter()
             try:
-                attempt = (
-                    attempt_direct(system, options[name])
+                run = (
+                    run_direct(system, options[name], Incumbent(system))
                     if name in options
-                    else attempt_indirect(system, tol)
+                    else run_indirect(system, tol)
                 )
             except InputError as error:
-                attempt = Attempt(
+                run = Run(
                     error=SolveError(str(error), "not_applicable" if available else "not_installed")
                 )
             except deadline.OutOfTime as error:
-                attempt = Attempt(error=SolveError(str(error)))
-        rows[name] = attempt.to_dict(problem.model.sign) | {"seconds": time.perf_counter() - began}
+                run = Run(error=SolveError(str(error)))
+        rows[name] = run.to_dict(problem.model.sign) | {"seconds": time.perf_counter() - began}
         rows[name] |= dict.fromkeys(["objective_gap", "control_gap", "costate_gap", "agree"])
-        if attempt.answer and first:
-            rows[name] |= gaps(first.trajectory, attempt.answer.trajectory).to_dict()
-        first = first or attempt.answer
+        if run.answer and first:
+            rows[name] |= gaps(first.trajectory, run.answer.trajectory).to_dict()
+        first = first or run.answer
     if not first:
         raise SolveError(rows["casadi"]["message"], rows["casadi"]["status"], {"methods": rows})
     warnings = [f"{name}: {row['message']}" for name, row in rows.items() if "message" in row]

@@ -14,6 +14,7 @@ from ocp.numerics.scaling import Scales, measure_scales, violations
 from ocp.numerics.system import System
 
 _SHARES = (0.5, 0.1, 0.9)  # of the way from a control's lower bound to its upper
+_SEARCHED = 6  # controls; with more, trying each costs more than it saves
 _TIMES = np.concatenate([[0], np.geomspace(1e-4, 0.02, 12)[:-1], np.linspace(0.02, 1, 80)])
 
 
@@ -100,6 +101,9 @@ def guess_from(system: System, other: Path) -> tuple[list[Path], Scales] | None:
 
 def coordinate_search(system: System, path: Path) -> Path:
     """A constant policy with each control in turn moved near a bound, if that does better."""
+    guessed = any(control.guess is not None for control in system.controls)
+    if guessed or system.nu > _SEARCHED or not path.complete:
+        return path
     values, end = path.u[len(path.t) // 2], float(path.t[-1])
     for j in np.flatnonzero(system.pointwise):
         for share in (0.01, 0.99):

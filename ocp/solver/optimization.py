@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import contextlib
 import logging
-import time
 from dataclasses import dataclass
 from typing import Any
 
-from ocp.errors import InputError, SolveError, suggest
+from ocp.errors import InputError, Interrupted, SolveError, suggest
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import ignoring_float_errors
 from ocp.numerics.system import System
-from ocp.runtime import deadline
+from ocp.runtime import deadline, progress
 from ocp.solver.checks.agreement import gaps
 from ocp.solver.checks.diagnosis import negative_states
 from ocp.solver.checks.verification import Checked, CheckFailed, check, check_tolerance
 from ocp.solver.direct.backends import collocation_for
-from ocp.solver.direct.method import solve_again, solve_direct
-from ocp.solver.direct.search import Found
+from ocp.solver.direct.incumbent import Incumbent
+from ocp.solver.direct.method import check_size, solve_again, solve_direct
+from ocp.solver.direct.search import Found, Search
+from ocp.solver.feasible import as_feasible, feasible_solution
+from ocp.solver.indirect.iteration import MAX_WORK
 from ocp.solver.indirect.sweep import Sweep
 from ocp.solver.solution import Solution
 
@@ -26,10 +28,12 @@ log = logging.getLogger("ocp")
 
 METHODS = ("direct", "indirect", "both")
 MAX_STARTS = 1000
+_SWEEP_STEPS = 12  # Runge-Kutta steps of the sweep that take as long as a unit of the direct work
+_LEAST_SWEEP = 30_000  # steps: a tenth of a second on a small model, which nobody waits for
 
 
 @dataclass
-class Attempt:
+class Run:
     """What one method came to."""
 
     answer: Checked | None = None
@@ -37,6 +41,7 @@ class Attempt:
     iterations: int = 0
     found: Found | None = None
     started_from: str | None = None
+    work: float = 0
 
     def to_dict(self, sign: float) -> dict[str, Any]:
         if not self.answer:
@@ -81,7 +86,8 @@ def optimize(
     relative error allowed in the objective. `starts` first guesses are tried; by default one,
     and more when there is cause for doubt. `guess`, a solution of the same model with other
     numbers, is tried first. The answer is a local optimum that passed its check. Where there is
-    none, or `time_limit` seconds pass first, this raises `SolveError`.
+    none, or `time_limit` seconds pass first, this raises `SolveError`, whose `solution` is the best
+    policy found, if one keeps the constraints.
     """
     if method not in METHODS:
         raise InputError(f"unknown method '{method}'\n    {suggest(method, METHODS)}")
@@ -103,64 +109,75 @@ def solve(
             "the guess belongs to another model\n    use `with_values` to change a problem"
         )
     system, warnings = System(problem), problem.warnings
-    attempts: dict[str, Attempt] = {}
-    if method != "indirect":
-        attempts["direct"] = attempt_direct(system, options, guess, independent=method == "both")
-    if method != "direct":
-        error = attempts["direct"].error if attempts else None
-        if error and error.status != "failed":
-            attempts["indirect"] = Attempt(
-                error=SolveError(f"the problem is {error.status}", "not_applicable")
-            )
-        else:
-            attempts["indirect"] = attempt_indirect(
-                system, options.tol, patient=not attempts or bool(error)
-            )
-    if method == "both":
-        warnings += _reconcile(system, options, attempts)
-    return _solution(system, attempts, warnings, options.tol)
+    runs: dict[str, Run] = {}
+    incumbent = Incumbent(system)
+    progress.report(stage="first guesses", best="")
+    try:
+        if method != "indirect":
+            runs["direct"] = run_direct(system, options, incumbent, guess, method == "both")
+        if method != "direct":
+            runs["indirect"] = _second_opinion(system, options.tol, runs.get("direct"))
+        if method == "both":
+            warnings += _reconcile(system, options, incumbent, runs)
+        return _solution(system, runs, warnings, options.tol)
+    except KeyboardInterrupt:
+        if kept := feasible_solution(system, incumbent, "interrupted"):
+            raise Interrupted(kept) from None
+        raise
+    except (SolveError, deadline.OutOfTime) as error:
+        if isinstance(error, SolveError) and error.status != "failed":
+            raise
+        raise as_feasible(error, system, incumbent) from None
 
 
-def attempt_direct(
+def run_direct(
     system: System,
     options: Options,
+    incumbent: Incumbent,
     guess: Solution | Checked | None = None,
     independent: bool = True,
-) -> Attempt:
-    collocation, began = collocation_for(options.backend, system), time.perf_counter()
+) -> Run:
+    collocation, tol = collocation_for(options.backend, system), options.tol
+    check_size(system)
     try:
         before = guess.found if isinstance(guess, Solution) and options.starts is None else None
-        found = before and solve_again(system, options.tol, collocation, before)
-        found = found or solve_direct(
-            system,
-            options.tol,
-            collocation,
-            options.starts,
-            guess.path if guess else None,
-            independent,
-        )
+        found = before and solve_again(system, tol, collocation, incumbent, before)
+        if not found:
+            search = Search(system, tol, collocation, incumbent)
+            found = solve_direct(search, options.starts, guess.path if guess else None, independent)
     except SolveError as error:
-        return Attempt(error=error, iterations=collocation.iterations)
-    log.debug("direct: %.2f s", time.perf_counter() - began)
-    return Attempt(found.best, None, collocation.iterations, found, found.started_from)
+        return Run(error=error, iterations=collocation.iterations)
+    return Run(
+        found.best, None, collocation.iterations, found, found.started_from, collocation.work
+    )
 
 
-def attempt_indirect(system: System, tol: float, patient: bool = True) -> Attempt:
-    """Unless `patient`, running out of time only costs the second opinion."""
-    sweep = None
+def _second_opinion(system: System, tol: float, direct: Run | None) -> Run:
+    """The sweep. As a check, it gets about the work that the direct answer took."""
+    if direct and direct.error and direct.error.status != "failed":
+        return Run(error=SolveError(f"the problem is {direct.error.status}", "not_applicable"))
+    if not direct:
+        return run_indirect(system, tol)
     try:
-        sweep = Sweep(system, tol)
+        return run_indirect(system, tol, max(_SWEEP_STEPS * direct.work, _LEAST_SWEEP))
+    except deadline.OutOfTime as error:
+        if direct.error:
+            raise
+        return Run(error=SolveError(str(error)))
+
+
+def run_indirect(system: System, tol: float, work: float = MAX_WORK) -> Run:
+    """`work` limits the steps of all the sweep's forward passes together."""
+    sweep = None
+    progress.report(stage="the sweep")
+    try:
+        sweep = Sweep(system, tol, work=min(work, MAX_WORK))
         for _ in range(2):
             with contextlib.suppress(CheckFailed):
-                return Attempt(check(sweep.next(), tol), None, sweep.iteration.rounds)
-        return Attempt(check(sweep.next(), tol), None, sweep.iteration.rounds)
+                return Run(check(sweep.next(), tol), None, sweep.iteration.rounds)
+        return Run(check(sweep.next(), tol), None, sweep.iteration.rounds)
     except SolveError as error:
-        failure = error
-    except deadline.OutOfTime as error:
-        if patient:
-            raise
-        failure = SolveError(str(error))
-    return Attempt(error=failure, iterations=sweep.iteration.rounds if sweep else 0)
+        return Run(error=error, iterations=sweep.iteration.rounds if sweep else 0)
 
 
 def _better(one: Checked, other: Checked | None, tol: float) -> bool:
@@ -168,35 +185,35 @@ def _better(one: Checked, other: Checked | None, tol: float) -> bool:
     return other is None or one.objective < other.objective - margin
 
 
-def _reconcile(system: System, options: Options, attempts: dict[str, Attempt]) -> list[str]:
+def _reconcile(
+    system: System, options: Options, incumbent: Incumbent, runs: dict[str, Run]
+) -> list[str]:
     """Restart the direct method if the sweep did better, and say what there is to say."""
-    direct, indirect = attempts["direct"], attempts["indirect"]
+    direct, indirect = runs["direct"], runs["indirect"]
     if not indirect.answer:
         assert indirect.error
         what = "does not apply" if indirect.error.status == "not_applicable" else "failed"
         return [f"the sweep {what}: {indirect.error}. The direct answer has no second opinion."]
     if not _better(indirect.answer, direct.answer, options.tol):
         return []
-    again = attempt_direct(system, Options(options.tol, 1, options.backend), indirect.answer)
+    again = run_direct(system, Options(options.tol, 1, options.backend), incumbent, indirect.answer)
     if again.answer and not _better(indirect.answer, again.answer, options.tol):
         again.iterations, again.started_from = again.iterations + direct.iterations, "indirect"
         if again.found and direct.found:
             again.found.optima += direct.found.optima
-        attempts["direct"] = again
+        runs["direct"] = again
         return [
             "the sweep found a better optimum than the direct method, which was restarted from it."
         ]
     return ["the sweep found a better optimum than the direct method: the answer is the sweep's."]
 
 
-def _solution(
-    system: System, attempts: dict[str, Attempt], warnings: list[str], tol: float
-) -> Solution:
+def _solution(system: System, runs: dict[str, Run], warnings: list[str], tol: float) -> Solution:
     sign = system.problem.model.sign
-    methods = {name: attempt.to_dict(sign) for name, attempt in attempts.items()}
-    answers = {name: attempt.answer for name, attempt in attempts.items() if attempt.answer}
+    methods = {name: run.to_dict(sign) for name, run in runs.items()}
+    answers = {name: run.answer for name, run in runs.items() if run.answer}
     if not answers:
-        name, error = next((name, attempt.error) for name, attempt in attempts.items())
+        name, error = next((name, run.error) for name, run in runs.items())
         assert error
         message, status = str(error), error.status
         if name == "indirect":
@@ -218,7 +235,7 @@ def _solution(
                 else "several policies may be about as good"
             )
             warnings.append(f"the two methods do not agree: {cause}.")
-        if attempts["direct"].started_from:
+        if runs["direct"].started_from:
             warnings.append(
                 "the direct method started from the sweep, so their agreement is not independent "
                 "evidence."
@@ -232,7 +249,7 @@ def _solution(
             "pieces": best.pieces,
         },
     }
-    if found := attempts.get("direct", Attempt()).found:
+    if found := runs.get("direct", Run()).found:
         optima = [sign * optimum.objective + 0.0 for optimum in found.optima]
         search: dict[str, Any] = {
             "starts": found.starts,
@@ -240,6 +257,7 @@ def _solution(
             "levels": found.relaxation,
         }
         evidence |= search
+        warnings += found.warnings
         if len(optima) > 1:
             warnings.append(
                 f"{len(optima)} distinct local optima were found, and there may be a better one. "

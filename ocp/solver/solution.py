@@ -97,7 +97,7 @@ class Solution:
         }
         if problem.model.economics:
             summary |= {"cost": self.cost, "burden": self.burden}
-        if solved:
+        if solved or self.evidence:
             summary["policy"] = self.policy
         constraints = [outcome.to_dict() for outcome in self.constraints]
         return {

@@ -3,12 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from models import REGULATOR, SIR, paper, sir, variant
+from ocp.solver.direct.refinement.collocation import Collocation
 from pytest import approx
 
 import ocp
 from ocp.numerics.system import System
 from ocp.solver.checks.verification import CheckFailed, check
-from ocp.solver.direct.refinement.collocation import Collocation
 from ocp.solver.direct.search import Search
 from ocp.solver.direct.transcription.mesh import Mesh
 from ocp.solver.indirect.iteration import Iteration

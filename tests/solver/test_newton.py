@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from models import PAPERS, REGULATOR, paper, sir, variant
+from ocp.solver.direct.refinement.collocation import Collocation
 from pytest import approx
 from scipy.optimize import lsq_linear
 
@@ -12,7 +13,6 @@ import ocp
 from ocp.numerics.system import System
 from ocp.solver.direct.nlp.riccati import Stages
 from ocp.solver.direct.refinement import collocation as refinement
-from ocp.solver.direct.refinement.collocation import Collocation
 from ocp.solver.direct.search import Search
 from ocp.solver.direct.transcription.mesh import Mesh
 

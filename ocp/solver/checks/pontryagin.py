@@ -13,13 +13,15 @@ def _weights(t: Array) -> Array:
     return np.asarray((np.diff(t, prepend=t[0]) + np.diff(t, append=t[-1])) / 2)
 
 
-def residuals(trajectory: Trajectory, rows: Points, masses: Array) -> dict[str, float]:
+def residuals(trajectory: Trajectory, rows: Points, path_multipliers: Array) -> dict[str, float]:
     """Relative residuals of the adjoint equations, the minimum condition and transversality."""
     system = trajectory.system
     by_state, by_control = np.zeros_like(rows.x), np.zeros_like(rows.u)
-    if masses.size:
+    if path_multipliers.size:
         slopes = system.path_slopes(rows.x, rows.u, rows.clock)
-        by_state, by_control = (np.einsum("rc,rci->ri", masses, np.nan_to_num(s)) for s in slopes)
+        by_state, by_control = (
+            np.einsum("rc,rci->ri", path_multipliers, np.nan_to_num(s)) for s in slopes
+        )
     at_end = np.append(1, trajectory.multipliers) @ system.endpoint(rows.x[-1], rows.clock[-1])[1]
     last = (column[-1:] for column in (rows.x, rows.u, rows.clock, rows.costate))
     gain = _pointwise_gain(trajectory, rows) + _averaged_gain(trajectory, rows, by_control)
@@ -92,7 +94,9 @@ def _averaged_gain(trajectory: Trajectory, rows: Points, by_constraints: Array) 
     if not (system.stepped.any() or system.rated.any() or _constrained(trajectory).any()):
         return gain
     slope = system.control_derivatives(rows.x, rows.u, rows.clock, rows.costate)[1]
-    pulls = np.nan_to_num(slope, posinf=0, neginf=0) * _weights(rows.t)[:, None] + by_constraints
+    gradients = (
+        np.nan_to_num(slope, posinf=0, neginf=0) * _weights(rows.t)[:, None] + by_constraints
+    )
     low, high = (bound[rows.k] for bound in trajectory.bounds)
     for j, control in enumerate(system.controls):
         stretches: Index = np.where(_constrained(trajectory), 0, -1)[rows.k]
@@ -110,7 +114,7 @@ def _averaged_gain(trajectory: Trajectory, rows: Points, by_constraints: Array) 
         for first, last in equal_runs(stretches):
             if stretches[first] >= 0:
                 moves = [(target - rows.u[:, j])[first:last] for target in targets]
-                gain += max(0.0, *(-pulls[first:last, j] @ move for move in moves))
+                gain += max(0.0, *(-gradients[first:last, j] @ move for move in moves))
     return gain / 10 / trajectory.scales.objective
 
 

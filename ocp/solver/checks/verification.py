@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass, replace
+from enum import Enum
 
 import numpy as np
 
@@ -18,8 +19,19 @@ _CONDITIONS = {"adjoint": 1e-2, "minimum": 1e-3, "transversality": 1e-2}
 _PIECES = 40
 
 
+class Fault(Enum):
+    ADJOINT = "adjoint"
+    MINIMUM = "minimum"
+    TRANSVERSALITY = "transversality"
+    INTEGRATION = "integration"
+
+
 class CheckFailed(SolveError):
-    """The message says what does not hold."""
+    """The message says in what way the `fault` shows."""
+
+    def __init__(self, message: str, fault: Fault = Fault.INTEGRATION) -> None:
+        super().__init__(message)
+        self.fault = fault
 
 
 @dataclass(frozen=True)
@@ -47,15 +59,17 @@ def check_tolerance(tol: float) -> float:
 def check(trajectory: Trajectory, tol: float, finer: float = 1) -> Checked:
     """With `finer`, the policy is written out in more rows. What it must meet stays the same."""
     system = trajectory.system
-    rows, masses = trajectory.rows(tol, finer)
-    conditions = pontryagin.residuals(trajectory, rows, masses)
+    rows, path_multipliers = trajectory.rows(tol, finer)
+    conditions = pontryagin.residuals(trajectory, rows, path_multipliers)
     for name, limit in _CONDITIONS.items():
         if not conditions[name] <= limit * max(1, tol / 1e-5):
-            raise CheckFailed(f"Pontryagin's {name} condition is off by {conditions[name]:.1e}")
-    rows = _without_repeats(trajectory, rows)
+            raise CheckFailed(
+                f"Pontryagin's {name} condition is off by {conditions[name]:.1e}", Fault(name)
+            )
+    rows = without_repeats(trajectory, rows)
     x0 = np.clip(rows.x[0], system.x_low, system.x_high)
     path, pieces = integrate(system, rows.t, rows.u, x0, min(1e-9, max(tol / 1e3, 1e-12))), 1
-    multipliers = np.append(trajectory.masses.sum(axis=0), trajectory.multipliers)
+    multipliers = np.append(trajectory.path_multipliers.sum(axis=0), trajectory.multipliers)
     fault = _discrepancy(trajectory, rows, path, tol)
     if fault and _is_unstable(trajectory, rows, path, tol):
         path, mismatch = _in_pieces(trajectory, rows)
@@ -69,7 +83,7 @@ def check(trajectory: Trajectory, tol: float, finer: float = 1) -> Checked:
     return Checked(trajectory, path, rows.costate, simulated, pieces, conditions, constraints)
 
 
-def _without_repeats(trajectory: Trajectory, rows: Points) -> Points:
+def without_repeats(trajectory: Trajectory, rows: Points) -> Points:
     """Two rows share an edge. Both stay only where something jumps or may jump."""
     first = np.flatnonzero(np.diff(rows.k))
     jumps = (np.abs(rows.u[first + 1] - rows.u[first]) > 1e-9 * trajectory.scales.controls).any(

@@ -10,8 +10,9 @@ from ocp.model.problem import Problem
 from ocp.numerics.arrays import ignoring_float_errors
 from ocp.numerics.system import System
 from ocp.runtime.extras import installed, require
+from ocp.solver.direct.collocation import Collocation
+from ocp.solver.direct.incumbent import Incumbent
 from ocp.solver.direct.nlp import cyipopt_solver, ipopt
-from ocp.solver.direct.refinement.collocation import Collocation
 from ocp.solver.direct.search import Search
 from ocp.solver.direct.transcription import pyomo_dae
 from ocp.solver.direct.transcription.mesh import Mesh
@@ -25,7 +26,7 @@ def collocation_for(backend: str, system: System) -> Collocation:
         raise InputError(f"unknown back end '{backend}'\n    {suggest(backend, BACKENDS)}")
     require(backend)
     if backend == "casadi":
-        return Collocation(newton=True)
+        return Collocation(staged=True)
     if backend == "cyipopt":
         return Collocation(cyipopt_solver.solve)
     pyomo_dae.refuse_unsupported(system.problem)
@@ -45,7 +46,7 @@ def pyomo_model(problem: Problem, intervals: int = 100) -> Any:
     if not 1 <= intervals <= 5000:
         raise InputError(f"{intervals} intervals cannot be used\n    choose from 1 to 5000")
     system = System(problem)
-    search = Search(system, 1e-6, collocation_for("pyomo", system))
+    search = Search(system, 1e-6, collocation_for("pyomo", system), Incumbent(system))
     path = search.paths[0]
     edges = graded_edges(system, path, search.scales.states, intervals)
     mesh = Mesh.through(edges, pyomo_dae.DEGREE, problem.breaks(edges[-1]))

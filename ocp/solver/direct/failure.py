@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 from collections.abc import Collection
@@ -16,7 +17,8 @@ from ocp.model.language.expression import apply, number, symbol
 from ocp.model.language.scope import Formula
 from ocp.model.problem import Problem
 from ocp.model.structure import Free, Objective
-from ocp.numerics.integration import Path, integrate, objective_of
+from ocp.numerics.integration import Path, integrate, objective_of, rows_for
+from ocp.numerics.scaling import violations
 from ocp.numerics.system import System
 from ocp.numerics.trajectory import BINDS
 from ocp.solver.checks.constraints import ConstraintStatus, constraint_statuses, infeasible
@@ -64,23 +66,23 @@ def _nearest(
     system, n = search.system, len(search.system.problem.states)
     sizes = [o.size for o in constraint_statuses(system, search.paths[0], search.scales)]
     problem = _elastic(system.problem, {i: sizes[i] for i in which})
-    inner = Search(System(problem), search.tol, search.collocation)
-    tried = [
-        inner.coarse(path, i == 0)
-        for i, path in enumerate(itertools.islice(inner.guesses(), starts))
-    ]
-    if not (stages := [stage for stage in tried if stage]):
+    inner = search.of(System(problem))
+    stages = []
+    for stage in inner.coarse_each(itertools.islice(inner.guesses(), starts)):
+        stages.append(stage)
+        if stage.trajectory.objective - 1 <= check_tolerance(search.tol):
+            break
+    if not stages:
         return None
     stage = min(stages, key=lambda stage: stage.trajectory.objective)
-    try:
-        found = search.collocation.refine(stage, 1e-5, switches=False).trajectory
-    except SolveError:
-        found = stage.trajectory
+    with contextlib.suppress(SolveError):
+        stage = inner.refinement(stage).refine(stage, 1e-5, switches=False)[0]
+    found = stage.trajectory
     rows = found.rows(1e-5)[0]
     path = integrate(system, rows.t, rows.u, np.delete(rows.x[0], n))
-    pulls = np.append(found.binding.sum(axis=0), np.abs(found.multipliers) * found.scales.final)
+    prices = np.append(found.binding.sum(axis=0), np.abs(found.multipliers) * found.scales.final)
     ordered = problem.model.constraints_of("path", "final", "integral")
-    tight = {c.text for c, pull in zip(ordered, pulls, strict=True) if pull > 1e4 * BINDS}
+    tight = {c.text for c, price in zip(ordered, prices, strict=True) if price > 1e4 * BINDS}
     return (path, found.objective - 1, tight) if path.complete else None
 
 
@@ -88,6 +90,8 @@ def feasible_path(search: Search, starts: int) -> Path | None:
     """A path that keeps the constraints, if one is found. Raises if they cannot be kept."""
     system = search.system
     constraints = system.problem.model.constraints
+    if not (constraints and system.has_choices):
+        return None
     joint = _nearest(search, range(len(constraints)), starts)
     if joint is None or joint[1] <= check_tolerance(search.tol):
         return joint and joint[0]
@@ -116,8 +120,8 @@ def _boxed(item: Bounded, centre: float, reach: float) -> Bounded:
     )
 
 
-def raise_if_unbounded(search: Search) -> None:
-    """Put ever wider bounds where there are none, and see whether the gains die down."""
+def bounded_path(search: Search) -> Path | None:
+    """The best path with ever wider bounds where there are none. Raises unless the gains die down."""
     problem, scales = search.system.problem, search.scales
     ranges: dict[str, Range | Control] = {
         **problem.limits,
@@ -126,8 +130,8 @@ def raise_if_unbounded(search: Search) -> None:
     }
     loose = [name for name, item in ranges.items() if math.isinf(item.high - item.low)]
     if not loose:
-        return
-    values = []
+        return None
+    values, paths = [], []
     for reach in (1e1, 1e2, 1e3, 1e4):
         controls = zip(problem.limits.items(), scales.controls, strict=True)
         states = zip(problem.initial.items(), scales.states, strict=False)
@@ -138,9 +142,10 @@ def raise_if_unbounded(search: Search) -> None:
             initial={name: _boxed(r, r.guess, reach * size) for (name, r), size in states},
             end=_boxed(end, end.guess, reach**0.5 * (end.guess - problem.start)),
         )
-        inner = Search(System(boxed), search.tol, search.collocation)
-        if not (stage := inner.coarse(inner.paths[0], thorough=True)):
+        inner = search.of(System(boxed))
+        if not (stage := next(inner.coarse_each(inner.paths[:1]), None)):
             break
+        paths.append(stage.trajectory.path())
         values.append(stage.trajectory.objective)
     gains = -np.diff(values)
     if len(gains) > 1 and gains.min() > 1e-3 * abs(values[0]) and gains[-1] > 0.7 * gains[-2]:
@@ -151,13 +156,54 @@ def raise_if_unbounded(search: Search) -> None:
             "    add the missing min or max, or a constraint, or check `sense`",
             "unbounded",
         )
+    return paths[int(np.argmin(values))] if paths else None
 
 
-def raise_if_undefined(system: System) -> None:
+def raise_if_undefined(search: Search) -> None:
     """If something has no value under a simple policy, say what and when."""
+    system = search.system
     for path in extreme_paths(system):
         if not (path.complete and math.isfinite(objective_of(system, path))):
             raise SolveError(
                 f"{why_incomplete(system, path)}\n"
                 "    correct the expression, or bound the controls so that it keeps a value"
+            )
+
+
+def raise_if_plainly_infeasible(search: Search) -> None:
+    """Constraints that nothing can change: at the start, or when there is nothing to choose."""
+    system, path, limit = search.system, search.paths[0], check_tolerance(search.tol)
+    if not system.problem.model.constraints:
+        return
+    if not system.has_choices:
+        t, middle = rows_for(system, np.linspace(path.t[0], path.t[-1], 2001))
+        path = integrate(system, t, system.bounds(middle)[0])
+        broken = [
+            o
+            for o in constraint_statuses(system, path, search.scales)
+            if o.relative_violation > limit
+        ]
+        if broken and path.complete:
+            raise infeasible(broken)
+    by_state, by_control = system.path_uses
+    fixed = ~(by_state @ (system.x_low < system.x_high) | by_control @ (system.low < system.high))
+    excess = system.running_and_path(path.x[:1], path.u[:1], path.clock[:1])[1][0]
+    broken_by = violations(excess, system.path_equal)
+    for i in np.flatnonzero(fixed & (broken_by > limit * search.scales.path)):
+        text, amount = system.equations.path_constraints[i].text, float(broken_by[i])
+        if math.isfinite(amount):
+            raise SolveError(
+                f"the constraint {text} cannot be met: the initial state already breaks it by "
+                f"{amount:.6g}\n    loosen it, or correct the initial values",
+                "infeasible",
+                {
+                    "constraints": [
+                        {
+                            "constraint": text,
+                            "active": True,
+                            "violation": amount,
+                            "shadow_price": None,
+                        }
+                    ]
+                },
             )

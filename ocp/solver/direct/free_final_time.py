@@ -10,7 +10,8 @@ import numpy as np
 from ocp.errors import SolveError
 from ocp.model.controls import Range
 from ocp.numerics.integration import Path
-from ocp.solver.direct.refinement.collocation import Collocation, Stage
+from ocp.solver.direct.attempts import FIRST, Kind
+from ocp.solver.direct.collocation import Collocation, Stage
 from ocp.solver.direct.transcription.setup import Setup
 
 
@@ -29,7 +30,7 @@ def anchored(stage: Stage, set_up: Callable[[Path], Setup], collocation: Colloca
         path = Path(t, rows.x, rows.u, stage.setup.system.clock(t), np.zeros((200, 3)))
         setup = replace(set_up(path), end=Range(low, high, end), floating=False)
         try:
-            stage = collocation.solve(setup, path)
+            stage = collocation.solve(setup, path, FIRST[Kind.CONSTRAINED])
         except SolveError:
             if best or high == problem.end.high:
                 break

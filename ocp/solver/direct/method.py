@@ -1,65 +1,165 @@
-"""The direct method's one entry: search, levels where there are any, and a diagnosis on failure."""
+"""The direct method's one entry, and the order in which it tries its ways to an answer."""
 
 from __future__ import annotations
 
 import contextlib
-import math
-from dataclasses import replace
+import itertools
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ocp.errors import SolveError
-from ocp.numerics.integration import Path, integrate, rows_for
-from ocp.numerics.scaling import violations
+from ocp.numerics.integration import Path
 from ocp.numerics.system import System
-from ocp.solver.checks.constraints import constraint_statuses, infeasible
 from ocp.solver.checks.verification import check_tolerance
-from ocp.solver.direct.failure import feasible_path, raise_if_unbounded, raise_if_undefined
+from ocp.solver.direct import failure
+from ocp.solver.direct.attempts import BRIEFLY_NEAR, LAST, Kind
+from ocp.solver.direct.collocation import Collocation
+from ocp.solver.direct.incumbent import Incumbent
 from ocp.solver.direct.integer.levels import with_levels
-from ocp.solver.direct.nonsmooth import nonsmooth_terms, solve_lifted
-from ocp.solver.direct.refinement.collocation import MAX_VARIABLES, Collocation
-from ocp.solver.direct.search import Effort, Found, Search
+from ocp.solver.direct.nonsmooth import solve_lifted
+from ocp.solver.direct.refinement.refine import MAX_VARIABLES, Unresolved
+from ocp.solver.direct.search import Found, Search
 from ocp.solver.direct.sweep_start import from_sweep
-from ocp.solver.direct.transcription.setup import LARGE
-from ocp.solver.indirect.sweep import why_not_applicable
 from ocp.solver.initial_guesses import coordinate_search
+
+log = logging.getLogger("ocp")
+
+_TOTAL_WORK = 2000  # iterations on the first mesh, after which no further way is begun
+_OTHER_GUESSES = 4
+
+
+@dataclass(frozen=True)
+class Request:
+    """`also` is tried before the automatic `guesses`, of which each way takes what it needs.
+
+    If `independent`, the sweep is to check the answer, and so should not supply its start.
+    """
+
+    search: Search
+    starts: int | None
+    also: Path | None
+    independent: bool
+    guesses: Iterator[Path]
+
+
+def _quick_sweep(request: Request) -> Found | None:
+    if request.independent or request.starts:
+        return None
+    return from_sweep(request.search, quick=True, start=request.also)
+
+
+def _sweep(request: Request) -> Found | None:
+    return from_sweep(request.search, quick=False, start=request.also)
+
+
+def _first_guess(request: Request) -> Found:
+    search, path = request.search, next(request.guesses)
+    if search.kind is Kind.SMOOTH and path is search.paths[0]:
+        search.paths[0] = path = coordinate_search(search.system, path)
+    return search.finish(search.coarse(path))
+
+
+def _other_guesses(request: Request) -> Found | None:
+    search = request.search
+    stage = next(search.coarse_each(itertools.islice(request.guesses, _OTHER_GUESSES)), None)
+    return stage and replace(search.finish(stage), starts=2)
+
+
+def _lifted(request: Request) -> Found | None:
+    return solve_lifted(request.search)
+
+
+def _feasible_guess(request: Request) -> Found | None:
+    """Raises if the constraints cannot be kept."""
+    path = failure.feasible_path(request.search, max(3, request.starts or 0))
+    return path and request.search.finish(request.search.coarse(path))
+
+
+def _wider_bounds(request: Request) -> Found | None:
+    """Raises if the objective is unbounded."""
+    path = failure.bounded_path(request.search)
+    return path and request.search.finish(request.search.coarse(path))
+
+
+def _slow_solvers(request: Request) -> Found:
+    search = request.search
+    return search.finish(search.coarse(request.also or search.paths[0], LAST))
+
+
+# Each way returns a checked answer, or None if it does not apply, or raises why it failed.
+Way = Callable[[Request], Found | None]
+_RECOVERY: tuple[Way, ...] = (_feasible_guess, _wider_bounds, _other_guesses, _sweep, _slow_solvers)
+ORDER: dict[Kind, tuple[Way, ...]] = {
+    Kind.SMOOTH: (_quick_sweep, _first_guess, _sweep, _wider_bounds, _other_guesses, _slow_solvers),
+    Kind.LARGE: (_sweep, _first_guess, _wider_bounds, _slow_solvers),
+    Kind.CONSTRAINED: (_first_guess, *_RECOVERY),
+    Kind.NONSMOOTH: (_first_guess, _lifted, *_RECOVERY),
+}
+
+
+def _continuous(search: Search, starts: int | None, also: Path | None, independent: bool) -> Found:
+    """The first answer that the kind's `ORDER` gives, or a better one from another start."""
+    failure.raise_if_plainly_infeasible(search)
+    guesses = itertools.chain([also] if also else [], search.guesses())
+    request, collocation = Request(search, starts, also, independent, guesses), search.collocation
+    began, errors = collocation.work, list[SolveError]()
+    log.debug("the problem is %s", search.kind.value)
+    for way in ORDER[search.kind]:
+        name = way.__name__.replace("_", " ").strip()
+        try:
+            found = way(request)
+        except SolveError as error:
+            if error.status != "failed":
+                raise
+            log.debug("from the %s: %s", name, error)
+            errors.append(error)
+            unit = collocation.cost(search.setup(search.paths[0]))
+            if collocation.work > began + _TOTAL_WORK * unit or search.incumbent.remedy():
+                break
+            continue
+        if found:
+            log.debug("from the %s: checked", name)
+            if starts or errors or search.in_doubt(found):
+                return search.with_rivals(found, guesses, starts)
+            return found
+    if not any(isinstance(error, Unresolved) for error in errors):
+        failure.raise_if_undefined(search)
+    reason = next((error for error in errors if isinstance(error, Unresolved)), errors[0])
+    raise SolveError(
+        f"no start led to a checked answer: {reason}\n"
+        "    try --starts 20 or a looser --tol, or give the controls a `guess`"
+    )
 
 
 def solve_direct(
-    system: System,
-    tol: float,
-    collocation: Collocation,
-    starts: int | None = None,
-    also: Path | None = None,
-    independent: bool = True,
+    search: Search, starts: int | None = None, also: Path | None = None, independent: bool = True
 ) -> Found:
-    """The best checked optimum. `also` is tried before the automatic starts.
-
-    If `independent`, it starts from a sweep only for a large model, or to recover.
-    """
-    _check_size(system)
-    search = Search(system, tol, collocation)
+    """The best checked optimum. The other arguments are those of a `Request`."""
+    system = search.system
+    search.incumbent.trials = search.paths
     if not any(len(control.levels) > 1 for control in system.controls) or not system.has_choices:
         return _continuous(search, starts, also, independent)
     relaxed = None
     try:
-        relaxed = _continuous(search, starts, also)
+        relaxed = _continuous(search, starts, also, True)
     except SolveError as error:
         if error.status != "failed":
             raise
     problem, method = with_levels(search, relaxed)
-    found = _continuous(Search(System(problem), tol, collocation), 1, None)
+    found = _continuous(search.of(System(problem)), 1, None, True)
     sign, value = system.problem.model.sign, found.best.objective
-    if relaxed and relaxed.best.objective > value + check_tolerance(tol) * abs(value):
+    if relaxed and relaxed.best.objective > value + check_tolerance(search.tol) * abs(value):
         with contextlib.suppress(SolveError):  # the relaxation had stopped at a poor local optimum
-            relaxed = search.run(1, found.best.path)
+            relaxed = search.finish(search.coarse(found.best.path))
     bound = relaxed.best.objective if relaxed else None
+    gap = None if bound is None else max(value - bound, 0) / (max(abs(value), abs(bound)) or 1)
     found.relaxation = {
         "method": method,
         "relaxed_objective": None if bound is None else sign * bound,
-        "gap": None
-        if bound is None
-        else max(value - bound, 0) / (max(abs(value), abs(bound)) or 1),
+        "gap": gap,
     }
     # One more bed changes nothing until it allows another schedule, so it has no price.
     if not found.stage.setup.system.has_choices:
@@ -68,7 +168,7 @@ def solve_direct(
     return found
 
 
-def _check_size(system: System) -> None:
+def check_size(system: System) -> None:
     problem = system.problem
     intervals = len(problem.breaks(problem.end.guess)) + 1
     if 3 * intervals * system.nx > MAX_VARIABLES:
@@ -79,50 +179,8 @@ def _check_size(system: System) -> None:
         )
 
 
-def _continuous(
-    search: Search, starts: int | None, also: Path | None, independent: bool = True
-) -> Found:
-    system = search.system
-    _raise_if_plainly_infeasible(search)
-    nonsmooth = nonsmooth_terms(system.problem.model)
-    large = system.nx > LARGE
-    smooth = not (nonsmooth or search.linear.any() or system.problem.model.constraints)
-    # Slow recoveries wait while lifting or the sweep may do better.
-    search.patient = not (nonsmooth or (smooth and why_not_applicable(system) is None))
-    if starts is None and (large or (smooth and not independent)):
-        found = from_sweep(search, quick=not large, start=also)
-        if found and (large or not found.stage.nonconvex):
-            return found
-        also = found.best.path if found else also  # there may be other optima
-    guessed = any(control.guess is not None for control in system.controls)
-    if smooth and system.nu <= 6 and not guessed and search.paths[0].complete:
-        search.paths[0] = coordinate_search(system, search.paths[0])
-    with contextlib.suppress(SolveError):
-        return search.run(starts, also, hasty=True)
-    search.patient = True
-    if nonsmooth and (found := solve_lifted(search, nonsmooth)):
-        return found
-    if not any(path.complete for path in search.paths):
-        raise_if_undefined(system)
-    path = None
-    if system.problem.model.constraints and system.has_choices:
-        path = feasible_path(search, max(3, starts or 0))
-    raise_if_unbounded(search)
-    if not large and (found := from_sweep(search, quick=False)):
-        return found
-    try:
-        return search.run(starts and starts + 1, path)
-    except SolveError as error:
-        failure = error
-    raise_if_undefined(system)
-    raise SolveError(
-        f"no start led to a checked answer; on the last, {failure}\n"
-        "    try --starts 20 or a looser --tol, or give the controls a `guess`"
-    )
-
-
 def solve_again(
-    system: System, tol: float, collocation: Collocation, before: Found
+    system: System, tol: float, collocation: Collocation, incumbent: Incumbent, before: Found
 ) -> Found | None:
     """On the mesh of an answer to the same model with other numbers, if its times still fit."""
     setup, trajectory = before.stage.setup, before.stage.trajectory
@@ -131,46 +189,9 @@ def solve_again(
     alike = np.array_equal(system.pointwise, setup.system.pointwise) and system.has_choices
     if one != two or not alike or before.relaxation or collocation.degree:
         return None
-    search = Search(system, tol, collocation, ([before.best.path], trajectory.scales))
-    quick = setup.smooth and not problem.model.constraints  # then the sweep can take over
-    effort = Effort.LEAST if quick else Effort.FULL
-    return search.near(trajectory, replace(setup, system=system, tol=tol), effort)
-
-
-def _raise_if_plainly_infeasible(search: Search) -> None:
-    """Constraints that nothing can change: at the start, or when there is nothing to choose."""
-    system, path, limit = search.system, search.paths[0], check_tolerance(search.tol)
-    if not system.problem.model.constraints:
-        return
-    if not system.has_choices:
-        t, middle = rows_for(system, np.linspace(path.t[0], path.t[-1], 2001))
-        path = integrate(system, t, system.bounds(middle)[0])
-        broken = [
-            o
-            for o in constraint_statuses(system, path, search.scales)
-            if o.relative_violation > limit
-        ]
-        if broken and path.complete:
-            raise infeasible(broken)
-    by_state, by_control = system.path_uses
-    fixed = ~(by_state @ (system.x_low < system.x_high) | by_control @ (system.low < system.high))
-    excess = system.running_and_path(path.x[:1], path.u[:1], path.clock[:1])[1][0]
-    broken_by = violations(excess, system.path_equal)
-    for i in np.flatnonzero(fixed & (broken_by > limit * search.scales.path)):
-        text, amount = system.equations.path_constraints[i].text, float(broken_by[i])
-        if math.isfinite(amount):
-            raise SolveError(
-                f"the constraint {text} cannot be met: the initial state already breaks it by "
-                f"{amount:.6g}\n    loosen it, or correct the initial values",
-                "infeasible",
-                {
-                    "constraints": [
-                        {
-                            "constraint": text,
-                            "active": True,
-                            "violation": amount,
-                            "shadow_price": None,
-                        }
-                    ]
-                },
-            )
+    search = Search(system, tol, collocation, incumbent, ([before.best.path], trajectory.scales))
+    setup = replace(setup, system=system, tol=tol)
+    try:
+        return search.finish(collocation.solve(setup, trajectory, BRIEFLY_NEAR))
+    except SolveError:
+        return None

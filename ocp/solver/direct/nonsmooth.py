@@ -11,9 +11,10 @@ from dataclasses import replace
 import numpy as np
 
 from ocp.model.controls import Control
-from ocp.model.language.expression import Node, apply, names_in, substituted, symbol, walk
+from ocp.model.language.expression import Node, apply, substituted, symbol
 from ocp.model.language.scope import Formula
-from ocp.model.structure import Constraint, ControlSpec, Model
+from ocp.model.nonsmooth import nonsmooth_terms
+from ocp.model.structure import Constraint, ControlSpec
 from ocp.numerics.arrays import Array
 from ocp.numerics.integration import Path, integrate, objective_of
 from ocp.numerics.scaling import measure_scales
@@ -21,36 +22,6 @@ from ocp.numerics.system import System
 from ocp.solver.checks.constraints import constraint_statuses
 from ocp.solver.checks.verification import Checked, check_tolerance
 from ocp.solver.direct.search import Found, Search
-
-
-def nonsmooth_terms(model: Model) -> list[Formula]:
-    """Each abs, min and max of a state or a control, but for those that the final time uses."""
-    objective = model.objective
-    at_end = [side for c in model.constraints_of("final") for side in (c.left, c.right)]
-    at_end += [objective.terminal] if objective and objective.terminal else []
-    needed = {name for formula in at_end for name in names_in(formula.node)}
-    along = []
-    for name, formula in reversed(list(model.definitions.items())):
-        if name in needed:
-            needed.update(names_in(formula.node))
-        else:
-            along.append(formula)
-    along += [
-        *model.dynamics.values(),
-        *([objective.running] if objective and objective.running else []),
-    ]
-    along += [side for c in model.constraints_of("path", "integral") for side in (c.left, c.right)]
-    found = {
-        node: formula.entry
-        for formula in along
-        for node in walk(formula.node)
-        if node.op in ("abs", "min", "max")
-    }
-    return [
-        Formula(node, entry)
-        for node, entry in found.items()
-        if model.scope.depends(node) & {"state", "control"}
-    ]
 
 
 def _lifted(system: System, terms: list[Formula], values: Array) -> System:
@@ -106,11 +77,11 @@ def _restored(system: System, checked: Checked, tol: float) -> Checked | None:
         scales=scales,
         u=found.u[..., :nu],
         nodal=found.nodal[:nu],
-        masses=found.masses[:, :n_path],
+        path_multipliers=found.path_multipliers[:, :n_path],
     )
     path = integrate(system, checked.path.t, checked.path.u[:, :nu], checked.path.x[0])
     constraints = constraint_statuses(
-        system, path, scales, np.append(trajectory.masses.sum(axis=0), found.multipliers)
+        system, path, scales, np.append(trajectory.path_multipliers.sum(axis=0), found.multipliers)
     )
     simulated = objective_of(system, path)
     misses = [
@@ -124,9 +95,9 @@ def _restored(system: System, checked: Checked, tol: float) -> Checked | None:
     )
 
 
-def solve_lifted(search: Search, terms: list[Formula]) -> Found | None:
-    """Lift all `terms`, and put back those that the optimum pulls away from their value."""
-    system = search.system
+def solve_lifted(search: Search) -> Found | None:
+    """Lift all such terms, and put back those that the optimum pulls away from their value."""
+    system, terms = search.system, nonsmooth_terms(search.system.problem.model)
 
     def values(path: Path) -> Array:
         return np.nan_to_num(system.values(terms, path.x, path.u[:, : system.nu], path.clock))
@@ -135,16 +106,8 @@ def solve_lifted(search: Search, terms: list[Formula]) -> Found | None:
         lifted = _lifted(system, terms, np.vstack([values(path) for path in search.paths]))
         paths = [replace(path, u=np.hstack([path.u, values(path)])) for path in search.paths]
         scales = measure_scales(lifted, paths[0].x, paths[0].u, paths[0].clock, None)
-        inner = Search(
-            lifted,
-            search.tol,
-            search.collocation,
-            (paths, replace(scales, states=search.scales.states)),
-        )
-        stage = next(
-            filter(None, (inner.coarse(path, i == 0) for i, path in enumerate(paths))), None
-        )
-        if not stage:
+        inner = search.of(lifted, (paths, replace(scales, states=search.scales.states)))
+        if not (stage := next(inner.coarse_each(paths), None)):
             return None
         nodes = stage.trajectory.path()
         true = values(nodes)
@@ -154,9 +117,9 @@ def solve_lifted(search: Search, terms: list[Formula]) -> Found | None:
         )
         if not loose.any():
             for tightening in (1, 10, 100):
-                done = inner.finish(stage, search.tol / tightening)
-                if done and (checked := _restored(system, done[0], search.tol)):
-                    return Found([checked], done[1], 1)
+                done = inner.refinement(stage).finish(stage, search.tol / tightening)
+                if checked := _restored(system, done[0], search.tol):
+                    return Found([checked], done[1], stage)
             return None
         terms = [term for term, drop in zip(terms, loose, strict=True) if not drop]
     return None

@@ -10,13 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocp.errors import SolveError
 from ocp.numerics.arrays import Array
 from ocp.numerics.integration import Path
 from ocp.numerics.scaling import Scales
 from ocp.numerics.system import System
 from ocp.numerics.trajectory import Trajectory
-from ocp.solver.direct.search import Effort, Found, Search
+from ocp.solver.direct.attempts import BRIEFLY_NEAR, NEAR, Attempts
+from ocp.solver.direct.search import Found, Search
 from ocp.solver.direct.transcription.mesh import PLAIN, Mesh
 from ocp.solver.direct.transcription.setup import LARGE
 from ocp.solver.indirect.sweep import Sweep, why_not_applicable
@@ -51,18 +51,18 @@ def _through(mesh: Mesh, times: Array) -> Mesh:
                 (mesh.edges == mesh.edges[near]) & (abs(share - 0.5) > 0.3) & (mesh.kinds == PLAIN)
             )
             mesh = mesh.without(spare)
-            mesh = mesh.cut(np.array([time]), mesh.degrees)
+            mesh = mesh.cut(np.array([time]))
     return mesh
 
 
-def _collocated(search: Search, rough: Trajectory, finer: int, effort: Effort) -> Found | None:
+def _collocated(search: Search, rough: Trajectory, finer: int, attempts: Attempts) -> Found:
     path = rough.path()
-    inner = Search(search.system, search.tol, search.collocation, ([path], rough.scales))
+    inner = search.of(search.system, ([path], rough.scales))
     setup = inner.setup(path, finer)
     if len(corners := _breakpoints(rough)) <= _MAX_CORNERS:
         setup = replace(setup, mesh=_through(setup.mesh, corners))
-    found = inner.near(rough, setup, effort)
-    return found and replace(found, started_from="indirect")
+    found = inner.finish(search.collocation.solve(setup, rough, attempts))
+    return replace(found, started_from="indirect")
 
 
 def rough_sweep(system: System, first: tuple[list[Path], Scales], quick: bool) -> Trajectory:
@@ -78,11 +78,7 @@ def from_sweep(search: Search, quick: bool, start: Path | None = None) -> Found 
     if why_not_applicable(system):
         return None
     first = (start and guess_from(system, start)) or (search.paths, search.scales)
-    try:
-        rough = rough_sweep(system, first, quick)
-    except SolveError:
-        return None
-    if not quick:
-        return _collocated(search, rough, 1 if system.nx > LARGE else 4, Effort.FULL)
-    found = _collocated(search, rough, 1, Effort.LEAST)
-    return found or _collocated(search, rough, 4, Effort.BRIEF)
+    rough = rough_sweep(system, first, quick)
+    if quick:
+        return _collocated(search, rough, 1, BRIEFLY_NEAR)
+    return _collocated(search, rough, 1 if system.nx > LARGE else 4, NEAR)

@@ -21,7 +21,7 @@ from ocp.solver.indirect.passes import Grid
 
 _MEMORY = 8
 _MAX_ROUNDS = 400
-_MAX_WORK = 600_000  # steps of all forward passes together
+MAX_WORK = 600_000  # steps of all forward passes together
 
 
 @dataclass(frozen=True)
@@ -61,9 +61,10 @@ class Anderson:
 class Iteration:
     """Its damping, multipliers and sizes carry over from one grid to the next."""
 
-    def __init__(self, scales: Scales, linear: Mask, tol: float) -> None:
+    def __init__(self, scales: Scales, linear: Mask, tol: float, work: float) -> None:
         self.scales, self.linear, self.tol = scales, linear, tol
-        self.enough = np.inf  # the round at which to stop, settled or not
+        self._allowed = work
+        self.last_round = np.inf  # the round at which to stop, settled or not
         self.rounds = self._work = 0
         self.multipliers = np.zeros(len(scales.final))
         self.penalty, self.settled = 1.0, False
@@ -71,13 +72,13 @@ class Iteration:
         self.damping = 1.0 if linear.any() else 0.0
 
     @property
-    def spent(self) -> bool:
-        return self._work > _MAX_WORK
+    def out_of_work(self) -> bool:
+        return self._work > self._allowed
 
     def simulate(self, grid: Grid, u: Array) -> Iterate:
         system, scales = grid.system, self.scales
         self._work += grid.n
-        if self.spent:
+        if self.out_of_work:
             raise SolveError(f"it had not converged after {self.rounds} rounds")
         x, integral = grid.forward(u)
         values, slopes = system.endpoint(x[-1], grid.clock[-1])
@@ -88,7 +89,9 @@ class Iteration:
         merit = objective + ((shifted**2 - self.multipliers**2) / stiffness).sum() / 2
         residual = np.abs((shifted - self.multipliers) / stiffness / scales.final).max(initial=0)
         merit = merit if np.isfinite(merit) and np.isfinite(x).all() else np.inf
-        return Iterate(u, x, objective, merit, shifted, np.append(1, shifted) @ slopes[:, :-1], residual)
+        return Iterate(
+            u, x, objective, merit, shifted, np.append(1, shifted) @ slopes[:, :-1], residual
+        )
 
     def converge(self, grid: Grid, u: Array) -> tuple[Iterate, Array]:
         """The round that meets all of Pontryagin's conditions, and its costates."""
@@ -133,7 +136,7 @@ class Iteration:
             rising = len(history) > 2 and history[-3][1] < history[-2][1] < history[-1][1]
             if (
                 self.settled
-                or self.rounds >= self.enough
+                or self.rounds >= self.last_round
                 or (rising and gap < 1e-4 and not self.linear.any())
             ):
                 return now, costate  # if not settled, the steps are too long for a better gradient

@@ -12,7 +12,7 @@ from ocp.numerics.integration import Path
 from ocp.numerics.scaling import Scales, measure_scales
 from ocp.numerics.system import System
 from ocp.numerics.trajectory import Trajectory, evaluate, fit
-from ocp.solver.indirect.iteration import Iteration, Iterate
+from ocp.solver.indirect.iteration import MAX_WORK, Iterate, Iteration
 from ocp.solver.indirect.passes import NODES, Grid
 from ocp.solver.initial_guesses import constant_guesses, graded_edges, with_last_layer
 
@@ -48,7 +48,7 @@ def as_trajectory(grid: Grid, iteration: Iteration, found: Iterate, costate: Arr
         node_k=grid.k,
         node_s=grid.s,
         nodal=system.pointwise & ~iteration.linear,
-        masses=np.zeros((len(grid.k), 0)),
+        path_multipliers=np.zeros((len(grid.k), 0)),
         multipliers=found.multipliers,
         objective=found.objective,
     )
@@ -66,13 +66,14 @@ class Sweep:
         tol: float,
         first: tuple[list[Path], Scales] | None = None,
         steps: int = 100,
+        work: float = MAX_WORK,
     ) -> None:
         if reason := why_not_applicable(system):
             raise SolveError(reason, "not_applicable")
         self._system, self._tol = system, tol
         (self._start, *_), scales = first or constant_guesses(system)
         linear = system.linear_controls(self._start.x, self._start.u, self._start.clock)
-        self.iteration = Iteration(scales, linear, tol)
+        self.iteration = Iteration(scales, linear, tol, work)
         self._edges = graded_edges(system, self._start, scales.states, steps)
         self._edges = with_last_layer(self._edges, [0.3, 0.1, 0.03, 0.01, 0.003, 0.001])
         self._last: Trajectory | None = None
@@ -80,7 +81,7 @@ class Sweep:
 
     def rough(self, rounds: float) -> Trajectory:
         """One grid's answer, unconfirmed, and as it stands after `rounds` at most."""
-        self.iteration.enough = rounds
+        self.iteration.last_round = rounds
         return self.next(confirmed=False)
 
     def next(self, confirmed: bool = True) -> Trajectory:
@@ -96,7 +97,7 @@ class Sweep:
                 found = as_trajectory(grid, self.iteration, *self.iteration.converge(grid, u))
             except SolveError:
                 failures += 1  # steps that are too long can be the cause
-                if failures == 3 or self.iteration.spent:
+                if failures == 3 or self.iteration.out_of_work:
                     raise
                 self.iteration.damping = min(self.iteration.damping, 1.0)
                 if self.iteration.latest is not None and len(self.iteration.latest) == len(u):

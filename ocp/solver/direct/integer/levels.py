@@ -16,6 +16,7 @@ from ocp.numerics.integration import objective_of
 from ocp.numerics.system import System
 from ocp.numerics.trajectory import Trajectory
 from ocp.solver.checks.constraints import constraint_statuses, infeasible
+from ocp.solver.direct.attempts import BRANCH
 from ocp.solver.direct.integer.schedules import Schedules, Screen
 from ocp.solver.direct.search import Found, Search
 
@@ -54,7 +55,9 @@ def with_levels(search: Search, relaxed: Found | None) -> tuple[Problem, str]:
             _branch_and_bound(search, schedules, relaxed, lowest, highest),
         )
     else:
-        raise search.failure
+        raise SolveError(
+            "the problem with values between the levels could not be solved\n    give the controls a `guess`, or try --starts 20"
+        )
     return schedules.narrowed(best, best), method
 
 
@@ -181,10 +184,9 @@ def _branch_and_bound(
         if (nodes := nodes + 1) % 100 == 0:
             log.info("levels: %d branches tried", nodes)
         system = System(schedules.narrowed(low, high))
-        options: dict[str, object] = {"max_iter": 100, "expect_infeasible_problem": "yes"}
         try:
             setup = replace(relaxed.stage.setup, system=system)
-            stage = collocation.solve(setup, parent.trajectory, options=options)
+            stage = collocation.solve(setup, parent.trajectory, BRANCH)
         except SolveError:
             continue
         values = _values(schedules, stage.trajectory)

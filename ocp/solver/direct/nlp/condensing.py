@@ -34,19 +34,23 @@ class Condensed:
         stage, place = np.nonzero(stages.padding)
         self._padding = (stage, stages.handed + place, stages.handed + place)
 
-    def linearise(self, slopes: Derivatives) -> None:
-        """Raises `LinAlgError` if an interval's equations are singular."""
+    def linearise(self, slopes: Derivatives) -> bool:
+        """Whether each interval's equations can be solved for its states."""
         nlp, self._slopes = self._nlp, slopes
         n, d, na, inner = nlp.n, nlp.degree, nlp.na, self._spread[:, nlp.lead :]
         matrix = np.tile(self._by_inner, (n, 1, 1))
         for i in range(d):
             matrix.reshape(n, d, na, d, na)[:, i, :, i] -= slopes.dynamics[:, i, :, :na]
-        self._inverse = np.linalg.inv(matrix)
+        try:
+            self._inverse = np.linalg.inv(matrix)
+        except np.linalg.LinAlgError:
+            return False
         self._sides[..., na:] = slopes.dynamics[..., na:] @ inner[:, :, na:, na:]
         self._states = self._inverse @ self._sides.reshape(n, d * na, -1)
         inner[:, :, :na] = self._states.reshape(n, d, na, -1)
         self._moves[:, :na] = inner[:, -1, :na]
         self._costs: Array | None = None
+        return True
 
     def weigh(self, weights: Array) -> None:
         nlp, slopes, self._weights = self._nlp, self._slopes, weights

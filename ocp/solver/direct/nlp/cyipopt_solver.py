@@ -11,9 +11,11 @@ from ocp.numerics.evaluation import nonzeros
 from ocp.runtime import deadline
 from ocp.runtime.extras import require
 from ocp.solver.direct.nlp.ipopt import starting_point
+from ocp.solver.direct.transcription.outcome import Stop
 from ocp.solver.direct.transcription.sparse_nlp import Nlp, NlpResult
 
-_CONVERGED = (0, 1, 3, 6)  # solved, acceptable, step too small, feasible point of a square problem
+# Solved, acceptable, step too small, and the feasible point of a square problem all count.
+_STOPS = {**dict.fromkeys((0, 1, 3, 6), Stop.CONVERGED), -1: Stop.BUDGET, -13: Stop.UNDEFINED}
 
 
 class _Callbacks:
@@ -73,8 +75,7 @@ def solve(nlp: Nlp, options: dict[str, Any]) -> NlpResult:
         }
     w, info = problem.solve(guess, **start)
     return NlpResult(
-        converged=info["status"] in _CONVERGED,
-        message=info["status_msg"].decode().partition(".")[0].lower(),
+        stop=_STOPS.get(info["status"], Stop.STALLED),
         variables=w,
         multipliers=info["mult_g"],
         objective=float(info["obj_val"]),

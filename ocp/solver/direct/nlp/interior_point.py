@@ -1,158 +1,141 @@
+"""A primal-dual interior-point method whose linear algebra goes stage by stage.
+
+Mehrotra's predictor chooses the barrier parameter, and Levenberg's damping makes each step go
+downhill. There is no restoration phase: where this stalls, IPOPT takes over.
+"""
+
 from __future__ import annotations
 
-import os
 import numpy as np
 
 from ocp.numerics.arrays import Array
 from ocp.runtime import deadline
+from ocp.solver.direct.nlp import barrier
+from ocp.solver.direct.nlp.barrier import Iterate
 from ocp.solver.direct.nlp.condensing import Condensed
-from ocp.solver.direct.transcription.staged_nlp import Multipliers, StagedNlp
-import json
-O=dict(mu0=0.1,reg=1e-8,regmu=0,floor=1e-2,curve=1,mu_warm=1e-6,corr=1,trace=0,push=1e-2,lag=1,smin=0.0,reset=1,cap=0,thmax=1,ls0=0,sameal=0)
-O.update(json.loads(os.environ.get('O','{}')))
+from ocp.solver.direct.nlp.line_search import LONG, LineSearch, Step, reach
+from ocp.solver.direct.transcription.outcome import Stop
+from ocp.solver.direct.transcription.staged_nlp import Derivatives, Multipliers, Outcome, StagedNlp
 
-def _reach(values, changes, keep):
-    return 1 / max(1.0, float((-changes / values).max(initial=0)) / keep)
+_SHORT = 1e-3  # of a full step
+_PATIENCE = 8  # short steps in a row
+_TRIES = 12  # in one line search
+# A row gives way by this much for a unit change of its multiplier, plus a hundredth of the barrier
+# parameter. So rows may be dependent, and Riccati's recursion keeps half its digits.
+_COMPLIANCE = 1e-8
 
-def solve(nlp: StagedNlp, warm: bool, budget: int, final=1e-10):
-    newton = Condensed(nlp)
-    w, size, om, eq = nlp.start(), nlp.size, nlp.weights, nlp.equal
-    iq = ~eq
-    oi = om[iq]
-    total = max(oi.sum(), 1e-300)
-    positive = np.zeros(len(w), bool)
-    if nlp.setup.positive is not None and O['curve']:
-        positive[:size] = np.tile(nlp.setup.positive[nlp.active], nlp.n * nlp.degree)
-    soft = np.zeros(len(om), bool); soft[: nlp.bound_rows.start] = True
-    half = (nlp.high - nlp.low) / 4
-    if warm:
-        mu = O['mu_warm']
-        lam, y = nlp.carried()
-        at = nlp.evaluate(w)
-        g = nlp.differentiate(at, Multipliers(lam, y)).gradient[size:]
-        y[nlp.bound_rows] = np.maximum(-g[nlp.bounded] * nlp.signs, 0) * (at.rows[nlp.bound_rows] > -1e-3)
-        a = np.maximum(-at.rows, 0) - y / om
-        s = np.where(a > 0, (a + np.sqrt(a * a + 4 * mu)) / 2, 2 * mu / (np.sqrt(a * a + 4 * mu) - a))
-        room = np.zeros((2, nlp.variables))
-        room[(nlp.signs > 0).astype(int), nlp.bounded] = np.minimum(s[nlp.bound_rows], np.sqrt(mu))
-        w[size:] = np.clip(w[size:], nlp.low + np.minimum(room[0], half), nlp.high - np.minimum(room[1], half))
-        at = nlp.evaluate(w)
-        s = np.where(soft, s, -at.rows) * iq
-    else:
-        mu = O['mu0']
-        push = np.minimum(O['push'], half)
-        w[size:] = np.clip(w[size:], nlp.low + push, nlp.high - push)
-        at = nlp.evaluate(w)
-        lam, y = np.zeros_like(at.defects), np.zeros(len(om))
-        s = np.where(soft, np.maximum(np.abs(at.rows), O['push']), -at.rows) * iq
-    y[iq] = mu * oi / s[iq]
-    qw = nlp.rule.weights[1:, None]
 
-    def infeasibility(at, s):
-        return float((np.abs(at.defects) * qw).sum() + np.abs(at.rows + s) @ om)
+class _Damping:
+    """The least multiple of the metric that makes the Hessian positive definite, roughly."""
 
-    theta = infeasibility(at, s)
-    if not np.isfinite(theta + at.objective):
-        return 'nan', w, Multipliers(lam, y), 0, False
-    theta_max = max(O['thmax'], 10 * theta)
-    last_damping, short, history, length, dampings = 0.0, 0, [], 1.0, []
-    least_damping = 0
-    for it in range(budget + 1):
-        deadline.remaining()
-        slopes = nlp.differentiate(at, Multipliers(lam, y))
-        g, r = slopes.gradient, at.rows + s
-        gap = float(s @ y)
-        dual = float(np.abs(g[size:]).sum() + np.abs(g[:size]) @ np.minimum(np.abs(w[:size]) + 1e-3, 1))
-        primal = max(np.abs(at.defects).max(), np.abs(r).max(initial=0))
-        if O['trace']:
-            print(f'{it:3} f={at.objective:.10g} th={theta:.1e} pr={primal:.1e} du={dual:.1e} gap={gap/total:.1e} mu={mu:.1e} damp={dampings[-1:]} len={length:.1e} ymax={np.abs(y).max(initial=0):.1e}', end=' ')
-        if it and gap <= 3 * final * total and primal <= 1e-8 and dual <= 1e-6:
-            return 'ok', w, Multipliers(lam, y), it, any(dampings[-3:])
-        if it == budget:
-            break
-        reg = soft * max(O['reg'], O['regmu']*mu) / om
-        ratio = np.zeros(len(om)); ratio[iq] = s[iq] / y[iq]
-        weights = 1 / (ratio + reg)
-        try:
-            newton.linearise(slopes)
-        except np.linalg.LinAlgError:
-            return 'singular', w, Multipliers(lam, y), it, True
-        newton.weigh(weights)
-        damping = least_damping
-        if not damping and len(dampings) >= 2 and dampings[-1] and dampings[-2] and last_damping > 1e-9: damping = last_damping / 4
+    def __init__(self) -> None:
+        self.used, self._last, self.least = [0.0, 0.0], 0.0, 0.0
+
+    def factor(self, newton: Condensed) -> bool:
+        likely = all(self.used[-2:]) and self._last > 1e-8  # then trying none wastes a factoring
+        damping = self.least or self._last / 10 * likely
         while not newton.factor(damping):
-            damping = damping * (8 if last_damping else 100) if damping else (max(last_damping / 4, 1e-10) if last_damping else 1e-4)
             if damping > 1e10:
-                return 'curvature', w, Multipliers(lam, y), it, True
-        last_damping = damping or last_damping
-        dampings.append(damping)
+                return False
+            first = max(self._last / 4, 1e-10) if self._last else 1e-4
+            damping = damping * (8 if self._last else 100) or first
+        self._last = damping or self._last
+        self.used.append(damping)
+        return True
 
-        def direction(target):
-            e = at.rows.copy()
-            e[iq] += target / y[iq]
-            dw, dl = newton.solve(g + nlp.row_gradient(slopes, weights * e), at.defects)
-            moved = nlp.row_changes(slopes, dw)
-            dy = weights * (e + moved)
-            return dw, dl, dy, (reg * dy - r - moved) * iq
 
-        si, yi = s[iq], y[iq]
-        targets = [0.0]
-        if len(oi):
-            _, _, dy, ds = direction(0.0)
-            ds, dy = ds[iq], dy[iq]
-            ap, ad = _reach(si, ds, 1), _reach(yi, dy, 1)
-            sigma = ((si + ap * ds) @ (yi + ad * dy) / gap) ** 3
-            mean = gap / total
-            mu = max(min(max(sigma, O['smin']), 1) * mean, min(mean/2, O['floor'] * max(min(dual,1e3*dual**2), theta)), final)
-            mu = min(mu, O['mu0']*10)
-            targets = [mu * oi - ap * ad * ds * dy] * O['corr'] + [mu * oi]
-        keep = max(0.99, 1 - max(mu, 1e-5))
-        barrier = float(oi @ np.log(si))
-        phi = at.objective - mu * barrier
-        accepted = False
-        for target in targets:
-            dw, dl, dy, ds = direction(target)
-            length = _reach(si, ds[iq], keep)
-            step = np.abs(dw[:size]).max()
-            if O['cap']: length = min(length, O['cap'] / max(step, 1e-300))
-            for tries in range(12 if target is targets[-1] else 1):
-                trial = w + length * dw
-                if length * step > 1e-2:
-                    falls = positive & (dw < 0) & (w > 0)
-                    trial[falls] = w[falls] * np.exp(np.maximum(length * dw[falls] / w[falls], -5))
-                new = nlp.evaluate(trial)
-                st = s + length * ds
-                if O['reset']: st = np.where(soft & iq, np.maximum(st, -new.rows), st)
-                th = infeasibility(new, st)
-                ph = new.objective - mu * float(oi @ np.log(st[iq]))
-                noise = 1e-13 * max(1, abs(phi))
-                if np.isfinite(th + ph) and th <= theta_max:
-                    ok = all(th <= (1 - 1e-5) * t or ph <= f - mu * b - 1e-5 * t + noise for t, f, b in [*history[-4:], (theta, at.objective, barrier)])
-                    if not ok and O['lag'] and th < 1e-3:
-                        ln, yn = lam + length * dl, y + length * dy
-                        ok = ph + (ln * new.defects).sum() + yn @ (new.rows + st) <= phi + (ln * at.defects).sum() + yn @ r + noise
-                    if ok or (th < 1e-8 and abs(ph - phi) < 1e-9):
-                        accepted = True
-                        break
-                length /= 2.5
-            if accepted:
-                break
-        if O['trace']: print(f'step={step:.1e} tries={tries} {target is targets[-1]}')
-        if not accepted:
-            least_damping = max(100 * damping, 1e-2); history = []
-            short += 3
-            if short > 8:
-                return 'search', w, Multipliers(lam, y), it, True
+def _in_proportion(nlp: StagedNlp, now: Iterate, slopes: Derivatives) -> None:
+    """Turn the derivatives into those of the infected states' defects divided by those states.
+
+    A path whose controls have moved ahead of its states is then linearised with the growth that it
+    shows. With the growth that the controls would cause, steps are out by many powers of ten.
+    """
+    x = now.point[: nlp.size].reshape(now.values.defects.shape)
+    infected = nlp.setup.compartments.infected[nlp.active] & (x > 0)
+    rates = np.where(infected, now.values.defects / x, 0).clip(-1, 1)
+    slopes.dynamics[..., range(nlp.na), range(nlp.na)] -= rates
+    slopes.gradient[: nlp.size] -= (now.multipliers.defects * rates).ravel()
+
+
+class _Steps:
+    """Newton's steps from one iterate, towards any products of slacks and multipliers."""
+
+    def __init__(
+        self, nlp: StagedNlp, newton: Condensed, now: Iterate, slopes: Derivatives, mu: float
+    ) -> None:
+        self._nlp, self._newton, self._now, self._slopes = nlp, newton, now, slopes
+        self._unequal = unequal = ~nlp.equal
+        self._s, self._y = now.slacks[unequal], now.multipliers.rows[unequal]
+        self._compliance = max(_COMPLIANCE, mu / 100) / nlp.weights
+        self._compliance[nlp.bound_rows] = 0
+        give = self._compliance.copy()
+        give[unequal] += self._s / self._y
+        self._weights = 1 / give
+        newton.weigh(self._weights)
+
+    def towards(self, products: Array | float) -> Step:
+        nlp, now, slopes = self._nlp, self._now, self._slopes
+        excess = now.values.rows.copy()
+        excess[self._unequal] += products / self._y
+        gradient = slopes.gradient + nlp.row_gradient(slopes, self._weights * excess)
+        step, costates = self._newton.solve(gradient, now.values.defects)
+        moved = nlp.row_changes(slopes, step)
+        y = self._weights * (excess + moved)
+        slacks = self._compliance * y - now.values.rows - now.slacks - moved
+        return Step(step, slacks * self._unequal, Multipliers(costates, y))
+
+    def predict(self) -> tuple[float, Array]:
+        """The share of the gap that the step with no barrier leaves, and its second-order term."""
+        step, s, y = self.towards(0.0), self._s, self._y
+        ds, dy = step.slacks[self._unequal], step.multipliers.rows[self._unequal]
+        return float((s + reach(s, ds) * ds) @ (y + reach(y, dy) * dy) / (s @ y)), ds * dy
+
+
+def solve(nlp: StagedNlp, budget: int, warm: bool, gap: float) -> Outcome:
+    """`gap` is the final barrier parameter: about the share of the objective that it costs."""
+    mu = max(barrier.WARM, gap) if warm else barrier.COLD
+    now = barrier.warm_start(nlp, mu) if warm else barrier.cold_start(nlp)
+    newton, search, damping = Condensed(nlp), LineSearch(nlp, now), _Damping()
+    weights, short = nlp.weights[~nlp.equal], 0
+
+    def outcome(stop: Stop) -> Outcome:
+        return Outcome(stop, *barrier.without_barrier(nlp, now), count, any(damping.used[-2:]))
+
+    for count in range(budget + 1):
+        deadline.remaining()
+        if not np.isfinite(sum(search.merit)):
+            return outcome(Stop.UNDEFINED)
+        slopes, (w, at, s, (_, y)) = nlp.differentiate(now.values, now.multipliers), now
+        mean = float(s @ y / weights.sum()) if len(weights) else 0.0
+        # What moving every variable by its own size could gain, to first order.
+        sizes = np.append(np.minimum(np.abs(w[: nlp.size]) + 1e-3, 1), np.ones(nlp.variables))
+        dual = float(np.abs(slopes.gradient) @ sizes)
+        primal = max(np.abs(at.defects).max(), np.abs(at.rows + s).max(initial=0))
+        if count and mean <= 3 * gap and primal <= 100 * gap and dual <= np.sqrt(gap) / 10:
+            return outcome(Stop.CONVERGED)
+        if count == budget or short > _PATIENCE:
+            break
+        if search.merit.infeasibility > LONG:
+            _in_proportion(nlp, now, slopes)
+        if not newton.linearise(slopes):
+            return outcome(Stop.UNDEFINED)
+        steps = _Steps(nlp, newton, now, slopes, mu if len(weights) else 0)
+        if not damping.factor(newton):
+            return outcome(Stop.NOT_CONVEX)
+        trial = None
+        if len(weights):
+            left, second_order = steps.predict()
+            # A barrier that falls far ahead of the other errors pins variables to wrong bounds.
+            lagging = max(min(dual, 1e3 * dual**2), search.merit.infeasibility) / 1e3
+            mu = min(max(min(left, 1) ** 3 * mean, min(mean / 5, lagging), gap), 10 * barrier.COLD)
+            trial = search(now, step := steps.towards(mu * weights - second_order), mu, 1)
+        if not (trial := trial or search(now, step := steps.towards(mu * weights), mu, _TRIES)):
+            search.forget()
+            damping.least, short = max(100 * damping.used[-1], 1e-2), short + 3
             continue
-        least_damping = 0 if tries < 3 else max(damping * 4, 1e-4)
-        if th < theta and ph > phi: history.append((theta, at.objective, barrier))
-        short = short + 1 if length < 1e-3 else 0
-        if short > 8:
-            return 'stalled', w, Multipliers(lam, y), it, True
-        ad = _reach(yi, dy[iq], keep)
-        if O['sameal']: ad = min(ad, length)
-        w, s, at, theta = trial, st, new, th
-        lam = lam + length * dl
-        y = y + np.where(eq, length, ad) * dy
-        y[iq] = np.clip(y[iq], 1e-8 * mu * oi / s[iq], 1e8 * mu * oi / s[iq])
-    return 'budget', w, Multipliers(lam, y), budget, True
+        now, short = trial, (short + 1) * (search.length < _SHORT)
+        # As a trust region would: a long step that had to be cut asks for a shorter one.
+        overshot = search.length < 0.1 and np.abs(step.point[: nlp.size]).max() > 0.3
+        wanted = min(max(3 * damping.used[-1], 1e-2 if overshot else 1e-4), 10)
+        damping.least = wanted if overshot or search.cuts > 2 else 0
+    return outcome(Stop.BUDGET if count == budget else Stop.STALLED)

@@ -11,29 +11,29 @@ import numpy as np
 from ocp.numerics.arrays import Array, group_indices
 from ocp.numerics.evaluation import nonzeros, run_with_stats
 from ocp.runtime import deadline
-from ocp.solver.direct.transcription.setup import LARGE
+from ocp.solver.direct.transcription.outcome import Stop
+from ocp.solver.direct.transcription.setup import LARGE, Setup
 from ocp.solver.direct.transcription.sparse_nlp import Nlp, NlpResult
 
 Backend = Callable[[Nlp, dict[str, Any]], NlpResult]
 
 _GAP = 1e-6  # at a warm start: the distance from a bound, times its multiplier
-# An adaptive barrier strays from the guess. A switch can then settle an interval from its jump,
-# with a steep ramp in its place: a local optimum of the mesh alone.
-LOCAL: dict[str, object] = {"mu_strategy": "monotone", "mu_init": 1e-8, "max_iter": 50}
-
-CONVERGED = (
-    "Solve_Succeeded",
-    "Solved_To_Acceptable_Level",
-    "Search_Direction_Becomes_Too_Small",
-    "Feasible_Point_Found",
-)
+_STOPS = {
+    "Solve_Succeeded": Stop.CONVERGED,
+    "Solved_To_Acceptable_Level": Stop.CONVERGED,
+    "Search_Direction_Becomes_Too_Small": Stop.CONVERGED,
+    "Feasible_Point_Found": Stop.CONVERGED,
+    "Maximum_Iterations_Exceeded": Stop.BUDGET,
+    "Invalid_Number_Detected": Stop.UNDEFINED,
+}
 
 
-def settings(nlp: Nlp, careful: bool, smooth: bool, states: int) -> dict[str, Any]:
+def settings(nlp: Nlp, setup: Setup, iterations: int, monotone: bool) -> dict[str, Any]:
     """IPOPT's options. The NLP comes scaled, and no bound may be crossed even slightly.
 
-    A `smooth` problem has no switch or path constraint, so a warm start needs no new barrier.
+    A smooth problem has no switch or path constraint, so a warm start needs no new barrier.
     """
+    smooth, states = setup.smooth, setup.system.nx
     options: dict[str, Any] = {
         "print_level": 0,
         "sb": "yes",
@@ -44,21 +44,21 @@ def settings(nlp: Nlp, careful: bool, smooth: bool, states: int) -> dict[str, An
         "acceptable_constr_viol_tol": 1e-8,
         "acceptable_compl_inf_tol": 1e-6,
         "acceptable_iter": 8,
-        "max_iter": 500 if careful else 200,
+        "max_iter": iterations,
         "max_wall_time": min(deadline.remaining(), 1e9),
-        "mu_strategy": "monotone" if careful else "adaptive",
+        "mu_strategy": "monotone" if monotone else "adaptive",
         "mu_min": 1e-12,
         "bound_relax_factor": 0.0,
         "nlp_scaling_method": "none",
         "diverging_iterates_tol": 1e12,
     }
-    if not careful:
+    if not monotone:
         options |= {"mumps_permuting_scaling": 0, "mumps_scaling": 0, "mumps_pivtol": 1e-8}
         options |= {"mumps_pivot_order": 0, "mumps_mem_percent": 100, "min_refinement_steps": 0}
     if states > LARGE:
         options |= {"mumps_permuting_scaling": 0, "mumps_scaling": 0, "mumps_pivot_order": 5}
         options |= {"mumps_pivtol": 1e-10, "mumps_mem_percent": 30}
-    if states > LARGE and not careful:
+    if states > LARGE and not monotone:
         # With both diagonal blocks shifted (see `assemble`), any order of pivots will do. Without
         # that, MUMPS delays them, and its time grows with the square of the mesh.
         options |= {"perturb_always_cd": "yes", "jacobian_regularization_exponent": 0.0}
@@ -67,6 +67,10 @@ def settings(nlp: Nlp, careful: bool, smooth: bool, states: int) -> dict[str, An
         options |= {"warm_start_init_point": "yes", "mu_init": 1e-10}
         if smooth or states > LARGE:
             options |= {"mu_strategy": "monotone", "mu_init": 1e-10 if smooth else 1e-6}
+        if len(setup.knots.elastic):
+            # An adaptive barrier strays from the guess. A switch can then settle an interval from
+            # its jump, with a steep ramp in its place: a local optimum of the mesh alone.
+            options |= {"mu_strategy": "monotone", "mu_init": 1e-8}
         push = 1e-4 if smooth else 1e-6
         options |= {f"warm_start_bound_{name}": 1e-12 for name in ("push", "frac")}
         for name in ("slack_bound_push", "slack_bound_frac", "mult_bound_push"):
@@ -108,8 +112,7 @@ def solve(nlp: Nlp, options: dict[str, Any]) -> NlpResult:
         raise KeyboardInterrupt
     shifts = stats.get("iterations", {}).get("regularization_size", [])
     return NlpResult(
-        converged=message in CONVERGED,
-        message=message.replace("_", " ").lower(),
+        stop=_STOPS.get(message, Stop.STALLED),
         variables=w,
         multipliers=multipliers,
         objective=float(f[0]),

@@ -27,7 +27,9 @@ class Riccati:
             left = form[:s, :s]
             if chooses:
                 cross = form[s:, :s]
-                gain[:] = cross / form[s, s] if width == s + 1 else np.linalg.solve(form[s:, s:], cross)
+                gain[:] = (
+                    cross / form[s, s] if width == s + 1 else np.linalg.solve(form[s:, s:], cross)
+                )
                 left = left - cross.T.dot(gain)
             later = np.add(left, left.T, out=here)
             later *= 0.5

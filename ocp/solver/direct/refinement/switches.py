@@ -72,7 +72,7 @@ def with_switches(mesh: Mesh, switches: list[tuple[float, int, int]]) -> Mesh:
     """`mesh` with a switch at each time, in place of the plain edges that the jump spans."""
     times = np.array([time for time, _, _ in switches])
     spanned = mesh.edges[[edge for _, first, last in switches for edge in (first, last)]]
-    mesh = mesh.cut(times, mesh.degrees)
+    mesh = mesh.cut(times)
     mesh = replace(mesh, kinds=np.where(np.isin(mesh.edges, times), SWITCH, mesh.kinds))
     return mesh.without(np.isin(mesh.edges, spanned) & (mesh.kinds == PLAIN))
 

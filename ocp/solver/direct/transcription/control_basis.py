@@ -56,5 +56,6 @@ def lay_out(system: System, j: int, shape: int, mesh: Mesh) -> Layout:
 
 
 def first_shapes(system: System, linear: Mask) -> Index:
-    shapes = np.where(system.pointwise & ~linear, NODAL, HELD)
+    mixed = system.path_uses[1].any(axis=0)
+    shapes = np.where(system.pointwise & (~linear | mixed), NODAL, HELD)
     return np.where(system.rated & ~system.stepped, RAMP, shapes)

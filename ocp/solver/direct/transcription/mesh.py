@@ -85,18 +85,23 @@ class Mesh:
     def t(self) -> Array:
         return np.asarray(self.edges[self.k] * (1 - self.s) + self.edges[self.k + 1] * self.s)
 
+    @cached_property
+    def cells(self) -> Array:
+        """Where each node's share of the horizon ends, from 0 to 1. A left end has no share."""
+        return np.cumsum(self.weights * np.diff(self.edges)[self.k]) / np.ptp(self.edges)
+
     def by_degree(self) -> Iterator[tuple[Radau, Index, Index]]:
         """For each degree in use: its rule, its intervals, and their nodes."""
         for degree in sorted(set(self.degrees.tolist())):
             intervals = np.flatnonzero(self.degrees == degree)
             yield radau(degree), intervals, self.first[intervals, None] + np.arange(degree + 1)
 
-    def cut(self, times: Array, degrees: Index) -> Mesh:
-        """The mesh with these `degrees`, and with plain edges added at `times`."""
+    def cut(self, times: Array) -> Mesh:
+        """The mesh with plain edges added at `times`."""
         edges, order = np.unique(np.concatenate([self.edges, times]), return_index=True)
         kinds = np.concatenate([self.kinds, np.full(len(times), PLAIN)])[order]
         parents = np.searchsorted(self.edges, edges[:-1], side="right") - 1
-        return Mesh(edges, degrees[parents], kinds)
+        return Mesh(edges, self.degrees[parents], kinds)
 
     def without(self, edges: Mask) -> Mesh:
         starts = np.flatnonzero(~edges[:-1])

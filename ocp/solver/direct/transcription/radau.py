@@ -114,15 +114,23 @@ class Transcription:
         scales, values = self.setup.scales, self.slots.values(result.variables)
         multipliers = np.append(0, result.multipliers) / self._weight
         u = self._decisions.at_nodes(values)[:, :-2]
-        final, masses = np.zeros(len(scales.final)), np.zeros(self._enforced.shape)
+        final, path_multipliers = np.zeros(len(scales.final)), np.zeros(self._enforced.shape)
         final[self._finals] = multipliers[self._final_rows]
-        masses[self._enforced] = multipliers[self._path_rows]
-        pulls = multipliers[self._defects] / scales.states
+        path_multipliers[self._enforced] = multipliers[self._path_rows]
+        defect_multipliers = multipliers[self._defects] / scales.states
         knots, x, objective = (
             values[self._decisions.knots],
             values[self._state_slots],
             result.objective / self._weight,
         )
         return self.setup.interpolated(
-            Answer(knots, x, u, pulls, masses / scales.path, final / scales.final, objective)
+            Answer(
+                knots,
+                x,
+                u,
+                defect_multipliers,
+                path_multipliers / scales.path,
+                final / scales.final,
+                objective,
+            )
         )

@@ -10,6 +10,7 @@ import numpy as np
 
 from ocp.model.controls import Range
 from ocp.numerics.arrays import Array, Index, Mask
+from ocp.numerics.compartments import Compartments
 from ocp.numerics.integration import Path
 from ocp.numerics.scaling import Scales, measure_scales
 from ocp.numerics.system import System
@@ -34,13 +35,13 @@ class Knots(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """In the user's units, by node. `pulls` are the multipliers of the defects h f - D x."""
+    """In the user's units, by node. `defect_multipliers` are the multipliers of the defects h f - D x."""
 
     knots: Array
     x: Array
     u: Array
-    pulls: Array
-    masses: Array
+    defect_multipliers: Array
+    path_multipliers: Array
     final: Array
     objective: float
 
@@ -58,17 +59,24 @@ class Setup:
     mesh: Mesh
     shapes: Index
     scales: Scales
+    compartments: Compartments
     end: Range
     floating: bool = False
-    lower_bounds: Array | None = None
     tol: float = 1e-10
-    positive: Mask | None = None
+    lower_bounds: Array | None = None
 
     @property
     def smooth(self) -> bool:
         system = self.system
         free = system.low < system.high
         return not len(system.path_equal) and bool((self.shapes[free] == NODAL).all())
+
+    @property
+    def only_bounds(self) -> bool:
+        """Whether only the controls are free, and only their bounds limit them."""
+        system = self.system
+        free_ends = self.end.free or (system.x_low < system.x_high).any()
+        return self.smooth and not (free_ends or system.problem.model.constraints)
 
     @cached_property
     def layouts(self) -> list[Layout]:
@@ -145,8 +153,10 @@ class Setup:
         mesh, scales, weight = self.mesh, self.scales, WEIGHT / self.scales.objective
         defects = self.guessed(guess, mesh.t, "costate") * mesh.weights[:, None] * scales.states
         path = np.zeros(self.enforced.shape)
-        for i, mass in enumerate(guess.masses.T):
-            path[:, i] = np.diff(np.interp(mesh.t, guess.path().t, np.cumsum(mass)), prepend=0)
+        for i, mass in enumerate(guess.path_multipliers.T):
+            before = replace(mesh, edges=guess.edges, degrees=np.bincount(guess.node_k) - 1)
+            so_far = np.interp(mesh.cells, before.cells, np.cumsum(mass))
+            path[:, i] = np.diff(so_far, prepend=0)
         return (
             weight * defects,
             weight * path * scales.path,
@@ -155,17 +165,23 @@ class Setup:
 
     def interpolated(self, answer: Answer) -> tuple[Trajectory, Mesh]:
         """The answer as polynomials, and the mesh with its knots where the solver put them."""
-        system, mesh, x, u, pulls = self.system, self.mesh, answer.x, answer.u, answer.pulls
+        system, mesh, x, u, defect_multipliers = (
+            self.system,
+            self.mesh,
+            answer.x,
+            answer.u,
+            answer.defect_multipliers,
+        )
         moved = replace(mesh, edges=np.interp(mesh.edges, self.knots.times, answer.knots))
         clock = system.clock(moved.t, mesh.middles[mesh.k])
         scales = measure_scales(system, x, u, clock, self.scales)
 
         # At a collocation point the costate is the multiplier over the quadrature weight. At an
         # edge it is the sensitivity of the later defects to the state, which is more accurate.
-        costate = pulls / np.where(mesh.inner, mesh.weights, 1)[:, None]
+        costate = defect_multipliers / np.where(mesh.inner, mesh.weights, 1)[:, None]
         nodal: Mask = self.shapes == NODAL
         for rule, _, nodes in mesh.by_degree():
-            costate[nodes[:, 0]] = -rule.derivative[:, 0] @ pulls[nodes[:, 1:]]
+            costate[nodes[:, 0]] = -rule.derivative[:, 0] @ defect_multipliers[nodes[:, 1:]]
             u[nodes[:, 0]] = np.where(nodal, rule.to_left @ u[nodes[:, 1:]], u[nodes[:, 0]])
         costate[mesh.first[1:] - 1] = costate[mesh.first[1:]]
         costate[-1] = np.append(1, answer.final) @ system.endpoint(x[-1], clock[-1])[1][:, :-1]
@@ -186,7 +202,7 @@ class Setup:
             mesh.k,
             mesh.s,
             nodal,
-            answer.masses,
+            answer.path_multipliers,
             answer.final,
             answer.objective,
         )

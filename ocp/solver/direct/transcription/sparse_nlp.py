@@ -16,6 +16,7 @@ import numpy as np
 from ocp.numerics.arrays import Array, Index
 from ocp.solver.direct.transcription.blocks import Blocks
 from ocp.solver.direct.transcription.decisions import Slots, Triplets
+from ocp.solver.direct.transcription.outcome import Stop
 
 
 def _matrix(rows: Index, columns: Index, values: Array, shape: tuple[int, int]) -> ca.DM:
@@ -52,8 +53,7 @@ class Nlp:
 
 
 class NlpResult(NamedTuple):
-    converged: bool
-    message: str
+    stop: Stop
     variables: Array
     multipliers: Array
     objective: float

@@ -19,8 +19,11 @@ from ocp.numerics.trajectory import Trajectory
 from ocp.solver.direct.transcription.blocks import Block, Blocks
 from ocp.solver.direct.transcription.decisions import Decisions
 from ocp.solver.direct.transcription.mesh import Mesh, radau
+from ocp.solver.direct.transcription.outcome import Stop
 from ocp.solver.direct.transcription.setup import SLACK, WEIGHT, Answer, Setup
 from ocp.solver.direct.transcription.stages import Entries, Stages
+
+_MAX_ENTRIES = 2.5e7  # of one matrix for each interval; about five such arrays are held
 
 
 class Values(NamedTuple):
@@ -45,12 +48,22 @@ class Derivatives(NamedTuple):
     gradient: Array  # of the Lagrangian, flat
 
 
+class Outcome(NamedTuple):
+    stop: Stop
+    point: Array
+    multipliers: Multipliers
+    iterations: int
+    nonconvex: bool = False  # whether there was negative curvature near the answer
+
+
 class _Scaled:
     """Some of a block's outputs as functions of some of its inputs, in units of their sizes."""
 
-    def __init__(self, block: Block, p: Array, outputs: Array, inputs: Array, places: Index) -> None:
+    def __init__(
+        self, block: Block, p: Array, outputs: Array, inputs: Array, places: Index
+    ) -> None:
         """A size of 0 leaves an output out, and a place of -1 an input."""
-        self._block, self._p, self._width = block, p, 0
+        self._block, self._p = block, p
         self._outputs = np.flatnonzero(outputs)
         self._factors = 1 / outputs[self._outputs]
         rows, columns = block.entries[0]
@@ -94,6 +107,13 @@ def active_states(setup: Setup) -> tuple[Mask, list[Mask]]:
     return ~np.any([np.zeros(system.nx, bool), *layers], axis=0), layers
 
 
+def fits(setup: Setup) -> bool:
+    """Whether the dense matrices are small enough. IPOPT's sparse factors take less memory."""
+    mesh, system = setup.mesh, setup.system
+    side = mesh.degrees[0] * (active_states(setup)[0].sum() + system.nu)
+    return bool(system.has_choices and len(mesh.degrees) * side**2 <= _MAX_ENTRIES)
+
+
 class StagedNlp:
     """`weights` are the rows' shares of the horizon, and `shares` those of the points."""
 
@@ -102,7 +122,11 @@ class StagedNlp:
         self._decisions = Decisions(setup, guess)
         self._blocks = system.problem.model.derived(Blocks)
         self.active, self._passive = active_states(setup)
-        self.n, self.degree, self.na = len(mesh.degrees), int(mesh.degrees[0]), int(self.active.sum())
+        self.n, self.degree, self.na = (
+            len(mesh.degrees),
+            int(mesh.degrees[0]),
+            int(self.active.sum()),
+        )
         self.rule = radau(self.degree)
         self.lead = int(setup.enforced[mesh.first].any())  # whether left ends count as points
         self.m, self.size = self.degree + self.lead, self.n * self.degree * self.na
@@ -180,7 +204,9 @@ class StagedNlp:
         self.final_rows = slice(len(which), len(which) + len(system.final_equal))
         self.linear_rows = slice(self.final_rows.stop, None)
         self.bound_rows = slice(self.final_rows.stop + len(used), None)
-        reach = np.zeros(self.variables)  # the share of the horizon on which each variable acts
+        self.reach = reach = np.zeros(
+            self.variables
+        )  # the share of the horizon on which each variable acts
         np.add.at(reach, uses.columns, np.abs(uses.values) * self.shares.ravel()[points])
         reach[: len(self.initial)] = 1
         limits = np.full(len(self._ceilings), np.inf)
@@ -253,7 +279,9 @@ class StagedNlp:
         bends[-1, -1] += end_bends
         by_input = (weights[:, :, None] @ slopes)[:, :, 0]
         by_input[-1, -1] += at_end @ ends
-        gradient = self._flat(by_input, multipliers.rows, -self.rule.derivative.T @ multipliers.defects)
+        gradient = self._flat(
+            by_input, multipliers.rows, -self.rule.derivative.T @ multipliers.defects
+        )
         return Derivatives(slopes[:, lead:, :na], slopes[:, :, na + 1 :], ends[1:], bends, gradient)
 
     def _flat(self, by_input: Array, rows: Array, by_state: Array) -> Array:
@@ -282,7 +310,12 @@ class StagedNlp:
         return self._flat(by_input, rows, np.zeros((self.n, self.degree + 1, self.na)))
 
     def read(self, w: Array, multipliers: Multipliers) -> tuple[Trajectory, Mesh]:
-        setup, system, scales, mesh = self.setup, self.setup.system, self.setup.scales, self.setup.mesh
+        setup, system, scales, mesh = (
+            self.setup,
+            self.setup.system,
+            self.setup.scales,
+            self.setup.mesh,
+        )
         at, slots = self.evaluate(w), self._decisions.slots
         values = np.clip(slots.values(w[self.size :]), slots.low, slots.high)
         x = np.zeros((self.n, self.degree + 1, system.nx))

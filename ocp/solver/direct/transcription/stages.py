@@ -43,7 +43,13 @@ class Stages:
     """
 
     def __init__(
-        self, count: int, states: int, variables: int, initial: Index, uses: Entries, linear: Entries
+        self,
+        count: int,
+        states: int,
+        variables: int,
+        initial: Index,
+        uses: Entries,
+        linear: Entries,
     ) -> None:
         self.count, self.initial = count, initial
         first, last = np.full(variables, count - 1), np.zeros(variables, int)

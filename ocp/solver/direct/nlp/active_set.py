@@ -1,0 +1,55 @@
+"""Newton's method where only the controls' bounds constrain, from a guess that is close.
+
+Each step solves its quadratic programme by the primal-dual active-set method. It needs two or
+three steps where a barrier needs six, but has no safeguards: it gives up at the first doubt.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ocp.runtime import deadline
+from ocp.solver.direct.nlp.condensing import Condensed
+from ocp.solver.direct.transcription.outcome import Stop
+from ocp.solver.direct.transcription.staged_nlp import Multipliers, Outcome, StagedNlp
+
+_STIFF = 1e8  # the spring that holds a control on its bound, against an objective of about 1
+_GUESSES = 8  # of the active set, in one step
+_FAR = 2.0  # a step of so many times a state's size has left the linearisation behind
+
+
+def solve(nlp: StagedNlp, budget: int) -> Outcome:
+    newton, w, size, tol = Condensed(nlp), nlp.start(), nlp.size, nlp.setup.tol
+    multipliers, held, before = nlp.carried(), None, np.inf
+    for count in range(1, budget + 1):
+        deadline.remaining()
+        at = nlp.evaluate(w)
+        slopes = nlp.differentiate(at, multipliers)
+        if not newton.linearise(slopes):
+            return Outcome(Stop.UNDEFINED, w, multipliers, count)
+        if held is None:
+            pressing = slopes.gradient[size:][nlp.bounded] * nlp.signs < 0
+            held = pressing & (at.rows > -1e-3)
+        for _ in range(_GUESSES):
+            weights = _STIFF * nlp.weights * held
+            newton.weigh(weights)
+            if not newton.factor(0):
+                return Outcome(Stop.NOT_CONVEX, w, multipliers, count)
+            gradient = slopes.gradient + nlp.row_gradient(slopes, weights * at.rows)
+            step, change = newton.solve(gradient, at.defects)
+            tried, held = held, at.rows + nlp.row_changes(slopes, step) > 0
+            if settled := bool((held == tried).all()):
+                break
+        if not np.abs(step[:size]).max() < _FAR:
+            return Outcome(Stop.NOT_CONVEX, w, multipliers, count)
+        w = w + step
+        w[size:] = np.clip(w[size:], nlp.low, nlp.high)
+        multipliers = Multipliers(multipliers.defects + change, multipliers.rows)
+        # Controls act through their integrals, so a brief change counts for less.
+        moves = np.abs(step[size:])
+        length = max(np.abs(step[:size]).max(), np.sqrt(nlp.reach @ moves**2), moves.max() / 10)
+        # Where it converges quadratically, the square of a step is about the error left.
+        if settled and length**2 <= tol / 10 and length <= max(before / 4, tol):
+            return Outcome(Stop.CONVERGED, w, multipliers, count)
+        before = length
+    return Outcome(Stop.BUDGET, w, multipliers, budget)

@@ -1,0 +1,46 @@
+"""The best policy so far as a `Solution`, for a run that could not show it to be optimal."""
+
+from __future__ import annotations
+
+from ocp.errors import SolveError
+from ocp.numerics.system import System
+from ocp.runtime import deadline
+from ocp.solver.checks.diagnosis import negative_states
+from ocp.solver.direct.incumbent import Incumbent
+from ocp.solver.solution import Solution
+
+
+def feasible_solution(system: System, incumbent: Incumbent, reason: str) -> Solution | None:
+    """`reason` says why the run ended, with a fix on a second line if there is one."""
+    with deadline.suspended():
+        if not (best := incumbent.best()):
+            return None
+    objective = system.problem.model.sign * best.objective + 0.0
+    why, newline, fix = reason.partition("\n")
+    message = (
+        f"{why}. The best policy found has the objective {objective:.7g}, with an estimated error "
+        f"of {best.error:.0e}; it was not shown to be optimal{newline}{fix}"
+    )
+    return Solution(
+        system.problem,
+        best.path,
+        objective,
+        best.constraints,
+        system.problem.warnings + negative_states(system, best.path),
+        evidence={"status": "feasible", "message": message, "error": best.error},
+    )
+
+
+def as_feasible(
+    error: SolveError | deadline.OutOfTime, system: System, incumbent: Incumbent
+) -> SolveError | deadline.OutOfTime:
+    """`error`, with the best policy so far if there is one."""
+    details = error.details if isinstance(error, SolveError) else {}
+    late = "the time limit passed\n    raise the time limit, or loosen --tol"
+    reason = incumbent.remedy() or (str(error) if isinstance(error, SolveError) else late)
+    if not (solution := feasible_solution(system, incumbent, reason)):
+        return SolveError(reason, details=details) if isinstance(error, SolveError) else error
+    summary = {key: solution.to_dict()[key] for key in ("objective", "error")}
+    kept = SolveError(solution.evidence["message"], "feasible", {**details, **summary})
+    kept.solution = solution
+    return kept
