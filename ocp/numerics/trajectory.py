@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from ocp.numerics.arrays import Array, Index, Mask, group_indices, peak
+from ocp.numerics.arrays import Array, Index, Mask, finite, group_indices, peak
 from ocp.numerics.integration import Path
-from ocp.numerics.scaling import Scales, violations
+from ocp.numerics.scaling import Scales
 from ocp.numerics.system import System
 
 BINDS = 1e-8  # the share of the objective above which a multiplier counts
@@ -96,8 +96,8 @@ class Trajectory:
         low, high = self.bounds[0][k], self.bounds[1][k]
         close = 1e-9 * np.minimum(self.scales.controls, self._u_peak)
         u = np.where(u < low + close, low, np.where(u > high - close, high, u))
-        if self.path_multipliers.size and self.nodal.any():
-            u = self._project(x, u, clock, low, high)
+        if self.path_multipliers.size and self._mixed.any():
+            u = self._project(x, u, clock, k)
         return Points(k, s, clock, x, u, costate)
 
     @cached_property
@@ -117,45 +117,82 @@ class Trajectory:
         k = np.clip(np.searchsorted(self.edges, t, side="right") - 1, 0, len(self.edges) - 2)
         return self.at(k, np.clip((t - self.edges[k]) / np.diff(self.edges)[k], 0, 1))
 
-    def _project(self, x: Array, u: Array, clock: Array, low: Array, high: Array) -> Array:
-        system = self.system
-        for _ in range(3):
-            excess = system.running_and_path(x, u, clock)[1]
-            excess *= violations(excess, system.path_equal) > 1e-8 * self.scales.path
-            if not excess.any():
+    @cached_property
+    def _riding(self) -> Mask:
+        """The mixed constraints that hold as equalities throughout each interval."""
+        idle = (self.path_multipliers == 0) & (self.node_s > 0)[:, None]
+        idle = np.logical_or.reduceat(idle, np.flatnonzero(self.node_s == 0))
+        return np.asarray(self._mixed & (~idle | self.system.path_equal))
+
+    @cached_property
+    def _mixed(self) -> Mask:
+        return np.asarray(self.system.path_uses[1][:, self.nodal].any(axis=1))
+
+    def _project(self, x: Array, u: Array, clock: Array, k: Index) -> Array:
+        """Newton's steps onto the mixed constraints that are broken, or that the answer rides."""
+        system, scales, u = self.system, self.scales, u.copy()
+        for _ in range(4):
+            excess = system.running_and_path(x, u, clock)[1] / scales.path
+            excess *= (self._riding[k] | (excess > 0)) & self._mixed
+            if not len(rows := np.flatnonzero((np.abs(excess) > 1e-8).any(axis=1))):
                 break
-            slopes = system.path_slopes(x, u, clock)[1] * (self.nodal * self.scales.controls)
-            slopes *= np.where(
-                slopes * excess[..., None] > 0, (u > low)[:, None], (u < high)[:, None]
+            low, high, at, excess = (
+                self.bounds[0][k[rows]],
+                self.bounds[1][k[rows]],
+                u[rows],
+                excess[rows],
             )
-            norm = (slopes**2).sum(axis=2) + (1e-6 * self.scales.path) ** 2
-            move = np.nan_to_num(((excess / norm)[..., None] * slopes).sum(axis=1))
-            u = np.clip(u - move * self.scales.controls, low, high)
+            slopes = system.path_slopes(x[rows], at, clock[rows])[1] / scales.path[:, None]
+            slopes *= self.nodal * scales.controls
+            # A control leaves a bound only to mend a broken constraint, and as a last resort.
+            inward = np.where(slopes > 0, (at > low)[:, None], (at < high)[:, None])
+            free = ((at > low) & (at < high))[:, None] + 1e-4 * (inward & (excess > 0)[..., None])
+            norm = (free * slopes**2).sum(axis=2) + 1e-14
+            move = finite(((excess / norm)[..., None] * free * slopes).sum(axis=1)).clip(-1, 1)
+            u[rows] = np.clip(at - move * scales.controls, low, high)
         return u
 
     def rows(self, tol: float, finer: float = 1) -> tuple[Points, Array]:
         """Rows so close that straight lines between them can stand for the polynomials.
 
-        They include every node, so the path_multipliers are returned by row.
+        They include every node, so the path multipliers are returned by row.
         """
-        points, path_multipliers = self.at(self.node_k, self.node_s), self.path_multipliers
-        for _ in range(4):
-            counts = self._cuts(points, tol, finer)
-            if counts.max() == 1 or counts.sum() > _MAX_ROWS:
+        points, multipliers = self.at(self.node_k, self.node_s), self.path_multipliers
+        for rounds in range(5):
+            first = np.flatnonzero(np.diff(points.k) == 0)
+            middle = self.at(points.k[first], (points.s[first] + points.s[first + 1]) / 2)
+            counts = self._cuts(points, first, middle, tol, finer)
+            if counts.max() == 1 or counts.sum() > _MAX_ROWS or rounds == 4:
                 break
             row, place = group_indices(counts)
             s = points.s[row] + np.append(np.diff(points.s), 0)[row] * place / counts[row]
-            points, path_multipliers = (
+            points, multipliers = (
                 self.at(points.k[row], s),
-                path_multipliers[row] * (place == 0)[:, None],
+                multipliers[row] * (place == 0)[:, None],
             )
-        return points, path_multipliers
+        if len(self.scales.path) + len(self.scales.final):
+            points = points._replace(u=self._with_equal_areas(points, first, middle))
+        return points, multipliers
 
-    def _cuts(self, points: Points, tol: float, finer: float) -> Index:
-        """Into how many parts the segment after each row must be cut."""
+    def _with_equal_areas(self, points: Points, first: Index, middle: Points) -> Array:
+        """Controls whose straight lines enclose the polynomials' area, by Simpson's rule.
+
+        Chords err always to one side, and a constraint's price makes that count to first order.
+        """
+        u, lengths = points.u, np.diff(points.t)[first, None]
+        missing, spans = np.zeros_like(u), np.zeros((len(u), 1))
+        for ends in (first, first + 1):
+            missing[ends] += lengths * (2 * middle.u - u[first] - u[first + 1]) / 3
+            spans[ends] += lengths
+        low, high = (bound[points.k] for bound in self.bounds)
+        moves = (u > low) & (u < high) & self.nodal & (spans > 0)
+        return np.where(moves, np.clip(u + missing / spans, low, high), u)
+
+    def _cuts(
+        self, points: Points, first: Index, middle: Points, tol: float, finer: float
+    ) -> Index:
+        """Into how many parts the segment after each row must be cut. `first` begin a segment."""
         system, scales = self.system, self.scales
-        first = np.flatnonzero(np.diff(points.k) == 0)
-        middle = self.at(points.k[first], (points.s[first] + points.s[first + 1]) / 2)
         running, path = system.running_and_path(points.x, points.u, points.clock)
         middle_running, middle_path = system.running_and_path(middle.x, middle.u, middle.clock)
 
@@ -165,12 +202,15 @@ class Trajectory:
         length = points.t[first + 1] - points.t[first]
         horizon = self.edges[-1] - self.edges[0]
         constrained = len(scales.path) + len(scales.final) > 0
-        control_tol = (tol if constrained else 0.2 * np.sqrt(tol)) / finer
+        control_tol = (30 * tol if constrained else 0.2 * np.sqrt(tol)) / finer
+        chord = (points.u[first] + points.u[first + 1]) / 2
+        off_chord = np.abs(system.running_and_path(middle.x, chord, middle.clock)[1] - middle_path)
+        near = (middle_path > -1e-3 * scales.path) / scales.path
         control_size = np.maximum(np.minimum(scales.controls, self._u_peak), 1e-4 * scales.controls)
         excess = np.column_stack([
             bow(points.u, middle.u) / control_size / control_tol,
             bow(points.x, middle.x) / scales.states / 5e-4,
-            bow(path, middle_path) * (middle_path > -1e-3 * scales.path) / scales.path / tol,
+            (bow(path, middle_path) + off_chord * finer) * near / (4 * tol),
             (length * 100 / horizon) ** 2,
         ]).max(axis=1)  # fmt: skip
         # Cutting a segment into n parts divides its trapezoid error by n^2. These counts meet

@@ -15,13 +15,14 @@ from ocp.numerics.system import System
 
 _SHARES = (0.5, 0.1, 0.9)  # of the way from a control's lower bound to its upper
 _SEARCHED = 6  # controls; with more, trying each costs more than it saves
+_REACHES = (4, 16, 1, 100, 0.1)  # in turn, for a control with no bound: its size is not known
 _TIMES = np.concatenate([[0], np.geomspace(1e-4, 0.02, 12)[:-1], np.linspace(0.02, 1, 80)])
 
 
-def _policy(system: System, shares: Array) -> Array:
-    """Control values at `shares` of their range. A missing bound is put one unit away."""
-    low = np.where(np.isfinite(system.low), system.low, np.minimum(system.high, 1.0) - 2)
-    high = np.where(np.isfinite(system.high), system.high, np.maximum(low, -1.0) + 2)
+def _policy(system: System, shares: Array, reach: float = 1) -> Array:
+    """Control values at `shares` of their range. A missing bound is put `reach` away."""
+    low = np.where(np.isfinite(system.low), system.low, np.minimum(system.high, reach) - 2 * reach)
+    high = np.where(np.isfinite(system.high), system.high, np.maximum(low, -reach) + 2 * reach)
     return np.asarray(low + shares * (high - low))
 
 
@@ -45,6 +46,20 @@ def _merit(system: System, path: Path, scales: Scales) -> tuple[float, float]:
     broken += (violations(final, system.final_equal) / scales.final).sum()
     merit = np.nan_to_num([broken, objective_of(system, path)], nan=np.inf)
     return round(float(merit[0]), 3), float(merit[1])
+
+
+def _ranked(system: System, paths: list[Path], scales: Scales) -> list[Path]:
+    """By `_merit`. But where a cap on the states matters, a path that is never near it comes last.
+
+    It has put the epidemic out, and its derivatives say nothing of one that fills the hospitals.
+    """
+    on_states = ~system.path_uses[1].any(axis=1)
+    excess = [
+        system.running_and_path(p.x, p.u, p.clock)[1].max(axis=0) / scales.path for p in paths
+    ]
+    matters = on_states & (np.max(excess, axis=0, initial=0) > 0)
+    dormant = {id(path): (e[matters] < -0.8).any() for path, e in zip(paths, excess, strict=True)}
+    return sorted(paths, key=lambda path: (dormant[id(path)], _merit(system, path, scales)))
 
 
 def _is_bounded(path: Path) -> bool:
@@ -80,7 +95,7 @@ def constant_guesses(system: System) -> tuple[list[Path], Scales]:
     )
     widest.states[widest.states == 0] = 1
     keep = int(any(guessed) and paths[0] is tried[0])
-    paths[keep:] = sorted(paths[keep:], key=lambda path: _merit(system, path, widest))
+    paths[keep:] = _ranked(system, paths[keep:], widest)
     best = measure_scales(system, paths[0].x, paths[0].u, paths[0].clock, widest)
     states = np.maximum(best.states, 1e-3 * np.minimum(widest.states, best.states.max()))
     return paths, replace(best, states=states, controls=widest.controls)
@@ -119,7 +134,7 @@ def random_guesses(system: System, scales: Scales) -> Iterator[Path]:
     random = np.random.default_rng(0)
     problem = system.problem
     opening = [[0, 1, 0], [1, 0], [0, 1], [0, 0, 1, 0], [0, 1, 0, 0]]
-    while True:
+    for reach in itertools.cycle(_REACHES):
         if opening:
             shares = 0.02 + 0.96 * np.array(opening.pop(0))[:, None] * np.ones(system.nu)
         else:
@@ -127,18 +142,46 @@ def random_guesses(system: System, scales: Scales) -> Iterator[Path]:
         length = (problem.end.guess - problem.start) * 3 ** random.uniform(-1, 1)
         end = float(np.clip(problem.start + length, problem.end.low, problem.end.high))
         x0 = system.x0 + scales.states * random.uniform(-0.5, 0.5, system.nx)
-        path = _simulate(system, _policy(system, shares), end, x0.clip(system.x_low, system.x_high))
+        path = _simulate(
+            system, _policy(system, shares, reach), end, x0.clip(system.x_low, system.x_high)
+        )
         if not _is_bounded(path):
             path = replace(path, x=np.tile(path.x[0], (len(path.t), 1)))
         yield path
 
 
-def graded_edges(system: System, path: Path, sizes: Array, count: int) -> Array:
-    """About `count` intervals, shorter where `path` bends and near both ends, with every break."""
-    t, rows = np.unique(path.t, return_index=True)
-    share = (t - t[0]) / (t[-1] - t[0])
-    bend = np.gradient(np.gradient(path.x[rows] / sizes, share, axis=0), share, axis=0)
-    density = np.abs(bend).max(axis=1) ** (1 / 3)
+def straight_guess(system: System, path: Path, scales: Scales) -> Path | None:
+    """States in a straight line to the nearest that meet the final constraints, if there are any.
+
+    Those that the constraints leave alone stay on `path`, and so do the controls.
+    """
+    named = np.arange(system.nx) < len(system.problem.states)
+    end, moved = path.x[-1].copy(), np.zeros(system.nx, bool)
+    for _ in range(5):
+        values, slopes = (part[1:] for part in system.endpoint(end, path.clock[-1]))
+        broken = violations(values, system.final_equal) > 0
+        slopes = (slopes[:, :-1] * scales.states * named)[broken]
+        if not (slopes.any() and np.isfinite(slopes).all() and np.isfinite(values).all()):
+            break
+        norms = np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300
+        end -= np.linalg.lstsq(slopes / norms, values[broken] / norms[:, 0])[0] * scales.states
+        moved |= slopes.any(axis=0)
+    share = ((path.t - path.t[0]) / np.ptp(path.t))[:, None]
+    x = np.where(moved, path.x[0] + share * (end - path.x[0]), path.x)
+    return replace(path, x=x) if moved.any() else None
+
+
+def graded_edges(system: System, paths: list[Path], sizes: Array, count: int) -> Array:
+    """About `count` intervals, with every break: shorter near both ends and where `paths` bend.
+
+    The paths have the same times.
+    """
+    t, rows = np.unique(paths[0].t, return_index=True)
+    share, sizes = (t - t[0]) / (t[-1] - t[0]), np.max([sizes, *(peak(p.x) for p in paths[1:])], 0)
+    x = np.hstack([path.x[rows] / sizes for path in paths])
+    density = np.abs(np.gradient(np.gradient(x, share, axis=0), share, axis=0)).max(axis=1) ** (
+        1 / 3
+    )
     density = density / max(running_integral(share, density)[-1], 1e-9)
     density += 0.6 + 0.06 / (1.02 - share) + 0.03 / (0.02 + share)
     mass = running_integral(share, density)

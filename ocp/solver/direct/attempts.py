@@ -77,7 +77,7 @@ LAST: Attempts = (
 )
 # From another guess, to look for a better optimum.
 RIVAL: Attempts = (
-    Attempt("rough interior point", Solver.INTERIOR_POINT, 60, gap=1e-6),
+    Attempt("rough interior point", Solver.INTERIOR_POINT, 50, gap=1e-5),
     replace(_BOUNDED, stand_in=True),
 )
 # From the answer on another mesh, or with other numbers.

@@ -48,7 +48,7 @@ def pyomo_model(problem: Problem, intervals: int = 100) -> Any:
     system = System(problem)
     search = Search(system, 1e-6, collocation_for("pyomo", system), Incumbent(system))
     path = search.paths[0]
-    edges = graded_edges(system, path, search.scales.states, intervals)
+    edges = graded_edges(system, [path], search.scales.states, intervals)
     mesh = Mesh.through(edges, pyomo_dae.DEGREE, problem.breaks(edges[-1]))
     setup = replace(search.setup(path), mesh=mesh)
     if setup.floating:

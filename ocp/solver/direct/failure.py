@@ -107,7 +107,7 @@ def feasible_path(search: Search, starts: int) -> Path | None:
         alone = {i: _nearest(search, [i], 2) for i in conflict}
         if reached := [along(found[0])[i] for i, found in alone.items() if found]:
             raise infeasible(reached, [constraints[i].text for i in conflict])
-    broken = [o for i, o in enumerate(along(path)) if i in conflict and o.violation > 0]
+    broken = [o for i, o in enumerate(along(path)) if i in conflict and o.relative_violation > 1e-9]
     if not broken:
         return path
     raise infeasible(broken)

@@ -62,10 +62,15 @@ def _first_guess(request: Request) -> Found:
     return search.finish(search.coarse(path))
 
 
+def _second_guess(request: Request) -> Found:
+    search = request.search
+    return replace(search.finish(search.coarse(next(request.guesses))), starts=2)
+
+
 def _other_guesses(request: Request) -> Found | None:
     search = request.search
     stage = next(search.coarse_each(itertools.islice(request.guesses, _OTHER_GUESSES)), None)
-    return stage and replace(search.finish(stage), starts=2)
+    return stage and replace(search.finish(stage), starts=3)
 
 
 def _lifted(request: Request) -> Found | None:
@@ -91,7 +96,14 @@ def _slow_solvers(request: Request) -> Found:
 
 # Each way returns a checked answer, or None if it does not apply, or raises why it failed.
 Way = Callable[[Request], Found | None]
-_RECOVERY: tuple[Way, ...] = (_feasible_guess, _wider_bounds, _other_guesses, _sweep, _slow_solvers)
+_RECOVERY: tuple[Way, ...] = (
+    _second_guess,
+    _feasible_guess,
+    _wider_bounds,
+    _other_guesses,
+    _sweep,
+    _slow_solvers,
+)
 ORDER: dict[Kind, tuple[Way, ...]] = {
     Kind.SMOOTH: (_quick_sweep, _first_guess, _sweep, _wider_bounds, _other_guesses, _slow_solvers),
     Kind.LARGE: (_sweep, _first_guess, _wider_bounds, _slow_solvers),

@@ -6,13 +6,15 @@ import contextlib
 import itertools
 import logging
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+import numpy as np
+
 from ocp.errors import SolveError
-from ocp.numerics.arrays import Mask
+from ocp.numerics.arrays import Mask, peak
 from ocp.numerics.compartments import Compartments, find_compartments
-from ocp.numerics.integration import Path
+from ocp.numerics.integration import Path, objective_of
 from ocp.numerics.scaling import Scales
 from ocp.numerics.system import System
 from ocp.numerics.trajectory import BINDS, Trajectory
@@ -31,6 +33,7 @@ from ocp.solver.initial_guesses import (
     constant_guesses,
     graded_edges,
     random_guesses,
+    straight_guess,
     with_last_layer,
 )
 
@@ -43,6 +46,7 @@ _CONSTRAINED_MESH = (30, 3)
 _SWITCHING_MESH = (50, 3)
 _REFINEMENT_WORK = 700  # iterations on the first mesh, at the default tolerance
 _STARTS = 6  # at most, unless more are asked for
+_LEAST_WORK = 5000  # for the rivals: three or four on a small model, in a quarter of a second
 _FINISHED = 3  # of them
 _SAME = 1e-4  # of the objective: two rough answers on one mesh that differ less are one optimum
 _LISTED = 1e-3  # the tolerance of an optimum that is clearly not the best
@@ -104,7 +108,8 @@ class Search:
     def setup(self, path: Path, finer: int = 1) -> Setup:
         """Every start gets the same mesh, so that equal optima show as equal objectives."""
         system, end = self.system, self.system.problem.end
-        first = self.paths[0] if path.t[-1] == self.paths[0].t[-1] else path
+        first = self.paths if path.t[-1] == self.paths[0].t[-1] else [path]
+        first = first if len(system.path_equal) else first[:1]
         switching = self.linear.any() or system.rated.any()
         count, degree = _SMOOTH_MESH if self.tol < 1e-4 else _LOOSE_MESH
         if system.nx > LARGE:
@@ -120,7 +125,12 @@ class Search:
         reach = min(end.high, 100 * edges[-1] - 99 * edges[0])
         floating = end.free and bool(system.problem.breaks(reach))
         shapes = first_shapes(system, self.linear)
-        return Setup(system, mesh, shapes, self.scales, self.compartments, end, floating, self.tol)
+        scales = replace(
+            self.scales, states=np.maximum(self.scales.states, np.nan_to_num(peak(path.x)))
+        )
+        return Setup(
+            system, mesh, shapes, self.linear, scales, self.compartments, end, floating, self.tol
+        )
 
     def coarse(self, path: Path, attempts: Attempts | None = None) -> Stage:
         """A first answer from `path`. Raises `Stopped` if there is none."""
@@ -156,9 +166,12 @@ class Search:
     def guesses(self) -> Iterator[Path]:
         varied = random_guesses(self.system, self.scales)
         yield self.paths[0]
-        for path in self.paths[1:]:
-            yield next(varied)
-            yield path
+        if straight := straight_guess(self.system, self.paths[0], self.scales):
+            yield straight
+        # Constant policies soon break a supply or a budget, but they do reach either side of a cap.
+        only_caps = not (self.system.path_uses[1].any() or len(self.system.final_equal))
+        for path in sorted(self.paths[1:], key=lambda path: objective_of(self.system, path)):
+            yield from (path, next(varied)) if only_caps else (next(varied), path)
         yield from varied
 
     def in_doubt(self, found: Found) -> bool:
@@ -174,9 +187,12 @@ class Search:
     def with_rivals(self, found: Found, guesses: Iterator[Path], starts: int | None) -> Found:
         """`found`, or a better optimum from other guesses, with `starts` tried in all.
 
-        By default they get as much work as went before them, unless they lead somewhere new.
+        By default they get half the work that went before them, unless they lead somewhere new.
         """
-        known, limit = [found.coarse, found.stage], 2 * self.collocation.work
+        known, limit = (
+            [found.coarse, found.stage],
+            self.collocation.work + max(self.collocation.work / 2, _LEAST_WORK),
+        )
         try:
             for path in itertools.islice(guesses, max((starts or _STARTS) - found.starts, 0)):
                 if not starts and len(known) == 2 and self.collocation.work > limit:
@@ -197,30 +213,29 @@ class Search:
 
     def _admit(self, found: Found, rival: Stage) -> None:
         """A rival is refined roughly first, and in full only if it may then still be the best."""
-        best, refinement = found.best.objective, self.refinement(rival)
-        rough = max(self.tol, _LISTED)
-        stage, error = refinement.refine(rival, rough, switches=False)
-        lead = (best - stage.trajectory.objective) / stage.trajectory.scales.objective
-        if any(_same(stage.trajectory, optimum.trajectory, error) for optimum in found.optima):
+        refinement, tol = self.refinement(rival), max(self.tol, _LISTED)
+        stage, error = refinement.refine(rival, tol, switches=False)
+        if any(_same(stage.trajectory, known.trajectory, error) for known in found.optima):
             return
-        if lead > -2 * error:
-            checked, stage = refinement.finish(stage, self.tol)
-        else:
-            checked, stage = refinement.finish(stage, rough, switches=False)
-        if any(
-            gaps(checked.trajectory, o.trajectory).objective < 10 * self.tol
-            and _same(checked.trajectory, o.trajectory)
-            for o in found.optima
-        ):
-            return
+        behind = stage.trajectory.objective - found.best.objective
+        if behind < 2 * error * stage.trajectory.scales.objective:
+            tol = self.tol
+        checked, stage = refinement.finish(stage, tol, switches=tol == self.tol)
+        for known in found.optima:
+            gap = gaps(checked.trajectory, known.trajectory)
+            # Linear controls can differ much at no cost, so there the objective alone decides.
+            if gap.objective < 10 * tol and (gap.control < 0.1 or self.linear.any()):
+                return
         found.optima = sorted([*found.optima, checked], key=lambda optimum: optimum.objective)
         if found.best is checked:
             found.stage, found.started_from = stage, None
 
 
-def _same(one: Trajectory, other: Trajectory, error: float = 0) -> bool:
-    """Linear controls can differ much at no cost, so there the objective decides."""
+def _same(one: Trajectory, other: Trajectory, error: float = _LISTED) -> bool:
+    """Whether two rough answers, whose objectives have about this `error`, are one optimum.
+
+    If `one` is only a little worse, it is of no interest either way.
+    """
     gap = gaps(one, other)
-    if gap.objective < _SAME and (gap.control < 0.1 or not one.nodal.all()):
-        return True
-    return gap.objective < _SAME + 3 * error and gap.control < 0.03
+    near = _LISTED if one.objective > other.objective else _SAME
+    return gap.objective < near or (gap.objective < 3 * error and gap.control < 0.03)

@@ -74,7 +74,7 @@ class Sweep:
         (self._start, *_), scales = first or constant_guesses(system)
         linear = system.linear_controls(self._start.x, self._start.u, self._start.clock)
         self.iteration = Iteration(scales, linear, tol, work)
-        self._edges = graded_edges(system, self._start, scales.states, steps)
+        self._edges = graded_edges(system, [self._start], scales.states, steps)
         self._edges = with_last_layer(self._edges, [0.3, 0.1, 0.03, 0.01, 0.003, 0.001])
         self._last: Trajectory | None = None
         self._policy: tuple[Array, Array] | None = None  # the last grid's edges and controls

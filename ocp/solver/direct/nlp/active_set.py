@@ -13,7 +13,7 @@ from ocp.solver.direct.nlp.condensing import Condensed
 from ocp.solver.direct.transcription.outcome import Stop
 from ocp.solver.direct.transcription.staged_nlp import Multipliers, Outcome, StagedNlp
 
-_STIFF = 1e8  # the spring that holds a control on its bound, against an objective of about 1
+_STIFF = 1e10  # the spring that holds a control on its bound, against an objective of about 1
 _GUESSES = 8  # of the active set, in one step
 _FAR = 2.0  # a step of so many times a state's size has left the linearisation behind
 
@@ -28,16 +28,18 @@ def solve(nlp: StagedNlp, budget: int) -> Outcome:
         if not newton.linearise(slopes):
             return Outcome(Stop.UNDEFINED, w, multipliers, count)
         if held is None:
-            pressing = slopes.gradient[size:][nlp.bounded] * nlp.signs < 0
-            held = pressing & (at.rows > -1e-3)
+            forces = -slopes.gradient[size:][nlp.bounded] * nlp.signs
+            held = (forces > 0) & (at.rows > -1e-3)
         for _ in range(_GUESSES):
-            weights = _STIFF * nlp.weights * held
-            newton.weigh(weights)
+            springs, forces = _STIFF * nlp.weights * held, forces * held
+            newton.weigh(springs)
             if not newton.factor(0):
                 return Outcome(Stop.NOT_CONVEX, w, multipliers, count)
-            gradient = slopes.gradient + nlp.row_gradient(slopes, weights * at.rows)
+            gradient = slopes.gradient + nlp.row_gradient(slopes, forces + springs * at.rows)
             step, change = newton.solve(gradient, at.defects)
-            tried, held = held, at.rows + nlp.row_changes(slopes, step) > 0
+            beyond = at.rows + nlp.row_changes(slopes, step)
+            forces = forces + springs * beyond
+            tried, held = held, np.where(held, forces, beyond) > 0
             if settled := bool((held == tried).all()):
                 break
         if not np.abs(step[:size]).max() < _FAR:

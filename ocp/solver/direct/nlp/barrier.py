@@ -14,7 +14,6 @@ from ocp.numerics.arrays import Array
 from ocp.solver.direct.transcription.staged_nlp import Multipliers, StagedNlp, Values
 
 COLD = 0.1  # the first barrier parameter, against an objective of about 1
-WARM = 1e-5  # about what the objective changes by from one mesh to the next
 _PUSH = 1e-2  # how far inside its bounds a cold start begins
 _ON_BOUND = 1e-6  # a variable this near to an active bound is put on it
 

@@ -30,6 +30,7 @@ class Condensed:
         self._spread[stage, point, na + which, places] = nlp.inputs.values
         self._moves = np.zeros((n, stages.handed, stages.width))
         self._moves[stages.carries] = 1
+        self._squares, self._rough = stages.squares(nlp.linear), stages.squares(nlp.roughness)
         self._choosing = ~stages.padding.all(axis=1)
         stage, place = np.nonzero(stages.padding)
         self._padding = (stage, stages.handed + place, stages.handed + place)
@@ -62,6 +63,7 @@ class Condensed:
             self._hessian += slopes.hessian
             self._hessian[-1, -1] += (slopes.final.T * weights[nlp.final_rows]) @ slopes.final
         self._costs = self._by_stage(self._hessian @ self._spread)
+        np.add.at(self._costs.ravel(), self._rough.rows, self._rough.values)
 
     def _by_stage(self, bent: Array) -> Array:
         shape = (self._nlp.n, -1, self._nlp.stages.width)
@@ -69,7 +71,7 @@ class Condensed:
 
     def factor(self, damping: float) -> bool:
         """Whether the form is positive definite along the dynamics, as a step downhill needs."""
-        nlp, squares, self._damping = self._nlp, self._nlp.stages.squares, damping
+        nlp, squares, self._damping = self._nlp, self._squares, damping
         assert self._costs is not None
         costs = self._costs.copy()
         if damping:

@@ -17,12 +17,13 @@ from ocp.solver.direct.nlp.line_search import LONG, LineSearch, Step, reach
 from ocp.solver.direct.transcription.outcome import Stop
 from ocp.solver.direct.transcription.staged_nlp import Derivatives, Multipliers, Outcome, StagedNlp
 
+_WARM = (3e-6, 1e-2)  # the range of a warm start's barrier parameter, which follows its distance
 _SHORT = 1e-3  # of a full step
 _PATIENCE = 8  # short steps in a row
 _TRIES = 12  # in one line search
 # A row gives way by this much for a unit change of its multiplier, plus a hundredth of the barrier
 # parameter. So rows may be dependent, and Riccati's recursion keeps half its digits.
-_COMPLIANCE = 1e-8
+_COMPLIANCE = 1e-9
 
 
 class _Damping:
@@ -66,7 +67,7 @@ class _Steps:
         self._nlp, self._newton, self._now, self._slopes = nlp, newton, now, slopes
         self._unequal = unequal = ~nlp.equal
         self._s, self._y = now.slacks[unequal], now.multipliers.rows[unequal]
-        self._compliance = max(_COMPLIANCE, mu / 100) / nlp.weights
+        self._compliance = np.maximum(_COMPLIANCE, mu / 100 / nlp.weights)
         self._compliance[nlp.bound_rows] = 0
         give = self._compliance.copy()
         give[unequal] += self._s / self._y
@@ -93,10 +94,10 @@ class _Steps:
 
 def solve(nlp: StagedNlp, budget: int, warm: bool, gap: float) -> Outcome:
     """`gap` is the final barrier parameter: about the share of the objective that it costs."""
-    mu = max(barrier.WARM, gap) if warm else barrier.COLD
+    mu = float(np.clip(nlp.setup.distance, *_WARM)) if warm else barrier.COLD
     now = barrier.warm_start(nlp, mu) if warm else barrier.cold_start(nlp)
     newton, search, damping = Condensed(nlp), LineSearch(nlp, now), _Damping()
-    weights, short = nlp.weights[~nlp.equal], 0
+    weights, short, recent = nlp.weights[~nlp.equal], 0, list[float]()
 
     def outcome(stop: Stop) -> Outcome:
         return Outcome(stop, *barrier.without_barrier(nlp, now), count, any(damping.used[-2:]))
@@ -111,8 +112,15 @@ def solve(nlp: StagedNlp, budget: int, warm: bool, gap: float) -> Outcome:
         sizes = np.append(np.minimum(np.abs(w[: nlp.size]) + 1e-3, 1), np.ones(nlp.variables))
         dual = float(np.abs(slopes.gradient) @ sizes)
         primal = max(np.abs(at.defects).max(), np.abs(at.rows + s).max(initial=0))
+        if __import__("os").environ.get("TR"):
+            print(
+                f"   {count} f={at.objective:.10f} pr={primal:.1e} du={dual:.1e} mean={mean:.1e} mu={mu:.1e} damp={damping.used[-1]:.0e} len={search.length:.1e} cuts={search.cuts}"
+            )  # TRACE
         if count and mean <= 3 * gap and primal <= 100 * gap and dual <= np.sqrt(gap) / 10:
             return outcome(Stop.CONVERGED)
+        recent = [*recent[-_PATIENCE // 2 :], at.objective]
+        if count > _PATIENCE and max(mean, primal, np.ptp(recent)) <= nlp.setup.tol / 3:
+            return outcome(Stop.CONVERGED)  # it creeps along a flat valley; the check will judge
         if count == budget or short > _PATIENCE:
             break
         if search.merit.infeasibility > LONG:

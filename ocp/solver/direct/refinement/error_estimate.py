@@ -27,6 +27,7 @@ class Estimate:
     states: Array
     constraints: Array
     smooth: Mask
+    jumps: Mask
     wanted: Array
     concave: Mask
 
@@ -65,7 +66,8 @@ def estimate(trajectory: Trajectory, mesh: Mesh) -> Estimate:
 
     f, running, path = map(by_interval, system.rates(fine.x, fine.u, fine.clock))
     residual = h[:, None, None] * f - _slopes(trajectory.x.shape[1]) @ trajectory.x
-    states = (np.abs(integral @ residual) / scales.states).max(axis=(1, 2))
+    drift = integral @ residual
+    states = (np.abs(drift) / scales.states).max(axis=(1, 2))
 
     nodes = trajectory.at(mesh.k, mesh.s)
     node_running, _ = system.running_and_path(nodes.x, nodes.u, nodes.clock)
@@ -89,24 +91,64 @@ def estimate(trajectory: Trajectory, mesh: Mesh) -> Estimate:
     objective += h * np.where(bound, 0, gain @ weights)
     if system.rated.any():
         objective += _corner_errors(trajectory, weights @ np.abs(by_interval(gradient)))
-    slack = weights @ np.abs(path) / scales.path
-    objective = objective / scales.objective + (trajectory.binding * slack).sum(axis=1)
+    objective = objective / scales.objective + _constraint_errors(trajectory, path / scales.path)
 
+    # The states' own error, which moves a constraint that is near to binding.
+    if len(system.path_equal):
+        slopes = by_interval(system.path_slopes(fine.x, fine.u, fine.clock)[0])
+        path = path + np.abs(np.matvec(slopes, drift)) * ~system.path_equal / 2
     broken = (violations(path, system.path_equal) / scales.path).max(axis=2, initial=0)
     constraints = broken.max(axis=1)
     beyond = by_interval(np.maximum(low - target, target - high))[..., trajectory.nodal]
     kink = _crossing(beyond / scales.controls[trajectory.nodal], places)
     place = np.where(broken.max(axis=1) > 1e-7, places[broken.argmax(axis=1)], kink)
     place[bound & (broken.max(axis=1) <= 1e-7)] = np.nan
+    jump = _jump(trajectory, by_interval(fine.u), trajectory.nodal & (curvature == 0).all(axis=0))
+    place = np.where(np.isnan(jump), place, jump)
     shaped = system.pointwise & ~trajectory.nodal | system.rated
     return Estimate(
         finite(objective, nan=1.0),
         finite(states, nan=1.0),
         finite(constraints, nan=1.0) * system.has_choices,
-        smooth=np.isnan(place) & ~bound & (not shaped.any()),
+        smooth=np.isnan(place) & (not shaped.any()),
+        jumps=np.isfinite(jump),
         wanted=mesh.edges[:-1] + place * h,
         concave=concave,
     )
+
+
+def _constraint_errors(trajectory: Trajectory, excess: Array) -> Array:
+    """By interval: the multipliers times the violation, and along an arc times the slack too.
+
+    What an interval's multiplier has beyond its neighbours' density is an atom: a junction or a
+    touch, beside which the true optimum has slack as well.
+    """
+    system, binding, h = trajectory.system, trajectory.binding, np.diff(trajectory.edges)[:, None]
+    density = np.pad(binding / h, ((1, 1), (0, 0)))
+    along = np.minimum(binding, h * np.maximum(density[2:], density[:-2]))
+    can_follow = (system.pointwise | system.rated & ~system.stepped).any()
+    slack = _lobatto()[1] @ np.abs(excess) * can_follow
+    return np.asarray((along * slack + (binding - along) * excess.max(axis=1).clip(0)).sum(axis=1))
+
+
+def _jump(trajectory: Trajectory, u: Array, linear: Mask) -> Array:
+    """Where in each interval one of the `linear` controls jumps; else NaN.
+
+    It goes from the level before the interval to the level after, and keeps its mean.
+    """
+    if not linear.any():
+        return np.full(len(u), np.nan)
+    u = u[..., linear] / trajectory.scales.controls[linear]
+    means, spans = (
+        _lobatto()[1] @ u,
+        np.ptp(u, axis=1),
+    )
+    before, after = np.vstack([u[:1, 0], u[:-1, -1]]), np.vstack([u[1:, 0], u[-1:, -1]])
+    steep = np.pad(spans / np.diff(trajectory.edges)[:, None], ((1, 1), (0, 0)))
+    share = (means - after) / (before - after)
+    abrupt = (steep[1:-1] > 3 * np.maximum(steep[2:], steep[:-2])) & (share > 0) & (share < 1)
+    j, k = (spans * abrupt).argmax(axis=1), np.arange(len(u))
+    return np.where(abrupt[k, j] & (spans[k, j] > 1e-3), share[k, j], np.nan)
 
 
 def _crossing(beyond: Array, places: Array) -> Array:

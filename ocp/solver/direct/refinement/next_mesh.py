@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ocp.numerics.arrays import Array, Mask, group_indices
-from ocp.numerics.trajectory import Trajectory
+from ocp.numerics.trajectory import BINDS, Trajectory
 from ocp.solver.direct.collocation import Stage
 from ocp.solver.direct.refinement.error_estimate import Estimate
 from ocp.solver.direct.refinement.switches import (
@@ -43,6 +43,7 @@ def finer_mesh(mesh: Mesh, trajectory: Trajectory, errors: Estimate, excess: Arr
     most = 3 if trajectory.system.nx > LARGE else 6
     parts = np.ceil((_MARGIN * np.clip(excess, 1, 1e30)) ** (1 / order))
     parts = np.where(needs, np.clip(parts, 2, most), 1)
+    parts[errors.jumps] = np.minimum(parts[errors.jumps], 2)
     parent, place = group_indices(parts.astype(int))
     times = mesh.edges[parent] + h[parent] * place / parts[parent]
     # A wanted edge takes the place of the nearest even cut.
@@ -57,6 +58,23 @@ def finer_mesh(mesh: Mesh, trajectory: Trajectory, errors: Estimate, excess: Arr
             times[times < mesh.edges[-2]], mesh.edges[-1] - h[-1] * 0.3 ** np.arange(1, 6)
         )
     return mesh.cut(times)
+
+
+def rides(stage: Stage) -> bool:
+    """Whether a path constraint binds where a linear control is between its bounds."""
+    trajectory, (low, high) = stage.trajectory, stage.trajectory.bounds
+    room = np.minimum(trajectory.u[:, 0] - low, high - trajectory.u[:, 0])
+    between = (room > 1e-4 * trajectory.scales.controls)[:, stage.setup.linear].any(axis=1)
+    return bool((trajectory.binding[between] > BINDS).any())
+
+
+def without_switches(setup: Setup) -> Setup:
+    """`setup` with a value at each node for its linear controls, and edges that stay put.
+
+    This is for where a path constraint binds. The control must then follow it closely, and moving a
+    switch moves the nodes past its junctions, which makes the NLP rough.
+    """
+    return frozen(replace(setup, shapes=np.where(setup.linear, NODAL, setup.shapes)))
 
 
 def reshaped(stage: Stage, finer: Mesh, rough: Mask, concave: Mask) -> Setup | None:

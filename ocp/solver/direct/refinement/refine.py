@@ -9,14 +9,22 @@ import numpy as np
 
 from ocp.errors import SolveError
 from ocp.numerics.arrays import Array
-from ocp.numerics.trajectory import BINDS
+from ocp.numerics.trajectory import BINDS, Trajectory
 from ocp.runtime import progress
 from ocp.solver.checks.verification import Checked, CheckFailed, Fault, check
 from ocp.solver.direct.attempts import BRIEFLY_NEAR
 from ocp.solver.direct.collocation import Collocation, Stage, Stopped
 from ocp.solver.direct.incumbent import Incumbent
 from ocp.solver.direct.refinement.error_estimate import Estimate, estimate
-from ocp.solver.direct.refinement.next_mesh import finer_mesh, frozen, reshaped, switch_count
+from ocp.solver.direct.refinement.next_mesh import (
+    finer_mesh,
+    frozen,
+    reshaped,
+    rides,
+    switch_count,
+    without_switches,
+)
+from ocp.solver.direct.transcription.control_basis import NODAL
 from ocp.solver.direct.transcription.mesh import SWITCH
 
 log = logging.getLogger("ocp")
@@ -54,11 +62,14 @@ class Refinement:
             stage, error = self.refine(stage, aim, switches and not failure)
             if error > _SHORTFALL * tol:
                 raise Unresolved(f"refinement stopped at an error of {error:.1e}")
-            try:
-                progress.report(stage="checking")
-                return check(stage.trajectory, tol, tightening), stage
-            except CheckFailed as caught:
-                log.debug("the check failed: %s", failure := caught)
+            progress.report(stage="checking")
+            for rows in (tightening, 5 * tightening):  # more rows cost far less than a finer mesh
+                try:
+                    return check(stage.trajectory, tol, rows), stage
+                except CheckFailed as caught:
+                    log.debug("the check failed: %s", failure := caught)
+                    if caught.fault is not Fault.INTEGRATION:
+                        break
         raise SolveError(f"the answer failed its check: {failure}")
 
     def _halved(self, stage: Stage) -> Stage:
@@ -90,39 +101,38 @@ class Refinement:
             )
             excess = _excess(stage, errors, tol, error > tol)
             finer = finer_mesh(setup.mesh, trajectory, errors, excess)
-            plain = replace(setup, mesh=finer)
-            plain = frozen(plain) if reshapes > _RESHAPES else plain
-            may = errors.states.max() < _RESOLVED and count < _PASSES - 4 and reshapes <= _RESHAPES
-            shaped = reshaped(stage, finer, excess > 1, errors.concave) if may else None
-            added = switch_count(shaped) - switch_count(setup) if shaped else 0
-            reshapes += added > 0
-            if added > 2 and switch_count(setup) and (trajectory.binding > BINDS).any():
-                # Next to a constraint a control can switch without end, for next to no gain.
-                shaped, reshapes, plain = None, _RESHAPES + 1, frozen(plain)
+            setup = replace(setup, distance=error)
+            plain, shaped = replace(setup, mesh=finer), None
+            if (setup.shapes != NODAL)[setup.linear].any() and rides(stage):
+                plain = without_switches(setup)
+            elif reshapes > _RESHAPES:
+                plain = frozen(plain)
+            elif errors.states.max() < _RESOLVED and count < _PASSES - 4:
+                shaped = reshaped(replace(stage, setup=setup), finer, excess > 1, errors.concave)
+                reshapes += bool(shaped and switch_count(shaped) > switch_count(setup))
+            done = not shaped and finer is setup.mesh and (plain.shapes == setup.shapes).all()
             too_large = len(finer.k) > min(_MAX_NODES, MAX_VARIABLES // setup.system.nx)
-            spent = count == _PASSES or self.collocation.work > self.limit
-            if (not shaped and finer is setup.mesh) or too_large or spent:
+            if done or too_large or count == _PASSES or self.collocation.work > self.limit:
                 break
             progress.report(stage=f"refining, {len(finer.degrees)} intervals")
-            try:
-                if switch_count(shaped or plain):
-                    stage = self.collocation.solve(shaped or plain, trajectory, BRIEFLY_NEAR)
-                else:
-                    stage = self.collocation.solve(shaped or plain, trajectory)
-            except Stopped:
-                if not (shaped or switch_count(plain)):
-                    raise
-                stage, reshapes = self.collocation.solve(frozen(plain), trajectory), reshapes + 2
+            stage = self._solve(shaped or plain, trajectory, plain)
             change = abs(stage.trajectory.objective - trajectory.objective)
             changes.append(change / trajectory.scales.objective)
         return stage, error
 
+    def _solve(self, setup: Setup, guess: Trajectory, plain: Setup) -> Stage:
+        """Where switches that move will not settle, the `plain` mesh is solved without them."""
+        if not switch_count(setup):
+            return self.collocation.solve(setup, guess)
+        try:
+            return self.collocation.solve(setup, guess, BRIEFLY_NEAR)
+        except Stopped:
+            return self.collocation.solve(without_switches(plain), guess)
+
 
 def _excess(stage: Stage, errors: Estimate, tol: float, objective_too: bool) -> Array:
     """By interval: the factor by which its errors pass their share of the tolerance."""
-    pure = ~stage.setup.system.path_uses[1].any(axis=1)
-    # Drift counts in full against a constraint on the states alone.
-    drift = 5 * tol if (stage.trajectory.binding[:, pure] > BINDS).any() else 100 * tol
+    drift = tol * (100 if stage.setup.smooth else 1000)
     excess = np.maximum(errors.states / drift, errors.constraints / (2 * tol))
     if not objective_too:
         return excess

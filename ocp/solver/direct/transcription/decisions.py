@@ -5,13 +5,19 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
 from ocp.numerics.arrays import Array, Index
 from ocp.numerics.integration import Path
 from ocp.numerics.trajectory import Trajectory
-from ocp.solver.direct.transcription.control_basis import RAMP
+from ocp.solver.direct.transcription.control_basis import NODAL, RAMP
+from ocp.solver.direct.transcription.mesh import PLAIN
 from ocp.solver.direct.transcription.setup import SLACK, STRETCH, Setup
+
+# Both are shares of the objective, for a change of the control by its whole range.
+_BEND = 0.03  # if it bent so throughout the horizon. Smooth arcs bend far too little to feel it
+_SWING = 0.3  # times the tolerance: a swing must gain that much, or it is left out
 
 
 class Triplets:
@@ -78,7 +84,7 @@ class Decisions:
     def __init__(self, setup: Setup, guess: Path | Trajectory) -> None:
         self._setup, system, mesh = setup, setup.system, setup.mesh
         self._slots, self._ceilings = Table(5), Table(1)
-        self._inputs, self._limits = Triplets(), Triplets()
+        self._inputs, self._limits, self._roughness = Triplets(), Triplets(), Triplets()
         self._first_input = np.arange(len(mesh.k)) * (system.nu + 2)
         x0 = setup.guessed(guess, mesh.edges[:1], "x")[0]
         self.initial = self._slots.add(system.x_low, system.x_high, x0, setup.scales.states, 0)
@@ -89,6 +95,7 @@ class Decisions:
             self._add_control(j, u[:, j])
         self.slots, (self.ceilings,) = Slots(*self._slots.columns()), self._ceilings.columns()
         self.inputs, self.limits = self._inputs.arrays(), self._limits.arrays()
+        self.roughness = self._roughness.arrays()
 
     def at_nodes(self, values: Array) -> Array:
         """(u, t, h) by node, for these values of the slots."""
@@ -126,10 +133,32 @@ class Decisions:
         slots = self._slots.add(low, high, guess, setup.scales.controls[j], 0)
         self._inputs.add(self._first_input + j, slots[layout.left], 1 - layout.share)
         self._inputs.add(self._first_input + j, slots[layout.right], layout.share)
+        if setup.shapes[j] == NODAL and setup.linear[j]:
+            self._penalise_roughness(j, slots)
         if control.rate:
             free = low < high
             pairs = np.flatnonzero(within[1:] & within[:-1] & (free[1:] | free[:-1]))
             self._limit_rate(j, slots[pairs], slots[pairs + 1], layout.interval[pairs])
+
+    def _penalise_roughness(self, j: int, slots: Index) -> None:
+        """A linear control has no curvature to keep it from ringing, so it gets a little.
+
+        Its bends within an interval cost `_BEND`, and each change from node to node `_SWING`.
+        """
+        setup, mesh, size = self._setup, self._setup.mesh, self._setup.scales.controls[j]
+        for rule, intervals, nodes in mesh.by_degree():
+            vandermonde = legendre.legvander(2 * rule.nodes[1:] - 1, len(rule.nodes) - 2)
+            shares = (np.diff(mesh.edges)[intervals] / np.ptp(mesh.edges))[:, None, None]
+            own = slots[setup.layouts[j].left[nodes[:, 1:]]]
+            factors = np.sqrt(_BEND * shares) * np.linalg.inv(vandermonde)[2:] / size
+            self._roughness.add(2 * own[:, 2:, None], own[:, None], factors)
+        k = setup.layouts[j].interval
+        low, high = (bound[k, j] for bound in setup.bounds)
+        joined = (np.diff(k) == 0) | (mesh.kinds[k[1:]] == PLAIN)
+        pairs = np.flatnonzero(joined & (low < high)[1:] & (low < high)[:-1])
+        rows, factor = 2 * slots[pairs] + 1, np.sqrt(_SWING * setup.tol) / size
+        self._roughness.add(rows, slots[pairs + 1], factor)
+        self._roughness.add(rows, slots[pairs], -factor)
 
     def _limit_rate(self, j: int, before: Index, after: Index, intervals: Index) -> None:
         control = self._setup.system.controls[j]

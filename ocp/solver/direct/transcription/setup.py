@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from ocp.model.controls import Range
 from ocp.numerics.arrays import Array, Index, Mask
@@ -52,18 +53,20 @@ class Setup:
 
     `end` is the range of the final time. With `floating`, the breaks move in proportion to it.
     `lower_bounds` on the states only keep the iterations in a sensible region.
-    `tol` is the error allowed in the final answer.
+    `tol` is the error allowed in the final answer, and `distance` that of a warm start's guess.
     """
 
     system: System
     mesh: Mesh
     shapes: Index
+    linear: Mask
     scales: Scales
     compartments: Compartments
     end: Range
     floating: bool = False
     tol: float = 1e-10
     lower_bounds: Array | None = None
+    distance: float = 1e-5
 
     @property
     def smooth(self) -> bool:
@@ -153,10 +156,11 @@ class Setup:
         mesh, scales, weight = self.mesh, self.scales, WEIGHT / self.scales.objective
         defects = self.guessed(guess, mesh.t, "costate") * mesh.weights[:, None] * scales.states
         path = np.zeros(self.enforced.shape)
-        for i, mass in enumerate(guess.path_multipliers.T):
-            before = replace(mesh, edges=guess.edges, degrees=np.bincount(guess.node_k) - 1)
-            so_far = np.interp(mesh.cells, before.cells, np.cumsum(mass))
-            path[:, i] = np.diff(so_far, prepend=0)
+        for i, masses in enumerate(guess.path_multipliers.T):
+            if self.enforced[:, i].any() and masses.any():
+                path[self.enforced[:, i], i] = _moved_measure(
+                    masses, guess, mesh, self.enforced[:, i]
+                )
         return (
             weight * defects,
             weight * path * scales.path,
@@ -192,12 +196,15 @@ class Setup:
                 coefficients[intervals, : len(rule.nodes)] = fit(rule.nodes, at_nodes[nodes])
             return coefficients
 
+        controls = series(u)
+        if system.problem.model.constraints:
+            _keep_means(controls, *self.bounds, nodal)
         trajectory = Trajectory(
             system,
             scales,
             moved.edges,
             series(x),
-            series(u),
+            controls,
             series(costate),
             mesh.k,
             mesh.s,
@@ -207,3 +214,44 @@ class Setup:
             answer.objective,
         )
         return trajectory, moved
+
+
+def _keep_means(series: Array, low: Array, high: Array, nodal: Mask) -> None:
+    """Shift each polynomial that passes a bound, so that clipping it leaves its mean as it was.
+
+    A changed mean costs the optimum next to nothing, but it moves the states off the constraints.
+    """
+    reach = np.abs(series[:, 1:]).sum(axis=1)
+    k, j = np.nonzero(nodal & ((series[:, 0] - reach < low) | (series[:, 0] + reach > high)))
+    values = (
+        series[k, :, j] @ legendre.legvander(np.linspace(-1, 1, 401)[1::2], series.shape[1] - 1).T
+    )
+    means, low, high, shift = (
+        values.mean(axis=1),
+        low[k, j, None],
+        high[k, j, None],
+        np.zeros(len(k)),
+    )
+    for _ in range(8):
+        clipped = np.clip(values + shift[:, None], low, high)
+        inside = ((clipped > low) & (clipped < high)).mean(axis=1)
+        shift += (means - clipped.mean(axis=1)) / np.maximum(inside, 0.05)
+    series[k, 0, j] += shift
+
+
+def _moved_measure(masses: Array, guess: Trajectory, mesh: Mesh, enforced: Mask) -> Array:
+    """A path constraint's multipliers, from the nodes of `guess` to those `enforced` on `mesh`.
+
+    Along an arc they are a density, which is spread. An atom goes whole to the nearest node.
+    """
+    old = replace(mesh, edges=guess.edges, degrees=np.bincount(guess.node_k) - 1)
+    shares = np.diff(old.cells, prepend=0)
+    density = np.pad(np.abs(masses[old.inner]) / shares[old.inner], 1)
+    spread = np.zeros(len(masses))
+    spread[old.inner] = np.minimum(density[1:-1], 2 * np.maximum(density[2:], density[:-2]))
+    spread *= shares * np.sign(masses)
+    moved = np.diff(np.interp(mesh.cells[enforced], old.cells, np.cumsum(spread)), prepend=0)
+    # Of two nodes at one time, the left end of an interval counts as the later.
+    before, now = (m.t / np.ptp(m.edges) + 1e-9 * ~m.inner for m in (old, mesh))
+    nearest = np.interp(before, now[enforced], np.arange(len(moved))).round().astype(int)
+    return np.asarray(moved + np.bincount(nearest, masses - spread, len(moved)))

@@ -90,7 +90,8 @@ def assemble(
             at_points.append(ca.reshape(weights[:n_y], -1, n))
             at_end.append(weights[n_y:])
         mapped = getattr(point, name).map(n, [i == 2 for i in range(len(at_points))], [False])
-        return ca.vertcat(ca.vec(mapped(*at_points)), getattr(end, name)(*at_end))
+        # With the parameters in place, CasADi drops a result that they make zero.
+        return ca.densify(ca.vertcat(ca.vec(mapped(*at_points)), getattr(end, name)(*at_end)))
 
     def block_diagonal(which: int, nonzeros: Any) -> Any:
         pattern = ca.diagcat(*[point.patterns[which]] * n, end.patterns[which])

@@ -30,6 +30,7 @@ class Values(NamedTuple):
     objective: float
     defects: Array  # by interval, collocation point and state
     rows: Array
+    variables: Array
     inputs: Array  # of the model at each point, in the user's units
 
 
@@ -192,9 +193,16 @@ class StagedNlp:
             np.append((factors * slots.size[columns])[keep], self.signs),
         )
         self._ceilings = np.concatenate([ceilings[used], -self.low[below], self.high[above]])
+        rows, columns, factors = self._decisions.roughness
+        keep = self._variable[columns] >= 0
+        self.roughness = Entries(
+            rows[keep], self._variable[columns[keep]], (factors * slots.size[columns])[keep]
+        )
         points = self.inputs.rows // max(self.nq, 1)
         uses = self.inputs._replace(rows=points // self.m)
-        self.stages = Stages(self.n, self.na, self.variables, self.initial, uses, self.linear)
+        self.stages = Stages(
+            self.n, self.na, self.variables, self.initial, uses, self.linear, self.roughness
+        )
 
         point, which = np.divmod(self._enforced, max(len(system.path_equal), 1))
         self.equal = np.concatenate(
@@ -239,6 +247,9 @@ class StagedNlp:
     def _inputs(self, variables: Array) -> Array:
         return self.inputs.times(variables, self.n * self.m * self.nq).reshape(self.n * self.m, -1)
 
+    def _rough(self, variables: Array) -> Array:
+        return self.roughness.times(variables, 0)
+
     def evaluate(self, w: Array) -> Values:
         nx, x = self.setup.system.nx, self._states(w, self._x0)
         variables = np.clip(w[self.size :], self.low, self.high)
@@ -253,7 +264,10 @@ class StagedNlp:
         rows = np.concatenate([values[:, self.na + 1 :].ravel()[self._enforced], ends[1:], linear])
         rows[: self.final_rows.stop] -= SLACK * ~self.equal[: self.final_rows.stop]
         objective = float((inner[..., self.na] @ self.rule.weights[1:]).sum() + ends[0])
-        return Values(objective, inner[..., : self.na] - self.rule.derivative @ x, rows, z)
+        objective += float(np.square(self._rough(variables)).sum() / 2)
+        return Values(
+            objective, inner[..., : self.na] - self.rule.derivative @ x, rows, variables, z
+        )
 
     def by_point(self, rows: Array) -> Array:
         """The path constraints' entries of `rows`, by interval, point and constraint."""
@@ -281,6 +295,9 @@ class StagedNlp:
         by_input[-1, -1] += at_end @ ends
         gradient = self._flat(
             by_input, multipliers.rows, -self.rule.derivative.T @ multipliers.defects
+        )
+        gradient[self.size :] += self.roughness.transposed_times(
+            self._rough(at.variables), self.variables
         )
         return Derivatives(slopes[:, lead:, :na], slopes[:, :, na + 1 :], ends[1:], bends, gradient)
 
@@ -338,6 +355,6 @@ class StagedNlp:
             defects.reshape(-1, system.nx),
             path * scales.objective / scales.path,
             multipliers.rows[self.final_rows] * scales.objective / scales.final,
-            at.objective * scales.objective,
+            (at.objective - np.square(self._rough(at.variables)).sum() / 2) * scales.objective,
         )
         return setup.interpolated(answer)

@@ -35,6 +35,13 @@ def _ranks(stages: Index, count: int) -> Index:
     return ranks
 
 
+def _row_stages(linear: Entries, first: Index) -> Index:
+    """For each entry, the first stage that can have all the variables of its row."""
+    stages = np.zeros(linear.rows.max(initial=-1) + 1, int)
+    np.maximum.at(stages, linear.rows, first[linear.columns])
+    return stages[linear.rows]
+
+
 class Stages:
     """The first variables are the free initial values, of the states `initial`.
 
@@ -49,16 +56,15 @@ class Stages:
         variables: int,
         initial: Index,
         uses: Entries,
-        linear: Entries,
+        *linear: Entries,
     ) -> None:
         self.count, self.initial = count, initial
         first, last = np.full(variables, count - 1), np.zeros(variables, int)
         first[: len(initial)] = 0
         np.minimum.at(first, uses.columns, uses.rows)
         np.maximum.at(last, uses.columns, uses.rows)
-        row_stage = np.zeros(linear.rows.max(initial=-1) + 1, int)
-        np.maximum.at(row_stage, linear.rows, first[linear.columns])
-        np.maximum.at(last, linear.columns, row_stage[linear.rows])
+        for rows in linear:
+            np.maximum.at(last, rows.columns, _row_stages(rows, first))
         spans = np.maximum(last - first, 0) + 1
         variable, later = group_indices(spans)
         stage, carried = first[variable] + later, np.flatnonzero(later)
@@ -74,18 +80,18 @@ class Stages:
         self.carries = (stage[carried] - 1, places[carried], places[carried - 1])
         self.padding = np.ones((count, self.width - self.handed), bool)
         self.padding[stage[own], places[own] - self.handed] = False
-        self.squares = self._squares(linear, row_stage)
+        self._first = first
 
     def place(self, stages: Index, variables: Index) -> Index:
         return self._places[self._offsets[variables] + stages]
 
-    def _squares(self, linear: Entries, row_stage: Index) -> Entries:
+    def squares(self, linear: Entries) -> Entries:
         """From weights on the linear rows A to the stages' matrices A' diag(weights) A, flat."""
         order = np.argsort(linear.rows, kind="stable")
         rows, columns, values = (part[order] for part in linear)
         one, nth = group_indices(np.bincount(rows)[rows])
         other = np.searchsorted(rows, rows[one]) + nth
-        stage = row_stage[rows]
+        stage = _row_stages(linear, self._first)[order]
         places = self.place(stage, columns)
         flat = (stage[one] * self.width + places[one]) * self.width + places[other]
         return Entries(flat, rows[one], values[one] * values[other])
