@@ -10,11 +10,12 @@ from typing import Any
 from ocp.analysis.economics.ranking import check_choices
 from ocp.analysis.economics.strategies import NONE, Comparison, compare, strategies_of
 from ocp.analysis.epidemic.reproduction_number import effective
-from ocp.errors import SolveError
+from ocp.errors import Interrupted, SolveError
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array
 from ocp.runtime import deadline
-from ocp.solver.optimization import Options, solve
+from ocp.solver.feasible import cut_short
+from ocp.solver.optimization import Guess, Options, solve
 from ocp.solver.simulation import simulate
 from ocp.solver.solution import Solution
 
@@ -62,6 +63,7 @@ def run_study(
     wtp: float | None,
     rule: str = "standard",
     time_limit: float | None = None,
+    guess: Guess = None,
 ) -> Study:
     """With `ranked`, a problem that has [economics] also gets its cost table."""
     check_choices(wtp, rule)
@@ -73,7 +75,7 @@ def run_study(
             "--wtp and --rule have no effect: there is no cost table, which needs [economics]."
         )
     with deadline.time_limit(time_limit):
-        solution, comparison = solve(problem, method, options), None
+        solution, comparison = solve(problem, method, options, guess), None
         if ranked:
             full = solution if "direct" in solution.by_method else None
             try:
@@ -82,4 +84,6 @@ def run_study(
                 notes.append(
                     f"there is no cost table, since the model fails with no control: {error}"
                 )
+            except KeyboardInterrupt:
+                raise Interrupted(cut_short(solution, options.tol)) from None
     return Study(solution, comparison, notes)

@@ -36,6 +36,7 @@ class Result:
     drawings: Callable[[], Drawings] = dict
     summary: str | None = None  # the file that takes `data`
     stale: tuple[str, ...] = ()
+    code: int = 0  # the exit status; unless it is 0, `data` has a message
 
 
 def finite(text: str) -> float:
@@ -58,6 +59,7 @@ def add_output(parser: Parser, draws: bool = True) -> None:
     group = parser.add_argument_group("output")
     group.add_argument("--json", action="store_true", help="print one JSON object")
     group.add_argument("--out", type=Path, metavar="DIR", help="default: results/<file's stem>/")
+    group.add_argument("-v", "--verbose", action="store_true", help="log each step of the work")
     if draws:
         group.add_argument("--no-plots", action="store_true", help="draw no figures")
         group.add_argument("--format", choices=FORMATS, default="png", help="of figures (png)")

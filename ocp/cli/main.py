@@ -21,6 +21,7 @@ from ocp import __version__
 from ocp.cli.common import FORMATS, Args, Result, folder
 from ocp.errors import InputError, SolveError, suggest
 from ocp.files.writing import write_files
+from ocp.runtime import progress
 
 log = logging.getLogger("ocp")
 
@@ -99,6 +100,7 @@ def _write(result: Result, args: Args) -> bool:
     if not getattr(args, "no_plots", True) and (drawings := result.drawings()):
         from ocp.output.figures.parallel import render_in_parallel
 
+        progress.report(stage="drawing", best="")
         files |= render_in_parallel(drawings, args.format)
     if files:
         stale = [
@@ -111,18 +113,21 @@ def _write(result: Result, args: Args) -> bool:
     return bool(files)
 
 
-def _run(argv: list[str]) -> str:
+def _run(argv: list[str]) -> tuple[str, int]:
     began = time.perf_counter()
     command, args = _parse(argv)
     if "out" in args:
         folder(args)
+        log.setLevel(logging.DEBUG if args.verbose else logging.INFO)
     result: Result = command.run(args)
     result.data = {"status": "ok", **result.data}
     for warning in result.data.get("warnings", ()):
         log.warning("warning: %s", warning)
     if _write(result, args):
         log.info("wrote %s%s in %.1f s", folder(args), os.sep, time.perf_counter() - began)
-    return to_json(result.data) if args.json else result.text
+    if result.code:
+        log.error("%s: %s", result.data["status"], result.data["message"])
+    return to_json(result.data) if args.json else result.text, result.code
 
 
 @contextlib.contextmanager
@@ -149,7 +154,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     log.setLevel(logging.INFO)
     failure: dict[str, Any] = {}
     try:
-        text, code = _run(words), 0
+        with progress.shown(handler):
+            text, code = _run(words)
     except InputError as error:
         failure, code = {"status": "invalid", "message": str(error)}, 2
     except SolveError as error:

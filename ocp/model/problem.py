@@ -6,6 +6,7 @@ import copy
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
@@ -14,6 +15,7 @@ from ocp.errors import InputError, suggest
 from ocp.model.controls import Control, Range, bounds, evaluate_control
 from ocp.model.language.entry import Entry, Source
 from ocp.model.language.expression import calculator
+from ocp.model.language.notation import as_text
 from ocp.model.language.scope import Formula
 from ocp.model.reading.distributions import arguments
 from ocp.model.reading.reader import read_model
@@ -79,10 +81,28 @@ class Problem:
             for name, value in held.items()
             if sorted([value, *self.bounds_of(name)])[1] != value
         ]
-        return [f"{name} is held at {held[name]:g}, outside its bounds." for name in outside] + [
-            f"the series {name} covers only {first:g} to {last:g}; beyond that it keeps its end "
-            "value."
-            for name, (first, last) in short.items()
+        unheld = {
+            name.partition("[")[0]: None
+            for name, control in self.limits.items()
+            if control.initial is not None and not (control.rate or control.step)
+        }
+        return [
+            *(f"{name} is held at {held[name]:g}, outside its bounds." for name in outside),
+            *(
+                f"the series {name} covers only {first:g} to {last:g}; beyond that it keeps its "
+                "end value."
+                for name, (first, last) in short.items()
+            ),
+            *(
+                f"`initial` has no effect on {name}, which can leave it at once; add a `rate` or a "
+                "`step`."
+                for name in unheld
+            ),
+            *(
+                f"{f.entry.place}: {as_text(f.node)} is decided at single instants, which have no "
+                "effect; give it a duration with < and >."
+                for f in self.instants
+            ),
         ]
 
     def members(self, name: str) -> list[str]:
@@ -154,6 +174,22 @@ class Problem:
         close = 1e-10 * (end - self.start)
         edges = zip([self.start, *times], times, strict=False)
         return [t for before, t in edges if t - before > close and end - t > close]
+
+    @cached_property
+    def landmarks(self) -> list[float]:
+        """Times that every grid must hold, or it could step over a brief peak of some input."""
+        end = self.end.guess
+        knots = [self.start, *(t for t in self.known_breaks if t < end), end]
+        return self.model.derived(Timing).landmarks(self.parameters, knots)
+
+    @cached_property
+    def instants(self) -> list[Formula]:
+        """The conditions, such as t == 1, that hold at single instants, and so act on nothing."""
+        timing, end = self.model.derived(Timing), self.end.guess
+        knots = [self.start, *(t for t in self.known_breaks if t < end), end]
+        return [
+            Formula(n, timing.switches[n].entry) for n in timing.instants(self.parameters, knots)
+        ]
 
     def constant(self, formula: Formula) -> float:
         """The value of an expression of parameters."""

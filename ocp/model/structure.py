@@ -135,6 +135,7 @@ class Model:
     epidemic: Epidemic | None
     fit: Calibration | None
     uncertainty: Uncertain | None
+    guesses: Mapping[str, tuple[Formula, ...]]  # for a state or control: f(t), or (first, last)
     _derived: dict[Callable[[Model], Any], Any] = field(default_factory=dict, repr=False)
 
     def derived(self, build: Callable[[Model], T]) -> T:

@@ -3,17 +3,35 @@
 from __future__ import annotations
 
 import bisect
+import heapq
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
 
 from ocp.model.controls import MAX_STEPS
+from ocp.model.language import intervals
 from ocp.model.language.entry import Entry
-from ocp.model.language.expression import COMPARISONS, TIME, Node, apply, calculator, names_in, walk
-from ocp.model.language.scope import TIMED, Formula
+from ocp.model.language.expression import (
+    COMPARISONS,
+    TIME,
+    Evaluator,
+    Node,
+    apply,
+    calculator,
+    names_in,
+    number,
+    walk,
+)
+from ocp.model.language.intervals import Interval
+from ocp.model.language.scope import CONSTANT, TIMED, Formula
 from ocp.model.structure import Model, Series
 
-_SCAN = 2000
+_FINE = 5e-4  # of the horizon
+_FINE_CELLS = 20_000  # shorter than that, searched for a change that their two ends do not show
+_BRIEF = 1 / 64  # of the horizon: a feature this short can fall between the rows of a first mesh
+_CELLS = 300  # for the features of one expression
+_PEAKING = ("exp", "tanh", "atan", "cosh", "/", "^")
 
 
 def line_at(series: Series, start: float, t: float) -> tuple[float, float]:
@@ -41,10 +59,17 @@ def _breakpoints(series: Series) -> list[float]:
     ]
 
 
+def _side(switch: Node) -> Node:
+    if switch.op == "floor":
+        return switch
+    return apply(">", *(switch.args if switch.op != "abs" else (switch.args[0], number(0))))
+
+
 class Timing:
     """Get it with `model.derived(Timing)`.
 
-    `switches` are the conditions, and the abs, min and max, that depend on time and parameters.
+    `switches` are the conditions, and the floor, abs, min and max, that depend on time and
+    parameters alone. Each comes with an expression that changes its value where the switch breaks.
     """
 
     def __init__(self, model: Model) -> None:
@@ -59,12 +84,26 @@ class Timing:
         for formula in model.formulas():
             for node in walk(formula.node, seen):
                 seen[node] = None
-                if (
-                    node.op in (*COMPARISONS, "abs", "min", "max")
-                    and {"time"} <= model.scope.depends(node) <= TIMED
-                ):
-                    gap = node.args[0] if node.op == "abs" else apply("-", *node.args)
-                    self.switches[node] = Formula(gap, formula.entry)
+                stepwise = node.op in (*COMPARISONS, "floor", "abs", "min", "max")
+                if stepwise and {"time"} <= model.scope.depends(node) <= TIMED:
+                    self.switches[node] = Formula(_side(node), formula.entry)
+
+    @cached_property
+    def _peaking(self) -> list[Node]:
+        """The functions of time alone that can make a narrow peak or a steep step."""
+        timed: dict[Node, bool | None] = {}  # None for a constant
+        for formula in self.model.formulas():
+            for node in walk(formula.node, timed):
+                kinds = self.model.scope.kinds_behind(node.name) if node.op == "name" else CONSTANT
+                parts = [timed[arg] for arg in node.args] + [
+                    kinds <= TIMED and ("time" in kinds or None)
+                ]
+                timed[node] = False if False in parts else any(parts) or None
+        return [
+            node
+            for node, alone in timed.items()
+            if alone and node.op in _PEAKING and (node.op != "/" or timed[node.args[1]])
+        ]
 
     def values(self, parameters: Mapping[str, float], start: float, t: float) -> dict[str, float]:
         """Every name that depends on nothing but parameters and time."""
@@ -86,43 +125,95 @@ class Timing:
                 if start < (time := t + start * series.dated) < end
             }
             _check_count(times, series.entry)
-        knots = sorted(times)
-        for gap in self.switches.values():
-            times |= {
-                t
-                for t in self._crossings(gap.node, parameters, [start, *knots, end])
-                if start < t < end
-            }
-            _check_count(times, gap.entry)
+        knots = [start, *sorted(times), end]
+        for side in self.switches.values():
+            for t in self._changes(side.node, parameters, knots):
+                times |= {t} if start < t < end else set()
+                _check_count(times, side.entry)
         return tuple(sorted(times))
 
-    def _crossings(
-        self, gap: Node, parameters: Mapping[str, float], knots: list[float]
-    ) -> list[float]:
-        """Exact for t against a constant. Otherwise, sign changes on a fine grid, bisected."""
-        start, end = knots[0], knots[-1]
-        for one, other in (gap.args, gap.args[::-1]) if gap.op == "-" else ():
+    def _enclosure(
+        self, node: Node, parameters: Mapping[str, float], start: float
+    ) -> Callable[[float, float], Interval]:
+        """Bounds on `node` between two times, between which no series has a row."""
+        needed, series = set(names_in(node)), self.model.series
+        for name, formula in reversed(list(self.definitions.items())):
+            needed.update(names_in(formula.node) if name in needed else ())
+        fixed = {name: (parameters[name],) * 2 for name in needed & set(parameters)}
+        definitions = [(name, f.node) for name, f in self.definitions.items() if name in needed]
+
+        def bounds(low: float, high: float) -> Interval:
+            values = {**fixed, TIME: (low, high)}
+            for name in needed & set(series):
+                value, slope = line_at(series[name], start, (low + high) / 2)
+                values[name] = (value - (reach := abs(slope) * (high - low) / 2), value + reach)
+            compute = Evaluator(intervals.OPERATIONS, values.__getitem__, lambda x: (x, x))
+            for name, definition in definitions:
+                values[name] = compute(definition)
+            return compute(node)
+
+        return bounds
+
+    def _changes(
+        self, side: Node, parameters: Mapping[str, float], knots: list[float]
+    ) -> Iterator[float]:
+        """The times at which `side` changes, however briefly. Exact for t against a constant."""
+        start, span = knots[0], knots[-1] - knots[0]
+        for one, other in (side.args, side.args[::-1]) if side.op == ">" else ():
             if one.name == TIME and "time" not in self.model.scope.depends(other):
-                return [calculator(self.values(parameters, start, start))(other)]
-        needed = set(names_in(gap))
-        plain = not needed & {*self.definitions, *self.model.series}
-        few = {name: parameters[name] for name in needed & set(parameters)}
+                yield calculator(self.values(parameters, start, start))(other)
+                return
+        bounds, spare = self._enclosure(side, parameters, start), _FINE_CELLS
+        cells = list(itertools.pairwise(knots))
+        while cells:
+            low, high = cells.pop()
+            least, most = bounds(low, high)
+            if least == most:
+                continue
+            spare -= high - low < _FINE * span
+            if spare < 0 and high - low < _FINE * span and bounds(low, low) == bounds(high, high):
+                continue
+            if high - low > 2e-15 * max(span, abs(high)):
+                cells += [((low + high) / 2, high), (low, (low + high) / 2)]
+            elif bounds(low, low) != bounds(high, high):
+                yield float(f"{high:.13g}") if abs(high) < 1e3 * span else high
 
-        def above(t: float) -> bool:
-            return (
-                calculator(few | {TIME: t} if plain else self.values(parameters, start, t))(gap) > 0
-            )
+    def landmarks(self, parameters: Mapping[str, float], knots: list[float]) -> list[float]:
+        """Times through each brief feature, so close that nothing large happens between two."""
+        found, span = set[float](), knots[-1] - knots[0]
+        for node in self._peaking:
+            bounds = self._enclosure(node, parameters, knots[0])
+            seen: list[float] = []
+            cells: list[tuple[float, float, float]] = []
+            halves = [
+                (a + 1e-9 * (b - a), b - 1e-9 * (b - a)) for a, b in itertools.pairwise(knots)
+            ]
+            for _ in range(_CELLS):
+                for low, high in halves:
+                    least, most = bounds(low, high)
+                    seen += [bounds(low, low)[0], bounds(high, high)[0]]
+                    heapq.heappush(cells, (least - most, low, high))
+                seen, (width, low, high) = [min(seen), max(seen)], heapq.heappop(cells)
+                if not -width > (seen[1] - seen[0]) / 3 or high - low < 1e-7 * span:
+                    break
+                halves = [(low, (low + high) / 2), ((low + high) / 2, high)]
+                if high - low < _BRIEF * span:
+                    found.update((low, (low + high) / 2, high))
+        return sorted(found)
 
-        grid = sorted({*knots, *(start + (end - start) * i / _SCAN for i in range(_SCAN))})
-        signs, found = list(map(above, grid)), []
-        for (low, high), (before, after) in zip(
-            itertools.pairwise(grid), itertools.pairwise(signs), strict=True
-        ):
-            if before != after:
-                for _ in range(50):
-                    middle = (low + high) / 2
-                    low, high = (middle, high) if above(middle) == before else (low, middle)
-                found.append(float(f"{high:.14g}"))
+    def instants(self, parameters: Mapping[str, float], knots: list[float]) -> list[Node]:
+        """The conditions with == or != that are decided one way at single instants only."""
+        found = []
+        for node in self.switches:
+            if node.op in ("==", "!="):
+                bounds = self._enclosure(apply("-", *node.args), parameters, knots[0])
+                for a, b in itertools.pairwise(knots):
+                    inside, near = 0.25 * (b - a), 1e-9 * (knots[-1] - knots[0])
+                    ends = bounds(a - near, a + near), bounds(b - near, b + near)
+                    least, most = bounds(a + inside, b - inside)
+                    if least < most and any(low <= 0 <= high for low, high in ends):
+                        found.append(node)
+                        break
         return found
 
 

@@ -22,19 +22,23 @@ _OPERATIONS = {
     **ARITHMETIC,
     **{name: getattr(ca, name) for name in UNARY if name != "abs"},
     "abs": ca.fabs,
+    "atan2": ca.atan2,
     "min": ca.fmin,
     "max": ca.fmax,
 }
 
 
 def evaluator(values: Mapping[str, Any], clock: Any = None) -> Evaluator[Any]:
-    """Evaluates nodes as CasADi expressions. A condition is decided at its interval's middle."""
+    """Evaluates nodes as CasADi expressions. Conditions and floors go by the interval's middle."""
 
-    def choice(condition: Any, yes: Any, no: Any) -> Any:
-        decided = condition if clock is None else ca.substitute(condition, clock[0], clock[1])
-        return ca.if_else(decided, yes, no)
+    def decided(value: Any) -> Any:
+        return value if clock is None else ca.substitute(value, clock[0], clock[1])
 
-    return Evaluator(_OPERATIONS | {"if": choice}, values.__getitem__, ca.SX)
+    stepwise = {
+        "if": lambda condition, yes, no: ca.if_else(decided(condition), yes, no),
+        "floor": lambda value: ca.floor(decided(value)),
+    }
+    return Evaluator(_OPERATIONS | stepwise, values.__getitem__, ca.SX)
 
 
 class Equations:

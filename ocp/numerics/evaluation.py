@@ -55,7 +55,7 @@ def _buffered(
     return results, buffer
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=256)
 def _mapped(
     function: ca.Function, count: int, shared: tuple[bool, ...]
 ) -> tuple[ca.Function, list[Any]]:

@@ -144,7 +144,9 @@ def objective_of(system: System, path: Path) -> float:
 
 
 def rows_for(system: System, grid: Array) -> tuple[Array, Array]:
-    """`grid` with two rows at each of the problem's breaks, and each row's segment middle."""
+    """`grid` with the landmarks and two rows at each break; and each row's segment middle."""
+    marks = [t for t in system.problem.landmarks if grid[0] < t < grid[-1]]
+    grid = np.sort(np.append(grid, np.setdiff1d(marks, grid))) if marks else grid
     breaks = np.array(system.problem.breaks(float(grid[-1])))
     if len(breaks):
         nearest = np.interp(grid, breaks, np.arange(len(breaks))).round().astype(int)

@@ -77,6 +77,7 @@ class Observables:
         self._n, self._shape = n, (1 + k, y.numel())
 
         grid = np.union1d(np.append(problem.start, times), problem.breaks(float(times[-1])))
+        grid = np.union1d(grid, [t for t in problem.landmarks if t < times[-1]])
         middles = (grid[1:] + grid[:-1]) / 2
         self._rows = np.searchsorted(grid, times)
         self._clock = system.clock(grid, np.append(middles, middles[-1]))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from ocp.errors import SolveError
 from ocp.numerics.system import System
 from ocp.runtime import deadline
@@ -44,3 +46,10 @@ def as_feasible(
     kept = SolveError(solution.evidence["message"], "feasible", {**details, **summary})
     kept.solution = solution
     return kept
+
+
+def cut_short(solution: Solution, tol: float) -> Solution:
+    """A checked optimum, saved from a run that was interrupted in what came after it."""
+    message = "interrupted after the best policy was found, and before the rest of the work"
+    evidence = {**solution.evidence, "status": "feasible", "message": message, "error": tol}
+    return replace(solution, evidence=evidence)

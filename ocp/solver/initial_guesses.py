@@ -12,6 +12,7 @@ from ocp.numerics.arrays import Array, peak, running_integral
 from ocp.numerics.integration import Path, integrate, objective_of, rows_for
 from ocp.numerics.scaling import Scales, measure_scales, violations
 from ocp.numerics.system import System
+from ocp.solver.user_guess import guessed_columns, path_through
 
 _SHARES = (0.5, 0.1, 0.9)  # of the way from a control's lower bound to its upper
 _SEARCHED = 6  # controls; with more, trying each costs more than it saves
@@ -69,20 +70,25 @@ def _is_bounded(path: Path) -> bool:
     return path.complete and not exploding.any()
 
 
-def constant_guesses(system: System) -> tuple[list[Path], Scales]:
+def constant_guesses(
+    system: System, end: float | None = None, halvings: int = 3
+) -> tuple[list[Path], Scales]:
     """Paths under constant controls, the most promising first, and the sizes that they show.
 
-    A user's `guess` goes first. If no path can be integrated, the states are held constant.
+    A user's `guess` goes first. If no path can be integrated, a free final time is brought forward;
+    and failing that, the states are held constant.
     """
-    end = system.problem.end.guess
+    end = system.problem.end.guess if end is None else end
     policies = [_policy(system, np.array(share)) for share in _SHARES]
-    guessed = [c.guess is not None for c in system.controls]
-    if any(guessed):
-        policies.insert(0, np.where(guessed, [c.guess or 0 for c in system.controls], policies[0]))
-    tried = [
-        _simulate(system, np.array([values]), end) for values in dict.fromkeys(map(tuple, policies))
-    ]
+    t = _rows(system, end)[0]
+    guessed = guessed_columns(system, t)
+    tried = [path_through(system, t, guessed, policies[0])] if guessed else []
+    for values in dict.fromkeys(map(tuple, policies)):
+        tried.append(_simulate(system, np.array([values]), end))
     paths = [path for path in tried if _is_bounded(path)]
+    earlier = (end + system.problem.end.low) / 2
+    if not paths and end - earlier > 1e-2 * (end - system.problem.start) and halvings:
+        return constant_guesses(system, earlier, halvings - 1)
     spare = (_simulate(system, _policy(system, np.array([[s]])), end) for s in (1, 0, 1e-2, 1e-4))
     paths = paths or list(itertools.islice(filter(_is_bounded, spare), 1))
     paths = paths or [replace(path, x=np.tile(system.x0, (len(path.t), 1))) for path in tried]
@@ -94,7 +100,7 @@ def constant_guesses(system: System) -> tuple[list[Path], Scales]:
         objective=float(np.median([size.objective for size in sizes])),
     )
     widest.states[widest.states == 0] = 1
-    keep = int(any(guessed) and paths[0] is tried[0])
+    keep = int(bool(guessed) and paths[0] is tried[0])
     paths[keep:] = _ranked(system, paths[keep:], widest)
     best = measure_scales(system, paths[0].x, paths[0].u, paths[0].clock, widest)
     states = np.maximum(best.states, 1e-3 * np.minimum(widest.states, best.states.max()))
@@ -116,7 +122,7 @@ def guess_from(system: System, other: Path) -> tuple[list[Path], Scales] | None:
 
 def coordinate_search(system: System, path: Path) -> Path:
     """A constant policy with each control in turn moved near a bound, if that does better."""
-    guessed = any(control.guess is not None for control in system.controls)
+    guessed = system.problem.model.guesses or any(c.guess is not None for c in system.controls)
     if guessed or system.nu > _SEARCHED or not path.complete:
         return path
     values, end = path.u[len(path.t) // 2], float(path.t[-1])
@@ -191,7 +197,9 @@ def graded_edges(system: System, paths: list[Path], sizes: Array, count: int) ->
     for i, part in enumerate(np.diff(marks) / mass[-1] * count):
         inner = np.linspace(marks[i], marks[i + 1], max(1, round(part)) + 1)[1:-1]
         edges += [np.interp(inner, mass, t), knots[i + 1 : i + 2]]
-    return np.concatenate(edges)
+    even, marks = np.concatenate(edges), np.array(system.problem.landmarks)
+    apart = np.abs(marks[:, None] - even).min(axis=1) > 1e-8 * (t[-1] - t[0])
+    return np.union1d(even, marks[apart & (marks < t[-1])])
 
 
 def with_last_layer(edges: Array, shares: list[float]) -> Array:

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import os
 from dataclasses import dataclass
 from typing import Any
 
 from ocp.errors import InputError, Interrupted, SolveError, suggest
+from ocp.model.language.expression import walk
+from ocp.model.language.notation import as_text
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import ignoring_float_errors
+from ocp.numerics.integration import Path
 from ocp.numerics.system import System
 from ocp.runtime import deadline, progress
 from ocp.solver.checks.agreement import gaps
@@ -22,13 +26,16 @@ from ocp.solver.direct.search import Found, Search
 from ocp.solver.feasible import as_feasible, feasible_solution
 from ocp.solver.indirect.iteration import MAX_WORK
 from ocp.solver.indirect.sweep import Sweep
+from ocp.solver.initial_guesses import guess_from
 from ocp.solver.solution import Solution
+from ocp.solver.user_guess import read_guess
 
 log = logging.getLogger("ocp")
 
 METHODS = ("direct", "indirect", "both")
 MAX_STARTS = 1000
-_SWEEP_STEPS = 12  # Runge-Kutta steps of the sweep that take as long as a unit of the direct work
+Guess = Solution | str | os.PathLike[str] | None
+_SWEEP_STEPS = 5  # Runge-Kutta steps of the sweep that take as long as a unit of the direct work
 _LEAST_SWEEP = 30_000  # steps: a tenth of a second on a small model, which nobody waits for
 
 
@@ -78,14 +85,16 @@ def optimize(
     starts: int | None = None,
     time_limit: float | None = None,
     backend: str = "casadi",
-    guess: Solution | None = None,
+    guess: Guess = None,
 ) -> Solution:
     """Find controls u(t) that minimise (or maximise) terminal + the integral of running.
 
     `method` is ``direct`` (collocation), ``indirect`` (the sweep) or ``both``. `tol` is the
     relative error allowed in the objective. `starts` first guesses are tried; by default one,
     and more when there is cause for doubt. `guess`, a solution of the same model with other
-    numbers, is tried first. The answer is a local optimum that passed its check. Where there is
+    numbers or its CSV file, is tried first.
+
+    The answer is a local optimum that passed its check. Where there is
     none, or `time_limit` seconds pass first, this raises `SolveError`, whose `solution` is the best
     policy found, if one keeps the constraints.
     """
@@ -96,11 +105,14 @@ def optimize(
 
 
 @ignoring_float_errors
-def solve(
-    problem: Problem, method: str, options: Options, guess: Solution | None = None
-) -> Solution:
+def solve(problem: Problem, method: str, options: Options, guess: Guess = None) -> Solution:
     problem.model.require_objective()
-    if guess and (guess.problem.states, guess.problem.controls, len(guess.constraints)) != (
+    _refuse_instants(problem)
+    if isinstance(guess, Solution) and (
+        guess.problem.states,
+        guess.problem.controls,
+        len(guess.constraints),
+    ) != (
         problem.states,
         problem.controls,
         len(problem.model.constraints),
@@ -111,12 +123,13 @@ def solve(
     system, warnings = System(problem), problem.warnings
     runs: dict[str, Run] = {}
     incumbent = Incumbent(system)
+    start = guess if guess is None or isinstance(guess, Solution) else read_guess(system, guess)
     progress.report(stage="first guesses", best="")
     try:
         if method != "indirect":
-            runs["direct"] = run_direct(system, options, incumbent, guess, method == "both")
+            runs["direct"] = run_direct(system, options, incumbent, start, method == "both")
         if method != "direct":
-            runs["indirect"] = _second_opinion(system, options.tol, runs.get("direct"))
+            runs["indirect"] = _second_opinion(system, options.tol, runs.get("direct"), start)
         if method == "both":
             warnings += _reconcile(system, options, incumbent, runs)
         return _solution(system, runs, warnings, options.tol)
@@ -130,11 +143,25 @@ def solve(
         raise as_feasible(error, system, incumbent) from None
 
 
+def _refuse_instants(problem: Problem) -> None:
+    """A path constraint holds on intervals, so one for a single instant would be dropped."""
+    model = problem.model
+    nodes = [side.node for c in model.constraints_of("path") for side in (c.left, c.right)]
+    while problem.instants and nodes:
+        for node in walk(nodes.pop()):
+            nodes += [model.definitions[node.name].node] if node.name in model.definitions else []
+            if found := next((f for f in problem.instants if f.node is node), None):
+                raise found.entry.error(
+                    f"a path constraint cannot depend on {as_text(node)}, which is one instant",
+                    "let it hold for a while, as in if(abs(t - 1) < 0.01, 1, 0)",
+                )
+
+
 def run_direct(
     system: System,
     options: Options,
     incumbent: Incumbent,
-    guess: Solution | Checked | None = None,
+    guess: Solution | Path | None = None,
     independent: bool = True,
 ) -> Run:
     collocation, tol = collocation_for(options.backend, system), options.tol
@@ -143,8 +170,9 @@ def run_direct(
         before = guess.found if isinstance(guess, Solution) and options.starts is None else None
         found = before and solve_again(system, tol, collocation, incumbent, before)
         if not found:
+            also = guess.path if isinstance(guess, Solution) else guess
             search = Search(system, tol, collocation, incumbent)
-            found = solve_direct(search, options.starts, guess.path if guess else None, independent)
+            found = solve_direct(search, options.starts, also, independent)
     except SolveError as error:
         return Run(error=error, iterations=collocation.iterations)
     return Run(
@@ -152,12 +180,15 @@ def run_direct(
     )
 
 
-def _second_opinion(system: System, tol: float, direct: Run | None) -> Run:
+def _second_opinion(
+    system: System, tol: float, direct: Run | None, guess: Solution | Path | None
+) -> Run:
     """The sweep. As a check, it gets about the work that the direct answer took."""
     if direct and direct.error and direct.error.status != "failed":
         return Run(error=SolveError(f"the problem is {direct.error.status}", "not_applicable"))
     if not direct:
-        return run_indirect(system, tol)
+        start = guess.path if isinstance(guess, Solution) else guess
+        return run_indirect(system, tol, start=start)
     try:
         return run_indirect(system, tol, max(_SWEEP_STEPS * direct.work, _LEAST_SWEEP))
     except deadline.OutOfTime as error:
@@ -166,12 +197,14 @@ def _second_opinion(system: System, tol: float, direct: Run | None) -> Run:
         return Run(error=SolveError(str(error)))
 
 
-def run_indirect(system: System, tol: float, work: float = MAX_WORK) -> Run:
+def run_indirect(
+    system: System, tol: float, work: float = MAX_WORK, start: Path | None = None
+) -> Run:
     """`work` limits the steps of all the sweep's forward passes together."""
     sweep = None
     progress.report(stage="the sweep")
     try:
-        sweep = Sweep(system, tol, work=min(work, MAX_WORK))
+        sweep = Sweep(system, tol, start and guess_from(system, start), work=min(work, MAX_WORK))
         for _ in range(2):
             with contextlib.suppress(CheckFailed):
                 return Run(check(sweep.next(), tol), None, sweep.iteration.rounds)
@@ -196,7 +229,9 @@ def _reconcile(
         return [f"the sweep {what}: {indirect.error}. The direct answer has no second opinion."]
     if not _better(indirect.answer, direct.answer, options.tol):
         return []
-    again = run_direct(system, Options(options.tol, 1, options.backend), incumbent, indirect.answer)
+    again = run_direct(
+        system, Options(options.tol, 1, options.backend), incumbent, indirect.answer.path
+    )
     if again.answer and not _better(indirect.answer, again.answer, options.tol):
         again.iterations, again.started_from = again.iterations + direct.iterations, "indirect"
         if again.found and direct.found:
@@ -263,6 +298,11 @@ def _solution(system: System, runs: dict[str, Run], warnings: list[str], tol: fl
                 f"{len(optima)} distinct local optima were found, and there may be a better one. "
                 "Try more --starts."
             )
+    if best.chattering > check_tolerance(tol):
+        warnings.append(
+            "this optimum is local: alternating a control very fast between distant values could "
+            f"gain up to {best.chattering:.2%}. Give it a `step` to look for such a policy."
+        )
     warnings += negative_states(system, best.path)
     paths = {name: answer.path for name, answer in answers.items()}
     objective = sign * best.objective + 0.0

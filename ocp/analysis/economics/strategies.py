@@ -16,7 +16,7 @@ from ocp.errors import SolveError
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array
 from ocp.numerics.system import System
-from ocp.runtime import deadline
+from ocp.runtime import deadline, progress
 from ocp.runtime.display import show
 from ocp.runtime.workers import parallel_map
 from ocp.solver.optimization import Options, solve
@@ -90,6 +90,7 @@ def solve_strategy(
     options: Options, problem: Problem, controls: frozenset[str], guess: Solution | None = None
 ) -> Result:
     chosen = problem.using(controls)
+    progress.report(task=f"strategy {'+'.join(sorted(controls)) or NONE}")
     try:
         if not controls and not System(chosen).has_choices:
             return simulate(chosen)
@@ -98,6 +99,8 @@ def solve_strategy(
         return error
     except deadline.OutOfTime as error:
         return SolveError(str(error))
+    finally:
+        progress.report(task="", stage="", best="")
 
 
 def solve_strategies(

@@ -38,6 +38,9 @@ _EXP: Any = _function(
 _KEPT = {
     "abs": _ABS,
     "exp": _EXP,
+    "floor": _function("floor", lambda _, a: sp.S.Zero),
+    "log10": _function("log10", lambda _, a: 1 / (a * sp.log(10))),
+    "atan2": _function("atan2", lambda i, y, x: (x if i == 1 else -y) / (x**2 + y**2)),
     "max": _function("max", lambda i, a, b: (1 + (3 - 2 * i) * (a - b) / _ABS(a - b)) / 2),
     "min": _function("min", lambda i, a, b: (1 - (3 - 2 * i) * (a - b) / _ABS(a - b)) / 2),
 }
@@ -52,7 +55,7 @@ class Algebra:
         self._opaque: dict[Expr, Node] = {}
         operations = {
             **ARITHMETIC,
-            **{name: getattr(sp, name) for name in UNARY if name != "abs"},
+            **{name: getattr(sp, name) for name in UNARY if name not in _KEPT},
             **_KEPT,
             **{
                 op: (lambda a, b, op=op: apply(op, self.node(a), self.node(b)))

@@ -112,6 +112,7 @@ def robust_problem(
         economics=None,
         epidemic=None,
         fit=None,
+        guesses={},
         _derived={},
     )
     return replace(problem, model=copied, initial=initial, known_breaks=tuple(sorted(breaks)))

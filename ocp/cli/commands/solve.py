@@ -1,9 +1,11 @@
 from __future__ import annotations
 
 import re
+from pathlib import Path
 
 from ocp.cli import common
 from ocp.cli.common import Args, Drawings, Parser, Result
+from ocp.errors import Interrupted, SolveError
 
 _FIGURES = ("states", "totals", "controls", "constraints", "strategies", "plane", "reproduction")
 
@@ -13,6 +15,9 @@ def add_arguments(parser: Parser) -> None:
     parser.add_argument("--method", choices=("direct", "indirect", "both"), default="both")
     parser.add_argument("--controls", metavar="A,B", help="solve this strategy alone")
     parser.add_argument("--no-strategies", action="store_true", help="skip the cost table")
+    parser.add_argument(
+        "--guess", type=Path, metavar="CSV", help="start from an earlier solution.csv"
+    )
     common.add_ranking(parser)
     common.add_solver(parser)
     common.add_workers(parser)
@@ -21,7 +26,7 @@ def add_arguments(parser: Parser) -> None:
 def run(args: Args) -> Result:
     problem = common.read_problem(args)
 
-    from ocp.analysis.study import run_study
+    from ocp.analysis.study import Study, run_study
     from ocp.output.text import costs
     from ocp.output.text.solution import solution_text
     from ocp.output.text.tables import Table
@@ -34,10 +39,24 @@ def run(args: Args) -> Result:
         )
     ranked = args.controls is None and not args.no_strategies
     options = Options(args.tol, args.starts, args.backend)
-    with common.workers(args):
-        study = run_study(
-            problem, args.method, options, ranked, args.wtp, args.rule, args.time_limit
-        )
+    code = 0
+    try:
+        with common.workers(args):
+            study = run_study(
+                problem,
+                args.method,
+                options,
+                ranked,
+                args.wtp,
+                args.rule,
+                args.time_limit,
+                args.guess,
+            )
+    except (SolveError, Interrupted) as error:
+        if not error.solution:
+            raise
+        study, code = Study(error.solution, None, []), 1 if isinstance(error, SolveError) else 130
+        args.no_plots |= code == 130
     data, text = study.to_dict(), solution_text(study.solution)
     files = {"solution.csv": Table.of_columns(study.solution.columns).csv()}
     if study.comparison:
@@ -49,4 +68,4 @@ def run(args: Args) -> Result:
 
         return study_figures(study)
 
-    return Result(data, text, files, drawings, "summary.json", (*costs.FILES, *_FIGURES))
+    return Result(data, text, files, drawings, "summary.json", (*costs.FILES, *_FIGURES), code)

@@ -12,7 +12,10 @@ from typing import Any, Generic, TypeVar
 T = TypeVar("T")
 
 TIME = "t"
-UNARY = ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "abs")
+UNARY = (
+    *("exp", "log", "log10", "sqrt", "abs", "floor"),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"),
+)
 OVER_TIME = ("cumulative", "increase", "peak")  # in outputs only
 ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": operator.add,
@@ -34,6 +37,7 @@ REAL: dict[str, Callable[..., Any]] = {
     **{name: getattr(math, name) for name in UNARY if name != "abs"},
     "^": math.pow,
     "abs": abs,
+    "atan2": math.atan2,
     "min": min,
     "max": max,
     "if": lambda condition, yes, no: yes if condition else no,

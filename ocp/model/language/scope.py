@@ -36,10 +36,13 @@ ANY = FINAL | {"control"}
 
 MAX_OPERATIONS = 500_000
 
-_FUNCTIONS = (*UNARY, "min", "max", "sum", "if")
+_FUNCTIONS = (*UNARY, "min", "max", "sum", "if", "atan2", "ceil", "mod")
+_ARGUMENTS = {"if": "t < 30, a, b", "atan2": "y, x", "mod": "t, 7"}  # examples; the others take one
+_STEPWISE = ("floor", "ceil", "mod")
 _ALLOWED = {
     CONSTANT: "use numbers and parameters; what changes goes in [definitions] or [constraints]",
-    TIMED: "a condition can use only t and parameters; min() and max() take states",
+    TIMED: "a condition, floor, ceil, mod or guess can use only t and parameters; min() and "
+    "max() take states",
     FINAL: "at the final time, use states, parameters and t",
 }
 
@@ -148,7 +151,7 @@ class Scope:
     ) -> dict[str, Formula]:
         """Entries that may use each other, by member, ordered so that each follows what it uses."""
         used = {
-            name: [self.resolve(n).partition("[")[0] for n in self._names_under(entry)]
+            name: [self.resolve(n).partition("[")[0] for n in self.names_under(entry)]
             for name, entry in entries.items()
         }
         try:
@@ -172,14 +175,14 @@ class Scope:
                 formulas[member] = Formula(node, entries[name])
         return formulas
 
-    def _names_under(self, entry: Entry) -> Iterator[str]:
+    def names_under(self, entry: Entry) -> Iterator[str]:
         if isinstance(entry.value, str):
             yield from names_in(self.tree(entry))
         elif entry.is_table:
-            yield from self._names_under(entry["value"])
+            yield from self.names_under(entry["value"])
         elif entry.is_list and len(entry.path) < 6:
             for item in entry.elements("a list"):
-                yield from self._names_under(item)
+                yield from self.names_under(item)
 
     def tree(self, entry: Entry) -> Node:
         if not isinstance(entry.value, str):
@@ -197,7 +200,8 @@ class Scope:
         conditions = {
             node.args[0] for node in walk(root) if node.op == "call" and node.name == "if"
         }
-        timed = {node for condition in conditions for node in walk(condition)}
+        stepwise = [node for node in walk(root) if node.op == "call" and node.name in _STEPWISE]
+        timed = {node for outer in (*conditions, *stepwise) for node in walk(outer)}
         done: dict[Node, ExpressionArray] = {}
         for node in walk(root):
             args = [done[arg] for arg in node.args]
@@ -302,14 +306,17 @@ class Scope:
                     f"{name} takes a vector, or two or more values", f"write {name}(a, b)"
                 )
             return arrays.each(lambda *nodes: arrays.folded(name, nodes), args, name)
-        if len(args) != (3 if name == "if" else 1):
-            raise ShapeError(
-                f"{name} has {len(args)} values here",
-                "write if(t < 30, a, b)" if name == "if" else f"write {name}(x)",
-            )
+        if len(args) != (example := _ARGUMENTS.get(name, "x")).count(",") + 1:
+            raise ShapeError(f"{name} has {len(args)} values here", f"write {name}({example})")
         if name in OVER_TIME and any(inner.op in OVER_TIME for inner in walk(args[0].nodes[0])):
             raise ShapeError(f"{name} holds another function over time", "use one")
-        return arrays.each(partial(apply, name), args, name)
+        return arrays.each(_IN_FLOORS.get(name, partial(apply, name)), args, name)
+
+
+_IN_FLOORS: dict[str, Callable[..., Node]] = {
+    "ceil": lambda x: apply("neg", apply("floor", apply("neg", x))),
+    "mod": lambda a, b: apply("-", a, apply("*", b, apply("floor", apply("/", a, b)))),
+}
 
 
 def _cost(node: Node, args: list[ExpressionArray]) -> int:

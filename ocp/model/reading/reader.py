@@ -7,11 +7,18 @@ from functools import partial
 
 from ocp.model.language.arrays import Group
 from ocp.model.language.entry import Entry
-from ocp.model.language.scope import ANY, CONSTANT, Formula, Scope
+from ocp.model.language.scope import ANY, CONSTANT, TIMED, Formula, Scope
 from ocp.model.reading import sections
 from ocp.model.reading.distributions import read_uncertainty
 from ocp.model.reading.flows import read_dynamics, read_flows
-from ocp.model.reading.groups import is_series, named_axes, read_groups, read_series, read_value
+from ocp.model.reading.groups import (
+    by_member,
+    is_series,
+    named_axes,
+    read_groups,
+    read_series,
+    read_value,
+)
 from ocp.model.reading.sections import RANGE, read_settings, settings_by_member
 from ocp.model.structure import ControlSpec, Free, Model, Series
 
@@ -21,17 +28,8 @@ MAX_CONSTRAINTS = 1000
 
 KEYS = (
     *("name", "source", "time", "groups", "parameters", "states", "controls", "definitions"),
-    *(
-        "dynamics",
-        "flows",
-        "objective",
-        "constraints",
-        "economics",
-        "strategies",
-        "epidemic",
-        "fit",
-        "uncertainty",
-    ),
+    *("dynamics", "flows", "objective", "constraints", "guess", "economics", "strategies"),
+    *("epidemic", "fit", "uncertainty"),
 )
 CONTROL_NUMBERS = ("min", "max", "off", "guess", "step", "from", "until", "initial", "rate")
 
@@ -93,7 +91,31 @@ def read_model(root: Entry) -> Model:
         epidemic=sections.read_epidemic(root["epidemic"], scope, flows),
         fit=sections.read_fit(root["fit"], scope),
         uncertainty=read_uncertainty(root["uncertainty"], scope),
+        guesses=_guesses(root, scope),
     )
+
+
+def _varies(entry: Entry, scope: Scope) -> bool:
+    """Whether a control's guess uses more than parameters, and must wait for the definitions."""
+    names = [scope.resolve(name).partition("[")[0] for name in scope.names_under(entry["guess"])]
+    return any(scope.kinds.get(name, "parameter") != "parameter" for name in names)
+
+
+def _guesses(root: Entry, scope: Scope) -> dict[str, tuple[Formula, ...]]:
+    entries = {name: e["guess"] for name, e in root["controls"].items() if _varies(e, scope)}
+    guesses = {}
+    for name, entry in entries.items():
+        guesses |= {member: (f,) for member, f in by_member(name, entry, scope, TIMED).items()}
+    for key, entry in root["guess"].items():
+        name = scope.require(key, entry, "state", "control")
+        parts = entry.elements("a list") if entry.is_list else [entry]
+        if entry.is_list and len(parts) != 2:
+            raise entry.mismatch("an expression of t, or [first, last]")
+        each = [
+            by_member(name, part, scope, CONSTANT if entry.is_list else TIMED) for part in parts
+        ]
+        guesses |= {member: tuple(part[member] for part in each) for member in each[0]}
+    return guesses
 
 
 def _check_outline(root: Entry, scope: Scope) -> None:
@@ -178,7 +200,8 @@ def _control(name: str, entry: Entry, scope: Scope) -> dict[str, ControlSpec]:
         tuple(scope.formula(level, CONSTANT) for level in listed),
         entry["label"].text(""),
     )
-    each = _each(name, entry, scope, CONTROL_NUMBERS)
+    keys = tuple(key for key in CONTROL_NUMBERS if key != "guess" or not _varies(entry, scope))
+    each = _each(name, entry, scope, keys)
     return {
         member: ControlSpec(entry, label, settings, levels) for member, settings in each.items()
     }

@@ -43,10 +43,6 @@ def _piecewise(args: list[Node]) -> Node:
     return result
 
 
-def _hyperbolic(sign: str, x: Node) -> Node:
-    return apply("/", apply(sign, apply("exp", x), apply("exp", apply("neg", x))), number(2))
-
-
 _FUNCTIONS: dict[str, Any] = {
     **{name: (lambda x, name=name: apply(name, x)) for name in UNARY},
     "+": lambda *args: folded("+", args or [number(0)]),
@@ -62,8 +58,8 @@ _FUNCTIONS: dict[str, Any] = {
     "root": lambda n, x: (
         apply("sqrt", x) if n.value == 2 else apply("^", x, apply("/", number(1), n))
     ),
-    "sinh": lambda x: _hyperbolic("-", x),
-    "cosh": lambda x: _hyperbolic("+", x),
+    "ceiling": lambda x: apply("neg", apply("floor", apply("neg", x))),
+    **{f"arc{name}": (lambda x, name=name: apply(f"a{name}", x)) for name in ("sin", "cos", "tan")},
 }
 
 

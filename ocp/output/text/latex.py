@@ -75,6 +75,8 @@ _OPERATIONS: dict[str, Callable[..., Text]] = {
     "^": lambda a, b: (f"{{{_within(a, ATOM)}}}^{{{b[0]}}}", POWER),
     "neg": lambda a: ("-" + _within(a, ATOM if a[0].startswith("-") else PRODUCT), PRODUCT),
     "sqrt": lambda a: (rf"\sqrt{{{a[0]}}}", POWER),
+    "floor": lambda a: (rf"\left\lfloor {a[0]}\right\rfloor", ATOM),
+    "log10": lambda a: (rf"\log_{{10}}\left({a[0]}\right)", POWER),
     "abs": lambda a: (rf"\left|{a[0]}\right|", ATOM),
 }
 

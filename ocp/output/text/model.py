@@ -53,6 +53,9 @@ def model_summary(problem: Problem) -> dict[str, Any]:
             if (listed := [c.text for c in model.constraints_of(kind)])
         },
     }
+    if model.guesses:
+        guesses = model.guesses.items()
+        summary["guess"] = {name: " to ".join(as_text(f.node) for f in fs) for name, fs in guesses}
     if objective:
         terms = texts({"running": objective.running, "terminal": objective.terminal})
         summary["objective"] = {"sense": objective.sense, **terms}

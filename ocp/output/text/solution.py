@@ -74,8 +74,16 @@ def check_lines(summary: dict[str, Any]) -> list[str]:
 def solution_text(solution: Solution) -> str:
     problem, summary = solution.problem, solution.to_dict()
     lines = [plain(problem.name)]
-    if "methods" in summary:
-        lines += ["", method_table(summary).text(), "", *check_lines(summary)]
+    if "policy" in summary:
+        if "methods" in summary:
+            lines += ["", method_table(summary).text(), "", *check_lines(summary)]
+        else:
+            lines += [
+                "",
+                f"Feasible, but not shown to be optimal. Integrating the policy gives "
+                f"{number(summary['objective'], 9)}, with an estimated error of "
+                f"{summary['error']:.0e}.",
+            ]
         policy = [
             f"{control_title(solution, name)}: {words}" for name, words in solution.policy.items()
         ]

@@ -6,15 +6,23 @@ import numpy as np
 
 from ocp.numerics.arrays import Array, Index, equal_runs, peak, running_integral
 from ocp.numerics.hamiltonian import Hamiltonian
+from ocp.numerics.integration import integrate, objective_of
 from ocp.numerics.trajectory import BINDS, Points, Trajectory
+
+_WORTH_A_TRIAL = 1e-4  # of the objective
 
 
 def _weights(t: Array) -> Array:
     return np.asarray((np.diff(t, prepend=t[0]) + np.diff(t, append=t[-1])) / 2)
 
 
-def residuals(trajectory: Trajectory, rows: Points, path_multipliers: Array) -> dict[str, float]:
-    """Relative residuals of the adjoint equations, the minimum condition and transversality."""
+def residuals(
+    trajectory: Trajectory, rows: Points, path_multipliers: Array
+) -> tuple[dict[str, float], float]:
+    """Relative residuals of the adjoint equations, the minimum condition and transversality.
+
+    Also what chattering could gain at most, which the residuals leave out.
+    """
     system = trajectory.system
     by_state, by_control = np.zeros_like(rows.x), np.zeros_like(rows.u)
     if path_multipliers.size:
@@ -24,7 +32,8 @@ def residuals(trajectory: Trajectory, rows: Points, path_multipliers: Array) -> 
         )
     at_end = np.append(1, trajectory.multipliers) @ system.endpoint(rows.x[-1], rows.clock[-1])[1]
     last = (column[-1:] for column in (rows.x, rows.u, rows.clock, rows.costate))
-    gain = _pointwise_gain(trajectory, rows) + _averaged_gain(trajectory, rows, by_control)
+    gain, chattering = _pointwise_gain(trajectory, rows)
+    gain += _averaged_gain(trajectory, rows, by_control)
     return {
         "adjoint": _adjoint(trajectory, rows, by_state, at_end[:-1]),
         "minimum": gain,
@@ -32,7 +41,7 @@ def residuals(trajectory: Trajectory, rows: Points, path_multipliers: Array) -> 
             _free_start(trajectory, rows, by_state[0]),
             _free_end(trajectory, float(system.control_derivatives(*last)[0][0] + at_end[-1])),
         ),
-    }
+    }, chattering
 
 
 def _adjoint(trajectory: Trajectory, rows: Points, jumps: Array, final: Array) -> float:
@@ -66,12 +75,16 @@ def _constrained(trajectory: Trajectory) -> np.ndarray:
     return np.convolve(binds, np.ones(5), "full")[2:-2] > 0
 
 
-def _pointwise_gain(trajectory: Trajectory, rows: Points) -> float:
-    """What the best control at each instant would gain, where no path constraint binds."""
+def _pointwise_gain(trajectory: Trajectory, rows: Points) -> tuple[float, float]:
+    """What the best control at each instant would gain, where no path constraint binds.
+
+    The second part is from a distant minimum of H to which it does not pay to move and stay. Only
+    alternating between the two gains that, and the answer is a local optimum all the same.
+    """
     system, scales = trajectory.system, trajectory.scales
     free = system.pointwise & ~_constrained(trajectory)[rows.k, None]
     if not free.any():
-        return 0.0
+        return 0.0, 0.0
     low, high = (np.where(free, bound[rows.k], rows.u) for bound in trajectory.bounds)
     law = Hamiltonian(system, rows.x, rows.clock, rows.costate, low, high, scales.controls, rows.u)
     best, gain = law.minimum()
@@ -81,7 +94,17 @@ def _pointwise_gain(trajectory: Trajectory, rows: Points) -> float:
             + 1e-6 * scales.path
         )
         gain = gain * (system.running_and_path(rows.x, best, rows.clock)[1] <= allowed).all(axis=1)
-    return float(_weights(rows.t) @ gain / scales.objective)
+    weights = _weights(rows.t) / scales.objective
+    total = float(weights @ gain)
+    if total < _WORTH_A_TRIAL or len(system.path_equal) + len(system.final_equal):
+        return total, 0.0
+    inside = ((rows.u > low) & (rows.u < high)).any(axis=1)
+    distant = inside & (gain > 10 * np.abs(law.minimum(search=False)[1]))
+    moved = integrate(system, rows.t, np.where(distant[:, None], best, rows.u), rows.x[0], 1e-8)
+    chattering = float(weights @ (gain * distant)) * (
+        objective_of(system, moved) > trajectory.objective
+    )
+    return total - chattering, chattering
 
 
 def _averaged_gain(trajectory: Trajectory, rows: Points, by_constraints: Array) -> float:

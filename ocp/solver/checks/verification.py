@@ -45,6 +45,7 @@ class Checked:
     pieces: int
     conditions: dict[str, float]
     constraints: list[ConstraintStatus]
+    chattering: float  # the share of the objective that it could gain at most
 
     @property
     def objective(self) -> float:
@@ -60,7 +61,7 @@ def check(trajectory: Trajectory, tol: float, finer: float = 1) -> Checked:
     """With `finer`, the policy is written out in more rows. What it must meet stays the same."""
     system = trajectory.system
     rows, path_multipliers = trajectory.rows(tol, finer)
-    conditions = pontryagin.residuals(trajectory, rows, path_multipliers)
+    conditions, chattering = pontryagin.residuals(trajectory, rows, path_multipliers)
     for name, limit in _CONDITIONS.items():
         if not conditions[name] <= limit * max(1, tol / 1e-5):
             raise CheckFailed(
@@ -80,7 +81,9 @@ def check(trajectory: Trajectory, tol: float, finer: float = 1) -> Checked:
         raise CheckFailed(fault)
     constraints = constraint_statuses(system, path, trajectory.scales, multipliers)
     simulated = objective_of(system, path)
-    return Checked(trajectory, path, rows.costate, simulated, pieces, conditions, constraints)
+    return Checked(
+        trajectory, path, rows.costate, simulated, pieces, conditions, constraints, chattering
+    )
 
 
 def without_repeats(trajectory: Trajectory, rows: Points) -> Points:

@@ -5,6 +5,7 @@ Budgets count iterations and not seconds, so that results repeat.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 
@@ -50,9 +51,11 @@ class Attempt:
     state_bounds: bool = False  # it keeps compartments from turning negative on the way
     finer: int = 1  # times as many intervals, for a first mesh
     stand_in: bool = False  # it runs only where the solvers by stages cannot
+    states: float = math.inf  # with more, it too is a stand-in
     gap: float = 1e-10  # the final barrier parameter
 
 
+_FEW = 15  # states: beyond this, the factors of IPOPT fill in at a high degree
 _INTERIOR = Attempt("interior point", Solver.INTERIOR_POINT, 100)
 _BOUNDED = Attempt("IPOPT with state bounds", Solver.IPOPT, 200, state_bounds=True)
 _MONOTONE = Attempt("monotone IPOPT", Solver.MONOTONE_IPOPT, 300)
@@ -64,11 +67,13 @@ Attempts = tuple[Attempt, ...]
 
 # From a first guess.
 FIRST: dict[Kind, Attempts] = {
-    Kind.SMOOTH: (Attempt("IPOPT", Solver.IPOPT, 30), _INTERIOR, _BOUNDED),
+    Kind.SMOOTH: (Attempt("IPOPT", Solver.IPOPT, 30, states=_FEW), _INTERIOR, _BOUNDED),
     Kind.LARGE: (_INTERIOR, _BOUNDED),
     Kind.CONSTRAINED: (_INTERIOR, _BOUNDED),
     Kind.NONSMOOTH: (_INTERIOR, _BOUNDED),
 }
+# From a first guess, where the constraints may well be the reason if it fails.
+QUICK: Attempts = (_INTERIOR, replace(_BOUNDED, stand_in=True))
 # From a first guess, when everything cheaper has failed.
 LAST: Attempts = (
     Attempt("interior point on a finer mesh", Solver.INTERIOR_POINT, 200, finer=4),
@@ -77,7 +82,7 @@ LAST: Attempts = (
 )
 # From another guess, to look for a better optimum.
 RIVAL: Attempts = (
-    Attempt("rough interior point", Solver.INTERIOR_POINT, 50, gap=1e-5),
+    Attempt("rough interior point", Solver.INTERIOR_POINT, 80, gap=1e-5),
     replace(_BOUNDED, stand_in=True),
 )
 # From the answer on another mesh, or with other numbers.
@@ -92,3 +97,5 @@ NEAR: Attempts = (
 BRIEFLY_NEAR: Attempts = (_NEWTON, _WARM_INTERIOR, replace(_WARM_IPOPT, stand_in=True))
 # A node of branch and bound, which is often infeasible.
 BRANCH: Attempts = (_INTERIOR, Attempt("IPOPT", Solver.IPOPT, 100, stand_in=True))
+# The same, with switches that move. If that fails, they are solved for again where they are.
+SWITCHING: Attempts = (replace(_WARM_INTERIOR, iterations=40), replace(_WARM_IPOPT, iterations=60))

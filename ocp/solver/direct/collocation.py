@@ -27,7 +27,7 @@ from ocp.solver.direct.transcription.sparse_nlp import Nlp, NlpResult
 log = logging.getLogger("ocp")
 
 _OVERHEAD = 30  # an iteration's fixed cost, in intervals
-_IPOPT_COST = 3  # an iteration of IPOPT, against one by stages
+_IPOPT_COST = 2  # an iteration of IPOPT, against one by stages
 _BELOW_ZERO = 1e-3  # of its size: how far a compartment may dip on a coarse mesh
 _RESCALE = 1e-3  # an objective this far from its scale is solved for again
 
@@ -86,9 +86,9 @@ class Collocation:
         staged = self._staged and staged_nlp.fits(setup)
         can = {Solver.INTERIOR_POINT: staged, Solver.ACTIVE_SET: staged and setup.only_bounds}
         return tuple(
-            attempt
-            for attempt in attempts
-            if can.get(attempt.solver, not (staged and attempt.stand_in))
+            a
+            for a in attempts
+            if can.get(a.solver, not (staged and (a.stand_in or setup.system.nx > a.states)))
         )
 
     def solve(self, setup: Setup, guess: Path | Trajectory, attempts: Attempts = NEAR) -> Stage:
@@ -122,15 +122,12 @@ class Collocation:
         deadline.remaining()
         if not stage:
             raise Stopped(attempt, stop)
-        if (
-            attempt.state_bounds
-            and (stage.lowest < -_BELOW_ZERO / 2)[setup.compartments.unsigned].any()
-        ):
-            stage = self.solve(stage.setup, stage.trajectory)  # they are no part of the problem
-        if (
-            isinstance(guess, Path)
-            and (stage.lowest < -50 * _BELOW_ZERO)[setup.compartments.positive].any()
-        ):
+        lowest = stage.lowest[setup.compartments.positive].min(initial=0) if not attempt.warm else 0
+        if attempt.state_bounds and lowest < -_BELOW_ZERO / 2:
+            return self.solve(
+                stage.setup, stage.trajectory
+            )  # the bounds are no part of the problem
+        if lowest < -50 * _BELOW_ZERO:
             raise Stopped(attempt, Stop.NEGATIVE)
         return stage
 
@@ -145,7 +142,7 @@ class Collocation:
 
     def _by_ipopt(self, attempt: Attempt, setup: Setup, guess: Path | Trajectory) -> _Run:
         if attempt.state_bounds:
-            floor = np.where(setup.compartments.unsigned, -_BELOW_ZERO, -np.inf)
+            floor = np.where(setup.compartments.positive, -_BELOW_ZERO, -np.inf)
             setup = replace(setup, lower_bounds=floor * setup.scales.states)
         transcription = self._transcribe(setup, guess)
         nlp = transcription.nlp(attempt.warm)

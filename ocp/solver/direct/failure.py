@@ -7,7 +7,7 @@ import itertools
 import math
 from collections.abc import Collection
 from dataclasses import replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -59,10 +59,15 @@ def _elastic(problem: Problem, sizes: dict[int, float]) -> Problem:
     )
 
 
-def _nearest(
-    search: Search, which: Collection[int], starts: int
-) -> tuple[Path, float, set[str]] | None:
-    """The path nearest to feasible, its relative slack, and the constraints that hold it back."""
+class _Nearest(NamedTuple):
+    path: Path
+    slack: float  # relative
+    tight: set[str]  # the constraints that hold it back
+    agreed: bool  # whether every start came to this
+
+
+def _nearest(search: Search, which: Collection[int], starts: int) -> _Nearest | None:
+    """The path that comes nearest to keeping the constraints `which`, while it keeps the rest."""
     system, n = search.system, len(search.system.problem.states)
     sizes = [o.size for o in constraint_statuses(system, search.paths[0], search.scales)]
     problem = _elastic(system.problem, {i: sizes[i] for i in which})
@@ -74,7 +79,8 @@ def _nearest(
             break
     if not stages:
         return None
-    stage = min(stages, key=lambda stage: stage.trajectory.objective)
+    values = [stage.trajectory.objective for stage in stages]
+    stage, agreed = stages[np.argmin(values)], len(stages) == starts and np.ptp(values) < 1e-3
     with contextlib.suppress(SolveError):
         stage = inner.refinement(stage).refine(stage, 1e-5, switches=False)[0]
     found = stage.trajectory
@@ -83,19 +89,24 @@ def _nearest(
     prices = np.append(found.binding.sum(axis=0), np.abs(found.multipliers) * found.scales.final)
     ordered = problem.model.constraints_of("path", "final", "integral")
     tight = {c.text for c, price in zip(ordered, prices, strict=True) if price > 1e4 * BINDS}
-    return (path, found.objective - 1, tight) if path.complete else None
+    return _Nearest(path, found.objective - 1, tight, bool(agreed)) if path.complete else None
 
 
-def feasible_path(search: Search, starts: int) -> Path | None:
-    """A path that keeps the constraints, if one is found. Raises if they cannot be kept."""
+def feasible_path(search: Search, starts: int, last: bool) -> Path | None:
+    """A path that keeps the constraints, if one is found. Raises if they cannot be kept.
+
+    Unless this is the `last` thing to try, that takes all the starts to agree.
+    """
     system = search.system
     constraints = system.problem.model.constraints
     if not (constraints and system.has_choices):
         return None
     joint = _nearest(search, range(len(constraints)), starts)
-    if joint is None or joint[1] <= check_tolerance(search.tol):
-        return joint and joint[0]
-    path, _, tight = joint
+    if joint is None or joint.slack <= check_tolerance(search.tol):
+        return joint and joint.path
+    if not (joint.agreed or last):
+        return None
+    path, tight = joint.path, joint.tight
     conflict = [i for i, c in enumerate(constraints) if c.text in tight] or [
         *range(len(constraints))
     ]
@@ -105,7 +116,7 @@ def feasible_path(search: Search, starts: int) -> Path | None:
 
     if 1 < len(conflict) <= 4:  # how near each gets while the others hold
         alone = {i: _nearest(search, [i], 2) for i in conflict}
-        if reached := [along(found[0])[i] for i, found in alone.items() if found]:
+        if reached := [along(found.path)[i] for i, found in alone.items() if found]:
             raise infeasible(reached, [constraints[i].text for i in conflict])
     broken = [o for i, o in enumerate(along(path)) if i in conflict and o.relative_violation > 1e-9]
     if not broken:
@@ -121,7 +132,7 @@ def _boxed(item: Bounded, centre: float, reach: float) -> Bounded:
 
 
 def bounded_path(search: Search) -> Path | None:
-    """The best path with ever wider bounds where there are none. Raises unless the gains die down."""
+    """The best path within ever wider bounds. Raises unless the gains die down."""
     problem, scales = search.system.problem, search.scales
     ranges: dict[str, Range | Control] = {
         **problem.limits,

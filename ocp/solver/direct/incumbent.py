@@ -28,7 +28,7 @@ class Feasible(NamedTuple):
 
 
 class Incumbent:
-    """Candidates are integrated only when one is asked for, so a run that ends well pays nothing."""
+    """Candidates are integrated only when asked for, so a run that ends well pays nothing."""
 
     def __init__(self, system: System) -> None:
         self._system = system
@@ -46,10 +46,26 @@ class Incumbent:
         best, error = min(self._candidates, key=_at_worst)
         progress.report(best=f"best {model.sign * best.objective:.7g}, error {error:.0e}")
 
+    @property
+    def solved(self) -> bool:
+        """Whether some mesh has been solved."""
+        return bool(self._candidates)
+
     def best(self) -> Feasible | None:
         ranked = sorted(self._candidates, key=_at_worst)[:_INTEGRATED]
         found = [self._integrated(trajectory, error) for trajectory, error in ranked]
         return min(filter(None, found), key=lambda one: one.objective, default=None)
+
+    def beats(self, optimum: Trajectory, margin: float) -> bool:
+        """Whether a policy is at hand that does better than `optimum` by this relative `margin`."""
+        bar = optimum.objective - margin * optimum.scales.objective
+        if (
+            optimum.system is not self._system
+            or min(map(_at_worst, self._candidates), default=bar) >= bar
+        ):
+            return False
+        best = self.best()
+        return bool(best and best.objective < bar)
 
     def remedy(self) -> str | None:
         """What to change in the problem, if its optimum is one that no mesh can hold."""

@@ -15,7 +15,7 @@ from ocp.numerics.integration import Path
 from ocp.numerics.system import System
 from ocp.solver.checks.verification import check_tolerance
 from ocp.solver.direct import failure
-from ocp.solver.direct.attempts import BRIEFLY_NEAR, LAST, Kind
+from ocp.solver.direct.attempts import BRIEFLY_NEAR, FIRST, LAST, QUICK, Kind
 from ocp.solver.direct.collocation import Collocation
 from ocp.solver.direct.incumbent import Incumbent
 from ocp.solver.direct.integer.levels import with_levels
@@ -27,8 +27,10 @@ from ocp.solver.initial_guesses import coordinate_search
 
 log = logging.getLogger("ocp")
 
-_TOTAL_WORK = 2000  # iterations on the first mesh, after which no further way is begun
-_OTHER_GUESSES = 4
+_TOTAL_WORK = 1500  # iterations on the first mesh, after which no further way is begun
+_FIX = "    try --starts 20 or a looser --tol, or give the controls a `guess`"
+_OTHER_GUESSES = 5
+_ELASTIC_STARTS = (2, 5)  # to show that the constraints cannot be kept: early on, and at the last
 
 
 @dataclass(frozen=True)
@@ -59,28 +61,36 @@ def _first_guess(request: Request) -> Found:
     search, path = request.search, next(request.guesses)
     if search.kind is Kind.SMOOTH and path is search.paths[0]:
         search.paths[0] = path = coordinate_search(search.system, path)
-    return search.finish(search.coarse(path))
+    attempts = QUICK if search.system.problem.model.constraints else FIRST[search.kind]
+    return search.finish(search.coarse(path, attempts))
 
 
-def _second_guess(request: Request) -> Found:
+def _first_guess_by_ipopt(request: Request) -> Found | None:
     search = request.search
-    return replace(search.finish(search.coarse(next(request.guesses))), starts=2)
+    if search.incumbent.solved or not search.system.problem.model.constraints:  # as it was tried
+        return None
+    return search.finish(search.coarse(request.also or search.paths[0], FIRST[search.kind][1:]))
 
 
 def _other_guesses(request: Request) -> Found | None:
     search = request.search
     stage = next(search.coarse_each(itertools.islice(request.guesses, _OTHER_GUESSES)), None)
-    return stage and replace(search.finish(stage), starts=3)
+    return stage and replace(search.finish(stage), starts=2)
 
 
 def _lifted(request: Request) -> Found | None:
     return solve_lifted(request.search)
 
 
-def _feasible_guess(request: Request) -> Found | None:
+def _feasible_guess(request: Request, last: bool = False) -> Found | None:
     """Raises if the constraints cannot be kept."""
-    path = failure.feasible_path(request.search, max(3, request.starts or 0))
-    return path and request.search.finish(request.search.coarse(path))
+    search, starts = request.search, max(_ELASTIC_STARTS[last], request.starts or 0)
+    path = failure.feasible_path(search, starts, last)
+    return path and search.finish(search.coarse(path))
+
+
+def _nearest_to_feasible(request: Request) -> Found | None:
+    return None if request.search.incumbent.solved else _feasible_guess(request, last=True)
 
 
 def _wider_bounds(request: Request) -> Found | None:
@@ -97,12 +107,8 @@ def _slow_solvers(request: Request) -> Found:
 # Each way returns a checked answer, or None if it does not apply, or raises why it failed.
 Way = Callable[[Request], Found | None]
 _RECOVERY: tuple[Way, ...] = (
-    _second_guess,
-    _feasible_guess,
-    _wider_bounds,
-    _other_guesses,
-    _sweep,
-    _slow_solvers,
+    *(_feasible_guess, _first_guess_by_ipopt, _wider_bounds, _other_guesses),
+    *(_sweep, _nearest_to_feasible, _slow_solvers),
 )
 ORDER: dict[Kind, tuple[Way, ...]] = {
     Kind.SMOOTH: (_quick_sweep, _first_guess, _sweep, _wider_bounds, _other_guesses, _slow_solvers),
@@ -135,15 +141,16 @@ def _continuous(search: Search, starts: int | None, also: Path | None, independe
         if found:
             log.debug("from the %s: checked", name)
             if starts or errors or search.in_doubt(found):
-                return search.with_rivals(found, guesses, starts)
+                found = search.with_rivals(found, guesses, starts)
+            if search.incumbent.beats(found.best.trajectory, 10 * check_tolerance(search.tol)):
+                raise SolveError(
+                    f"a better policy than the checked optimum did not converge\n{_FIX}"
+                )
             return found
     if not any(isinstance(error, Unresolved) for error in errors):
         failure.raise_if_undefined(search)
     reason = next((error for error in errors if isinstance(error, Unresolved)), errors[0])
-    raise SolveError(
-        f"no start led to a checked answer: {reason}\n"
-        "    try --starts 20 or a looser --tol, or give the controls a `guess`"
-    )
+    raise SolveError(f"no start led to a checked answer: {reason}\n{_FIX}")
 
 
 def solve_direct(

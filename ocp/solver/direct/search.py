@@ -44,9 +44,10 @@ _LOOSE_MESH = (10, 4)
 _LARGE_MESH = (20, 3)  # an interval's work grows with the cube of states times degree
 _CONSTRAINED_MESH = (30, 3)
 _SWITCHING_MESH = (50, 3)
-_REFINEMENT_WORK = 700  # iterations on the first mesh, at the default tolerance
+_REFINEMENT_WORK = 2000  # iterations on the first mesh, at the default tolerance
 _STARTS = 6  # at most, unless more are asked for
-_LEAST_WORK = 5000  # for the rivals: three or four on a small model, in a quarter of a second
+_LEAST_WORK = 9000  # for the rivals of a small model: about four, in a third of a second
+_RIVAL_ITERATIONS = (35, 80)  # the range within which a rival may use all of that work
 _FINISHED = 3  # of them
 _SAME = 1e-4  # of the objective: two rough answers on one mesh that differ less are one optimum
 _LISTED = 1e-3  # the tolerance of an optimum that is clearly not the best
@@ -152,9 +153,9 @@ class Search:
             with contextlib.suppress(SolveError):
                 yield self.coarse(path)
 
-    def refinement(self, stage: Stage) -> Refinement:
+    def refinement(self, stage: Stage, share: float = 1) -> Refinement:
         """With a budget of work in proportion to the mesh of `stage`."""
-        allowed = _REFINEMENT_WORK * max(1, 1e-6 / self.tol) ** 0.25
+        allowed = share * _REFINEMENT_WORK * max(1, 1e-6 / self.tol) ** 0.25
         limit = self.collocation.work + allowed * self.collocation.cost(stage.setup)
         return Refinement(self.collocation, self.incumbent, limit)
 
@@ -187,20 +188,26 @@ class Search:
     def with_rivals(self, found: Found, guesses: Iterator[Path], starts: int | None) -> Found:
         """`found`, or a better optimum from other guesses, with `starts` tried in all.
 
-        By default they get half the work that went before them, unless they lead somewhere new.
+        By default they get a third of the work so far, unless they lead somewhere new.
         """
-        known, limit = (
-            [found.coarse, found.stage],
-            self.collocation.work + max(self.collocation.work / 2, _LEAST_WORK),
+        known, work, nx = [found.coarse, found.stage], self.collocation.work, self.system.nx
+        allowed = max(work / 3, _LEAST_WORK / (1 + (nx / 10) ** 2)) * (nx <= LARGE)
+        iterations = int(
+            np.clip(allowed / self.collocation.cost(found.coarse.setup), *_RIVAL_ITERATIONS)
         )
+        attempts = tuple(replace(attempt, iterations=iterations) for attempt in RIVAL)
         try:
-            for path in itertools.islice(guesses, max((starts or _STARTS) - found.starts, 0)):
-                if not starts and len(known) == 2 and self.collocation.work > limit:
+            for count, path in enumerate(
+                itertools.islice(guesses, max((starts or _STARTS) - found.starts, 0))
+            ):
+                # As a guess, the next rival will take as much as the others have.
+                expected = (self.collocation.work - work) * (count + 1) / max(count, 1)
+                if not starts and len(known) == 2 and expected >= allowed:
                     break
                 found.starts += 1
                 log.debug("start %d", found.starts)
                 with contextlib.suppress(SolveError):
-                    rival = self.coarse(path, FIRST[self.kind] if starts else RIVAL)
+                    rival = self.coarse(path, FIRST[self.kind] if starts else attempts)
                     if not any(_same(rival.trajectory, stage.trajectory) for stage in known):
                         known.append(rival)
             rivals = sorted(known[2:], key=lambda stage: stage.trajectory.objective)
@@ -213,7 +220,7 @@ class Search:
 
     def _admit(self, found: Found, rival: Stage) -> None:
         """A rival is refined roughly first, and in full only if it may then still be the best."""
-        refinement, tol = self.refinement(rival), max(self.tol, _LISTED)
+        refinement, tol = self.refinement(rival, 0.4), max(self.tol, _LISTED)
         stage, error = refinement.refine(rival, tol, switches=False)
         if any(_same(stage.trajectory, known.trajectory, error) for known in found.optima):
             return

@@ -56,7 +56,8 @@ def with_levels(search: Search, relaxed: Found | None) -> tuple[Problem, str]:
         )
     else:
         raise SolveError(
-            "the problem with values between the levels could not be solved\n    give the controls a `guess`, or try --starts 20"
+            "the problem with values between the levels could not be solved\n"
+            "    give the controls a `guess`, or try --starts 20"
         )
     return schedules.narrowed(best, best), method
 
@@ -147,8 +148,10 @@ def _local_optima(screen: Screen, relaxed: Array) -> Array:
     schedules, random = screen.schedules, np.random.default_rng(0)
     met: dict[tuple[float, ...], tuple[float, float]] = {}
 
-    def best_of(rows: Array) -> tuple[float, ...]:
-        objective, broken = screen(rows)
+    searched: set[tuple[tuple[float, ...], int]] = set()
+
+    def best_of(rows: Array, worst: float = np.inf) -> tuple[float, ...]:
+        objective, broken = screen(rows, worst)
         i = np.lexsort((objective, broken))[0]
         met.setdefault(tuple(rows[i]), (broken[i], objective[i]))
         return tuple(rows[i])
@@ -156,9 +159,11 @@ def _local_optima(screen: Screen, relaxed: Array) -> Array:
     def descend(here: tuple[float, ...], widest: int) -> None:
         changes = 1
         while changes <= widest:
-            there = best_of(
-                np.vstack([here, _neighbours(schedules, np.array(here), changes, random)])
-            )
+            there = here
+            if (here, changes) not in searched:
+                searched.add((here, changes))
+                near = _neighbours(schedules, np.array(here), changes, random)
+                there = best_of(np.vstack([here, near]), met[here][0])
             here, changes = (there, 1) if met[there] < met[here] else (here, changes + 1)
 
     for start in dict.fromkeys(map(tuple, _roundings(schedules, relaxed))):

@@ -7,11 +7,14 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import casadi as ca
 import numpy as np
 
 from ocp.model.problem import Problem
+from ocp.model.structure import Model
 from ocp.numerics.arrays import Array, Mask, peak
-from ocp.numerics.evaluation import at_points
+from ocp.numerics.equations import Equations
+from ocp.numerics.evaluation import at_points, sx_function
 from ocp.numerics.integration import Path, integrate, objective_of, rows_for
 from ocp.numerics.scaling import Scales, violations
 from ocp.numerics.system import System
@@ -111,38 +114,67 @@ class Screen:
                 break
             self._steps *= 2
 
-    def __call__(self, rows: Array) -> tuple[Array, Array]:
-        """Each schedule's objective, and its constraints' relative violations, summed."""
-        objective, broken, _ = self._simulate(rows)
+    def __call__(self, rows: Array, worst: float = np.inf) -> tuple[Array, Array]:
+        """Each schedule's objective, and its constraints' relative violations, summed.
+
+        One is dropped, with both infinite, as soon as its violations pass `worst`.
+        """
+        objective, broken, _ = self._simulate(rows, worst)
         failed = ~np.isfinite(objective + broken)
         return np.where(failed, np.inf, objective), np.where(failed, np.inf, broken)
 
-    def _simulate(self, rows: Array) -> tuple[Array, Array, Array]:
+    def _simulate(self, rows: Array, worst: float = np.inf) -> tuple[Array, Array, Array]:
         """Schedules that start alike share that part of the work."""
         schedules, system, edges = self.schedules, self.schedules.system, self.schedules.edges
-        step = system.problem.model.derived(Steps).forward
-        y, worst = np.append(system.x0, 0)[None], np.zeros((1, len(system.path_equal)))
-        branch = np.zeros(len(rows), int)
+        y, broken = np.append(system.x0, 0)[None], np.zeros((1, len(system.path_equal)))
+        alive, branch = np.arange(len(rows)), np.zeros(len(rows), int)
         for start, end in itertools.pairwise(edges):
             deadline.remaining()
             middle = (start + end) / 2
-            u = schedules.controls(rows, middle)
-            keys = np.column_stack([branch, u])
-            _, first, new = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-            y, worst, u, branch = y[branch[first]], worst[branch[first]], u[first], new.ravel()
+            u, parent = schedules.controls(rows[alive], middle), branch
+            for values in u.T:
+                levels, level = np.unique(values, return_inverse=True)
+                _, first, branch = np.unique(branch * len(levels) + level, True, True)
+            y, broken, u = y[parent[first]], broken[parent[first]], u[first]
             count = math.ceil(self._steps * (end - start) / (edges[-1] - edges[0]))
             clocks = system.clock(
                 np.linspace(start, end, 2 * count + 1), np.full(2 * count + 1, middle)
             )
-            for i in range(0, 2 * count, 2):
-                places = {i: y} if i == 0 else {}
-                y, places[i + 1] = at_points(
-                    step, y, np.tile(u, 3), clocks[i : i + 3].ravel(), system.p
-                )
-                for place, at in (places | {i + 2: y}).items() if worst.size else ():
-                    excess = system.running_and_path(at[:, :-1], u, clocks[place])[1]
-                    worst = np.maximum(worst, violations(excess, system.path_equal))
+            steps = system.problem.model.derived(_Segments)(count)
+            y, broken = at_points(steps, y, broken, u, clocks.ravel(), system.p)
+            keep = ((broken / self.scales.path).sum(axis=1) <= worst)[branch]
+            if keep.any():
+                alive, branch = alive[keep], branch[keep]
         ends = at_points(system.equations.endpoint, y[:, :-1], clocks[-1], system.p)[0]
-        broken = (worst / self.scales.path).sum(axis=1)
-        broken += (violations(ends[:, 1:], system.final_equal) / self.scales.final).sum(axis=1)
-        return (y[:, -1] + ends[:, 0])[branch], broken[branch], y[branch, :-1]
+        sums = (broken / self.scales.path).sum(axis=1)
+        sums += (violations(ends[:, 1:], system.final_equal) / self.scales.final).sum(axis=1)
+        results = np.full((len(rows), 1 + y.shape[1]), np.nan)
+        results[alive] = np.column_stack([y[:, -1] + ends[:, 0], sums, y[:, :-1]])[branch]
+        return results[:, 0], results[:, 1], results[:, 2:]
+
+
+class _Segments:
+    """Runge-Kutta steps under constant controls, with the worst that each path constraint gets."""
+
+    def __init__(self, model: Model) -> None:
+        e, forward = model.derived(Equations), model.derived(Steps).forward
+        y, worst = ca.SX.sym("y", e.x.numel() + 1), ca.SX.sym("worst", e.path.numel())
+        clocks = ca.SX.sym("clocks", e.clock.numel(), 3)
+        end, middle = forward(y, ca.repmat(e.u, 3), ca.vec(clocks), e.p)
+        equal, broken = ca.DM([c.relation == "==" for c in e.path_constraints]), worst
+        for i, at in enumerate((y, middle, end) if worst.numel() else ()):
+            excess = e.running_and_path(at[:-1], e.u, clocks[:, i], e.p)[1]
+            broken = ca.fmax(broken, ca.fmax(excess, -equal * excess))
+        self._step = sx_function("step", [y, worst, e.u, ca.vec(clocks), e.p], [end, broken])
+        self._made: dict[int, ca.Function] = {}
+
+    def __call__(self, count: int) -> ca.Function:
+        """(y, worst, u, the clocks at every half step, p) -> y and worst after `count` steps."""
+        if count not in self._made:
+            y, worst, u, three, p = self._step.mx_in()
+            clocks = ca.MX.sym("clocks", three.numel() // 3, 2 * count + 1)
+            state = [y, worst]
+            for i in range(0, 2 * count, 2):
+                state = self._step.call([*state, u, ca.vec(clocks[:, i : i + 3]), p])
+            self._made[count] = ca.Function("steps", [y, worst, u, ca.vec(clocks), p], state)
+        return self._made[count]

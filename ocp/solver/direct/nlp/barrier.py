@@ -65,7 +65,8 @@ def without_barrier(nlp: StagedNlp, now: Iterate) -> tuple[Array, Multipliers]:
     """Variables go onto their active bounds, and inactive rows lose their multipliers."""
     w, _, s, (defects, y) = now
     active = nlp.equal | (y > s * nlp.weights)
-    on = (active & (s < _ON_BOUND))[nlp.bound_rows]
+    near = _ON_BOUND if nlp.bound_rows.start else 100 * _ON_BOUND  # with no row to be upset by it
+    on = (active & (s < near))[nlp.bound_rows]
     w = w.copy()
     w[nlp.size + nlp.bounded[on]] += (nlp.signs * s[nlp.bound_rows])[on]
     return w, Multipliers(defects, y * (active | (s < 10 * _ON_BOUND)))

@@ -8,6 +8,28 @@ from ocp.numerics.arrays import Array
 from ocp.solver.direct.nlp.riccati import Riccati
 from ocp.solver.direct.transcription.staged_nlp import Derivatives, StagedNlp
 
+_CACHED = 60_000  # entries of the matrices that are worked on together, so that they stay in cache
+_SMALL = 12  # states: with fewer, one call of LAPACK is faster
+
+
+def _inverse(matrices: Array, block: int) -> Array:
+    """By Schur complements, since products of matrices run faster than LAPACK's LU."""
+    if (side := matrices.shape[1]) == block or block < _SMALL:
+        return np.asarray(np.linalg.inv(matrices), float)
+    i = side // block // 2 * block
+    first = _inverse(matrices[:, :i, :i], block)
+    right, below = first @ matrices[:, :i, i:], matrices[:, i:, :i] @ first
+    inverse = np.empty_like(matrices)
+    inverse[:, i:, i:] = last = _inverse(matrices[:, i:, i:] - matrices[:, i:, :i] @ right, block)
+    inverse[:, i:, :i] = lower = -last @ below
+    inverse[:, :i, i:], inverse[:, :i, :i] = -right @ last, first - right @ lower
+    return inverse
+
+
+def _by_stage(spread: Array, bent: Array) -> Array:
+    shape = (len(spread), -1, spread.shape[-1])
+    return np.asarray(spread.reshape(shape).mT @ bent.reshape(shape))
+
 
 class Condensed:
     """Minimises d'(H + C' diag(weights) C + damping M) d / 2 + g'd along the linearised dynamics.
@@ -20,7 +42,13 @@ class Condensed:
         self._nlp, stages, n, m, na = nlp, nlp.stages, nlp.n, nlp.m, nlp.na
         by_states = np.kron(nlp.rule.derivative, np.eye(na))
         self._by_inner = by_states[:, na:]
-        self._sides = np.zeros((n, nlp.degree, na, stages.width))
+        count = max(1, _CACHED // max(nlp.degree * na, stages.width) ** 2)
+        self._parts = [slice(k, k + count) for k in range(0, n, count)]
+        self._inverse = np.empty((n, *self._by_inner.shape))
+        self._hessian = np.empty((n, m, na + nlp.nq, na + nlp.nq))
+        self._costs, self._factors = np.empty((2, n, stages.width, stages.width))
+        self._metric: Array | None = None
+        self._sides = np.zeros((min(n, count), nlp.degree, na, stages.width))
         self._sides[..., :na] = -by_states[:, :na].reshape(nlp.degree, na, na)
         # From a stage's vector to the change of the states and the inputs at each of its points.
         self._spread = np.zeros((n, m, na + nlp.nq, stages.width))
@@ -38,45 +66,44 @@ class Condensed:
     def linearise(self, slopes: Derivatives) -> bool:
         """Whether each interval's equations can be solved for its states."""
         nlp, self._slopes = self._nlp, slopes
-        n, d, na, inner = nlp.n, nlp.degree, nlp.na, self._spread[:, nlp.lead :]
-        matrix = np.tile(self._by_inner, (n, 1, 1))
-        for i in range(d):
-            matrix.reshape(n, d, na, d, na)[:, i, :, i] -= slopes.dynamics[:, i, :, :na]
-        try:
-            self._inverse = np.linalg.inv(matrix)
-        except np.linalg.LinAlgError:
-            return False
-        self._sides[..., na:] = slopes.dynamics[..., na:] @ inner[:, :, na:, na:]
-        self._states = self._inverse @ self._sides.reshape(n, d * na, -1)
-        inner[:, :, :na] = self._states.reshape(n, d, na, -1)
-        self._moves[:, :na] = inner[:, -1, :na]
-        self._costs: Array | None = None
+        d, na = nlp.degree, nlp.na
+        for part in self._parts:
+            dynamics, inner = slopes.dynamics[part], self._spread[part, nlp.lead :]
+            matrices = np.tile(self._by_inner, (n := len(inner), 1, 1))
+            for i in range(d):
+                matrices.reshape(n, d, na, d, na)[:, i, :, i] -= dynamics[:, i, :, :na]
+            try:
+                self._inverse[part] = inverse = _inverse(matrices, na)
+            except np.linalg.LinAlgError:
+                return False
+            sides = self._sides[:n]
+            sides[..., na:] = dynamics[..., na:] @ inner[:, :, na:, na:]
+            inner[:, :, :na] = (inverse @ sides.reshape(n, d * na, -1)).reshape(n, d, na, -1)
+        self._moves[:, :na] = self._spread[:, -1, :na]
+        self._weighed = False
         return True
 
     def weigh(self, weights: Array) -> None:
         nlp, slopes, self._weights = self._nlp, self._slopes, weights
-        if self._costs is not None and not nlp.final_rows.stop:
+        if self._weighed and not nlp.final_rows.stop:
             return  # only the linear rows have weights, and they join in `factor`
-        self._hessian, self._metric = slopes.hessian, None
-        if nlp.final_rows.stop:
-            self._hessian = (slopes.path.mT * nlp.by_point(weights)[:, :, None]) @ slopes.path
-            self._hessian += slopes.hessian
-            self._hessian[-1, -1] += (slopes.final.T * weights[nlp.final_rows]) @ slopes.final
-        self._costs = self._by_stage(self._hessian @ self._spread)
+        self._metric, self._weighed, by_point = None, True, nlp.by_point(weights)[:, :, None]
+        for part in self._parts:
+            path, hessian = slopes.path[part], self._hessian[part]
+            np.add(slopes.hessian[part], (path.mT * by_point[part]) @ path, out=hessian)
+            if part is self._parts[-1]:
+                hessian[-1, -1] += (slopes.final.T * weights[nlp.final_rows]) @ slopes.final
+            self._costs[part] = _by_stage(self._spread[part], hessian @ self._spread[part])
         np.add.at(self._costs.ravel(), self._rough.rows, self._rough.values)
-
-    def _by_stage(self, bent: Array) -> Array:
-        shape = (self._nlp.n, -1, self._nlp.stages.width)
-        return np.asarray(self._spread.reshape(shape).mT @ bent.reshape(shape))
 
     def factor(self, damping: float) -> bool:
         """Whether the form is positive definite along the dynamics, as a step downhill needs."""
         nlp, squares, self._damping = self._nlp, self._squares, damping
-        assert self._costs is not None
-        costs = self._costs.copy()
+        costs = self._factors
+        costs[:] = self._costs
         if damping:
             if self._metric is None:
-                self._metric = self._by_stage(nlp.shares[..., None, None] * self._spread)
+                self._metric = _by_stage(self._spread, nlp.shares[..., None, None] * self._spread)
             costs += damping * self._metric
         weights = self._weights[nlp.linear_rows][squares.columns]
         np.add.at(costs.ravel(), squares.rows, squares.values * weights)

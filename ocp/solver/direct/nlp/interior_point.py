@@ -112,10 +112,6 @@ def solve(nlp: StagedNlp, budget: int, warm: bool, gap: float) -> Outcome:
         sizes = np.append(np.minimum(np.abs(w[: nlp.size]) + 1e-3, 1), np.ones(nlp.variables))
         dual = float(np.abs(slopes.gradient) @ sizes)
         primal = max(np.abs(at.defects).max(), np.abs(at.rows + s).max(initial=0))
-        if __import__("os").environ.get("TR"):
-            print(
-                f"   {count} f={at.objective:.10f} pr={primal:.1e} du={dual:.1e} mean={mean:.1e} mu={mu:.1e} damp={damping.used[-1]:.0e} len={search.length:.1e} cuts={search.cuts}"
-            )  # TRACE
         if count and mean <= 3 * gap and primal <= 100 * gap and dual <= np.sqrt(gap) / 10:
             return outcome(Stop.CONVERGED)
         recent = [*recent[-_PATIENCE // 2 :], at.objective]

@@ -1,4 +1,4 @@
-"""How far the interior-point method goes along a step: a filter, as in Wächter and Biegler (2006)."""
+"""How far to go along an interior-point step: a filter, as in Wächter and Biegler (2006)."""
 
 from __future__ import annotations
 
@@ -56,10 +56,10 @@ class LineSearch:
         logs = nlp.weights[self._unequal] @ np.log(at.slacks[self._unequal])
         return _Merit(float(broken), at.values.objective, float(logs))
 
-    def _moved(self, w: Array, change: Array) -> Array:
-        """A long step is bent: compartments fall exponentially, and the infected rise so too."""
+    def _moved(self, w: Array, change: Array, early: bool) -> Array:
+        """In an `early` or long step, compartments fall exponentially, and the infected rise so."""
         moved = w + change
-        if np.abs(change[: self._nlp.size]).max() > LONG:
+        if early or np.abs(change[: self._nlp.size]).max() > LONG:
             for states, low, high in ((self._positive, -np.inf, 0), (self._infected, 0, np.inf)):
                 rates = change[states] / w[states]
                 bends = (w[states] > 0) & (rates > low) & (rates < high)
@@ -73,7 +73,7 @@ class LineSearch:
         dual = reach(y[unequal], step.multipliers.rows[unequal], share)
         length = reach(now.slacks[unequal], step.slacks[unequal], share)
         for cuts in range(tries):
-            w = self._moved(now.point, length * step.point)
+            w = self._moved(now.point, length * step.point, mu > _NEAR)
             at, s = nlp.evaluate(w), now.slacks + length * step.slacks
             # A row with far more room than the step foresaw takes it as its slack.
             s = np.where(self._soft & (-at.rows > np.maximum(2 * s, 1e-4)), -at.rows, s)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ocp.numerics.arrays import Array, Mask, group_indices
-from ocp.numerics.trajectory import BINDS, Trajectory
+from ocp.numerics.trajectory import Trajectory
 from ocp.solver.direct.collocation import Stage
 from ocp.solver.direct.refinement.error_estimate import Estimate
 from ocp.solver.direct.refinement.switches import (
@@ -20,6 +20,7 @@ from ocp.solver.direct.transcription.control_basis import HELD, NODAL, RAMP
 from ocp.solver.direct.transcription.mesh import BREAK, SWITCH, Mesh
 from ocp.solver.direct.transcription.setup import LARGE, STRETCH, Setup
 
+_MATTERS = 1e-4  # the share of the objective that a constraint must cost to shape the controls
 _MARGIN = 6  # refinement aims this far below the tolerance, since each pass has a fixed cost
 
 
@@ -65,7 +66,7 @@ def rides(stage: Stage) -> bool:
     trajectory, (low, high) = stage.trajectory, stage.trajectory.bounds
     room = np.minimum(trajectory.u[:, 0] - low, high - trajectory.u[:, 0])
     between = (room > 1e-4 * trajectory.scales.controls)[:, stage.setup.linear].any(axis=1)
-    return bool((trajectory.binding[between] > BINDS).any())
+    return bool(trajectory.binding[between].sum() > _MATTERS)
 
 
 def without_switches(setup: Setup) -> Setup:

@@ -9,10 +9,10 @@ import numpy as np
 
 from ocp.errors import SolveError
 from ocp.numerics.arrays import Array
-from ocp.numerics.trajectory import BINDS, Trajectory
+from ocp.numerics.trajectory import BINDS
 from ocp.runtime import progress
 from ocp.solver.checks.verification import Checked, CheckFailed, Fault, check
-from ocp.solver.direct.attempts import BRIEFLY_NEAR
+from ocp.solver.direct.attempts import NEAR, SWITCHING
 from ocp.solver.direct.collocation import Collocation, Stage, Stopped
 from ocp.solver.direct.incumbent import Incumbent
 from ocp.solver.direct.refinement.error_estimate import Estimate, estimate
@@ -84,7 +84,7 @@ class Refinement:
         return self.collocation.solve(frozen(halved) if binds.any() else halved, stage.trajectory)
 
     def refine(self, stage: Stage, tol: float, switches: bool = True) -> tuple[Stage, float]:
-        """The last answer and its objective's estimated error, which is below `tol` if it can be."""
+        """The last answer and its estimated error, which is below `tol` if it can be."""
         changes, reshapes = [np.inf, np.inf], 0 if switches else _RESHAPES + 1
         for count in range(_PASSES + 1):
             setup, trajectory = stage.setup, stage.trajectory
@@ -94,7 +94,7 @@ class Refinement:
                 error = min(error, max(changes[-2:]))
             self.incumbent.offer(trajectory, error)
             log.debug(
-                "objective %.10g; errors: objective %.1e, states %.1e, constraints %.1e; switches %s",
+                "objective %.10g, error %.1e (states %.1e, constraints %.1e); switches %s",
                 *(trajectory.objective, error, errors.states.max(), errors.constraints.max()),
                 ", ".join(f"{t:.5g}" for t in setup.mesh.edges[setup.mesh.kinds == SWITCH])
                 or "none",
@@ -103,7 +103,11 @@ class Refinement:
             finer = finer_mesh(setup.mesh, trajectory, errors, excess)
             setup = replace(setup, distance=error)
             plain, shaped = replace(setup, mesh=finer), None
-            if (setup.shapes != NODAL)[setup.linear].any() and rides(stage):
+            if (
+                (setup.shapes != NODAL)[setup.linear].any()
+                and rides(stage)
+                and errors.states.max() < 0.1
+            ):
                 plain = without_switches(setup)
             elif reshapes > _RESHAPES:
                 plain = frozen(plain)
@@ -115,25 +119,23 @@ class Refinement:
             if done or too_large or count == _PASSES or self.collocation.work > self.limit:
                 break
             progress.report(stage=f"refining, {len(finer.degrees)} intervals")
-            stage = self._solve(shaped or plain, trajectory, plain)
+            setup = shaped or plain
+            try:
+                attempts = SWITCHING if switch_count(setup) else NEAR
+                stage = self.collocation.solve(setup, trajectory, attempts)
+            except Stopped:
+                if not switch_count(setup):
+                    raise
+                stage, reshapes = self.collocation.solve(frozen(setup), trajectory), reshapes + 2
             change = abs(stage.trajectory.objective - trajectory.objective)
             changes.append(change / trajectory.scales.objective)
         return stage, error
-
-    def _solve(self, setup: Setup, guess: Trajectory, plain: Setup) -> Stage:
-        """Where switches that move will not settle, the `plain` mesh is solved without them."""
-        if not switch_count(setup):
-            return self.collocation.solve(setup, guess)
-        try:
-            return self.collocation.solve(setup, guess, BRIEFLY_NEAR)
-        except Stopped:
-            return self.collocation.solve(without_switches(plain), guess)
 
 
 def _excess(stage: Stage, errors: Estimate, tol: float, objective_too: bool) -> Array:
     """By interval: the factor by which its errors pass their share of the tolerance."""
     drift = tol * (100 if stage.setup.smooth else 1000)
-    excess = np.maximum(errors.states / drift, errors.constraints / (2 * tol))
+    excess = np.maximum(errors.states / drift, errors.constraints / (4 * tol))
     if not objective_too:
         return excess
     sharing = max(4, int((errors.objective > tol / len(excess) / 4).sum()))

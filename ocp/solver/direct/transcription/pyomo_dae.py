@@ -5,8 +5,9 @@ Its continuous set `s` counts intervals: the time within each is a straight line
 
 from __future__ import annotations
 
+import math
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path as File
 from typing import Any
 
@@ -53,6 +54,16 @@ def refuse_unsupported(problem: Problem) -> None:
 
 def _finite(*values: float) -> tuple[float | None, ...]:
     return tuple(float(value) if np.isfinite(value) else None for value in values)
+
+
+def _or_nan(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    def guarded(a: Any, b: Any) -> Any:
+        try:
+            return operation(a, b)
+        except ArithmeticError:
+            return math.nan
+
+    return guarded
 
 
 class PyomoTranscription:
@@ -135,7 +146,12 @@ class PyomoTranscription:
         operations = {
             **ARITHMETIC,
             "if": REAL["if"],
+            **{
+                op: _or_nan(ARITHMETIC[op]) for op in "/^"
+            },  # the branch of an `if` that is not taken
             **{name: getattr(pyo, name, abs) for name in UNARY},
+            "floor": math.floor,
+            "atan2": lambda y, x: 2 * pyo.atan(y / (pyo.sqrt(x**2 + y**2) + x)),
             "min": lambda a, b: (a + b - abs(a - b)) / 2,
             "max": lambda a, b: (a + b + abs(a - b)) / 2,
         }
@@ -151,7 +167,9 @@ class PyomoTranscription:
             values: dict[str, Any] = problem.at_time(middle)
             decide = calculator(values)
             decided = {
-                c: decide(c) for c in problem.model.derived(Timing).switches if c.op in COMPARISONS
+                c: decide(c)
+                for c in problem.model.derived(Timing).switches
+                if c.op in (*COMPARISONS, "floor")
             }
             for name, series in problem.model.series.items():
                 values[name] += line_at(series, problem.start, middle)[1] * (now - middle)

@@ -36,7 +36,7 @@ class Knots(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """In the user's units, by node. `defect_multipliers` are the multipliers of the defects h f - D x."""
+    """In the user's units, by node. The defects are h f - D x."""
 
     knots: Array
     x: Array

@@ -177,7 +177,7 @@ class StagedNlp:
         self._x0 = self._base[decisions.initial][self.active] / self._sizes
 
     def _add_rows(self) -> None:
-        setup, slots, system = self.setup, self._decisions.slots, self.setup.system
+        slots, system = self._decisions.slots, self.setup.system
         rows, columns, factors = self._decisions.limits
         ceilings = self._decisions.ceilings
         ceilings = ceilings - Entries(rows, columns, factors).times(self._base, len(ceilings))
