@@ -16,6 +16,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import planning
 import race
 import scaling
 import tomlkit
@@ -151,12 +152,17 @@ def large(args, files):
         ours / gekko,
         "≤ 5",
     )
-    meshes = [(FILES["benin"], 100, "Newton"), (FILES["benin"], 100, "IPOPT"), (AGE16, 20, "IPOPT")]
+    meshes = [
+        (FILES["benin"], 100, "ACTIVE_SET"),
+        (FILES["benin"], 100, "IPOPT"),
+        (AGE16, 20, "IPOPT"),
+        (CASES / "planning" / "ministry.toml", 50, "INTERIOR_POINT"),
+    ]
     for file, intervals, solver in meshes:
         sizes = (intervals, 10 * intervals)
         solves = [scaling.prepared(file, n, solver) for n in sizes]
         small, big = medians(args.repeats, *(lambda solve=solve: timed(solve) for solve in solves))
-        what = f"{file.stem} by {solver}, {sizes[1]} intervals over {sizes[0]}"
+        what = f"{file.stem} by {solver.lower().replace('_', ' ')}, {sizes[1]} intervals over {sizes[0]}"
         yield row(f"{what}: time", f"{big:.3g} s, {small:.3g} s", big / small, "≤ 15")
         small, big = (
             succeeded(
@@ -228,7 +234,63 @@ def samples(args, files):
     ]
 
 
-PARTS = {part.__name__: part for part in (peers, study, again, large, hard, samples)}
+def plans(args, files):
+    """Planning problems against the first release and the plain script."""
+    found = planning.table(args.repeats)
+    files["planning.md"] = Table(planning.HEADER, found, 3).markdown()
+    columns = dict(zip(planning.HEADER, zip(*found, strict=True), strict=True))
+    ours, loose, before, plain = (np.array(columns[key], float) for key in planning.HEADER[1:5])
+    gains, (ministry, *_) = (before / ours)[1:], plain
+    yield row(
+        "planning: the first release over ocp, geometric mean",
+        "",
+        np.exp(np.log(gains).mean()),
+        "≥ 10",
+    )
+    yield row("the same, at worst", found[1 + gains.argmin()][0], gains.min(), "≥ 3")
+    for what, leads, target in (
+        ("ocp at 1e-6", plain / ours, "≥ 1"),
+        ("ocp at 1e-4", plain / loose, "≥ 3"),
+    ):
+        yield row(
+            f"the script at 1e-4 over {what}, geometric mean",
+            "",
+            np.exp(np.nanmean(np.log(leads))),
+            target,
+        )
+        yield row("the same, at worst", found[np.nanargmin(leads)][0], np.nanmin(leads), target)
+    whole = timed(ocp.compare_strategies, ocp.load(planning.file("ministry")))
+    yield row(
+        "ministry with its strategies over the script", f"{whole:.1f} s", whole / ministry, "≤ 5"
+    )
+    memory = succeeded(command("solve", planning.file("capped16"), "--no-plots")).megabytes
+    yield row("capped16's memory over 500 MB", f"{memory:.0f} MB", memory / 500, "≤ 1")
+
+
+def known(args, files):
+    """Every known answer, with the default options."""
+    unit = statistics.median(planning.by_script("ministry")[0] for _ in range(args.repeats))
+    found = list(planning.known_answers(40 * unit))
+    files["known.md"] = Table(
+        ["problem", "status", "error", "seconds", "right"], found, 3
+    ).markdown()
+    wrong = [name for name, *_, right in found if right != "yes"]
+    yield row(
+        f"known answers that are right, of {len(found)}",
+        ", ".join(["wrong:", *wrong]) if wrong else "",
+        len(found) - len(wrong),
+        f"≥ {len(found)}",
+    )
+    name, _, _, seconds, _ = max(found, key=lambda one: one[3])
+    yield row(
+        "the slowest over the script on ministry",
+        f"{name}, {seconds:.1f} s",
+        seconds / unit,
+        "≤ 20",
+    )
+
+
+PARTS = {part.__name__: part for part in (peers, study, again, large, hard, samples, plans, known)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -4,10 +4,12 @@ import sys
 from dataclasses import replace
 
 import numpy as np
-from ocp.solver.direct.refinement.collocation import Collocation
 
 import ocp
 from ocp.numerics.system import System
+from ocp.solver.direct.attempts import Attempt, Solver
+from ocp.solver.direct.collocation import Collocation
+from ocp.solver.direct.refinement.incumbent import Incumbent
 from ocp.solver.direct.search import Search
 from ocp.solver.direct.sweep_start import rough_sweep
 from ocp.solver.direct.transcription.mesh import Mesh
@@ -15,15 +17,19 @@ from ocp.solver.initial_guesses import graded_edges
 
 
 def prepared(file, intervals, solver):
-    """The solve as a function with no arguments. IPOPT starts cold, Newton from a rough sweep."""
-    search = Search(System(ocp.load(file)), 1e-6, Collocation(newton=True))
-    path = search.paths[0]
-    mesh = Mesh.through(graded_edges(search.system, path, search.scales.states, intervals), 3, [])
-    setup = replace(search.setup(path), mesh=mesh)
-    if solver == "IPOPT":
-        return lambda: search.collocation.solve(setup, path)
-    rough = rough_sweep(search.system, (search.paths, search.scales), quick=True)
-    return lambda: search.collocation.polish(setup, rough) or sys.exit("Newton's method gave up")
+    """The solve, as a function. The active-set method starts from a rough sweep."""
+    system = System(ocp.load(file))
+    search = Search(system, 1e-6, Collocation(staged=True), Incumbent(system))
+    guess, warm = search.paths[0], solver == "ACTIVE_SET"
+    edges = graded_edges(system, [guess], search.scales.states, intervals)
+    mesh = Mesh.through(edges, 3, system.problem.breaks(edges[-1]))
+    setup, attempt = (
+        replace(search.setup(guess), mesh=mesh),
+        Attempt(solver, Solver[solver], 200, warm),
+    )
+    if warm:
+        guess = rough_sweep(system, (search.paths, search.scales), quick=True)
+    return lambda: search.collocation.solve(setup, guess, (attempt,))
 
 
 def many_groups(count):

@@ -13,11 +13,6 @@ from ocp.numerics.system import System
 GAUSS = 0.5 + np.array([-1, 1]) * 3**0.5 / 6
 
 
-def applies(problem):
-    system = System(problem)
-    return not (system.stepped.any() or system.rated.any() or problem.end.free)
-
-
 def solve(problem, intervals):
     """The objective, or NaN if IPOPT does not converge."""
     system, n = System(problem), intervals

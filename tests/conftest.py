@@ -1,6 +1,7 @@
 import json
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -26,3 +27,10 @@ def cli(capsys, tmp_path, monkeypatch):
         return SimpleNamespace(code=code, out=out, err=err, data=data)
 
     return run
+
+
+@pytest.fixture
+def ignoring_float_errors():
+    """For tests that call below the public functions, which do this themselves."""
+    with np.errstate(all="ignore"):
+        yield

@@ -5,6 +5,10 @@ import json
 from pathlib import Path
 
 import ocp
+from ocp.numerics.system import System
+from ocp.solver.direct.collocation import Collocation
+from ocp.solver.direct.refinement.incumbent import Incumbent
+from ocp.solver.direct.search import Search
 
 ROOT = Path(__file__).parent.parent
 CASES = ROOT / "tests" / "problems"
@@ -46,6 +50,11 @@ def variant(base, **tables):
 def sir(u=None, v=None, **tables):
     controls = {"u": SIR["controls"]["u"] | (u or {}), "v": SIR["controls"]["v"] | (v or {})}
     return variant(SIR, controls=controls, **tables)
+
+
+def search_of(problem, tol=1e-6):
+    system = System(problem)
+    return Search(system, tol, Collocation(staged=True), Incumbent(system))
 
 
 def bundled(name):

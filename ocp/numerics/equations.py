@@ -34,7 +34,7 @@ def evaluator(values: Mapping[str, Any], clock: Any = None) -> Evaluator[Any]:
     def decided(value: Any) -> Any:
         return value if clock is None else ca.substitute(value, clock[0], clock[1])
 
-    stepwise = {
+    stepwise: dict[str, Any] = {
         "if": lambda condition, yes, no: ca.if_else(decided(condition), yes, no),
         "floor": lambda value: ca.floor(decided(value)),
     }

@@ -13,7 +13,7 @@ from ocp.runtime import deadline
 from ocp.runtime.extras import installed
 from ocp.solver.checks.agreement import gaps
 from ocp.solver.direct.backends import BACKENDS
-from ocp.solver.direct.incumbent import Incumbent
+from ocp.solver.direct.refinement.incumbent import Incumbent
 from ocp.solver.optimization import Options, Run, run_direct, run_indirect
 
 

@@ -8,7 +8,7 @@ from ocp.errors import SolveError
 from ocp.numerics.system import System
 from ocp.runtime import deadline
 from ocp.solver.checks.diagnosis import negative_states
-from ocp.solver.direct.incumbent import Incumbent
+from ocp.solver.direct.refinement.incumbent import Incumbent
 from ocp.solver.solution import Solution
 
 

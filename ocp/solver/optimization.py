@@ -20,8 +20,8 @@ from ocp.solver.checks.agreement import gaps
 from ocp.solver.checks.diagnosis import negative_states
 from ocp.solver.checks.verification import Checked, CheckFailed, check, check_tolerance
 from ocp.solver.direct.backends import collocation_for
-from ocp.solver.direct.incumbent import Incumbent
 from ocp.solver.direct.method import check_size, solve_again, solve_direct
+from ocp.solver.direct.refinement.incumbent import Incumbent
 from ocp.solver.direct.search import Found, Search
 from ocp.solver.feasible import as_feasible, feasible_solution
 from ocp.solver.indirect.iteration import MAX_WORK
@@ -204,7 +204,9 @@ def run_indirect(
     sweep = None
     progress.report(stage="the sweep")
     try:
-        sweep = Sweep(system, tol, start and guess_from(system, start), work=min(work, MAX_WORK))
+        sweep = Sweep(
+            system, tol, guess_from(system, start) if start else None, work=min(work, MAX_WORK)
+        )
         for _ in range(2):
             with contextlib.suppress(CheckFailed):
                 return Run(check(sweep.next(), tol), None, sweep.iteration.rounds)

@@ -9,6 +9,7 @@ KNOWN = {
     name: answer
     for file in sorted(CASES.glob("*/expected.json"))
     for name, answer in expected(file.parent.name).items()
+    if not answer.get("benchmark_only")
 }
 SWEPT = (
     *("textbook_quadratic", "textbook_bounded", "tb_two_strain", "reserved_names"),

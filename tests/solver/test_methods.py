@@ -2,14 +2,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from models import REGULATOR, SIR, paper, sir, variant
-from ocp.solver.direct.refinement.collocation import Collocation
+from models import REGULATOR, SIR, paper, search_of, sir, variant
 from pytest import approx
 
 import ocp
-from ocp.numerics.system import System
 from ocp.solver.checks.verification import CheckFailed, check
-from ocp.solver.direct.search import Search
+from ocp.solver.direct.attempts import Attempt, Solver
 from ocp.solver.direct.transcription.mesh import Mesh
 from ocp.solver.indirect.iteration import Iteration
 from ocp.solver.indirect.passes import Grid
@@ -18,20 +16,23 @@ EXACT = np.tanh(3)
 
 
 def regulator():
-    return Search(System(variant(REGULATOR, time={"end": 3})), 1e-6, Collocation())
+    return search_of(variant(REGULATOR, time={"end": 3}))
 
 
 def order(errors):
     return np.log2(abs(errors[0] / errors[1]))
 
 
+@pytest.mark.parametrize("solver", [Solver.IPOPT, Solver.INTERIOR_POINT])
 @pytest.mark.parametrize("degree", [2, 3])
-def test_radau_has_order_twice_its_degree_less_one(degree):
+def test_radau_has_order_twice_its_degree_less_one(degree, solver):
     search, errors = regulator(), []
     for count in (8, 16):
         mesh = Mesh.through(np.linspace(0, 3, count + 1), degree, [])
         stage = search.collocation.solve(
-            replace(search.setup(search.paths[0]), mesh=mesh), search.paths[0]
+            replace(search.setup(search.paths[0]), mesh=mesh),
+            search.paths[0],
+            (Attempt("", solver, 50),),
         )
         errors.append(stage.trajectory.objective - EXACT)
     assert order(errors) == approx(2 * degree - 1, abs=0.35)
@@ -41,7 +42,7 @@ def test_the_sweep_has_order_four():
     search, errors = regulator(), []
     for count in (20, 40):
         grid = Grid(search.system, np.linspace(0, 3, count + 1))
-        found, _ = Iteration(search.scales, search.linear, 1e-9).converge(
+        found, _ = Iteration(search.scales, search.linear, 1e-9, np.inf).converge(
             grid, np.zeros((3 * count, 1))
         )
         errors.append(found.objective - EXACT)
@@ -73,7 +74,7 @@ def test_the_sweep_takes_coupled_and_other_than_quadratic_controls(running):
 
 
 def test_the_check_refuses_a_wrong_objective_and_a_wrong_policy():
-    found = regulator().run().best.trajectory
+    found = ocp.optimize(variant(REGULATOR, time={"end": 3})).found.best.trajectory
     for wrong in (
         replace(found, objective=found.objective * 0.999),
         replace(found, u=found.u * 1.1),

@@ -103,7 +103,7 @@ def _varies(entry: Entry, scope: Scope) -> bool:
 
 def _guesses(root: Entry, scope: Scope) -> dict[str, tuple[Formula, ...]]:
     entries = {name: e["guess"] for name, e in root["controls"].items() if _varies(e, scope)}
-    guesses = {}
+    guesses: dict[str, tuple[Formula, ...]] = {}
     for name, entry in entries.items():
         guesses |= {member: (f,) for member, f in by_member(name, entry, scope, TIMED).items()}
     for key, entry in root["guess"].items():

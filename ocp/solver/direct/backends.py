@@ -11,8 +11,8 @@ from ocp.numerics.arrays import ignoring_float_errors
 from ocp.numerics.system import System
 from ocp.runtime.extras import installed, require
 from ocp.solver.direct.collocation import Collocation
-from ocp.solver.direct.incumbent import Incumbent
 from ocp.solver.direct.nlp import cyipopt_solver, ipopt
+from ocp.solver.direct.refinement.incumbent import Incumbent
 from ocp.solver.direct.search import Search
 from ocp.solver.direct.transcription import pyomo_dae
 from ocp.solver.direct.transcription.mesh import Mesh

@@ -85,7 +85,7 @@ def _nearest(search: Search, which: Collection[int], starts: int) -> _Nearest | 
         stage = inner.refinement(stage).refine(stage, 1e-5, switches=False)[0]
     found = stage.trajectory
     rows = found.rows(1e-5)[0]
-    path = integrate(system, rows.t, rows.u, np.delete(rows.x[0], n))
+    path = integrate(system, rows.t, rows.u, np.append(rows.x[0, :n], system.x0[n:]))
     prices = np.append(found.binding.sum(axis=0), np.abs(found.multipliers) * found.scales.final)
     ordered = problem.model.constraints_of("path", "final", "integral")
     tight = {c.text for c, price in zip(ordered, prices, strict=True) if price > 1e4 * BINDS}

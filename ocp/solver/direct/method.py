@@ -17,9 +17,9 @@ from ocp.solver.checks.verification import check_tolerance
 from ocp.solver.direct import failure
 from ocp.solver.direct.attempts import BRIEFLY_NEAR, FIRST, LAST, QUICK, Kind
 from ocp.solver.direct.collocation import Collocation
-from ocp.solver.direct.incumbent import Incumbent
 from ocp.solver.direct.integer.levels import with_levels
 from ocp.solver.direct.nonsmooth import solve_lifted
+from ocp.solver.direct.refinement.incumbent import Incumbent
 from ocp.solver.direct.refinement.refine import MAX_VARIABLES, Unresolved
 from ocp.solver.direct.search import Found, Search
 from ocp.solver.direct.sweep_start import from_sweep
@@ -75,7 +75,7 @@ def _first_guess_by_ipopt(request: Request) -> Found | None:
 def _other_guesses(request: Request) -> Found | None:
     search = request.search
     stage = next(search.coarse_each(itertools.islice(request.guesses, _OTHER_GUESSES)), None)
-    return stage and replace(search.finish(stage), starts=2)
+    return replace(search.finish(stage), starts=2) if stage else None
 
 
 def _lifted(request: Request) -> Found | None:
@@ -86,7 +86,7 @@ def _feasible_guess(request: Request, last: bool = False) -> Found | None:
     """Raises if the constraints cannot be kept."""
     search, starts = request.search, max(_ELASTIC_STARTS[last], request.starts or 0)
     path = failure.feasible_path(search, starts, last)
-    return path and search.finish(search.coarse(path))
+    return search.finish(search.coarse(path)) if path else None
 
 
 def _nearest_to_feasible(request: Request) -> Found | None:
@@ -96,7 +96,7 @@ def _nearest_to_feasible(request: Request) -> Found | None:
 def _wider_bounds(request: Request) -> Found | None:
     """Raises if the objective is unbounded."""
     path = failure.bounded_path(request.search)
-    return path and request.search.finish(request.search.coarse(path))
+    return request.search.finish(request.search.coarse(path)) if path else None
 
 
 def _slow_solvers(request: Request) -> Found:
@@ -146,6 +146,8 @@ def _continuous(search: Search, starts: int | None, also: Path | None, independe
                 raise SolveError(
                     f"a better policy than the checked optimum did not converge\n{_FIX}"
                 )
+            if remedy := search.incumbent.remedy():
+                found.warnings.append(remedy.replace("\n   ", ". To end that,") + ".")
             return found
     if not any(isinstance(error, Unresolved) for error in errors):
         failure.raise_if_undefined(search)

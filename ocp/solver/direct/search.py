@@ -24,7 +24,7 @@ from ocp.solver.checks.verification import Checked
 from ocp.solver.direct.attempts import FIRST, RIVAL, Attempts, Kind, classify
 from ocp.solver.direct.collocation import Collocation, Stage, Stopped
 from ocp.solver.direct.free_final_time import anchored
-from ocp.solver.direct.incumbent import Incumbent
+from ocp.solver.direct.refinement.incumbent import Incumbent
 from ocp.solver.direct.refinement.refine import Refinement
 from ocp.solver.direct.transcription.control_basis import first_shapes
 from ocp.solver.direct.transcription.mesh import Mesh

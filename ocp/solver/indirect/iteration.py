@@ -77,7 +77,7 @@ class Iteration:
 
     def simulate(self, grid: Grid, u: Array) -> Iterate:
         system, scales = grid.system, self.scales
-        self._work += grid.n
+        self._work += grid.n * (1 if system.equations.quadratic else 5)  # H then needs a search
         if self.out_of_work:
             raise SolveError(f"it had not converged after {self.rounds} rounds")
         x, integral = grid.forward(u)

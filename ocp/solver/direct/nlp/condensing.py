@@ -59,7 +59,7 @@ class Condensed:
         self._moves = np.zeros((n, stages.handed, stages.width))
         self._moves[stages.carries] = 1
         self._squares, self._rough = stages.squares(nlp.linear), stages.squares(nlp.roughness)
-        self._choosing = ~stages.padding.all(axis=1)
+        self._choosing = np.asarray(~stages.padding.all(axis=1))
         stage, place = np.nonzero(stages.padding)
         self._padding = (stage, stages.handed + place, stages.handed + place)
 

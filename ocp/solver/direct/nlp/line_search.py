@@ -107,8 +107,8 @@ class LineSearch:
         )
         if not accepted and merit.infeasibility < _NEAR:  # the Maratos effect, or only rounding
             costates, y = trial.multipliers
-            change = np.vdot(costates, trial.values.defects - now.values.defects)
-            change += y @ (trial.values.rows + trial.slacks - now.values.rows - now.slacks)
+            change = float(np.vdot(costates, trial.values.defects - now.values.defects))
+            change += float(y @ (trial.values.rows + trial.slacks - now.values.rows - now.slacks))
             negligible = merit.infeasibility < 1e-8 and abs(rise(self.merit)) < 1e-9
             accepted = rise(self.merit) + change <= 0 or negligible
         if accepted and rise(self.merit) > 0:

@@ -14,8 +14,8 @@ from ocp.runtime import progress
 from ocp.solver.checks.verification import Checked, CheckFailed, Fault, check
 from ocp.solver.direct.attempts import NEAR, SWITCHING
 from ocp.solver.direct.collocation import Collocation, Stage, Stopped
-from ocp.solver.direct.incumbent import Incumbent
 from ocp.solver.direct.refinement.error_estimate import Estimate, estimate
+from ocp.solver.direct.refinement.incumbent import Incumbent
 from ocp.solver.direct.refinement.next_mesh import (
     finer_mesh,
     frozen,

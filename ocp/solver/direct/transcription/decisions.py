@@ -101,7 +101,8 @@ class Decisions:
         """(u, t, h) by node, for these values of the slots."""
         rows, slots, factors = self.inputs
         shape = (len(self._first_input), self._setup.system.nu + 2)
-        return np.bincount(rows, factors * values[slots], shape[0] * shape[1]).reshape(shape)
+        sums = np.bincount(rows, factors * values[slots], shape[0] * shape[1])
+        return np.asarray(sums, float).reshape(shape)
 
     def _add_times(self) -> None:
         """Times and interval lengths are linear in the knots."""

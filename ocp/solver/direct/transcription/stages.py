@@ -83,12 +83,12 @@ class Stages:
         self._first = first
 
     def place(self, stages: Index, variables: Index) -> Index:
-        return self._places[self._offsets[variables] + stages]
+        return np.asarray(self._places[self._offsets[variables] + stages])
 
     def squares(self, linear: Entries) -> Entries:
         """From weights on the linear rows A to the stages' matrices A' diag(weights) A, flat."""
         order = np.argsort(linear.rows, kind="stable")
-        rows, columns, values = (part[order] for part in linear)
+        rows, columns, values = linear.rows[order], linear.columns[order], linear.values[order]
         one, nth = group_indices(np.bincount(rows)[rows])
         other = np.searchsorted(rows, rows[one]) + nth
         stage = _row_stages(linear, self._first)[order]
