@@ -162,7 +162,10 @@ def large(args, files):
         sizes = (intervals, 10 * intervals)
         solves = [scaling.prepared(file, n, solver) for n in sizes]
         small, big = medians(args.repeats, *(lambda solve=solve: timed(solve) for solve in solves))
-        what = f"{file.stem} by {solver.lower().replace('_', ' ')}, {sizes[1]} intervals over {sizes[0]}"
+        what = (
+            f"{file.stem} by {solver.lower().replace('_', ' ')}, {sizes[1]} intervals over "
+            f"{sizes[0]}"
+        )
         yield row(f"{what}: time", f"{big:.3g} s, {small:.3g} s", big / small, "≤ 15")
         small, big = (
             succeeded(

@@ -19,6 +19,7 @@ class Scales:
     path: Array
     final: Array
     negligible: float  # an objective below this counts as zero
+    least: Array  # no state's size is taken to be below this
 
 
 def _with_minimum(size: Array, prior: Array | None) -> Array:
@@ -48,6 +49,8 @@ def measure_scales(
     """Sizes along one path. The objective's is its value, unless its terms nearly cancel."""
     t = clock[:, 0]
     states = _with_minimum(peak(x), prior.states if prior else None)
+    least = prior.least if prior else 1e-4 * states
+    states = np.maximum(states, least)
     width = system.high - system.low
     bounded = np.isfinite(width) & (width > 0)
     controls = np.where(bounded, width, _with_minimum(peak(u), prior.controls if prior else None))
@@ -64,13 +67,17 @@ def measure_scales(
         by_state, by_control = system.path_slopes(x, u, clock)
         swing = peak(np.abs(by_state) @ states + np.abs(by_control) @ controls)
     final_swing = np.abs(slopes[1:]) @ np.append(states, t[-1] - t[0])
+    final = _constraint_sizes(system, system.equations.end_constraints, final_swing)
+    if integrals := system.nx - len(system.problem.states):  # a budget is its total's size
+        states[-integrals:] = np.maximum(states[-integrals:], final[-integrals:])
     return Scales(
         states,
         controls,
         max(objective, negligible),
         _constraint_sizes(system, system.equations.path_constraints, swing),
-        _constraint_sizes(system, system.equations.end_constraints, final_swing),
+        final,
         negligible,
+        least,
     )
 
 

@@ -11,7 +11,7 @@ from numpy.polynomial import legendre
 
 from ocp.numerics.arrays import Array, Index, Mask, finite, group_indices, peak
 from ocp.numerics.integration import Path
-from ocp.numerics.scaling import Scales
+from ocp.numerics.scaling import Scales, violations
 from ocp.numerics.system import System
 
 BINDS = 1e-8  # the share of the objective above which a multiplier counts
@@ -171,10 +171,10 @@ class Trajectory:
                 multipliers[row] * (place == 0)[:, None],
             )
         if len(self.scales.path) + len(self.scales.final):
-            points = points._replace(u=self._with_equal_areas(points, first, middle))
+            points = points._replace(u=self._with_equal_areas(points, first, middle, tol))
         return points, multipliers
 
-    def _with_equal_areas(self, points: Points, first: Index, middle: Points) -> Array:
+    def _with_equal_areas(self, points: Points, first: Index, middle: Points, tol: float) -> Array:
         """Controls whose straight lines enclose the polynomials' area, by Simpson's rule.
 
         Chords err always to one side, and a constraint's price makes that count to first order.
@@ -186,7 +186,10 @@ class Trajectory:
             spans[ends] += lengths
         low, high = (bound[points.k] for bound in self.bounds)
         moves = (u > low) & (u < high) & self.nodal & (spans > 0)
-        return np.where(moves, np.clip(u + missing / spans, low, high), u)
+        moved = np.where(moves, np.clip(u + missing / spans, low, high), u)
+        excess = self.system.running_and_path(points.x, moved, points.clock)[1] / self.scales.path
+        broken = violations(excess, self.system.path_equal)[:, self._mixed] > 5 * tol  # at a kink
+        return np.where(broken.any(axis=1, keepdims=True), u, moved)
 
     def _cuts(
         self, points: Points, first: Index, middle: Points, tol: float, finer: float

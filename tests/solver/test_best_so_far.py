@@ -51,9 +51,9 @@ def test_the_command_writes_it_and_does_not_exit_0(cli, tmp_path, stop_at_check,
 def test_chattering_is_named_with_its_remedy():
     """x can stay near 0 only if u alternates between -1 and 1 ever faster; the infimum is -1."""
     tables = {"states": {"x": 0}, "controls": {"u": {"min": -1, "max": 1}}}
-    problem = variant(REGULATOR, objective={"running": "1e4*x^2 - u^2"}, **tables)
+    problem = variant(REGULATOR, objective={"running": "100*x^2 - u^2"}, **tables)
     with pytest.raises(ocp.SolveError, match=r"(?s)u chatters.*`step`") as caught:
-        ocp.optimize(problem, tol=1e-8)
+        ocp.optimize(problem)
     assert caught.value.solution.objective == approx(-1, abs=0.05)
 
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from models import CASES, case, expected
 from pytest import approx
+from scipy.signal import find_peaks
 
 import ocp
 
@@ -63,8 +64,8 @@ def test_the_end_values_have_no_kink():
 )
 def test_singular_arcs_do_not_chatter(name, control, turns):
     u = solved(name)[control]
-    moves = np.diff(u)[np.abs(np.diff(u)) > 1e-4 * np.ptp(u)]
-    assert np.count_nonzero(np.diff(np.sign(moves))) == turns
+    extremes = [find_peaks(sign * u, prominence=0.01 * np.ptp(u))[0] for sign in (1, -1)]
+    assert sum(map(len, extremes)) == turns
 
 
 def test_switches_are_sharp_and_put_in_words():

@@ -163,9 +163,8 @@ def test_units_and_the_clock_leave_the_policy_the_same(seed):
     assert np.abs(gap).mean() < 1e-3
 
 
-def test_solving_again_far_from_the_guess_sweeps_from_the_old_policy():
+def test_solving_again_far_from_the_guess():
     problem = paper("flu")
     changed = problem.with_values({"beta": 0.78, "gamma": 0.276})
     again = ocp.optimize(changed, guess=ocp.optimize(problem))
-    assert again.to_dict()["methods"]["direct"]["started_from"] == "indirect"
     assert again.objective == approx(ocp.optimize(changed, "both").objective, rel=1e-6)

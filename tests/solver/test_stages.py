@@ -56,7 +56,7 @@ SMOOTH = [
 ]
 CONSTRAINED = [
     {"constraints": {"path": ["doses <= 4000", "I <= 5000"]}},
-    {"constraints": {"final": ["R == 0.5*N"], "integral": ["u <= 10"]}},
+    {"constraints": {"final": ["R == 0.7*N"], "integral": ["u <= 25"]}},
     {
         "u": {"step": 14, "rate": 0.01},
         "v": {"step": 30},
@@ -70,7 +70,9 @@ CONSTRAINED = [
 
 def assert_same(one, other):
     mesh, scales = other.setup.mesh, other.trajectory.scales
-    ours, theirs = (stage.trajectory.at(mesh.k, mesh.s) for stage in (one, other))
+    ours, theirs = (
+        stage.trajectory.at(mesh.k[mesh.inner], mesh.s[mesh.inner]) for stage in (one, other)
+    )
     assert one.trajectory.objective == approx(other.trajectory.objective, rel=1e-7)
     assert np.abs((ours.x - theirs.x) / scales.states)[:, :2].max() < 1e-4
     assert np.abs((ours.u - theirs.u) / scales.controls).mean() < 1e-4

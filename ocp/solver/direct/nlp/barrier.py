@@ -15,7 +15,9 @@ from ocp.solver.direct.transcription.staged_nlp import Multipliers, StagedNlp, V
 
 COLD = 0.1  # the first barrier parameter, against an objective of about 1
 _PUSH = 1e-2  # how far inside its bounds a cold start begins
-_ON_BOUND = 1e-6  # a variable this near to an active bound is put on it
+# A variable this near to an active bound is put on it. The states do not follow, and an epidemic
+# magnifies the difference, so it must be far nearer where there is a constraint to be upset.
+_ON_BOUND, _ON_BOUND_WITH_ROWS = 1e-4, 1e-8
 
 
 class Iterate(NamedTuple):
@@ -62,11 +64,11 @@ def warm_start(nlp: StagedNlp, mu: float) -> Iterate:
 
 
 def without_barrier(nlp: StagedNlp, now: Iterate) -> tuple[Array, Multipliers]:
-    """Variables go onto their active bounds, and inactive rows lose their multipliers."""
-    w, _, s, (defects, y) = now
+    """Variables go onto their active bounds."""
+    w, _, s, (_, y) = now
     active = nlp.equal | (y > s * nlp.weights)
-    near = _ON_BOUND if nlp.bound_rows.start else 100 * _ON_BOUND  # with no row to be upset by it
+    near = _ON_BOUND_WITH_ROWS if nlp.bound_rows.start else _ON_BOUND
     on = (active & (s < near))[nlp.bound_rows]
     w = w.copy()
     w[nlp.size + nlp.bounded[on]] += (nlp.signs * s[nlp.bound_rows])[on]
-    return w, Multipliers(defects, y * (active | (s < 10 * _ON_BOUND)))
+    return w, now.multipliers

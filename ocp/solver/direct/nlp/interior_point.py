@@ -119,7 +119,7 @@ def solve(nlp: StagedNlp, budget: int, warm: bool, gap: float) -> Outcome:
             return outcome(Stop.CONVERGED)  # it creeps along a flat valley; the check will judge
         if count == budget or short > _PATIENCE:
             break
-        if search.merit.infeasibility > LONG:
+        if search.merit.infeasibility > LONG and search.length and search.cuts < 3:
             _in_proportion(nlp, now, slopes)
         if not newton.linearise(slopes):
             return outcome(Stop.UNDEFINED)
@@ -131,7 +131,9 @@ def solve(nlp: StagedNlp, budget: int, warm: bool, gap: float) -> Outcome:
             left, second_order = steps.predict()
             # A barrier that falls far ahead of the other errors pins variables to wrong bounds.
             lagging = max(min(dual, 1e3 * dual**2), search.merit.infeasibility) / 1e3
-            mu = min(max(min(left, 1) ** 3 * mean, min(mean / 5, lagging), gap), 10 * barrier.COLD)
+            mu = min(
+                max(min(left, 1) ** 3 * mean, min(mean / 5, lagging), gap / 1e3), 10 * barrier.COLD
+            )
             trial = search(now, step := steps.towards(mu * weights - second_order), mu, 1)
         if not (trial := trial or search(now, step := steps.towards(mu * weights), mu, _TRIES)):
             search.forget()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cache
 
@@ -14,12 +15,16 @@ from ocp.numerics.trajectory import BINDS, Trajectory
 from ocp.solver.direct.transcription.mesh import Mesh
 
 _SAMPLES = 13
+_ADDING_UP = 4  # errors of growth add up over the intervals, so each counts for several
+_VISIBLE = 0.02  # of a control's range
+_SHARP = 3e-3  # of the horizon: a jump that takes no longer looks sharp
 
 
 @dataclass(frozen=True)
 class Estimate:
     """Relative errors by interval, and the time in each (or NaN) that most needs an edge.
 
+    A linear control `jumps` in some intervals, and in those `blurred` it visibly takes its time.
     `concave` marks the controls in which the Hamiltonian bends down nearly throughout.
     """
 
@@ -28,6 +33,7 @@ class Estimate:
     constraints: Array
     smooth: Mask
     jumps: Mask
+    blurred: Mask
     wanted: Array
     concave: Mask
 
@@ -49,7 +55,7 @@ def _slopes(terms: int) -> Array:
     return np.asarray(2 * legendre.legvander(places, terms - 2) @ legendre.legder(np.eye(terms)))
 
 
-def estimate(trajectory: Trajectory, mesh: Mesh) -> Estimate:
+def estimate(trajectory: Trajectory, mesh: Mesh, infected: Mask) -> Estimate:
     """The objective's error has three parts.
 
     1. The residual of the dynamics, weighted by the costates, and the error of the quadrature.
@@ -98,12 +104,16 @@ def estimate(trajectory: Trajectory, mesh: Mesh) -> Estimate:
         slopes = by_interval(system.path_slopes(fine.x, fine.u, fine.clock)[0])
         path = path + np.abs(np.matvec(slopes, drift)) * ~system.path_equal / 2
     broken = (violations(path, system.path_equal) / scales.path).max(axis=2, initial=0)
-    constraints = broken.max(axis=1)
+    constraints = np.maximum(
+        broken.max(axis=1), _growth_errors(trajectory, by_interval(fine.x), infected)
+    )
     beyond = by_interval(np.maximum(low - target, target - high))[..., trajectory.nodal]
     kink = _crossing(beyond / scales.controls[trajectory.nodal], places)
     place = np.where(broken.max(axis=1) > 1e-7, places[broken.argmax(axis=1)], kink)
     place[bound & (broken.max(axis=1) <= 1e-7)] = np.nan
-    jump = _jump(trajectory, by_interval(fine.u), trajectory.nodal & (curvature == 0).all(axis=0))
+    jump, height = _jump(
+        trajectory, by_interval(fine.u), trajectory.nodal & (curvature == 0).all(axis=0)
+    )
     place = np.where(np.isnan(jump), place, jump)
     shaped = system.pointwise & ~trajectory.nodal | system.rated
     return Estimate(
@@ -112,6 +122,7 @@ def estimate(trajectory: Trajectory, mesh: Mesh) -> Estimate:
         finite(constraints, nan=1.0) * system.has_choices,
         smooth=np.isnan(place) & (not shaped.any()),
         jumps=np.isfinite(jump),
+        blurred=(height > _VISIBLE) & (h > _SHARP * h.sum()),
         wanted=mesh.edges[:-1] + place * h,
         concave=concave,
     )
@@ -131,24 +142,46 @@ def _constraint_errors(trajectory: Trajectory, excess: Array) -> Array:
     return np.asarray((along * slack + (binding - along) * excess.max(axis=1).clip(0)).sum(axis=1))
 
 
-def _jump(trajectory: Trajectory, u: Array, linear: Mask) -> Array:
-    """Where in each interval one of the `linear` controls jumps; else NaN.
+def _growth_errors(trajectory: Trajectory, x: Array, infected: Mask) -> Array:
+    """By interval, the relative error of exponential growth, while a cap still lies ahead.
+
+    It only shifts the wave in time, at no cost to the optimum. But the policy does not shift with
+    it, and then breaks the cap. The constant is that of Radau's Padé approximant.
+    """
+    system, d = trajectory.system, trajectory.x.shape[1] - 1
+    capped = (trajectory.binding[:, ~system.path_uses[1].any(axis=1)] > BINDS).any(axis=1)
+    ahead = np.logical_or.accumulate(capped[::-1])[::-1]
+    seeded = infected & (system.x0 > 0)
+    rates = finite(np.abs(np.log(x[:, -1, seeded] / x[:, 0, seeded])), posinf=0).max(
+        axis=1, initial=0
+    )
+    constant = (
+        math.factorial(d)
+        * math.factorial(d - 1)
+        / math.factorial(2 * d)
+        / math.factorial(2 * d - 1)
+    )
+    return np.asarray(_ADDING_UP * constant * np.minimum(rates, 2) ** (2 * d) * ahead)
+
+
+def _jump(trajectory: Trajectory, u: Array, linear: Mask) -> tuple[Array, Array]:
+    """Where in each interval one of the `linear` controls jumps, or else NaN; and by how much.
 
     It goes from the level before the interval to the level after, and keeps its mean.
     """
     if not linear.any():
-        return np.full(len(u), np.nan)
+        return np.full(len(u), np.nan), np.zeros(len(u))
     u = u[..., linear] / trajectory.scales.controls[linear]
-    means, spans = (
-        _lobatto()[1] @ u,
-        np.ptp(u, axis=1),
-    )
+    means, spans = _lobatto()[1] @ u, np.ptp(u, axis=1)
     before, after = np.vstack([u[:1, 0], u[:-1, -1]]), np.vstack([u[1:, 0], u[-1:, -1]])
-    steep = np.pad(spans / np.diff(trajectory.edges)[:, None], ((1, 1), (0, 0)))
-    share = (means - after) / (before - after)
-    abrupt = (steep[1:-1] > 3 * np.maximum(steep[2:], steep[:-2])) & (share > 0) & (share < 1)
-    j, k = (spans * abrupt).argmax(axis=1), np.arange(len(u))
-    return np.where(abrupt[k, j] & (spans[k, j] > 1e-3), share[k, j], np.nan)
+    h = np.diff(trajectory.edges)[:, None]
+    steep = np.pad(
+        spans / h * (h > np.minimum(_SHARP * h.sum(), np.median(h) / 2)), ((1, 1), (0, 0))
+    )
+    spans = spans * (spans / h > 3 * np.maximum(steep[2:], steep[:-2]))
+    j, k = spans.argmax(axis=1), np.arange(len(u))
+    share = ((means - after) / (before - after))[k, j]
+    return np.where((spans[k, j] > 1e-3) & (share > 0) & (share < 1), share, np.nan), spans[k, j]
 
 
 def _crossing(beyond: Array, places: Array) -> Array:

@@ -34,7 +34,7 @@ def remedy(history: list[Trajectory]) -> str | None:
                 f"mesh, the higher and briefer it gets\n    give {name} a `{bound}`"
             )
         swings = np.convolve(np.bincount(finest.node_k, moves[:, j]), np.ones(5))[2:-2]
-        if moves[:, j].sum() > _SWINGS and lengths @ (swings > 1.5) > _RESTLESS * lengths.sum():
+        if moves[:, j].sum() > _SWINGS and lengths @ (swings > 0.9) > _RESTLESS * lengths.sum():
             return (
                 f"the best {name} chatters: the finer the mesh, the faster it alternates\n"
                 f"    give {name} a `step`, the shortest time for which it can be held"

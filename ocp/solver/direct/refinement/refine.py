@@ -33,6 +33,7 @@ MAX_VARIABLES = 400_000
 _MAX_NODES = 15_000
 _PASSES = 16
 _RESHAPES = 4  # passes that may add switches; after them, the switches stay where they are
+_SHARPENED = 1e-5  # below this tolerance, jumps are made sharp even if the objective is content
 _RESOLVED = 1e-2  # the states' error below which the controls' jumps can be believed
 _TIGHTENINGS = (1, 10, 100)  # of the tolerance, after each failed check
 _SHORTFALL = 3  # an estimate may pass the tolerance by this factor if refinement can go no further
@@ -88,7 +89,7 @@ class Refinement:
         changes, reshapes = [np.inf, np.inf], 0 if switches else _RESHAPES + 1
         for count in range(_PASSES + 1):
             setup, trajectory = stage.setup, stage.trajectory
-            errors = estimate(trajectory, setup.mesh)
+            errors = estimate(trajectory, setup.mesh, setup.compartments.infected)
             error = float(errors.objective.sum())
             if max(changes[-2:]) < tol / 4:  # the estimate is too cautious: nothing changes
                 error = min(error, max(changes[-2:]))
@@ -136,6 +137,7 @@ def _excess(stage: Stage, errors: Estimate, tol: float, objective_too: bool) -> 
     """By interval: the factor by which its errors pass their share of the tolerance."""
     drift = tol * (100 if stage.setup.smooth else 1000)
     excess = np.maximum(errors.states / drift, errors.constraints / (4 * tol))
+    excess = np.maximum(excess, 2 * errors.blurred * (tol < _SHARPENED))
     if not objective_too:
         return excess
     sharing = max(4, int((errors.objective > tol / len(excess) / 4).sum()))

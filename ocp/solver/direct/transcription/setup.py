@@ -196,6 +196,11 @@ class Setup:
                 coefficients[intervals, : len(rule.nodes)] = fit(rule.nodes, at_nodes[nodes])
             return coefficients
 
+        # A barrier leaves small multipliers where a constraint has room.
+        room = -system.running_and_path(x, u, clock)[1] / scales.path
+        shares = np.maximum(np.diff(mesh.cells, prepend=0), 1e-3)[:, None]
+        density = np.abs(answer.path_multipliers) * scales.path / scales.objective / shares
+        active = (density > room) | (room < 1e-7)
         controls = series(u)
         if system.problem.model.constraints:
             _keep_means(controls, *self.bounds, nodal)
@@ -209,7 +214,7 @@ class Setup:
             mesh.k,
             mesh.s,
             nodal,
-            answer.path_multipliers,
+            answer.path_multipliers * active,
             answer.final,
             answer.objective,
         )
