@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import math
+import tempfile
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
@@ -78,6 +79,31 @@ def add_problem(parser: Parser, draws: bool = True) -> None:
         help="change a parameter or an initial value, or hold a control constant; repeatable",
     )
     add_output(parser, draws)
+
+
+def _condition(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"'{text}' is not COLUMN=VALUE, such as location=Italy")
+    return name.strip(), value.strip()
+
+
+def add_choosing(parser: Parser) -> Any:
+    group = parser.add_argument_group("choosing data")
+    group.add_argument("--sheet", metavar="NAME", help="of a workbook")
+    group.add_argument(
+        "--where",
+        type=_condition,
+        action="append",
+        default=[],
+        metavar="COLUMN=VALUE",
+        help="the rows to keep; repeat it for one column, or give *, to add rows up",
+    )
+    return group
+
+
+def where(args: Args) -> dict[str, list[str]]:
+    return {name: [value for other, value in args.where if other == name] for name, _ in args.where}
 
 
 def add_tolerance(parser: Parser) -> None:
@@ -156,11 +182,22 @@ def create(file: Path, text: str, args: Args, beside: Mapping[str, bytes] | None
 
 def read_problem(args: Args) -> Problem:
     problem = load(args.file)
-    return problem.with_values(dict(args.set)) if args.set else problem
+    problem = problem.with_values(dict(args.set)) if args.set else problem
+    args.warnings = problem.warnings  # every command passes them on
+    return problem
 
 
-def folder(args: Args) -> Path:
+def folder(args: Args, writes: bool = False) -> Path:
+    """With `writes`, it is tried at once, so that no long run ends with nowhere to go."""
     out: Path = args.out or Path("results") / (args.file.stem.strip(". ") or "problem")
     if blocker := next((path for path in (out, *out.parents) if path.is_file()), None):
         raise InputError(f"{out}: cannot write there: {blocker} is a file\n    give --out a folder")
+    nearest = next(path for path in (out, *out.parents) if path.exists())
+    try:
+        if writes:
+            tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise InputError(
+            f"{out}: cannot write there: {error.strerror}\n    give --out another folder"
+        ) from None
     return out

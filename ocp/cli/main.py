@@ -11,7 +11,6 @@ import json
 import logging
 import math
 import os
-import signal
 import sys
 import time
 from collections.abc import Iterator, Sequence
@@ -21,7 +20,7 @@ from ocp import __version__
 from ocp.cli.common import FORMATS, Args, Result, folder
 from ocp.errors import InputError, SolveError, suggest
 from ocp.files.writing import write_files
-from ocp.runtime import progress
+from ocp.runtime import interrupts, progress
 
 log = logging.getLogger("ocp")
 
@@ -43,6 +42,9 @@ COMMANDS = {
     "import": "turn an SBML model into a problem file",
     "schema": "print the JSON Schema of the problem file, for editors",
 }
+
+
+_ONLY_DRAWING = ("check", "explain")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -79,20 +81,6 @@ def to_json(data: dict[str, Any]) -> str:
     return json.dumps(_finite(data), indent=2, allow_nan=False)
 
 
-@contextlib.contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Ctrl-C is ignored for the moment that writing takes, so one run's files stay together."""
-    try:
-        previous = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    except ValueError:  # not the main thread
-        previous = None
-    try:
-        yield
-    finally:
-        if previous is not None:
-            signal.signal(signal.SIGINT, previous)
-
-
 def _write(result: Result, args: Args) -> bool:
     files = dict(result.files)
     if result.summary:
@@ -108,7 +96,7 @@ def _write(result: Result, args: Args) -> bool:
             for stem in result.stale
             for name in ([stem] if "." in stem else [f"{stem}.{form}" for form in FORMATS])
         ]
-        with _uninterrupted():
+        with interrupts.ignored():  # so that one run's files stay together
             write_files(folder(args), files, stale, inputs=vars(args).values())
     return bool(files)
 
@@ -117,11 +105,15 @@ def _run(argv: list[str]) -> tuple[str, int]:
     began = time.perf_counter()
     command, args = _parse(argv)
     if "out" in args:
-        folder(args)
+        folder(args, writes=not (argv[0] in _ONLY_DRAWING and args.no_plots))
         log.setLevel(logging.DEBUG if args.verbose else logging.INFO)
     result: Result = command.run(args)
     result.data = {"status": "ok", **result.data}
-    for warning in result.data.get("warnings", ()):
+    if warnings := [
+        *dict.fromkeys([*getattr(args, "warnings", ()), *result.data.get("warnings", ())])
+    ]:
+        result.data["warnings"] = warnings
+    for warning in warnings:
         log.warning("warning: %s", warning)
     if _write(result, args):
         log.info("wrote %s%s in %.1f s", folder(args), os.sep, time.perf_counter() - began)

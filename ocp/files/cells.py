@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import calendar
 import contextlib
+import functools
 import math
 import re
 from collections.abc import Iterable
@@ -29,6 +31,8 @@ def as_number(cell: object, mark: str) -> float | None:
         return float(cell) if abs(cell) < 1e308 else None
     if not isinstance(cell, str):
         return None
+    if mark == "." and _PLAIN.fullmatch(cell):
+        return float(cell) if math.isfinite(float(cell)) else None
     text, factor = cell.strip().translate(_WIDE), 1.0
     if text.startswith("(") and text.endswith(")"):  # an accountant's minus
         text, factor = text[1:-1], -1.0
@@ -41,6 +45,10 @@ def as_number(cell: object, mark: str) -> float | None:
         return None
     text = text.replace(other, "").replace(mark, ".")
     return float(text) * factor if _PLAIN.fullmatch(text) and math.isfinite(float(text)) else None
+
+
+def is_number(cell: object) -> bool:
+    return any(as_number(cell, mark) is not None for mark in ".,")
 
 
 def decimal_marks(cells: Iterable[object]) -> set[str]:
@@ -64,13 +72,24 @@ _CLEAR = ["%Y %m %d", "%Y %b %d", *_NAMED]
 _ORDERS = {"day": ["%d %m %Y", "%d %m %y"], "month": ["%m %d %Y", "%m %d %y"]}
 
 
+@functools.lru_cache(maxsize=20_000)
 def as_date(cell: object, first: str) -> datetime | None:
-    """The cell's date, if a date like 01/02/2021 has the ``day`` or the ``month`` `first`."""
+    """The cell's date, if a date like 01/02/2021 has the ``day`` or the ``month`` `first`.
+
+    With ``week``, 2021-05 is a week too, like 2021-W05. A week or a month stands for its last day.
+    """
     if isinstance(cell, datetime):
         return cell.replace(tzinfo=None)
     text, clock = str(cell).strip().translate(_WIDE), timedelta()
     if re.fullmatch(r"[2-6][0-9]{4}(\.[0-9]+)?", text):  # a spreadsheet's day number
         return datetime(1899, 12, 30) + timedelta(float(text))
+    if period := re.fullmatch(r"(\d{4})[-_ ]?([WwM]?)(?<!\d)(\d\d?)", text):
+        year, number = int(period[1]), int(period[3])
+        with contextlib.suppress(ValueError):
+            if period[2] in ("W", "w") or first == "week":
+                return datetime.fromisocalendar(year, number, 7)
+            return datetime(year, number, calendar.monthrange(year, number)[1])
+        return None
     if time := _CLOCK.search(text):
         hours = int(time[1]) % 12 + 12 * (time[4] == "PM") if time[4] else int(time[1])
         clock = timedelta(hours=hours, minutes=int(time[2]), seconds=int(time[3] or 0))
@@ -80,7 +99,7 @@ def as_date(cell: object, first: str) -> datetime | None:
     text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1 \2 \3", _WEEKDAY.sub("", text))
     text = re.sub(r"(?<=\d)(?:st|nd|rd|th)\b|(?<=Sep)t\b", "", text)
     text = " ".join(re.findall(r"\d+|[^\W\d]+", text))
-    for form in _CLEAR + _ORDERS[first]:
+    for form in _CLEAR + _ORDERS.get(first, []):
         with contextlib.suppress(ValueError, OverflowError):
             return datetime.strptime(text, form) + clock
     return None

@@ -1,64 +1,117 @@
-"""The rows of a CSV file or a workbook, with their line numbers."""
+"""The rows of a CSV file or of a workbook's sheets, with their line numbers."""
 
 from __future__ import annotations
 
 import csv
+import functools
 import io
 import re
 import warnings
 import zipfile
 from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
+from typing import NamedTuple
 
-from ocp.errors import InputError
-from ocp.files.text import MAX_BYTES, decode, read_bytes
+from ocp.errors import InputError, suggest
+from ocp.files.selection import EVERY, Selection, key
+from ocp.files.text import MAX_BYTES, decode
 
-MAX_CELLS = 5_000_000
+MAX_CELLS = 10_000_000  # of those that `where` leaves
+HEAD = 100  # the rows among which a header is sought
 
 Rows = list[tuple[int, list[object]]]
 
 
-def read_rows(path: Path, content: bytes | None = None) -> tuple[list[Rows], str]:
-    """Each sheet's rows that are not empty, and the separator (none for a workbook)."""
-    content = read_bytes(path) if content is None else content
+class Page(NamedTuple):
+    """A sheet's rows that are not empty, or a text file's. `count` includes those passed over."""
+
+    name: str
+    rows: Rows
+    separator: str  # none for a workbook
+    count: int
+
+
+class Unsaved(str):
+    """A formula whose value the workbook does not hold."""
+
+
+@functools.lru_cache(maxsize=4)
+def read_pages(path: Path, content: bytes, selection: Selection) -> list[Page]:
+    """The chosen sheet, or else all that are visible. Rows that `where` drops may be missing."""
     if content.startswith(b"PK\x03\x04"):
-        return _workbook(content, path), ""
+        return _workbook(content, path, selection.sheet)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: this is an old .xls workbook\n    save it as .xlsx or as CSV")
+    if selection.sheet is not None:
+        raise InputError(f"{path}: this is no workbook, so it has no sheets\n    remove `sheet`")
     text = decode(content, path)
-    if sum(map(text.count, ",;\t|\n")) > MAX_CELLS:
-        raise _too_large(path)
     try:
         if named := re.match(r'"?sep=([^\w\n"])"?\n', text):
-            return [_split(text[named.end() - 1 :], named[1])], named[1]
-        separator = max(";\t|,", key=lambda separator: _consistent_rows(text[:20_000], separator))
-        if (
-            not _consistent_rows(text[:20_000], separator)
-            and _consistent_rows(text[:20_000], " ") > 1
-        ):
-            separator = " "
-        return [_split(text, separator)], separator
+            text, separator = text[named.end() - 1 :], named[1]
+        else:
+            separator = _separator(text[:20_000])
+        rows, count = _likely_rows(text, separator, selection), text.rstrip().count("\n") + 1
+        if rows is None:
+            if text.count(separator) + count > MAX_CELLS:
+                raise _too_large(path, _split(text[:20_000], separator))
+            rows = _split(text, separator)
+            count = len(rows)
+        return [Page("", rows, separator, count)]
     except csv.Error as error:
         raise InputError(f"{path}: this is not a table: {error}\n    save it as CSV") from None
 
 
-def _too_large(path: Path) -> InputError:
+def _separator(sample: str) -> str:
+    separator = max(";\t|,", key=lambda separator: _consistent_rows(sample, separator))
+    spaced = not _consistent_rows(sample, separator) and _consistent_rows(sample, " ") > 1
+    return " " if spaced else separator
+
+
+def _likely_rows(text: str, separator: str, selection: Selection) -> Rows | None:
+    """Of a long file, the head and the lines that hold a word which `where` asks for.
+
+    Most lines are then never split. None if that would not be safe, or finds nothing.
+    """
+    wanted = [
+        [max(re.split(r'[\s_"-]+', value.casefold()), key=len) for value in values]
+        for _, values in selection.where
+        if EVERY not in values
+    ]
+    if not wanted or len(text) < 1_000_000:
+        return None
+    lines = text.split("\n")
+    if '"' in text and any(line.count('"') % 2 for line in lines):  # a cell spans lines
+        return None
+    kept: Iterable[int] = range(HEAD, len(lines))
+    for words in sorted(wanted, key=lambda words: -min(map(len, words))):
+        kept = sorted({i for word in words for i in kept if word in lines[i].casefold()})
+    if not (found := list(kept)) or len(found) * lines[found[0]].count(separator) > MAX_CELLS:
+        return None
+    numbers = [*range(min(HEAD, len(lines))), *found]
+    rows = _split("\n".join(lines[i] for i in numbers), separator)
+    return [(numbers[line - 1] + 1, cells) for line, cells in rows]
+
+
+def _too_large(path: Path, head: Rows | None = None) -> InputError:
+    fix = "keep only the rows and columns that are needed"
+    if head and len(head) > 1:
+        pairs = zip(head[0][1], head[1][1], strict=False)
+        if labels := [f"'{title}'" for title, cell in pairs if str(cell)[:1].isalpha()]:
+            fix = f"choose rows with `where`, by one of the columns {', '.join(labels[:6])}"
     return InputError(
-        f"{path}: the table has more than the limit of {MAX_CELLS:,} cells\n"
-        "    keep only the rows and columns that are needed"
+        f"{path}: the table has more than the limit of {MAX_CELLS:,} cells\n    {fix}"
     )
 
 
-def _trimmed(cells: list[object]) -> list[object]:
-    cells = [
-        cell.strip() if isinstance(cell, str) else "" if cell is None else cell for cell in cells
-    ]
-    return cells if any(cell != "" for cell in cells) else []
+def _trimmed(cells: Iterable[object]) -> list[object]:
+    trimmed = [c.strip() if type(c) is str else "" if c is None else c for c in cells]
+    return trimmed if trimmed.count("") < len(trimmed) else []
 
 
 def _split(text: str, separator: str) -> Rows:
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    return [(reader.line_num, cells) for row in reader if (cells := _trimmed([*row]))]
+    return [(reader.line_num, cells) for row in reader if (cells := _trimmed(row))]
 
 
 def _consistent_rows(text: str, separator: str) -> int:
@@ -67,31 +120,48 @@ def _consistent_rows(text: str, separator: str) -> int:
     return max((count for width, count in widths.items() if width > 1), default=0)
 
 
-def _workbook(content: bytes, path: Path) -> list[Rows]:
+def _workbook(content: bytes, path: Path, chosen: str | None) -> list[Page]:
     import openpyxl
 
-    sheets: list[Rows] = []
-    count = 0
+    pages, count = [], 0
     try:
-        if (
-            sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(content)).infolist())
-            > 4 * MAX_BYTES
-        ):
+        parts = zipfile.ZipFile(io.BytesIO(content)).infolist()
+        if sum(part.file_size for part in parts) > MAX_BYTES:
             raise _too_large(path)
         with warnings.catch_warnings(action="ignore"):
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            for sheet in book.worksheets:
+            saved, written = (
+                openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=values)
+                for values in (True, False)
+            )
+            sheets = [sheet for sheet in saved.worksheets if sheet.sheet_state == "visible"]
+            if chosen is not None:
+                sheets = [sheet for sheet in saved.worksheets if key(sheet.title) == key(chosen)]
+                sheets = [sheet for sheet in sheets if sheet.title == chosen] or sheets
+                if not sheets:
+                    fix = suggest(chosen, saved.sheetnames)
+                    raise InputError(f"{path}: there is no sheet '{chosen}'\n    {fix}")
+            for sheet in sheets:
+                rows, twin = Rows(), written[sheet.title]
                 sheet.reset_dimensions()
-                sheets.append([])
-                for line, row in enumerate(sheet.iter_rows(values_only=True), 1):
-                    if (count := count + len(row) + 1) > MAX_CELLS:
+                twin.reset_dimensions()
+                for line, pair in enumerate(
+                    zip(sheet.iter_rows(), twin.iter_rows(), strict=True), 1
+                ):
+                    if (count := count + len(pair[0]) + 1) > MAX_CELLS:
                         raise _too_large(path)
-                    if cells := _trimmed([*row]):
-                        sheets[-1].append((line, cells))
+                    # A formula that gave empty text was saved as text.
+                    cells = _trimmed(
+                        Unsaved(formula.value)
+                        if cell.value is None and cell.data_type == "n" and formula.data_type == "f"
+                        else cell.value
+                        for cell, formula in zip(*pair, strict=True)
+                    )
+                    rows += [(line, cells)] * bool(cells)
+                pages.append(Page(sheet.title, rows, "", len(rows)))
     except InputError:
         raise
     except Exception as error:  # a damaged workbook can fail in any way
         raise InputError(
             f"{path}: cannot read this workbook: {error}\n    save it again as .xlsx, or as CSV"
         ) from None
-    return sheets
+    return pages

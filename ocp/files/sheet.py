@@ -1,39 +1,53 @@
-"""A table's columns by name, as text, numbers or times."""
+"""A table's columns by name, as text, numbers or dates, and the rows that `where` keeps."""
 
 from __future__ import annotations
 
-import logging
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from ocp.errors import InputError, suggest
-from ocp.files.cells import as_date, as_number, decimal_marks, is_blank
-from ocp.files.rows import Rows, read_rows
+from ocp.files.cells import as_date, as_number, decimal_marks, is_blank, is_number
+from ocp.files.rows import HEAD, Page, Rows, Unsaved, read_pages
+from ocp.files.selection import EVERY, WHOLE, Selection, key
+from ocp.files.text import read_bytes
 
-log = logging.getLogger("ocp")
-
-TIME_COLUMNS = ("t", "day", "time", "date")
-
-
-def _key(name: object) -> str:
-    return re.sub(r"[\s_-]+", "_", str(name).strip().casefold())
-
-
-def _is_number(cell: object) -> bool:
-    return any(as_number(cell, mark) is not None for mark in ".,")
+_ACROSS = "the header"  # the name of a wide table's dates, once it is made long
 
 
 @dataclass(frozen=True)
 class Sheet:
+    """`rows` are what the `selection` keeps of `total`. Its reader reports the `warnings`."""
+
     path: Path
+    name: str
     header: list[str]
     rows: Rows
+    total: int
     separator: str
+    selection: Selection
+    warnings: list[str] = field(default_factory=list)
+
+    def warn(self, message: str, line: int | None = None) -> None:
+        if (
+            text := f"{self.path.name}{f':{line}' if line else ''}: {message}"
+        ) not in self.warnings:
+            self.warnings.append(text)
+
+    def summary(self) -> dict[str, Any]:
+        chosen = {name: list(values) for name, values in self.selection.where}
+        return {
+            "file": str(self.path),
+            "sheet": self.name or None,
+            "where": chosen,
+            "rows": len(self.rows),
+            "of": self.total,
+        }
 
     def error(self, row: int | None, message: str, fix: str) -> InputError:
         line = "" if row is None else f":{self.rows[row][0]}"
@@ -41,8 +55,8 @@ class Sheet:
 
     def find(self, name: str) -> int | None:
         """The column with this name; failing that, in any case, or with a unit in brackets."""
-        for spelling in (str, _key, lambda title: _key(re.sub(r"\(.*\)\s*$", "", title))):
-            wanted = name if spelling is str else _key(name)
+        for spelling in (str, key, lambda title: key(re.sub(r"\(.*\)\s*$", "", title))):
+            wanted = name if spelling is str else key(name)
             found = [i for i, title in enumerate(self.header) if spelling(title) == wanted]
             if len(found) > 1:
                 raise self.error(None, f"two columns are named '{name}'", "rename one of them")
@@ -58,16 +72,22 @@ class Sheet:
             )
         return index
 
-    def cells(self, column: int) -> list[object]:
-        return [cells[column] if column < len(cells) else "" for _, cells in self.rows]
+    def cells(self, column: int, first: int | None = None) -> list[object]:
+        return [cells[column] if column < len(cells) else "" for _, cells in self.rows[:first]]
 
     @cached_property
     def _marks(self) -> set[str]:
-        return decimal_marks(cell for _, cells in self.rows for cell in cells)
+        return decimal_marks(cell for _, cells in self.rows[:2000] for cell in cells)
 
     def numbers(self, column: int, blanks: bool = False) -> list[float]:
         """With `blanks`, an empty cell is NaN."""
         cells, title = self.cells(column), self.header[column]
+        if unsaved := [row for row, cell in enumerate(cells) if isinstance(cell, Unsaved)]:
+            raise self.error(
+                unsaved[0],
+                f"in column '{title}', {len(unsaved)} formulas have no saved value",
+                "open the workbook in a spreadsheet program, and save it again",
+            )
         marks = decimal_marks(cells)
         if len(marks) > 1:
             raise self.error(
@@ -97,16 +117,28 @@ class Sheet:
         suspect = "," in cell or ("." in cell and self.separator == ";")
         return suspect and as_number(cell, ",") not in (None, as_number(cell, "."))
 
+    def date_orders(self, column: int) -> tuple[str, ...]:
+        weekly = re.search("week|woche|semaine|semana", key(self.header[column]))
+        return (
+            ("day", "month") if not weekly or len(str(self.cells(column, 1)[0])) > 7 else ("week",)
+        )
+
     def dates(self, column: int) -> list[datetime]:
         cells = self.cells(column)
-        readings = [[as_date(cell, first) for cell in cells] for first in ("day", "month")]
+        readings = [[as_date(cell, first) for cell in cells] for first in self.date_orders(column)]
         whole = [[date for date in dates if date] for dates in readings if all(dates)]
         if not whole:
             row = max(dates.index(None) for dates in readings)
             raise self.error(
                 row, f"{str(cells[row])[:40]!r} is not a date", "write it as 2021-02-28"
             )
-        ordered = [dates for dates in whole if sorted(dates) in (dates, dates[::-1])] or whole
+        ordered = [dates for dates in whole if _in_order(list(dict.fromkeys(dates)))] or whole
+        if ordered[0] != ordered[-1] and self.header[column] == _ACROSS:
+            # Nobody can edit a thousand headers, and those of a wide table are days or weeks apart.
+            ordered = [min(ordered, key=lambda dates: max(dates) - min(dates))]
+            self.warn(
+                f"the day or the month could come first: {cells[0]} is read as {ordered[0][0]:%d %b %Y}."
+            )
         if ordered[0] != ordered[-1]:
             row = next(i for i, (a, b) in enumerate(zip(*ordered, strict=True)) if a != b)
             raise self.error(
@@ -116,58 +148,37 @@ class Sheet:
             )
         return ordered[0]
 
-    def _time_column(self) -> tuple[str, int]:
-        found = [(name, i) for name in TIME_COLUMNS if (i := self.find(name)) is not None]
-        if not found:
-            raise self.error(None, "there is no time column", "name one t, day, time or date")
-        return found[0]
+    @cached_property
+    def _dates_across(self) -> list[int]:
+        return [i for i, title in enumerate(self.header) if _is_date(title)]
 
-    def is_dated(self) -> bool:
-        name, column = self._time_column()
-        first = self.cells(column)[0]
-        return name == "date" or (not _is_number(first) and as_date(first, "day") is not None)
+    @property
+    def is_wide(self) -> bool:
+        """Whether dates run across the header."""
+        return len(self._dates_across) > 1
 
-    def times(self, start: float, date: datetime | None) -> list[float]:
-        """The time column. Dates count days from `start`, which is `date` or the first row."""
-        column = self._time_column()[1]
-        if not self.is_dated():
-            return self.numbers(column)
-        dates = self.dates(column)
-        origin = date or min(dates)
-        return [start + (day - origin).total_seconds() / 86400 for day in dates]
-
-
-def _sheet(path: Path, header: list[object], rows: Rows, separator: str) -> Sheet:
-    titles = [str(cell) for cell in header]
-    # A lone cell of text below the table is a note, such as its source.
-    while len(rows) > 1 and sum(map(bool, titles)) > 1 and _is_note(rows[-1][1]):
-        rows = rows[:-1]
-    if len(rows) > 2 and re.fullmatch(
-        r"(grand )?(totals?|sum):?", str(rows[-1][1][0]), re.IGNORECASE
-    ):
-        log.warning("warning: %s:%d: the row of totals is left out.", path, rows[-1][0])
-        rows = rows[:-1]
-    if (
-        len(rows) > 1
-        and not any(map(_has_digit, rows[0][1]))
-        and not all(map(is_blank, rows[0][1][1:]))
-        and any(map(_has_digit, rows[1][1]))
-    ):
-        log.warning(
-            "warning: %s:%d: this row holds no number, and is taken for units.", path, rows[0][0]
+    def melted(self) -> Sheet:
+        """A wide table as a long one: its labels, then a date and a value."""
+        labels = [i for i in range(len(self.header)) if i not in self._dates_across]
+        rows: Rows = []
+        for line, cells in self.rows:
+            padded = [*cells, *[""] * (len(self.header) - len(cells))]
+            own = [padded[i] for i in labels]
+            rows += [(line, [*own, self.header[i], padded[i]]) for i in self._dates_across]
+        header = [*(self.header[i] for i in labels), _ACROSS, "value"]
+        total, selection = (
+            self.total * len(self._dates_across),
+            replace(self.selection, time=header[-2]),
         )
-        rows = rows[1:]
-    sheet = Sheet(path, titles, rows, separator)
-    for row, (_, cells) in enumerate(rows):
-        if separator and any(cell != "" for cell in cells[len(titles) :]):
-            raise sheet.error(
-                row,
-                f"this row has {len(cells)} cells, and the header has {len(titles)}",
-                f"put quotes around a number or a name that holds {separator!r}",
-            )
-    if not rows:
-        raise sheet.error(None, "the table has no rows of data", "add them under the header")
-    return sheet
+        return replace(self, header=header, rows=rows, total=total, selection=selection)
+
+
+def _in_order(dates: list[datetime]) -> bool:
+    return sorted(dates) in (dates, dates[::-1])
+
+
+def _is_date(cell: object) -> bool:
+    return not is_number(cell) and any(as_date(cell, first) for first in ("day", "month"))
 
 
 def _has_digit(cell: object) -> bool:
@@ -181,36 +192,87 @@ def _is_note(cells: list[object]) -> bool:
     )
 
 
-def read_sheet(path: Path, expected: Sequence[str], content: bytes | None = None) -> Sheet:
+def _is_units(cells: list[object], below: list[object]) -> bool:
+    """Dashes may stand for no unit, but a label and blanks are a row whose values are missing."""
+    if any(map(_has_digit, cells)) or not any(map(_has_digit, below)):
+        return False
+    return not all(map(is_blank, cells[1:])) or is_blank(cells[0]) or _has_digit(below[0])
+
+
+def from_rows(
+    path: Path, page: Page, header: Sequence[object], rows: Rows, selection: Selection
+) -> Sheet:
+    titles = [str(cell) for cell in header]
+    sheet = Sheet(path, page.name, titles, rows, 0, page.separator, selection)
+    # A lone cell of text below the table is a note, such as its source.
+    while len(rows) > 1 and sum(map(bool, titles)) > 1 and _is_note(rows[-1][1]):
+        rows = rows[:-1]
+    totals = len(rows) > 2 and re.fullmatch(r"(?i)(grand )?(totals?|sum):?", str(rows[-1][1][0]))
+    if totals and (not selection.where or selection.summed):
+        sheet.warn("the row of totals is left out.", rows[-1][0])
+        rows = rows[:-1]
+    if len(rows) > 1 and _is_units(rows[0][1], rows[1][1]):
+        sheet.warn("this row holds no number, and is taken for units.", rows[0][0])
+        rows = rows[1:]
+    sheet = replace(sheet, rows=rows, total=page.count - len(page.rows) + len(rows))
+    for row, (_, cells) in enumerate(rows):
+        if page.separator and any(cell != "" for cell in cells[len(titles) :]):
+            raise sheet.error(
+                row,
+                f"this row has {len(cells)} cells, and the header has {len(titles)}",
+                f"put quotes around a number or a name that holds {page.separator!r}",
+            )
+    if not rows:
+        raise sheet.error(None, "the table has no rows of data", "add them under the header")
+    return sheet
+
+
+def _kept(sheet: Sheet) -> Sheet:
+    """With the rows that `where` keeps. Every value that it names must occur."""
+    for name, values in sheet.selection.where:
+        cells = sheet.cells(sheet.column(name))
+        if EVERY in values:
+            continue
+        keys = {cell: key(cell) for cell in dict.fromkeys(cells)}
+        if missing := [value for value in values if key(value) not in keys.values()]:
+            raise sheet.error(
+                None,
+                f"no row has '{missing[0]}' in column '{name}'",
+                suggest(missing[0], map(str, keys)),
+            )
+        wanted = set(map(key, values))
+        rows = [row for row, cell in zip(sheet.rows, cells, strict=True) if keys[cell] in wanted]
+        sheet = replace(sheet, rows=rows)
+    return sheet
+
+
+def warn_of_rivals(sheet: Sheet, pages: list[Page]) -> None:
+    if others := [page.name for page in pages if page.name != sheet.name]:
+        listed = ", ".join(others[:10]) + ", …" * (len(others) > 10)
+        sheet.warn(f"the sheet {sheet.name} is read, and not {listed}. Choose one with `sheet`.")
+
+
+def read_sheet(
+    path: Path, expected: Sequence[str], content: bytes | None = None, selection: Selection = WHOLE
+) -> Sheet:
     """The table whose header is the first row that holds the most of the `expected` names."""
-    sheets, separator = read_rows(path, content)
-    keys = set(map(_key, expected))
-    candidates = [
-        (len(keys & set(map(_key, cells))), sum(cell != "" for cell in cells) > 1, -number, -i)
-        for number, rows in enumerate(sheets)
-        for i, (_, cells) in enumerate(rows[:100])
+    pages = read_pages(path, read_bytes(path) if content is None else content, selection)
+    keys = {*map(key, expected), *(key(name) for name, _ in selection.where), key(selection.time)}
+
+    def score(cells: list[object]) -> tuple[int, bool]:
+        exact = len(keys & set(map(key, cells))) + all(
+            map(_is_date, [*cells[-3:], *[""] * (len(cells) < 3)])
+        )
+        return exact, sum(cell != "" for cell in cells) > 1
+
+    found = [
+        (*max((score(cells), -i) for i, (_, cells) in enumerate(page.rows[:HEAD])), page)
+        for page in pages
+        if page.rows
     ]
-    if not candidates:
+    if not found:
         raise InputError(f"{path}: the file is empty\n    add a header row, then the data")
-    _, _, number, i = max(candidates)
-    rows = sheets[-number]
-    return _sheet(path, rows[-i][1], rows[1 - i :], separator)
-
-
-def read_matrix(path: Path, content: bytes) -> tuple[list[list[float]], list[str], list[str]]:
-    """A block of numbers, with the labels of its rows and of its columns where it has them."""
-    sheets, separator = read_rows(path, content)
-    rows = next((rows for rows in sheets if rows), [])
-    first = next((i for i, (_, cells) in enumerate(rows) if any(map(_is_number, cells))), None)
-    if first is None:
-        raise InputError(f"{path}: the file holds no numbers\n    give one row for each group")
-    if rows[first][1][0] == "" and rows[-1][1][0] != "":  # a header of numbers, with a corner
-        first += 1
-    width = max(len(cells) for _, cells in rows[first:])
-    body = _sheet(path, [str(i + 1) for i in range(width)], rows[first:], separator)
-    above = [str(cell) for cell in rows[first - 1][1]] if first else []
-    labelled = not all(map(_is_number, body.cells(0))) or (len(above) == width and above[0] == "")
-    columns = [body.numbers(i) for i in range(int(labelled and width > 1), width)]
-    labels = [str(cell) for cell in body.cells(0)] if labelled else []
-    titles = above[-len(columns) :] if sum(map(bool, above)) >= len(columns) else []
-    return [list(row) for row in zip(*columns, strict=True)], labels, titles
+    best, i, page = max(found, key=lambda one: one[0])
+    sheet = from_rows(path, page, page.rows[-i][1], page.rows[1 - i :], selection)
+    warn_of_rivals(sheet, [page for marks, _, page in found if marks == best])
+    return _kept(sheet)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import codecs
 import contextlib
+import os
 import re
 from pathlib import Path
 
 from ocp.errors import InputError
 
-MAX_BYTES = 50_000_000
+MAX_BYTES = 500_000_000
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -22,7 +23,8 @@ _MARKS = {
 def read_bytes(path: Path, limit: int = MAX_BYTES) -> bytes:
     try:
         with path.open("rb") as file:
-            content = file.read(limit + 1)
+            size = os.fstat(file.fileno()).st_size  # 0 for a pipe
+            content = file.read(min(size or limit, limit) + 1)
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"{path}: cannot read it: {reason}\n    check the path") from None
@@ -44,12 +46,15 @@ def decode(content: bytes, path: Path) -> str:
         text = content.decode(encodings[0]) if encodings else _utf8_or_cp1252(content, path)
         if "\0" not in text:
             text = text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff")
-            return re.sub(r"(?m)^```\w*$", "", text)  # as pasted from a chat or a web page
+            pasted = "```" in text  # from a chat or a web page
+            return re.sub(r"(?m)^```\w*$", "", text) if pasted else text
     raise InputError(f"{path}: this is not a text file\n    save it as plain text, in UTF-8")
 
 
 def _utf8_or_cp1252(content: bytes, path: Path) -> str:
     """UTF-8, with Windows-1252 for the bytes that are not. Runs of those are another alphabet."""
+    with contextlib.suppress(UnicodeError):
+        return content.decode()
     text = content.decode("utf-8", "surrogateescape")
     if b"\0" not in content and (
         foreign := re.search("[\udc80-\udcff]{4}|[\udc81\udc8d\udc8f\udc90\udc9d]", text)

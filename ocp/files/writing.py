@@ -2,11 +2,37 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
+import shutil
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from ocp.errors import InputError
+
+
+def _swap(staged: dict[Path, Path]) -> None:
+    """Give each file its name. If one fails, as one open in Excel does, put the old back."""
+    done: list[tuple[Path, Path | None]] = []
+    try:
+        for temporary, path in staged.items():
+            old = temporary.with_suffix(".old") if path.exists() else None
+            if old:
+                try:
+                    os.link(path, old)
+                except OSError:  # a disk without hard links
+                    shutil.copy2(path, old)
+            done.append((path, old))
+            temporary.replace(path)
+    except OSError as error:
+        for path, old in done:
+            with contextlib.suppress(OSError):
+                old.replace(path) if old else path.unlink()
+        reason = f"{error.strerror} ({path.name} may be open in another program)"
+        raise OSError(error.errno, reason) from None
+    finally:
+        for temporary in staged:
+            temporary.with_suffix(".old").unlink(missing_ok=True)
 
 
 def write_files(
@@ -35,8 +61,7 @@ def write_files(
                     raise OSError(0, f"{path.name} is a folder")
             for temporary, content in zip(staged, files.values(), strict=True):
                 temporary.write_bytes(content.encode() if isinstance(content, str) else content)
-            for temporary, path in staged.items():
-                temporary.replace(path)
+            _swap(staged)
         finally:
             for temporary in staged:
                 temporary.unlink(missing_ok=True)

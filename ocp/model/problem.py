@@ -12,6 +12,7 @@ from types import MappingProxyType
 from typing import Any
 
 from ocp.errors import InputError, suggest
+from ocp.files.time_axis import Calendar
 from ocp.model.controls import Control, Range, bounds, evaluate_control
 from ocp.model.language.entry import Entry, Source
 from ocp.model.language.expression import calculator
@@ -68,6 +69,19 @@ class Problem:
         return tuple(self.model.scope.declared("control"))
 
     @property
+    def calendar(self) -> Calendar:
+        return Calendar(self.start, self.model.date, self.model.unit)
+
+    def controls_off(self, besides: Iterable[str] = ()) -> list[str]:
+        """A warning, if an analysis that optimises nothing takes some control to be off."""
+        varied = {member for name in besides for member in self.members(name)}
+        free = [name for name, c in self.limits.items() if not (c.is_held or name in varied)]
+        names = ", ".join(dict.fromkeys(name.partition("[")[0] for name in free))
+        return [f"the controls are off here: {names}. --set holds one at another value."] * bool(
+            free
+        )
+
+    @property
     def warnings(self) -> list[str]:
         short = {
             name.partition("[")[0]: (first, last)
@@ -87,6 +101,7 @@ class Problem:
             if control.initial is not None and not (control.rate or control.step)
         }
         return [
+            *self.model.scope.warnings,
             *(f"{name} is held at {held[name]:g}, outside its bounds." for name in outside),
             *(
                 f"the series {name} covers only {first:g} to {last:g}; beyond that it keeps its "

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, TypeVar, cast
 
+from ocp.files.selection import Selection
 from ocp.model.language.entry import Entry
 from ocp.model.language.scope import Formula, Scope
 
@@ -91,6 +92,7 @@ class Calibration:
     estimate: Mapping[str, Free]
     observe: Mapping[str, Formula]  # by data column
     loss: str
+    selection: Selection
 
 
 @dataclass(frozen=True)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
-from collections.abc import MutableMapping
+from collections.abc import Iterator, MutableMapping
 from pathlib import Path
 from typing import Any
 
 import tomlkit
 
+from ocp.model.language.arrays import Group
 from ocp.model.language.expression import families
 from ocp.model.problem import Problem
 
@@ -25,25 +27,43 @@ def problem_text(
     for table, names in (("parameters", problem.parameters), ("states", problem.initial)):
         for family, members in families(names).items():
             if any(name in problem.settings for name in members.values()):
-                document[table][family] = _nested(problem, members)
-    tables = [
-        document.get("uncertainty"),
-        *(t for key in ("parameters", "states") for t in document.get(key, {}).values()),
-    ]
-    for table in tables:
-        if isinstance(table, MutableMapping) and isinstance(table.get("file"), str):
-            file = (root.source.folder / str(table["file"])).resolve()
-            table["file"] = Path(os.path.relpath(file, folder.resolve())).as_posix()
+                values, axes = _nested(problem, members), problem.model.scope.axes(family)
+                document[table][family] = _with_group(problem, values, axes)
+    for table in _tables(document):
+        if isinstance(name := table.get("file"), str) and name in root.source.attachments:
+            file = (root.source.folder / name).resolve()
+            with contextlib.suppress(ValueError):  # on another drive, the path stays absolute
+                file = Path(os.path.relpath(file, folder.resolve()))
+            table["file"] = file.as_posix()
     if samples:
         uncertain = document.setdefault("uncertainty", tomlkit.table())
         for name in [
             key
             for key in uncertain
-            if key != "file" and set(problem.members(key)) & set(samples[1])
+            if (key in ("sheet", "where") and key not in problem.model.scope.kinds)
+            or (key != "file" and set(problem.members(key)) & set(samples[1]))
         ]:
             del uncertain[name]
         uncertain["file"] = samples[0]
     return tomlkit.dumps(document)
+
+
+def _tables(table: MutableMapping[str, Any]) -> Iterator[MutableMapping[str, Any]]:
+    for item in table.values():
+        if isinstance(item, MutableMapping):
+            yield item
+            yield from _tables(item)
+
+
+def _with_group(problem: Problem, values: Any, axes: tuple[Group, ...]) -> Any:
+    """A bare list would go to the first group of its length."""
+    groups = problem.model.scope.groups.values()
+    for axis in axes:
+        if next(g for g in groups if len(g.members) == len(axis.members)) is not axis:
+            table = tomlkit.inline_table()
+            table.update({"value": values, "by": axis.name})
+            return table
+    return values
 
 
 def _nested(problem: Problem, members: dict[str, str]) -> Any:

@@ -116,6 +116,24 @@ class PolicyIntegrator:
         self._edges = edges if self._edges is None else self._edges
         return self._path(y)
 
+    def summits(self, system: System, x0: Array) -> Array:
+        """The times at which each state is greatest, and each path constraint nearest to broken."""
+        y0, p = np.append(x0, np.zeros(_TOTALS)), np.append(system.p, self._start)
+        elapsed, y, k = self._ode.integrator.dense(
+            y0, self._grid, self._segments, p, self._atol, self._rtol, self._edges
+        )
+        values, nu = y[:, :-_TOTALS], system.nu
+        if len(system.path_equal):
+            since, u, slope, rest = np.split(self._segments[k], [1, 1 + nu, 1 + 2 * nu], axis=1)
+            clock = np.column_stack([self._start + elapsed, rest])
+            excess = system.running_and_path(values, u + slope * (elapsed[:, None] - since), clock)[
+                1
+            ]
+            values = np.hstack([values, np.where(system.path_equal, np.abs(excess), excess)])
+        at_rows = values[np.flatnonzero(np.diff(k, prepend=-1, append=-1)).clip(max=len(k) - 1)]
+        missed = values.max(axis=0) > at_rows.max(axis=0) + 1e-7 * peak(values)
+        return np.unique(self._start + elapsed[values.argmax(axis=0)[missed]])
+
     def batched(self, p: Array, x0: Array) -> list[Path | None]:
         """A run for each row, but None where the first run's steps are too long for it."""
         assert self._edges is not None
@@ -136,6 +154,18 @@ def integrate(
 ) -> Path:
     x0 = system.x0 if x0 is None else x0
     return PolicyIntegrator(system, t, u, x0, rtol)(system.p, x0)
+
+
+def through_peaks(system: System, t: Array, u: Array, x0: Array) -> Path:
+    """As `integrate`, with more rows where a state or a path constraint peaks between the given."""
+    integrator = PolicyIntegrator(system, t, u, x0, 1e-10)
+    path = integrator(system.p, x0)
+    if not (path.complete and len(extra := np.setdiff1d(integrator.summits(system, x0), t))):
+        return path
+    after = np.searchsorted(t, extra)
+    share = ((extra - t[after - 1]) / (t[after] - t[after - 1]))[:, None]
+    between = u[after - 1] + share * (u[after] - u[after - 1])
+    return integrate(system, np.insert(t, after, extra), np.insert(u, after, between, axis=0), x0)
 
 
 def objective_of(system: System, path: Path) -> float:

@@ -24,6 +24,7 @@ class Observables:
     """`formulas` at the rising `times`, with controls off or held.
 
     Gradients come from the forward sensitivity equations, integrated along with the states.
+    `since` says, by time and formula, where `increase` counts from: by default the time before.
     """
 
     def __init__(
@@ -33,6 +34,7 @@ class Observables:
         names: Sequence[str],
         times: Array,
         gradients: bool = False,
+        since: Array | None = None,
     ) -> None:
         system, e, inputs = (
             System(problem),
@@ -43,6 +45,9 @@ class Observables:
             {node: None for f in formulas for node in walk(f.node) if node.op in OVER_TIME}
         )
         self._ops = [node.op for node in special]
+        owners = {node: j for j, f in enumerate(formulas) for node in walk(f.node)}
+        if since is None:
+            since = np.tile(np.append(problem.start, times[:-1])[:, None], len(formulas))
         extras, theta = ca.SX.sym("extras", len(special)), inputs.theta
         lower = evaluator(
             e.values | {f"over time {i}": extras[i] for i in range(len(special))}, e.clock
@@ -78,6 +83,8 @@ class Observables:
 
         grid = np.union1d(np.append(problem.start, times), problem.breaks(float(times[-1])))
         grid = np.union1d(grid, [t for t in problem.landmarks if t < times[-1]])
+        grid = np.union1d(grid, since)
+        self._since = [np.searchsorted(grid, since[:, owners[node]]) for node in special]
         middles = (grid[1:] + grid[:-1]) / 2
         self._rows = np.searchsorted(grid, times)
         self._clock = system.clock(grid, np.append(middles, middles[-1]))
@@ -91,26 +98,32 @@ class Observables:
             grid - problem.start,
         )
         self._edges: Array | None = None
-        self._edges = self._integrate(np.array([problem.value(name) for name in names]))[1]
+        self._edges = self._integrator(*self._run(np.array([*map(problem.value, names)])))[1]
+        self._began = problem.start
 
-    def _integrate(self, theta: Array) -> tuple[Array, Array]:
+    def _run(self, theta: Array) -> tuple[Array, Array, Array, Array, Array, float, Array | None]:
         first = run(self._start, theta)[0][0]
-        return self._integrator(
-            first, self._grid, self._clock[:, 1:], theta, self._atol, 1e-8, self._edges
-        )
+        return first, self._grid, self._clock[:, 1:], theta, self._atol, 1e-8, self._edges
+
+    def _peaks(self, theta: Array) -> tuple[Array, Array]:
+        """The states on the grid, and the most that each inner expression has been by then."""
+        t, states, segment = self._integrator.dense(*self._run(theta))
+        clock = np.column_stack([self._began + t, self._clock[segment, 1:]])
+        most = np.maximum.accumulate(at_points(self._inner, states, clock, theta)[0])
+        rows = np.append(0, np.searchsorted(segment, range(len(self._grid) - 1), "right") - 1)
+        return states[rows], most[rows]
 
     def __call__(self, theta: Array) -> Array:
         """By time, then value and each slope, then formula. It is NaN where integration fails."""
-        states = self._integrate(theta)[0]
-        peaks = (
-            np.maximum.accumulate(at_points(self._inner, states, self._clock, theta)[0])
-            if "peak" in self._ops
-            else states
-        )
-        states = states[self._rows].reshape(len(self._rows), *self._shape)
+        if "peak" in self._ops:
+            everywhere, peaks = self._peaks(theta)
+        else:
+            everywhere = peaks = self._integrator(*self._run(theta))[0]
+        everywhere = everywhere.reshape(len(everywhere), *self._shape)
+        states = everywhere[self._rows]
         for i, op in enumerate(self._ops):
             if op == "increase":
-                states[..., self._n + i] = np.diff(states[..., self._n + i], axis=0, prepend=0)
+                states[..., self._n + i] -= everywhere[self._since[i], :, self._n + i]
             elif op == "peak":
                 states[:, 0, self._n + i] = peaks[self._rows, i]
         flat = states.reshape(len(states), -1)

@@ -6,6 +6,8 @@ over only where the model is stiff or has no value.
 
 from __future__ import annotations
 
+import contextlib
+import io
 from functools import cached_property
 from typing import Any
 
@@ -14,12 +16,14 @@ import numpy as np
 
 from ocp.numerics.arrays import Array, group_indices
 from ocp.numerics.batched import BatchedFunction
-from ocp.numerics.evaluation import run
+from ocp.numerics.evaluation import at_points, run
+from ocp.numerics.peaks import Dense, hermite
 from ocp.runtime import deadline
 
 _BATCH = 32
 _SPARE_STEPS = 30_000
 _FIRST_STEPS = 24
+_STIFF_ROWS = 2000
 _STIFF_STEPS = 1000  # with more, stability sets their length, and it differs from run to run
 
 # Dormand and Prince (1980). The last row gives the answer, and `_ERROR` its distance from order 4.
@@ -80,6 +84,44 @@ class DormandPrince:
 
         Errors are relative to |y| + `atol`. What cannot be reached is NaN.
         """
+        y, edges = self._steps(y0, grid, data, p, atol, rtol, edges)
+        if y is None:
+            return self._implicit(y0, grid, data, p, atol, rtol), edges
+        return y[np.searchsorted(edges, grid)], edges
+
+    def dense(
+        self,
+        y0: Array,
+        grid: Array,
+        data: Array,
+        p: Array,
+        atol: Array,
+        rtol: float,
+        edges: Array | None = None,
+    ) -> Dense:
+        """The same run, at so many times that the largest value among them is the peak."""
+        y, edges = self._steps(y0, grid, data, p, atol, rtol, edges)
+        if y is None:  # the implicit steps are not known, and a transient is briefest at the start
+            even = _cut(grid, np.ceil(np.diff(grid) * _STIFF_ROWS / grid[-1]))
+            edges = np.union1d(even, grid[-1] * np.geomspace(1e-9, 1, _STIFF_ROWS))
+        segment = np.searchsorted(grid, edges[:-1], side="right") - 1
+        if y is None:
+            y = self._implicit(y0, edges, data[segment], p, atol, rtol)
+        ends = (slice(None, -1), slice(1, None))
+        slopes = [at_points(self._rate, y[at], edges[at, None], data[segment], p)[0] for at in ends]
+        return hermite(edges, y, slopes[0], slopes[1], segment)
+
+    def _steps(
+        self,
+        y0: Array,
+        grid: Array,
+        data: Array,
+        p: Array,
+        atol: Array,
+        rtol: float,
+        edges: Array | None,
+    ) -> tuple[Array | None, Array]:
+        """y at the ends of the steps, and those; but no y where explicit steps will not do."""
         if edges is None:
             edges = _cut(grid, np.ceil(np.diff(grid) * _FIRST_STEPS / (grid[-1] - grid[0])))
         constants, ys, done = np.tile(np.append(p, atol), _BATCH), [y0[None]], 0
@@ -97,12 +139,12 @@ class DormandPrince:
             done, budget = done + good, budget - _BATCH * (good < n) - good
             if good < n:
                 if budget < 0 or steps[good, 1] < shortest:
-                    return self._rosenbrock(y0, grid, data, p, atol, rtol), edges
+                    return None, edges
                 parts = _parts(steps[good:n, 1], excess[good:], rtol)
                 edges = np.concatenate(
                     [edges[:done], _cut(ahead[good:], parts), edges[done + n - good + 1 :]]
                 )
-        return np.vstack(ys)[np.searchsorted(edges, grid)], edges
+        return np.vstack(ys), edges
 
     @cached_property
     def _batched_rate(self) -> BatchedFunction:
@@ -142,22 +184,29 @@ class DormandPrince:
             "ode": self._rate(z * atol, t, data, p) / atol,
         }
 
-    def _rosenbrock(
+    def _implicit(
         self, y0: Array, grid: Array, data: Array, p: Array, atol: Array, rtol: float
     ) -> Array:
-        options = {
-            "reltol": rtol,
-            "abstol": rtol,
-            "max_num_steps": 5000,
-            "show_eval_warnings": False,
+        """By Rosenbrock's method; or if that gives up, by BDF if it gets further."""
+        shared = {"reltol": rtol, "abstol": rtol, "show_eval_warnings": False}
+        methods: dict[str, dict[str, Any]] = {
+            "rosenbrock": {"max_num_steps": 5000, "min_step_size": 1e-30 * grid[-1]},
+            "cvodes": {"max_num_steps": 20_000, "disable_internal_warnings": True},
         }
-        options["min_step_size"] = 1e-15 * grid[-1]
-        solver = ca.integrator(
-            "stiff", "rosenbrock", self._scaled, grid[0], grid[1:].tolist(), options
-        )
-        return np.vstack(
-            [
-                y0,
-                run(solver, y0 / atol, None, np.append(p, atol), data[: len(grid) - 1])[0] * atol,
-            ]
-        )
+        runs = []
+        for name, options in methods.items():
+            deadline.remaining()
+            solver = ca.integrator(
+                "stiff", name, self._scaled, grid[0], grid[1:].tolist(), shared | options
+            )
+            try:
+                with contextlib.redirect_stderr(
+                    io.StringIO()
+                ):  # SUNDIALS reports there, and raises
+                    y = run(solver, y0 / atol, None, np.append(p, atol), data[: len(grid) - 1])[0]
+            except (RuntimeError, SystemError):
+                y = np.full((len(grid) - 1, len(y0)), np.nan)
+            runs.append(np.vstack([y0, y * atol]))
+            if np.isfinite(y[-1]).all():
+                break
+        return max(runs, key=lambda y: int(np.isfinite(y).all(axis=1).sum()))

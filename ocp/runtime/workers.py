@@ -26,7 +26,7 @@ import numpy as np
 from ocp import __version__
 from ocp.errors import InputError, SolveError
 from ocp.files.writing import write_files
-from ocp.runtime import deadline
+from ocp.runtime import deadline, interrupts
 from ocp.runtime.extras import require
 
 P = TypeVar("P")  # what all tasks share, such as a problem
@@ -37,6 +37,7 @@ Arrays = dict[str, Any]
 log = logging.getLogger("ocp")
 
 MAX_WORKERS = 256
+_GRACE = 0.5  # seconds in which a worker can report that its own time ran out
 
 
 @dataclass
@@ -51,6 +52,21 @@ _CLUSTER: ContextVar[_Cluster] = ContextVar("place", default=_IN_PROCESS)
 _ONE_AT_A_TIME = threading.Lock()  # MUMPS is not safe in threads
 
 
+def _local_cluster(dask: Any, workers: int | None) -> Any:
+    """Its processes inherit a deaf ear for Ctrl-C, which is for this one to report."""
+    with interrupts.ignored():
+        return dask.LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            memory_limit=None,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            worker_dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.CRITICAL,
+        )
+
+
 @contextlib.contextmanager
 def _client(workers: int | None, scheduler: str | None) -> Iterator[Any]:
     if workers is None and scheduler is None:
@@ -63,18 +79,7 @@ def _client(workers: int | None, scheduler: str | None) -> Iterator[Any]:
         )
     dask = require("distributed")
     with contextlib.ExitStack() as stack:
-        target = scheduler or stack.enter_context(
-            dask.LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                memory_limit=None,
-                host="127.0.0.1",
-                dashboard_address="127.0.0.1:0",
-                worker_dashboard_address="127.0.0.1:0",
-                scheduler_kwargs={"dashboard": False},
-                silence_logs=logging.CRITICAL,
-            )
-        )
+        target = scheduler or stack.enter_context(_local_cluster(dask, workers))
         try:
             client = stack.enter_context(dask.Client(target, timeout=10, set_as_default=False))
         except (OSError, ValueError) as error:
@@ -129,6 +134,15 @@ def _on_worker(function: bytes, problem: bytes, seconds: float, task: bytes) -> 
         return _unpacked(function)(_unpacked(problem), pickle.loads(task))
 
 
+def _awaited(future: Any) -> Any:
+    """Its result. The time limit holds even if no worker ever takes it up."""
+    while True:
+        try:
+            return future.result(timeout=min(deadline.remaining() + _GRACE, 3600))
+        except TimeoutError:
+            continue
+
+
 def _on_cluster(
     client: Any, function: object, problem: object, tasks: Sequence[object]
 ) -> Iterator[Any]:
@@ -150,9 +164,9 @@ def _on_cluster(
                 )
             )
             if len(running) > ahead:
-                yield running.popleft().result()
+                yield _awaited(running.popleft())
         while running:
-            yield running.popleft().result()
+            yield _awaited(running.popleft())
     except (dask.KilledWorker, dask.CancelledError, OSError, ImportError) as error:
         raise SolveError(
             f"the cluster failed: {error}\n"

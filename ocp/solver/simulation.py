@@ -9,15 +9,17 @@ import pathlib
 import numpy as np
 
 from ocp.errors import SolveError
-from ocp.files.sheet import TIME_COLUMNS, read_sheet
+from ocp.files.sheet import read_sheet
+from ocp.files.time_axis import NAMES
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array, ignoring_float_errors
-from ocp.numerics.integration import Path, integrate, objective_of, rows_for
+from ocp.numerics.integration import Path, objective_of, rows_for, through_peaks
 from ocp.numerics.scaling import measure_scales
 from ocp.numerics.system import System
 from ocp.solver.checks.constraints import BROKEN, constraint_statuses
 from ocp.solver.checks.diagnosis import negative_states, why_incomplete
 from ocp.solver.solution import Solution
+from ocp.solver.user_guess import times_in
 
 _ROWS = 501
 
@@ -35,7 +37,9 @@ def simulate(problem: Problem, policy: Solution | str | os.PathLike[str] | None 
         u, x0 = np.tile(system.off, (len(t), 1)), system.x0
     else:
         columns = (
-            policy.columns if isinstance(policy, Solution) else _read(problem, pathlib.Path(policy))
+            policy.columns
+            if isinstance(policy, Solution)
+            else _read(problem, pathlib.Path(policy), warnings)
         )
         t, u, x0 = policy_rows(system, columns)
         for name, values in zip(problem.controls, u.T, strict=True):
@@ -47,7 +51,7 @@ def simulate(problem: Problem, policy: Solution | str | os.PathLike[str] | None 
                 & (values != control.off)
             ).any():
                 warnings.append(f"the policy takes {name} outside its bounds.")
-    return along(system, integrate(system, t, u, x0), warnings)
+    return along(system, through_peaks(system, t, u, x0), warnings)
 
 
 def along(system: System, path: Path, warnings: list[str]) -> Solution:
@@ -93,9 +97,10 @@ def policy_rows(
     return t, u, x0
 
 
-def _read(problem: Problem, file: pathlib.Path) -> dict[str, Array]:
-    sheet = read_sheet(file, [*TIME_COLUMNS, *problem.controls])
-    t = np.array(sheet.times(problem.start, problem.model.date))
+def _read(problem: Problem, file: pathlib.Path, warnings: list[str]) -> dict[str, Array]:
+    sheet = read_sheet(file, [*NAMES, *problem.controls])
+    t = times_in(sheet, problem)
+    warnings += sheet.warnings
     if (np.diff(t) < 0).any():
         raise sheet.error(
             int(np.argmax(np.diff(t) < 0)) + 1, "the time goes back", "sort the rows by time"

@@ -8,8 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocp.files.sheet import TIME_COLUMNS, read_sheet
+from ocp.files.sheet import Sheet, read_sheet
+from ocp.files.time_axis import NAMES, find_time
 from ocp.model.language.expression import calculator
+from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array
 from ocp.numerics.integration import Path, integrate, rows_for
 from ocp.numerics.system import System
@@ -55,12 +57,22 @@ def path_through(system: System, t: Array, columns: dict[str, Array], others: Ar
     return path
 
 
+def times_in(sheet: Sheet, problem: Problem) -> Array:
+    """The times of a table whose other columns are named for the states and controls."""
+    own = {
+        i for i, title in enumerate(sheet.header) if title in (*problem.states, *problem.controls)
+    }
+    if not (axis := find_time(sheet, problem.calendar, own)):
+        raise sheet.error(None, "there is no time column", "name one t, day, time or date")
+    return np.array(axis.t)
+
+
 def read_guess(system: System, file: str | os.PathLike[str]) -> Path:
     """The controls and states in a table, stretched to the horizon. Any of them may be missing."""
     problem = system.problem
     names = [*problem.controls, *problem.states]
-    sheet = read_sheet(pathlib.Path(file), [*TIME_COLUMNS, *names])
-    given = np.array(sheet.times(problem.start, problem.model.date))
+    sheet = read_sheet(pathlib.Path(file), [*NAMES, *names])
+    given = times_in(sheet, problem)
     if len(given) < 2 or (np.diff(given) < 0).any() or given[-1] == given[0]:
         raise sheet.error(None, "the times do not rise", "give two or more rows, sorted by time")
     end = float(np.clip(given[-1], problem.end.low, problem.end.high))

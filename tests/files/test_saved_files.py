@@ -19,6 +19,7 @@ from pytest import approx
 
 import ocp
 from ocp.files.sheet import read_sheet
+from ocp.files.time_axis import Calendar, find_time
 from ocp.files.writing import write_files
 from ocp.model.reading.reader import KEYS
 
@@ -68,7 +69,7 @@ def test_problem_files(tmp_path, content):
 
 def series(file):
     sheet = read_sheet(file, ["date", "cases"])
-    return sheet.times(0, None), sheet.numbers(sheet.column("cases"))
+    return find_time(sheet, Calendar(), set()).t, sheet.numbers(sheet.column("cases"))
 
 
 @pytest.mark.parametrize(
@@ -203,7 +204,8 @@ def test_any_table_is_read_or_refused(scratch, content):
     scratch.write_bytes(content)
     with contextlib.suppress(ocp.InputError):
         sheet = read_sheet(scratch, ["date"])
-        assert len(sheet.times(0, None)) == len(sheet.rows)
+        axis = find_time(sheet, Calendar(), set())
+        assert axis is None or len(axis.t) == len(sheet.rows)
     with contextlib.suppress(ocp.InputError):
         assert ocp.icer(scratch).to_dict()["strategies"]
 

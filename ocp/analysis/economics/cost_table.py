@@ -4,12 +4,27 @@ from __future__ import annotations
 
 import math
 import os
+import re
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 from ocp.analysis.economics.ranking import Ranking, Row, rank
 from ocp.errors import InputError
-from ocp.files.sheet import read_sheet
+from ocp.files.cells import is_number
+from ocp.files.selection import Where, key, selection_of
+from ocp.files.sheet import Sheet, read_sheet
+
+_NAME = re.compile(r"strateg|intervention|scenario|option|name|policy|treatment|alternative")
+_COST = re.compile(r"cost|spend|expenditure")
+_RATIO = re.compile(
+    r"icer|acer|ratio|effectiveness_r|cost.effect|per_(q|d)aly|per_(case|death|life)|/|net_|nmb"
+)
+_GAIN = re.compile(r"avert|avoid|prevent|gain|saved|reduc")
+_GOOD = re.compile(r"effect|qaly|benefit|life_?years?|utility|\blyg?s?\b")
+_BAD = re.compile(
+    r"daly|death|case|infection|burden|yll|yld|lost|loss|hospitali|admission|mortality"
+)
 
 
 def icer(
@@ -17,29 +32,105 @@ def icer(
     *,
     wtp: float | None = None,
     rule: str = "standard",
+    cost: str | None = None,
+    effect: str | None = None,
+    burden: str | None = None,
+    sheet: str | None = None,
+    where: Where = None,
 ) -> Ranking:
     """Rank strategies by ICER = extra cost / extra effect, against the previous on the frontier.
 
-    `table` maps each name to (cost, effect), or is a file with the columns strategy, cost and
-    effect. With `wtp`, the best has the largest net benefit, wtp * effect - cost.
+    `table` maps each name to (cost, effect), or is a file with a row for each strategy. There,
+    `cost` and `effect` (more is better) or `burden` (less is better) name the columns, if their
+    headers do not tell. With `wtp`, the best has the largest net benefit, wtp * effect - cost.
     """
+    base, warnings = 0.0, []
     if not isinstance(table, Mapping):
-        table = _read(Path(table))
+        named = ["strategy", cost or "cost", effect or burden or "effect"]
+        found = read_sheet(Path(table), named, selection=selection_of(sheet, where))
+        (table, base), warnings = _read(found, cost, effect, burden), found.warnings
     for name, pair in table.items():
         if not all(map(math.isfinite, pair)):
             raise InputError(f"strategy '{name}' has {pair}\n    give a finite cost and effect")
-    rows = [Row(name, float(cost), float(effect)) for name, (cost, effect) in table.items()]
-    return rank(rows, wtp, rule)
+    ranking = rank([Row(name, *map(float, pair)) for name, pair in table.items()], wtp, rule, base)
+    best = next((row for row in ranking.rows if row.name == ranking.best), None)
+    if best and (best.net_benefit or 0) < 0 and all(row.effect for row in ranking.rows):
+        warnings.append(
+            f"even {best.name} has a negative net benefit: if costs and effects count from doing "
+            "nothing, which the table lacks, then doing nothing is better."
+        )
+    return replace(ranking, warnings=warnings)
 
 
-def _read(file: Path) -> dict[str, tuple[float, float]]:
-    sheet = read_sheet(file, ["strategy", "cost", "effect"])
-    names = sheet.cells(sheet.column("strategy"))
-    costs, effects = (sheet.numbers(sheet.column(name)) for name in ("cost", "effect"))
+def _only(sheet: Sheet, columns: list[int], plain: str, options: str) -> int:
+    """The one of `columns` that is meant. A total beats its parts and its increments."""
+    titles = {i: key(re.sub(r"\(.*\)", "", sheet.header[i])) for i in columns}
+    for chosen in (
+        [i for i in columns if titles[i] == plain],
+        [i for i in columns if "total" in titles[i]],
+        [i for i in columns if not re.match(r"inc|delta|δ", titles[i])],
+        columns,
+    ):
+        if len(chosen) == 1:
+            return chosen[0]
+    listed = ", ".join(f"'{sheet.header[i]}'" for i in columns or range(len(sheet.header)))
+    trouble = (
+        f"several columns could be the {plain}"
+        if columns
+        else f"there is no column '{plain}' among"
+    )
+    raise sheet.error(None, f"{trouble}: {listed}", f"name it with {options}")
+
+
+def _outcome(sheet: Sheet, measures: list[int]) -> tuple[int, bool]:
+    """The column of health, and whether less of it is better."""
+    titles = {i: key(sheet.header[i]) for i in measures}
+    found = [i for i, title in titles.items() if any(p.search(title) for p in (_GOOD, _GAIN, _BAD))]
+    column = _only(sheet, found, "effect", "--effect (more is better) or --burden (less is better)")
+    title = titles[column]
+    if _GAIN.search(title) or not _BAD.search(title):
+        return column, False
+    if re.search("effect|benefit", title):
+        raise sheet.error(
+            None,
+            f"'{sheet.header[column]}' could be a gain or a burden",
+            "name it with --effect if more is better, or with --burden if less is better",
+        )
+    sheet.warn(
+        f"'{sheet.header[column]}' is a burden: less is better, and effects count from "
+        "the cheapest row."
+    )
+    return column, True
+
+
+def _read(
+    sheet: Sheet, cost: str | None, effect: str | None, burden: str | None
+) -> tuple[dict[str, tuple[float, float]], float]:
+    """Each strategy's cost and effect, and the cost of the row that effects count from."""
+    if effect and burden:
+        raise InputError("both an effect and a burden are named\n    give one of them")
+    titles = dict(enumerate(map(key, sheet.header)))
+    text = [i for i in titles if not any(map(is_number, sheet.cells(i)))]
+    label = sheet.find("strategy")
+    if label is None:
+        label = next(iter([i for i in text if _NAME.search(titles[i])] + text + [0]))
+    measures = [i for i, title in titles.items() if i != label and not _RATIO.search(title)]
+    money = [i for i in measures if _COST.search(titles[i])]
+    spent = sheet.column(cost) if cost else _only(sheet, money, "cost", "--cost")
+    if named := effect or burden:
+        column, less = sheet.column(named), bool(burden)
+    else:
+        column, less = _outcome(sheet, [i for i in measures if i not in (*money, spent)])
+    costs, effects, base = sheet.numbers(spent), sheet.numbers(column), 0.0
+    if less:
+        base, worst = min(zip(costs, effects, strict=True))
+        effects = [worst - value for value in effects]
     table: dict[str, tuple[float, float]] = {}
-    for row, name in enumerate(map(str, names)):
+    for row, name in enumerate(map(str, sheet.cells(label))):
         if not name or name in table:
             problem = f"the strategy '{name}' appears twice" if name else "this row has no name"
-            raise sheet.error(row, problem, "give each strategy a name of its own")
+            raise sheet.error(
+                row, problem, "give each strategy a name of its own, or choose rows with --where"
+            )
         table[name] = (costs[row], effects[row])
-    return table
+    return table, base

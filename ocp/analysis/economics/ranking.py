@@ -48,6 +48,7 @@ class Ranking:
     set_aside: list[str]
     steps: list[PairwiseStep]
     winner: str | None
+    warnings: Sequence[str] = ()
 
     def to_dict(self) -> dict[str, Any]:
         summary: dict[str, Any] = {"strategies": [asdict(row) for row in self.rows]}
@@ -60,7 +61,7 @@ class Ranking:
                 "eliminated": [step.eliminated for step in self.steps],
                 "winner": self.winner,
             }
-        return summary
+        return summary | {"warnings": [*self.warnings]}
 
     def __str__(self) -> str:
         return str(show("cost_text", self.to_dict()))

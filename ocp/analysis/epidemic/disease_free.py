@@ -14,6 +14,36 @@ def at_rest(f: Array, slopes: Array, x: Array, tol: float) -> Mask:
     return np.asarray(np.abs(f) <= tol * (np.abs(slopes) @ np.abs(x)[..., None])[..., 0])
 
 
+def _conserved(rates: Array) -> Array:
+    """The projector onto the totals that none of these sampled `rates` changes."""
+    rates = np.nan_to_num(rates, posinf=0, neginf=0)
+    _, sizes, directions = np.linalg.svd(rates, full_matrices=False)
+    totals = directions[sizes <= 1e-11 * sizes.max(initial=0)]
+    return np.asarray(totals.T @ totals)
+
+
+def _clearing(infection: InfectionModel, x0: Array, u: Array, clock: Array, p: Array) -> Array:
+    """The matrix that takes an initial state to one without infection.
+
+    In a closed population whose disease-free state follows from its size, as in SIS or SIRS, the
+    infected stay in it. Otherwise they are left out.
+    """
+    healthy, n = infection.healthy, len(x0)
+    clearing = np.diag(np.isin(np.arange(n), healthy)).astype(float)
+    x = (np.abs(x0).max() or 1) * np.random.default_rng(0).uniform(0.1, 1, (2 * n, n))
+    with_infection = _conserved(at_points(infection.flows, x, u, clock, p)[0])
+    without = _conserved(at_points(infection.flows, x @ clearing, u, clock, p)[0][:, healthy])
+    for i in infection.infected:
+        alike = np.abs(with_infection[healthy] - with_infection[i]).max(axis=1) < 1e-6
+        if (
+            with_infection[i, i] > 1e-6
+            and alike.any()
+            and np.ptp(without[alike], axis=0).max() < 1e-6
+        ):
+            clearing[healthy[alike][0], i] = 1
+    return clearing
+
+
 def settle(
     infection: InfectionModel,
     x0: Array,
@@ -28,9 +58,8 @@ def settle(
     `slopes` gives the derivatives of x0 and of (p, u) in some inputs, and the state's are returned.
     """
     healthy, n = infection.healthy, len(infection.healthy)
-    x = x0.copy()
-    x[:, infection.infected] = 0
-    moved = None if slopes is None else slopes[0] * np.isin(np.arange(x.shape[1]), healthy)[:, None]
+    clearing = _clearing(infection, x0[0], u[0], clock, p[0])
+    x, moved = x0 @ clearing.T, None if slopes is None else clearing @ slopes[0]
     matters, size = ~infection.sinks[healthy], np.abs(x).max(axis=1, keepdims=True)
     if not n:
         return x, moved

@@ -34,6 +34,7 @@ class InfectionModel:
         self.healthy = np.setdiff1d(np.arange(len(self.names)), self.infected)
         self._slopes = ca.jacobian(self.f, self.x)
         self.rates = sx_function("rates", self.inputs, [self.f, self._slopes.T])
+        self.flows = sx_function("flows", self.inputs, [self.f])
         self.timed = bool(ca.depends_on(self.f, e.clock))
         # A sink only accumulates: no rate depends on it, but for those of other sinks.
         uses = np.array(ca.DM(self._slopes.sparsity(), 1).full(), bool)

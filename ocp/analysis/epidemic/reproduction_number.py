@@ -186,7 +186,10 @@ def r0(problem: Problem, critical: str | None = None) -> Reproduction:
         model.derived(InfectionModel),
         [*model.scope.names("parameter"), *problem.controls, *problem.states],
     )
-    warnings = ["the model changes with time: R0 is that of the start."] * infection.timed
+    warnings = (
+        problem.warnings
+        + ["the model changes with time: R0 is that of the start."] * infection.timed
+    )
     x, u, p, dx, dq = _state(problem, names, warnings)
     gains, losses = _matrices(infection, x, u, clock, p)
     value = float(_spectral_radius(gains, losses)[0])

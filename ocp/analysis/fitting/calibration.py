@@ -16,6 +16,7 @@ from ocp.analysis.fitting.intervals import WaldIntervals
 from ocp.analysis.fitting.losses import Loss
 from ocp.analysis.fitting.observations import Observations, read_observations
 from ocp.errors import InputError, SolveError
+from ocp.files.selection import Where, selection_of
 from ocp.model.controls import bounds
 from ocp.model.problem import Problem
 from ocp.model.structure import Calibration
@@ -81,7 +82,12 @@ class _Objective:
                     "this sets a time, which has no gradient", "try values of it with --set"
                 )
         outputs = Observables(
-            problem, list(spec.observe.values()), self.names, observations.t, gradients=True
+            problem,
+            list(spec.observe.values()),
+            self.names,
+            observations.t,
+            True,
+            observations.since,
         )
         self._outputs = functools.lru_cache(maxsize=1)(lambda theta: outputs(np.array(theta)))
 
@@ -189,10 +195,21 @@ def _identifiability_warnings(
 
 
 @ignoring_float_errors
-def fit(problem: Problem, data: str | os.PathLike[str], *, starts: int = 8, seed: int = 0) -> Fit:
+def fit(
+    problem: Problem,
+    data: str | os.PathLike[str],
+    *,
+    starts: int = 8,
+    seed: int = 0,
+    sheet: str | None = None,
+    where: Where = None,
+    time: str | None = None,
+    period: float | str | None = None,
+) -> Fit:
     """Minimise the loss that the [fit] table names, with controls off or held.
 
     Intervals are 95% Wald intervals, which take the errors to be independent.
+    `sheet`, `where`, `time` and `period` choose from the data, in place of those keys of [fit].
     """
     spec = problem.model.fit
     if not spec:
@@ -202,7 +219,9 @@ def fit(problem: Problem, data: str | os.PathLike[str], *, starts: int = 8, seed
         )
     Options(starts=starts)
     check_count(starts, len(spec.estimate), 1, seed)
-    seen = read_observations(problem, spec, Path(data))
+    seen = read_observations(
+        problem, spec, Path(data), spec.selection | selection_of(sheet, where, time, period)
+    )
     objective = _Objective(problem, spec, seen)
     names, freedom = objective.names, len(objective.data) - len(objective.names)
     if freedom < 1:
@@ -248,7 +267,12 @@ def fit(problem: Problem, data: str | os.PathLike[str], *, starts: int = 8, seed
         mean,
         -loss.residuals(objective.data, mean)[0],
     )
-    warnings = [*seen.notes, *_identifiability_warnings(names, precision, objective.size)]
+    warnings = [
+        *problem.warnings,
+        *problem.controls_off(),
+        *seen.notes,
+        *_identifiability_warnings(names, precision, objective.size),
+    ]
     if not converged:
         warnings.append("the optimiser stopped before it converged, so a better fit may exist.")
     if (
@@ -260,6 +284,7 @@ def fit(problem: Problem, data: str | os.PathLike[str], *, starts: int = 8, seed
             'too narrow. Use loss = "negative_binomial".'
         )
     details = {
+        "tables": problem.model.scope.tables | {"data": seen.table},
         "loss_kind": spec.loss,
         "dispersion": loss.dispersion if spec.loss == "negative_binomial" else None,
         "starts": starts,

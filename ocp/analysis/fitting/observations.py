@@ -4,10 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ocp.files.sheet import TIME_COLUMNS, read_sheet
+from ocp.files.selection import SINCE_PREVIOUS, Selection
+from ocp.files.sheet import read_sheet
+from ocp.files.time_axis import NAMES, is_uneven, usual_spacing
+from ocp.files.time_table import TimeTable, require_times
 from ocp.model.language.expression import walk
 from ocp.model.problem import Problem
 from ocp.model.structure import Calibration
@@ -16,26 +20,64 @@ from ocp.numerics.arrays import Array
 
 @dataclass(frozen=True)
 class Observations:
-    """`values` has a column for each observed output, with NaN for a cell that is skipped."""
+    """`values` has a column for each observed output, with NaN for a cell that is skipped.
+
+    `since` has the time at which each count begins, and `table` says what was read.
+    """
 
     t: Array
     values: Array
+    since: Array
     notes: list[str]
+    table: dict[str, Any]
 
 
-def read_observations(problem: Problem, spec: Calibration, file: Path) -> Observations:
-    sheet = read_sheet(file, [*TIME_COLUMNS, *spec.observe])
-    values = np.column_stack(
-        [sheet.numbers(sheet.column(name), blanks=True) for name in spec.observe]
-    )
-    t = np.array(sheet.times(problem.start, problem.model.date))
-    order = np.argsort(t, kind="stable")
-    t, values, notes = t[order], values[order], []
-    inside = (t >= problem.start) & (t <= problem.end.guess)
-    if not np.isfinite(values[inside]).any() or not (t[inside] > problem.start).any():
+def _beginnings(table: TimeTable, name: str, start: float, notes: list[str]) -> Array:
+    """When each count of the column `name` begins."""
+    t, period = np.array(table.t), table.sheet.selection.period
+    if isinstance(period, float):
+        return t - period
+    rows = np.arange(len(t))
+    given = rows[np.isfinite(table.columns[name])]
+    counted = given if period == SINCE_PREVIOUS and len(given) else rows
+    if (repeats := np.flatnonzero(np.diff(t[counted]) == 0)).size:
+        row = table.rows[counted[repeats[0] + 1]]
+        raise table.sheet.error(
+            row, "this time appears twice", "keep one row for each time, or give `period`"
+        )
+    usual = usual_spacing(t[counted].tolist()) or t[counted[0]] - start
+    since = t.copy()
+    since[counted] = np.append(t[counted[0]] - usual, t[counted[:-1]])
+    if period is None:
+        gaps = [i for i in given if i and t[i] > start and is_uneven(t[i] - since[i], usual)]
+        if gaps:
+            shown = ", ".join(f"{table.label(i - 1)} to {table.label(i)}" for i in gaps[:4])
+            notes.append(
+                f"the rows of '{name}' are mostly {usual:g} apart, but there are {len(gaps)} other "
+                f"gaps ({shown}). A count is taken to cover the gap before it; if each covers "
+                f"{usual:g}, give period = {usual:g}."
+            )
+        apart = usual_spacing(t[given].tolist()) or usual
+        if is_uneven(apart, usual):
+            notes.append(
+                f"'{name}' has gaps: its counts are {apart:g} apart, with empty rows between. Each "
+                f"is taken to cover {usual:g}; if it covers the gap, give period = {apart:g}."
+            )
+    return since
+
+
+def read_observations(
+    problem: Problem, spec: Calibration, file: Path, selection: Selection
+) -> Observations:
+    sheet = read_sheet(file, [*NAMES, *spec.observe], selection=selection)
+    table = require_times(sheet, list(spec.observe), problem.calendar)
+    t, values = np.array(table.t), np.column_stack(list(table.columns.values()))
+    start, notes = problem.start, [*table.sheet.warnings]
+    inside = (t >= start) & (t <= problem.end.guess)
+    if not np.isfinite(values[inside]).any() or not (t[inside] > start).any():
         raise sheet.error(
             None,
-            f"no data lies in the window from {problem.start:g} to {problem.end.guess:g}: the "
+            f"no data lies in the window from {start:g} to {problem.end.guess:g}: the "
             f"rows run from {t[0]:g} to {t[-1]:g}",
             "change start, end or date under [time], or check for empty columns",
         )
@@ -43,21 +85,15 @@ def read_observations(problem: Problem, spec: Calibration, file: Path) -> Observ
         notes.append(
             f"{(~inside).sum()} of {len(t)} rows lie outside the horizon, and are left out."
         )
-    before = np.append(min(problem.start, t[0]), t[:-1])
-    for (name, formula), column in zip(spec.observe.items(), values.T, strict=True):
+    since, counts = np.full(values.shape, start), False
+    for j, ((name, formula), column) in enumerate(zip(spec.observe.items(), values.T, strict=True)):
         ops = {node.op for node in walk(formula.node)}
         if "increase" in ops:
-            if (repeats := np.flatnonzero(inside[1:] & (np.diff(t) == 0))).size:
-                raise sheet.error(
-                    int(order[repeats[0] + 1]),
-                    "this time appears twice",
-                    "keep one row for each time",
-                )
-            unknown = inside & ((before < problem.start) | (t == problem.start))
-            if np.isfinite(column[unknown]).any():
-                notes.append(
-                    f"the first count of '{name}' is left out: it covers time before the start."
-                )
+            since[:, j], counts = _beginnings(table, name, start, notes), True
+            unknown = inside & (since[:, j] < start - 1e-9 * (t - start)) | (t == start)
+            if early := np.isfinite(column[unknown]).sum():
+                which = f"{early} counts of '{name}' are" if early > 1 else f"count of '{name}' is"
+                notes.append(f"the first {which} left out: it covers time before the start.")
             column[unknown] = np.nan
         column[~inside] = np.nan
         given = column[np.isfinite(column)]
@@ -73,4 +109,8 @@ def read_observations(problem: Problem, spec: Calibration, file: Path) -> Observ
                 "they are left out."
             )
             column[negative] = np.nan
-    return Observations(t[inside], values[inside], notes)
+    if selection.period and not counts:
+        notes.append("`period` has no effect, since nothing is observed through increase().")
+    return Observations(
+        t[inside], values[inside], since[inside].clip(start), notes, table.summary()
+    )

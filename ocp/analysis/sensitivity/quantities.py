@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocp.analysis.epidemic.reproduction_number import r0_function
+from ocp.analysis.epidemic.reproduction_number import r0, r0_function
 from ocp.errors import InputError, SolveError
 from ocp.model.language.entry import Entry, Source
 from ocp.model.language.scope import ANY, Formula
@@ -62,6 +62,18 @@ def _chunk(of: str, names: Sequence[str], problem: Problem, rows: Array) -> Arra
     return {"values": np.array([outputs(row)[:, 0, 0] for row in rows])}
 
 
+def _cautions(problem: Problem, of: str, names: Sequence[str]) -> list[str]:
+    """What the command for one point would say, at the file's own values."""
+    if of == "objective":
+        return problem.warnings
+    if of != "r0":
+        return problem.warnings + problem.controls_off(names)
+    try:
+        return r0(problem).warnings
+    except (InputError, SolveError):
+        return problem.warnings
+
+
 def evaluate_quantity(
     problem: Problem, of: str, names: Sequence[str], rows: Array
 ) -> QuantityValues:
@@ -89,4 +101,5 @@ def evaluate_quantity(
         raise SolveError(
             f"{warnings[0]}\n    check the ranges, and try the file's own values first"
         )
+    warnings += _cautions(problem, of, names)
     return QuantityValues(values, _times(problem)[::stride] if timed else None, warnings)

@@ -17,7 +17,8 @@ from ocp.numerics.sampling import latin_hypercube
 
 def _triangular(q: Array, low: float, mode: float, high: float) -> Array:
     rising = low + np.sqrt(q * (high - low) * (mode - low))
-    return np.where(rising <= mode, rising, high - np.sqrt((1 - q) * (high - low) * (high - mode)))
+    falling = high - np.sqrt((1 - q) * (high - low) * (high - mode))
+    return np.where(q * (high - low) <= mode - low, rising, falling)
 
 
 def _beta(q: Array, mean: float, sd: float) -> Array:

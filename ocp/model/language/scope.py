@@ -9,6 +9,7 @@ import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from ocp.errors import suggest
 from ocp.model.language import arrays
@@ -68,6 +69,8 @@ class Scope:
         self._depends: dict[str, frozenset[str]] = {TIME: frozenset({"time"})}
         self._functions: tuple[str, ...] = _FUNCTIONS
         self._operations = 0
+        self.tables: dict[str, dict[str, Any]] = {}  # what was read from each file, by its entry
+        self.warnings: list[str] = []
 
     def declare(self, name: str, kind: str, entry: Entry) -> None:
         if not re.fullmatch(NAME, name):
@@ -285,13 +288,27 @@ class Scope:
             raise ShapeError(f"'{family}' has no such member", suggest(name, self.members(family)))
         return self._values[name]
 
+    def _instead_of_call(self, name: str, args: list[ExpressionArray]) -> str:
+        """A name followed by a time in brackets was never meant as a product."""
+        inner = args[0].nodes[0] if len(args) == 1 else number(0)
+        of_time = inner.name == TIME or (inner.op in "+-" and inner.args[0].name == TIME)
+        if self.kinds[name] == "parameter":
+            varying = f"to make {name} change with time, write it under [definitions] in terms of t"
+            return varying if of_time else "write * to multiply"
+        if inner.name == TIME:
+            return f"write {name} alone: it always stands for its value at time t"
+        if of_time or inner.op == "number":
+            return (
+                f"{name} has only its present value: delays are not supported. A chain of "
+                "compartments can stand for one, and a parameter for an initial value"
+            )
+        return "write * to multiply"
+
     def _call(self, name: str, args: list[ExpressionArray]) -> ExpressionArray:
         if name not in self._functions:
-            fix = (
-                "write * to multiply"
-                if self.resolve(name) in self.kinds
-                else suggest(name, self._functions)
-            )
+            fix = suggest(name, self._functions)
+            if (own := self.resolve(name)) in self.kinds:
+                fix = self._instead_of_call(own, args)
             raise ShapeError(
                 f"unknown function '{name}'",
                 "the natural logarithm is log" if name == "ln" else fix,

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 from ocp.errors import suggest
 from ocp.files.sheet import Sheet
 from ocp.model.language.entry import Entry
 from ocp.model.language.scope import CONSTANT, Formula, Scope
-from ocp.model.reading.groups import broadcast, read_value, sheet_of
+from ocp.model.reading.attached import CHOOSING, read_selection, record, sheet_of
+from ocp.model.reading.groups import broadcast, read_value
 from ocp.model.structure import Distribution, Uncertain
 
 KINDS = {
@@ -92,8 +94,14 @@ def read_uncertainty(table: Entry, scope: Scope) -> Uncertain | None:
     joint = {}
     for key, entry in table.items():
         if key == "file" and not entry.is_table:
-            joint = joint_columns(sheet_of(table, scope.names("parameter", "state")), scope)
-        else:
+            chosen = {
+                k: e.value for k, e in table.items() if k in CHOOSING and k not in scope.kinds
+            }
+            selection = read_selection(replace(table, value=chosen))
+            sheet = sheet_of(table, scope.names("parameter", "state"), selection)
+            joint = joint_columns(sheet, scope)
+            record(scope, table, sheet)
+        elif key in scope.kinds or key not in ("sheet", "where") or not table["file"].given:
             distributions |= _distributions(
                 scope.require(key, entry, "parameter", "state"), entry, scope
             )

@@ -1,20 +1,15 @@
-"""[groups], and values by group: lists, matrices, files and time series."""
+"""[groups], and values by group: expressions, lists, matrices and files."""
 
 from __future__ import annotations
 
 import itertools
-import math
-from collections.abc import Sequence
-from datetime import datetime
-from pathlib import Path
 
-from ocp.errors import InputError, suggest
-from ocp.files.sheet import TIME_COLUMNS, Sheet, read_matrix, read_sheet
 from ocp.model.language.arrays import ExpressionArray, Group, ShapeError, describe
 from ocp.model.language.entry import Entry
-from ocp.model.language.expression import Node, number
+from ocp.model.language.expression import Node
 from ocp.model.language.scope import Formula, Scope
-from ocp.model.structure import Series
+from ocp.model.reading.attached import FILE_KEYS, read_array
+from ocp.model.reading.shapes import axes_for, named_axes
 
 MAX_MEMBERS = 200
 
@@ -46,82 +41,15 @@ def read_groups(table: Entry) -> dict[str, Group]:
     return groups
 
 
-def named_axes(entry: Entry, scope: Scope) -> tuple[Group, ...]:
-    """The group that `by` names, if the entry has that key."""
-    if not (entry.is_table and entry["by"].given):
-        return ()
-    if (name := entry["by"].text()) not in scope.groups:
-        raise entry["by"].error(f"unknown group '{name}'", suggest(name, scope.groups))
-    return (scope.groups[name],)
-
-
-def _axes(
-    entry: Entry, scope: Scope, shape: Sequence[int], preferred: tuple[Group, ...]
-) -> tuple[Group, ...]:
-    """For each length, the preferred group or else the first that has so many members."""
-    axes = []
-    for length in shape:
-        groups = [*preferred, *scope.groups.values()]
-        if not (fitting := [group for group in groups if len(group.members) == length]):
-            sizes = ", ".join(
-                f"{group.name} has {len(group.members)}" for group in scope.groups.values()
-            )
-            raise entry.error(
-                f"this has {' x '.join(map(str, shape))} values, but "
-                f"{sizes or 'there is no [groups] table'}",
-                "give one value for each member of a group",
-            )
-        axes.append(fitting[0])
-    return tuple(axes)
-
-
-def _attached(entry: Entry) -> tuple[Path, bytes]:
-    name = entry["file"].text()
-    try:
-        return entry.source.folder / name, entry.source.attachment(name)
-    except InputError as error:
-        message, _, fix = str(error).rpartition("\n    ")
-        raise entry["file"].error(message, f"{fix}; paths start at the problem file") from None
-
-
-def sheet_of(entry: Entry, columns: Sequence[str]) -> Sheet:
-    path, content = _attached(entry)
-    return read_sheet(path, columns, content)
-
-
-def _order(labels: list[str], group: Group) -> list[int]:
-    """Labels that name the group's members put the file's rows in the group's order."""
-    members = group.members
-    return (
-        [labels.index(m) for m in members]
-        if sorted(labels) == sorted(members)
-        else [*range(len(members))]
-    )
-
-
-def _matrix(entry: Entry, scope: Scope, preferred: tuple[Group, ...]) -> ExpressionArray:
-    if entry["column"].given:
-        sheet = sheet_of(entry, [entry["column"].text()])
-        rows = [[value] for value in sheet.numbers(sheet.column(entry["column"].text()))]
-        down, across = [str(cell) for cell in sheet.cells(0)], list[str]()
-    else:
-        rows, down, across = read_matrix(*_attached(entry))
-    if len(rows) == 1:
-        rows, down, across = [[value] for value in rows[0]], across, down
-    axes = _axes(entry, scope, [len(rows), len(rows[0])][: 1 + (len(rows[0]) > 1)], preferred)
-    columns = _order(across, axes[1]) if len(axes) > 1 else [0]
-    return ExpressionArray(
-        axes, tuple(number(rows[i][j]) for i in _order(down, axes[0]) for j in columns)
-    )
-
-
 def read_value(
     entry: Entry, scope: Scope, allowed: frozenset[str], preferred: tuple[Group, ...] = ()
 ) -> ExpressionArray:
     """An expression, a list, a list of lists, a file, or { value, by }."""
     if entry.is_table:
-        by = named_axes(entry.only("value", "by", "file", "column"), scope)
-        value = _matrix(entry, scope, by) if entry["file"].given else None
+        by = named_axes(entry.only("value", "by", *FILE_KEYS), scope)
+        value = read_array(entry, scope, by) if entry["file"].given else None
+        unused = [key for key in (["value"] if value else FILE_KEYS) if entry[key].given]
+        scope.warnings += [f"{entry[key].place}: this has no effect here." for key in unused]
         if value is None and entry["value"].is_table:
             raise entry["value"].mismatch("a number, an expression or a list")
         value = value or read_value(entry["value"], scope, allowed, by)
@@ -142,7 +70,7 @@ def read_value(
                 f"this row has {len(table[ragged])} values, and the first has {shape[1]}",
                 "make them equal",
             )
-    axes = _axes(entry, scope, shape, preferred)
+    axes = axes_for(entry, scope, shape, preferred)
     try:
         scope.spend(len(cells))
     except ShapeError as error:
@@ -173,44 +101,3 @@ def by_member(name: str, entry: Entry, scope: Scope, allowed: frozenset[str]) ->
         member: Formula(node, entry)
         for member, node in zip(scope.members(name), nodes, strict=True)
     }
-
-
-def _columns(entry: Entry) -> list[str]:
-    column = entry["column"]
-    return (
-        [item.text() for item in column.elements("a list")] if column.is_list else [column.text()]
-    )
-
-
-def is_series(entry: Entry) -> bool:
-    """A column of a file is a series if the file has a time column, and otherwise a vector."""
-    if not (entry.is_table and entry["column"].given):
-        return False
-    sheet = sheet_of(entry, [*TIME_COLUMNS, *_columns(entry)])
-    return any(sheet.find(name) is not None for name in TIME_COLUMNS)
-
-
-def read_series(name: str, entry: Entry, scope: Scope, date: datetime | None) -> dict[str, Series]:
-    entry.only("file", "column", "by", "interpolation")
-    columns, stepped = (
-        _columns(entry),
-        entry["interpolation"].choice("linear", "previous") != "linear",
-    )
-    sheet = sheet_of(entry, [*TIME_COLUMNS, *columns])
-    times, dated = sheet.times(0, date), sheet.is_dated()
-    axes = (
-        _axes(entry["column"], scope, [len(columns)], named_axes(entry, scope))
-        if entry["column"].is_list
-        else ()
-    )
-    found = {}
-    for member, column in zip(scope.place(name, axes), columns, strict=True):
-        pairs = zip(times, sheet.numbers(sheet.column(column), blanks=True), strict=True)
-        points = sorted(
-            (pair for pair in pairs if not math.isnan(pair[1])), key=lambda pair: pair[0]
-        )
-        if not points:
-            raise sheet.error(None, f"column '{column}' is empty", "add its values")
-        given, values = zip(*points, strict=True)
-        found[member] = Series(entry, given, values, stepped, dated)
-    return found

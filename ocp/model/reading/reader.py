@@ -5,21 +5,17 @@ from __future__ import annotations
 from datetime import datetime
 from functools import partial
 
+from ocp.files.time_axis import Calendar
 from ocp.model.language.arrays import Group
 from ocp.model.language.entry import Entry
 from ocp.model.language.scope import ANY, CONSTANT, TIMED, Formula, Scope
 from ocp.model.reading import sections
+from ocp.model.reading.attached import read_series, timed_table
 from ocp.model.reading.distributions import read_uncertainty
 from ocp.model.reading.flows import read_dynamics, read_flows
-from ocp.model.reading.groups import (
-    by_member,
-    is_series,
-    named_axes,
-    read_groups,
-    read_series,
-    read_value,
-)
+from ocp.model.reading.groups import by_member, read_groups, read_value
 from ocp.model.reading.sections import RANGE, read_settings, settings_by_member
+from ocp.model.reading.shapes import named_axes
 from ocp.model.structure import ControlSpec, Free, Model, Series
 
 MAX_STATES = 1000
@@ -39,15 +35,21 @@ def read_model(root: Entry) -> Model:
     scope = Scope(read_groups(root["groups"]))
     time = root["time"].only("start", "end", "unit", "date")
     date = _date(time["date"])
+    calendar, timed = Calendar(0, date, time["unit"].text("")), {}
     for kind in ("parameter", "state", "control", "definition"):
         for name, entry in root[kind + "s"].items():
-            scope.declare(
-                name, "series" if kind == "parameter" and is_series(entry) else kind, entry
-            )
+            if kind == "parameter" and (table := timed_table(entry, scope, calendar)):
+                timed[name] = table
+            scope.declare(name, "series" if kind == "parameter" and name in timed else kind, entry)
     _check_outline(root, scope)
     series: dict[str, Series] = {}
-    for name in scope.declared("series"):
-        series |= read_series(name, root["parameters"][name], scope, date)
+    for name, table in timed.items():
+        series |= read_series(name, root["parameters"][name], scope, table)
+    if not date and len({table.dates[0] for table in timed.values() if table.dates}) > 1:
+        scope.warnings.append(
+            "the series begin on different dates, and each is counted from its own. Give `date` "
+            "under [time] to line them up."
+        )
     constants = {name: root["parameters"][name] for name in scope.declared("parameter")}
     parameters = scope.named(
         constants, CONSTANT, partial(read_value, scope=scope, allowed=CONSTANT)

@@ -8,6 +8,7 @@ from ocp.model.language import arrays
 from ocp.model.language.arrays import ExpressionArray, Group, ShapeError
 from ocp.model.language.entry import Entry
 from ocp.model.language.scope import ANY, CONSTANT, FINAL, Formula, Scope
+from ocp.model.reading.attached import CHOOSING, read_selection
 from ocp.model.reading.flows import added_up
 from ocp.model.reading.groups import broadcast, by_member, read_value
 from ocp.model.structure import (
@@ -135,7 +136,7 @@ def read_epidemic(table: Entry, scope: Scope, flows: tuple[Flow, ...]) -> Epidem
 def read_fit(table: Entry, scope: Scope) -> Calibration | None:
     if not table.given:
         return None
-    table.only("estimate", "observe", "loss")
+    table.only("estimate", "observe", "loss", *CHOOSING)
     estimate: dict[str, Free] = {}
     for key, entry in table["estimate"].items():
         name = scope.require(key, entry, "parameter", "state")
@@ -156,5 +157,8 @@ def read_fit(table: Entry, scope: Scope) -> Calibration | None:
     if not observe:
         raise table["observe"].error("nothing is observed", 'write observe = { cases = "I" }')
     return Calibration(
-        estimate, observe, table["loss"].choice("least_squares", "poisson", "negative_binomial")
+        estimate,
+        observe,
+        table["loss"].choice("least_squares", "poisson", "negative_binomial"),
+        read_selection(table),
     )

@@ -17,6 +17,7 @@ from ocp.model.loading import from_text
 from ocp.model.sbml.translation import Translation
 from ocp.runtime.extras import require
 
+_MAX_BYTES = 50_000_000
 _DRAWING_ONLY = ("layout", "render", "groups", "l3v2extendedmath")
 _NEXT_STEPS = """
 # To find a best policy, add a control, use it in a rate above, and give an objective:
@@ -54,7 +55,7 @@ def import_sbml(path: str | os.PathLike[str], end: float = 100) -> str:
     libsbml, file = require("libsbml"), Path(path)
     if not 0 < end < math.inf:
         raise InputError(f"the end is {end:g}\n    give a positive time")
-    xml = re.sub(r"^\s*<\?xml.*?\?>", "", read_text(file), flags=re.DOTALL)
+    xml = re.sub(r"^\s*<\?xml.*?\?>", "", read_text(file, _MAX_BYTES), flags=re.DOTALL)
     if "<!DOCTYPE" in xml or "<!ENTITY" in xml:
         raise InputError(
             f"{file}: SBML has no DOCTYPE or entities, and this file has\n    remove them"

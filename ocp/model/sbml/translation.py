@@ -18,6 +18,7 @@ from ocp.model.language.expression import (
     symbol,
     walk,
 )
+from ocp.model.sbml.events import firing
 from ocp.model.sbml.mathml import Maths, Unsupported
 
 
@@ -103,7 +104,10 @@ class Translation:
                 )
 
     def _is_constant(self, name: str) -> bool:
-        return bool((parameter := self._model.getParameter(name)) and parameter.getConstant())
+        parameter = self._model.getParameter(name)  # in Level 1, all claim to be constant
+        return bool(
+            parameter and parameter.getConstant() and not self._model.getRuleByVariable(name)
+        )
 
     def _read_values(self) -> None:
         model = self._model
@@ -167,7 +171,8 @@ class Translation:
                 ):
                     raise Unsupported("a stoichiometry that is not a number")
                 changes[reference.getSpecies()] = (
-                    changes.get(reference.getSpecies(), 0) + sign * reference.getStoichiometry()
+                    changes.get(reference.getSpecies(), 0)
+                    + sign * reference.getStoichiometry() / reference.getDenominator()
                 )
         rates: dict[str, tuple[float, str]] = {}
         for key, change in changes.items():
@@ -212,24 +217,6 @@ class Translation:
         values = {name: self._number(self.parameters[name]) for name in names_in(node)}
         return calculator(values)(node)
 
-    def _event_time(self, event: Any, changing: set[str]) -> Node | None:
-        """None for an event that never fires."""
-        trigger = event.getTrigger()
-        test = self._maths.convert(trigger.getMath() if trigger else None, {})
-        sides = test.args[:: -1 if test.op in ("<", "<=") else 1]
-        if test.op not in ("<", "<=", ">", ">=", "==") or sides[0].name != TIME:
-            raise Unsupported("a trigger that is not a fixed time")
-        when = (
-            apply("+", sides[1], self._maths(event.getDelay().getMath()))
-            if event.isSetDelay()
-            else sides[1]
-        )
-        if not set(names_in(when)) <= set(self.parameters) - changing:
-            raise Unsupported("a trigger that is not a fixed time")
-        first = self._number(sides[1])
-        already = first < 0 or (first == 0 and "=" in test.op)
-        return None if already and (event.getLevel() < 3 or trigger.getInitialValue()) else when
-
     def _read_events(self) -> None:
         """A parameter that events change becomes a definition with `if` on time."""
         events = list(self._model.getListOfEvents())
@@ -244,8 +231,9 @@ class Translation:
             with self._refusing(where):
                 if event.isSetPriority():
                     raise Unsupported("a priority")
-                if when := self._event_time(event, changing):
-                    timed.append((self._number(when), where, when, event))
+                constants = set(self.parameters) - changing
+                if fires := firing(event, self._maths, constants, self._number):
+                    timed.append((self._number(fires.executed), where, fires, event))
         first = {
             name: symbol(self._fresh(f"{name}_initial"))
             for name in sorted(changing & set(self.parameters))
@@ -257,22 +245,26 @@ class Translation:
                 node, {n: values[n.name] for n in walk(node) if n.op == "name" and n.name in values}
             )
 
-        for _, where, when, event in sorted(timed, key=lambda item: item[0]):
-            before = now | {TIME: when}
+        history = [(-math.inf, dict(now))]  # the values after each time at which events run
+        for time, where, fires, event in sorted(timed, key=lambda item: item[0]):
+            read = fires.triggered if fires.early_values else fires.executed
+            before = next(v for t, v in reversed(history) if t < self._number(read)) | {TIME: read}
+            if history[-1][0] < time:
+                history.append((time, {}))
+            rivals = {name for name in now if now[name] is not history[-2][1][name]}
             for assignment in event.getListOfEventAssignments():
                 with self._refusing(where):
-                    name, value = (
-                        self._rename(assignment.getVariable()),
-                        self._maths(assignment.getMath()),
-                    )
+                    name = self._rename(assignment.getVariable())
+                    value = self._maths(assignment.getMath())
                     if name not in first or not self._model.getParameter(assignment.getVariable()):
                         raise Unsupported(f"a change of '{name}', which is not a parameter")
-                    if not set(names_in(value)) <= {*self.parameters, TIME} or (
-                        event.isSetDelay() and changing & set(names_in(value))
-                    ):
+                    if not set(names_in(value)) <= {*self.parameters, TIME}:
                         raise Unsupported(f"a new value of '{name}' that is not a constant")
-                    steps[name].append((when, now[name]))
+                    if name in rivals or (not fires.early_values and rivals & {*names_in(value)}):
+                        raise Unsupported("events at one time whose order matters and is not given")
+                    steps[name].append((fires.executed, now[name]))
                     now[name] = current(value, before)
+            history[-1][1].update(now)
         for table in (self.parameters, self.states):
             table.update({name: current(node, first) for name, node in table.items()})
         for name, start in first.items():

@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Mapping
 from typing import Any
 
+from ocp.output.text.model import table_lines
 from ocp.output.text.tables import Table, number, plain
 
 Summary = Mapping[str, Any]
@@ -126,4 +127,5 @@ def fit_text(summary: Summary) -> str:
         Table(["input", "estimate", "95% from", "to"], rows),
         Table(["column", "points", "RMSE", "R squared", "autocorrelation"], quality, 4),
     ]
-    return "\n\n".join([*(table.text() for table in tables), total])
+    read = "\n".join(table_lines(summary["tables"]))
+    return "\n\n".join([read, *(table.text() for table in tables), total])

@@ -45,7 +45,10 @@ def advice(summary: Summary) -> str:
         rows = [row for row in by_cost(summary) if row["status"] == "frontier"]
         (best,) = [(row["cost"], row["effect"]) for row in rows if row["name"] == summary["best"]]
         names = " or ".join(row["name"] for row in rows if (row["cost"], row["effect"]) == best)
-        return plain(f"At {number(summary['wtp'])} per unit of effect, the best choice is {names}.")
+        listed = " of those listed" * all(row["effect"] for row in summary["strategies"])
+        return plain(
+            f"At {number(summary['wtp'])} per unit of effect, the best choice{listed} is {names}."
+        )
     frontier: dict[tuple[float, float], list[dict[str, Any]]] = {}
     for row in by_cost(summary):
         if row["status"] == "frontier":

@@ -53,6 +53,8 @@ def model_summary(problem: Problem) -> dict[str, Any]:
             if (listed := [c.text for c in model.constraints_of(kind)])
         },
     }
+    if model.scope.tables:
+        summary["tables"] = model.scope.tables
     if model.guesses:
         guesses = model.guesses.items()
         summary["guess"] = {name: " to ".join(as_text(f.node) for f in fs) for name, fs in guesses}
@@ -62,6 +64,25 @@ def model_summary(problem: Problem) -> dict[str, Any]:
     if economics:
         summary["economics"] = texts(vars(economics))
     return {**summary, "warnings": problem.warnings}
+
+
+def table_lines(tables: dict[str, dict[str, Any]]) -> list[str]:
+    """What was read from each file."""
+    lines = ["Tables"]
+    for title, table in tables.items():
+        parts = [table["file"], *[f"sheet {table['sheet']}"] * bool(table["sheet"])]
+        chosen = " and ".join(f"{name} = {' + '.join(v)}" for name, v in table["where"].items())
+        kept = f"{table['rows']:,} of {table['of']:,} rows, where {chosen}"
+        parts.append(kept if chosen else f"{table['rows']:,} rows")
+        if "time" in table:
+            (first, last), (start, end) = table["span"], table["times"]
+            parts.append(
+                f"time from '{table['time']}': {first} to {last} (t = {start:g} to {end:g})"
+            )
+            if table["spacing"]:
+                parts.append(f"{'' if table['even'] else 'mostly '}{table['spacing']:g} apart")
+        lines.append(plain(f"  {title}: {'; '.join(parts)}"))
+    return lines
 
 
 def _shown(value: Any) -> str:
@@ -75,7 +96,9 @@ def _shown(value: Any) -> str:
 def model_text(summary: dict[str, Any]) -> str:
     lines = [summary["name"]]
     for title, table in summary.items():
-        if isinstance(table, dict) and table:
+        if title == "tables":
+            lines += ["", *table_lines(table)]
+        elif isinstance(table, dict) and table:
             form = {"dynamics": "d{}/dt = ", "states": "{}(start) = ", "controls": "{}: "}.get(
                 title, "{} = "
             )

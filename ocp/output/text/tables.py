@@ -25,6 +25,8 @@ _LATEX = {
     "[": "{[}",
     "]": "{]}",
     "*": "{*}",
+    # LaTeX's default font has no such letters.
+    **{"«": r"$\ll$", "»": r"$\gg$", "ð": "dh", "Ð": "Dh", "þ": "th", "Þ": "Th"},
 }
 
 

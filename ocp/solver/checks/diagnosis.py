@@ -13,6 +13,8 @@ from ocp.numerics.arrays import Array, peak
 from ocp.numerics.integration import Path, integrate
 from ocp.numerics.system import System
 
+_RUNAWAY = 100  # times the largest initial value
+
 
 def _undefined(system: System, t: float, x: Array, u: Array) -> str | None:
     """The innermost expression that has no finite value at this point."""
@@ -70,6 +72,12 @@ def why_incomplete(system: System, path: Path) -> str:
     speed = np.abs(rate) / np.maximum(np.abs(system.x0), 1e-3 * np.abs(system.x0).max() + 1e-300)
     i = int(speed[: len(system.problem.states)].argmax())
     name = system.problem.states[i]
+    if abs(x[i]) < _RUNAWAY * max(np.abs(system.x0).max(), 1e-300):
+        return (
+            f"{system.problem.model.dynamics[name].entry.place}: the integrator gave up near t = "
+            f"{t:.6g}, where {name} is {x[i]:.4g} and changes at the rate {rate[i]:.4g}. The model "
+            "may have a singularity there, or be too stiff for it"
+        )
     return (
         f"{system.problem.model.dynamics[name].entry.place}: {name} runs away near t = {t:.6g}, "
         f"where it is {x[i]:.4g} and changes at the rate {rate[i]:.4g}"

@@ -1,0 +1,179 @@
+"""Values from the files that a problem names: series, vectors and matrices."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+
+from ocp.errors import InputError
+from ocp.files.matrix import read_block
+from ocp.files.selection import EVERY, SINCE_PREVIOUS, Selection
+from ocp.files.sheet import Sheet, read_sheet
+from ocp.files.time_axis import NAMES, Calendar
+from ocp.files.time_table import TimeTable, read_times, refuse_mixed, total, warn_of_sums
+from ocp.model.language.arrays import ExpressionArray, Group
+from ocp.model.language.entry import Entry
+from ocp.model.language.expression import number
+from ocp.model.language.scope import Scope
+from ocp.model.reading import labels
+from ocp.model.reading.shapes import axes_for, named_axes
+from ocp.model.structure import Series
+
+CHOOSING = ("sheet", "where", "time", "period")
+FILE_KEYS = ("file", "column", *CHOOSING)
+
+
+def read_selection(table: Entry) -> Selection:
+    where = []
+    for name, entry in table["where"].items():
+        items = entry.elements("a list") if entry.is_list else [entry]
+        if not items or any(item.is_table or item.is_list for item in items):
+            raise entry.mismatch(f'a value, a list of values, or "{EVERY}" for all')
+        where.append((name, tuple(str(item.value) for item in items)))
+    period: float | str | None = None
+    if table["period"].given:
+        wanted = f'a positive length of time, or "{SINCE_PREVIOUS}"'
+        given = table["period"]
+        period = SINCE_PREVIOUS if given.value == SINCE_PREVIOUS else given.number(wanted)
+        if isinstance(period, float) and period <= 0:
+            raise given.mismatch(wanted)
+    sheet, time = (table[key].text() if table[key].given else None for key in ("sheet", "time"))
+    return Selection(sheet, tuple(where), time, period)
+
+
+def _attached(entry: Entry) -> tuple[Path, bytes]:
+    name = entry["file"].text()
+    try:
+        return entry.source.folder / name, entry.source.attachment(name)
+    except InputError as error:
+        message, _, fix = str(error).rpartition("\n    ")
+        raise entry["file"].error(message, f"{fix}; paths start at the problem file") from None
+
+
+def sheet_of(entry: Entry, columns: Sequence[str], selection: Selection) -> Sheet:
+    path, content = _attached(entry)
+    return read_sheet(path, columns, content, selection)
+
+
+def record(scope: Scope, entry: Entry, source: Sheet | TimeTable) -> None:
+    """Keep what was read for `check`, and its warnings for every run."""
+    sheet = source.sheet if isinstance(source, TimeTable) else source
+    unused = ["period"] + ["time"] * (sheet is source)
+    for key in (key for key in unused if entry[key].given and entry.path[0] != "uncertainty"):
+        scope.warnings.append(f"{entry[key].place}: this has no effect here.")
+    scope.tables[entry.title] = source.summary() | {"file": entry["file"].text()}
+    scope.warnings += [warning for warning in sheet.warnings if warning not in scope.warnings]
+
+
+def _columns(entry: Entry) -> list[str]:
+    column = entry["column"]
+    return (
+        [item.text() for item in column.elements("a list")] if column.is_list else [column.text()]
+    )
+
+
+def _labelled_by(sheet: Sheet, groups: Sequence[Group], besides: int) -> list[tuple[int, Group]]:
+    """The columns that hold every member of a group, and nothing else."""
+    found = []
+    for i in range(len(sheet.header)):
+        cells = list(dict.fromkeys(map(str, sheet.cells(i))))
+        for group in groups if i != besides else ():
+            if len(cells) == len(group.members) == labels.matches(cells, group):
+                found.append((i, group))
+                break
+    return found
+
+
+def timed_table(entry: Entry, scope: Scope, calendar: Calendar) -> TimeTable | None:
+    """A column of a file is a series if the file has times, unless its rows are a group's."""
+    if not (entry.is_table and entry["column"].given):
+        return None
+    columns, selection = _columns(entry), read_selection(entry)
+    sheet = sheet_of(entry, [*NAMES, *columns], selection)
+    if not (selection.time or sheet.is_wide or any(sheet.find(name) is not None for name in NAMES)):
+        groups = _labelled_by(sheet, list(scope.groups.values()), -1)
+        if len(sheet.rows) == 1 or any(len(sheet.rows) == len(g.members) for _, g in groups):
+            return None
+    return read_times(sheet, columns, calendar)
+
+
+def read_series(name: str, entry: Entry, scope: Scope, table: TimeTable) -> dict[str, Series]:
+    entry.only(*FILE_KEYS, "by", "interpolation")
+    stepped, axes = (
+        entry["interpolation"].choice("linear", "previous") != "linear",
+        named_axes(entry, scope),
+    )
+    columns = _columns(entry)
+    if entry["column"].is_list:
+        axes = axes_for(entry["column"], scope, [len(columns)], axes)
+        if labels.matches(columns, axes[0]) == len(columns):
+            columns = [columns[i] for i in labels.order(columns, axes[0], table.sheet)]
+    elif axes:
+        raise entry["by"].error("one column is one series", "list a column for each member")
+    found = {}
+    for member, column in zip(scope.place(name, axes), columns, strict=True):
+        points = [
+            p for p in zip(table.t, table.columns[column], strict=True) if not math.isnan(p[1])
+        ]
+        if not points:
+            raise table.sheet.error(None, f"column '{column}' is empty", "add its values")
+        times, values = zip(*points, strict=True)
+        found[member] = Series(entry, times, values, stepped, table.dates is not None)
+    record(scope, entry, table)
+    return found
+
+
+def _from_long(sheet: Sheet, column: int, keys: list[tuple[int, Group]]) -> ExpressionArray:
+    """A row for each member, or for each pair of them, of which the first is the matrix's row."""
+    places = [labels.places([*map(str, sheet.cells(i))], group) for i, group in keys]
+    cells = defaultdict(list)
+    for row, place in enumerate(zip(*places, strict=True)):
+        cells[place].append(row)
+    groups, values = [cells[place] for place in sorted(cells)], sheet.numbers(column)
+    summed = [sheet.column(name) for name in sheet.selection.summed]
+    refuse_mixed(sheet, groups, summed, {column, *(i for i, _ in keys)}, "members")
+    axes = tuple(group for _, group in keys)
+    if len(groups) < math.prod(len(group.members) for group in axes):
+        raise sheet.error(
+            None, "some pairs of members have no row", "add them, with a 0 if need be"
+        )
+    if summed:
+        warn_of_sums(sheet, groups, summed, {sheet.header[column]: values})
+    elif twice := next((rows for rows in groups if len(rows) > 1), None):
+        raise sheet.error(twice[1], "this member has a row already", "choose rows with `where`")
+    return ExpressionArray(axes, tuple(number(total(values, rows)) for rows in groups))
+
+
+def read_array(entry: Entry, scope: Scope, preferred: tuple[Group, ...]) -> ExpressionArray:
+    """A vector or a matrix, in the order of its groups."""
+    selection, groups = read_selection(entry), [*preferred, *scope.groups.values()]
+    if entry["column"].given:
+        sheet = sheet_of(entry, [entry["column"].text()], selection)
+        column = sheet.column(entry["column"].text())
+        keys = _labelled_by(sheet, groups, column)
+        if keys and len(sheet.rows) > len(keys[0][1].members):
+            value = _from_long(sheet, column, keys[:2])
+            record(scope, entry, sheet)
+            return value
+        rows, across = [[value] for value in sheet.numbers(column)], list[str]()
+        down = [[*map(str, sheet.cells(i))] for i in range(len(sheet.header)) if i != column]
+    else:
+        sheet, rows, down, across = read_block(*_attached(entry), selection)
+    if len(rows) == 1:
+        rows, down, across = [[value] for value in rows[0]], [across], []
+    named = max(
+        down, key=lambda one: max((labels.matches(one, g) for g in groups), default=0), default=[]
+    )
+    sides = [named, across][: 1 + (len(rows[0]) > 1)]
+    if len(sides) == 2 and len(rows) == len(rows[0]):  # one set of labels serves both sides
+        sides = [named or across, across or named]
+    axes = []
+    for side, length in zip(sides, (len(rows), len(rows[0])), strict=False):
+        fitting = [group for group in groups if side and labels.matches(side, group) == length]
+        axes += axes_for(entry, scope, [length], (*preferred, *fitting), (len(rows), len(rows[0])))
+    orders = [labels.order(side, axis, sheet) for side, axis in zip(sides, axes, strict=True)]
+    record(scope, entry, sheet)
+    nodes = (number(rows[i][j]) for i in orders[0] for j in (orders[1] if orders[1:] else [0]))
+    return ExpressionArray(tuple(axes), tuple(nodes))
