@@ -24,12 +24,12 @@ Rows = list[tuple[int, list[object]]]
 
 
 class Page(NamedTuple):
-    """A sheet's rows that are not empty, or a text file's. `count` includes those passed over."""
+    """A sheet's rows that are not empty, or a text file's. `total` includes those passed over."""
 
     name: str
     rows: Rows
     separator: str  # none for a workbook
-    count: int
+    total: int
 
 
 class Unsaved(str):

@@ -137,7 +137,8 @@ class Sheet:
             # Nobody can edit a thousand headers, and those of a wide table are days or weeks apart.
             ordered = [min(ordered, key=lambda dates: max(dates) - min(dates))]
             self.warn(
-                f"the day or the month could come first: {cells[0]} is read as {ordered[0][0]:%d %b %Y}."
+                f"the day or the month could come first: {cells[0]} is read as "
+                f"{ordered[0][0]:%d %b %Y}."
             )
         if ordered[0] != ordered[-1]:
             row = next(i for i, (a, b) in enumerate(zip(*ordered, strict=True)) if a != b)
@@ -214,7 +215,7 @@ def from_rows(
     if len(rows) > 1 and _is_units(rows[0][1], rows[1][1]):
         sheet.warn("this row holds no number, and is taken for units.", rows[0][0])
         rows = rows[1:]
-    sheet = replace(sheet, rows=rows, total=page.count - len(page.rows) + len(rows))
+    sheet = replace(sheet, rows=rows, total=page.total - len(page.rows) + len(rows))
     for row, (_, cells) in enumerate(rows):
         if page.separator and any(cell != "" for cell in cells[len(titles) :]):
             raise sheet.error(

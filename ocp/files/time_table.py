@@ -101,7 +101,8 @@ def refuse_mixed(
         cells = sheet.cells(i)
         seen = [{"" if is_blank(cells[r]) else cells[r] for r in rows} for rows in repeated[:200]]
         if texts := [s for s in seen if len(s) > 1 and not all(c == "" or is_number(c) for c in s)]:
-            examples = sorted(map(str, max(texts, key=len)), key=lambda text: (not text, text))
+            fullest = max(texts, key=len)
+            examples = sorted(map(str, fullest), key=lambda text: (not text, text))
             telling[i] = (sum(map(len, texts)), len(examples[0]), examples)
     if telling:
         # The column that tells the most apart; and names make a better example than their codes.

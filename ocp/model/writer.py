@@ -29,12 +29,12 @@ def problem_text(
             if any(name in problem.settings for name in members.values()):
                 values, axes = _nested(problem, members), problem.model.scope.axes(family)
                 document[table][family] = _with_group(problem, values, axes)
-    for table in _tables(document):
-        if isinstance(name := table.get("file"), str) and name in root.source.attachments:
+    for entry in _tables(document):
+        if isinstance(name := entry.get("file"), str) and name in root.source.attachments:
             file = (root.source.folder / name).resolve()
             with contextlib.suppress(ValueError):  # on another drive, the path stays absolute
                 file = Path(os.path.relpath(file, folder.resolve()))
-            table["file"] = file.as_posix()
+            entry["file"] = file.as_posix()
     if samples:
         uncertain = document.setdefault("uncertainty", tomlkit.table())
         for name in [

@@ -133,7 +133,7 @@ def test_two_strains_exclude_each_other():
     problem = model(
         {}, {"S": 0.8, "A": 0.1, "B": 0.1}, dynamics, ["A", "B"], {"A": "3*S*A", "B": "2*S*B"}
     )
-    assert ocp.r0(problem).contributions == approx({"A": 2.4, "B": 0}, abs=1e-9)
+    assert ocp.r0(problem).contributions == approx({"A": 3, "B": 0}, abs=1e-9)  # S = 1, as below
     found = ocp.equilibria(problem).equilibria
     assert [e.state["S"] for e in found] == approx([1, 1 / 2, 1 / 3])
     assert [e.stable for e in found] == [False, False, True] and len(found[0].eigenvalues) == 2

@@ -117,7 +117,8 @@ def growth(unit="days", per=1, **fit):
         "parameters": {"r": 0.15 * per},
         "states": {"x": 30},
         "dynamics": {"x": "r*x"},
-        "fit": {"estimate": {"r": {}, "x": {"min": 0}}, "observe": {"cases": "increase(r*x)"}, **fit},
+        "fit": {"estimate": {"r": {}, "x": {"min": 0}},
+                "observe": {"cases": "increase(r*x)"}, **fit},
     })  # fmt: skip
 
 

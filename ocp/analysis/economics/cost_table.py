@@ -52,7 +52,8 @@ def icer(
     for name, pair in table.items():
         if not all(map(math.isfinite, pair)):
             raise InputError(f"strategy '{name}' has {pair}\n    give a finite cost and effect")
-    ranking = rank([Row(name, *map(float, pair)) for name, pair in table.items()], wtp, rule, base)
+    rows = [Row(name, float(pair[0]), float(pair[1])) for name, pair in table.items()]
+    ranking = rank(rows, wtp, rule, base)
     best = next((row for row in ranking.rows if row.name == ranking.best), None)
     if best and (best.net_benefit or 0) < 0 and all(row.effect for row in ranking.rows):
         warnings.append(

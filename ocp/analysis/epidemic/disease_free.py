@@ -30,6 +30,8 @@ def _clearing(infection: InfectionModel, x0: Array, u: Array, clock: Array, p: A
     """
     healthy, n = infection.healthy, len(x0)
     clearing = np.diag(np.isin(np.arange(n), healthy)).astype(float)
+    if not len(healthy):
+        return clearing
     x = (np.abs(x0).max() or 1) * np.random.default_rng(0).uniform(0.1, 1, (2 * n, n))
     with_infection = _conserved(at_points(infection.flows, x, u, clock, p)[0])
     without = _conserved(at_points(infection.flows, x @ clearing, u, clock, p)[0][:, healthy])
@@ -58,7 +60,7 @@ def settle(
     `slopes` gives the derivatives of x0 and of (p, u) in some inputs, and the state's are returned.
     """
     healthy, n = infection.healthy, len(infection.healthy)
-    clearing = _clearing(infection, x0[0], u[0], clock, p[0])
+    clearing = _clearing(infection, x0[0], np.atleast_2d(u)[0], clock, np.atleast_2d(p)[0])
     x, moved = x0 @ clearing.T, None if slopes is None else clearing @ slopes[0]
     matters, size = ~infection.sinks[healthy], np.abs(x).max(axis=1, keepdims=True)
     if not n:

@@ -36,7 +36,7 @@ def _beginnings(table: TimeTable, name: str, start: float, notes: list[str]) -> 
     """When each count of the column `name` begins."""
     t, period = np.array(table.t), table.sheet.selection.period
     if isinstance(period, float):
-        return t - period
+        return np.asarray(t - period)
     rows = np.arange(len(t))
     given = rows[np.isfinite(table.columns[name])]
     counted = given if period == SINCE_PREVIOUS and len(given) else rows

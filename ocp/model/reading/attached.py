@@ -169,7 +169,7 @@ def read_array(entry: Entry, scope: Scope, preferred: tuple[Group, ...]) -> Expr
     sides = [named, across][: 1 + (len(rows[0]) > 1)]
     if len(sides) == 2 and len(rows) == len(rows[0]):  # one set of labels serves both sides
         sides = [named or across, across or named]
-    axes = []
+    axes: list[Group] = []
     for side, length in zip(sides, (len(rows), len(rows[0])), strict=False):
         fitting = [group for group in groups if side and labels.matches(side, group) == length]
         axes += axes_for(entry, scope, [length], (*preferred, *fitting), (len(rows), len(rows[0])))

@@ -149,8 +149,8 @@ def _growth_errors(trajectory: Trajectory, x: Array, infected: Mask) -> Array:
     it, and then breaks the cap. The constant is that of Radau's Padé approximant.
     """
     system, d = trajectory.system, trajectory.x.shape[1] - 1
-    capped = (trajectory.binding[:, ~system.path_uses[1].any(axis=1)] > BINDS).any(axis=1)
-    ahead = np.logical_or.accumulate(capped[::-1])[::-1]
+    capped = np.any(trajectory.binding[:, ~system.path_uses[1].any(axis=1)] > BINDS, axis=1)
+    ahead = np.logical_or.accumulate(np.flip(capped))[::-1]
     seeded = infected & (system.x0 > 0)
     rates = finite(np.abs(np.log(x[:, -1, seeded] / x[:, 0, seeded])), posinf=0).max(
         axis=1, initial=0
