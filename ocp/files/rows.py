@@ -69,28 +69,42 @@ def _separator(sample: str) -> str:
 
 
 def _likely_rows(text: str, separator: str, selection: Selection) -> Rows | None:
-    """Of a long file, the head and the lines that hold a word which `where` asks for.
+    """Of a long file, the head and the lines that hold the words which `where` asks for.
 
     Most lines are then never split. None if that would not be safe, or finds nothing.
     """
-    wanted = [
-        [max(re.split(r'[\s_"-]+', value.casefold()), key=len) for value in values]
-        for _, values in selection.where
-        if EVERY not in values
-    ]
+    wanted = [(name, values) for name, values in selection.where if EVERY not in values]
     if not wanted or len(text) < 1_000_000:
         return None
     lines = text.split("\n")
     if '"' in text and any(line.count('"') % 2 for line in lines):  # a cell spans lines
         return None
-    kept: Iterable[int] = range(HEAD, len(lines))
-    for words in sorted(wanted, key=lambda words: -min(map(len, words))):
-        kept = sorted({i for word in words for i in kept if word in lines[i].casefold()})
-    if not (found := list(kept)) or len(found) * lines[found[0]].count(separator) > MAX_CELLS:
+    head, kept = _split("\n".join(lines[:HEAD]), separator), [*range(HEAD, len(lines))]
+    for name, values in wanted:
+        at = next((i for _, row in head for i, c in enumerate(row) if key(c) == key(name)), None)
+        cells = [lines[i] for i in kept] if at is None else _cells_at(lines, kept, at, separator)
+        words = [re.split(r'[\s_"-]+', value.casefold()) for value in values]
+        matching = {
+            cell: any(all(word in folded for word in value) for value in words)
+            for cell in set(cells)
+            for folded in [cell.casefold()]
+        }
+        kept = [i for i, cell in zip(kept, cells, strict=True) if matching[cell]]
+    if not kept or len(kept) * lines[kept[0]].count(separator) > MAX_CELLS:
         return None
-    numbers = [*range(min(HEAD, len(lines))), *found]
+    numbers = [*range(min(HEAD, len(lines))), *kept]
     rows = _split("\n".join(lines[i] for i in numbers), separator)
     return [(numbers[line - 1] + 1, cells) for line, cells in rows]
+
+
+def _cells_at(lines: list[str], chosen: list[int], column: int, separator: str) -> list[str]:
+    """That column of the `chosen` lines; or the whole line, where it takes parsing to find it."""
+    cells = []
+    for i in chosen:
+        parts = (line := lines[i]).split(separator, column + 1)
+        quoted = any(part.count('"') % 2 for part in parts[: column + 1]) if '"' in line else False
+        cells.append(line if quoted or separator == " " or len(parts) <= column else parts[column])
+    return cells
 
 
 def _too_large(path: Path, head: Rows | None = None) -> InputError:

@@ -12,7 +12,7 @@ from ocp.numerics.arrays import Array, peak, running_integral
 from ocp.numerics.integration import Path, integrate, objective_of, rows_for
 from ocp.numerics.scaling import Scales, measure_scales, violations
 from ocp.numerics.system import System
-from ocp.solver.user_guess import guessed_columns, path_through
+from ocp.solver.user_guess import guessed_columns, path_from
 
 _SHARES = (0.5, 0.1, 0.9)  # of the way from a control's lower bound to its upper
 _SEARCHED = 6  # controls; with more, trying each costs more than it saves
@@ -82,7 +82,7 @@ def constant_guesses(
     policies = [_policy(system, np.array(share)) for share in _SHARES]
     t = _rows(system, end)[0]
     guessed = guessed_columns(system, t)
-    tried = [path_through(system, t, guessed, policies[0])] if guessed else []
+    tried = [path_from(system, t, guessed, policies[0])] if guessed else []
     for values in dict.fromkeys(map(tuple, policies)):
         tried.append(_simulate(system, np.array([values]), end))
     paths = [path for path in tried if _is_bounded(path)]

@@ -57,6 +57,28 @@ def path_through(system: System, t: Array, columns: dict[str, Array], others: Ar
     return path
 
 
+def path_from(system: System, t: Array, columns: dict[str, Array], others: Array) -> Path:
+    """As `path_through`, but the states follow from guessed controls where they can.
+
+    That path obeys the dynamics, which makes it the safer start.
+    """
+    problem = system.problem
+    if any(name in columns for name in problem.controls):
+        free = {name for name, initial in problem.initial.items() if initial.free}
+        causes = {n: c for n, c in columns.items() if n in free or n in problem.controls}
+        if (path := path_through(system, t, causes, others)).complete:
+            return path
+    return path_through(system, t, columns, others)
+
+
+def through_guessed_states(system: System, path: Path) -> Path | None:
+    """`path` with the file's guesses for the states, unless it has them already."""
+    columns, x = guessed_columns(system, path.t), path.x.copy()
+    for i, name in enumerate(system.problem.states):
+        x[:, i] = columns.get(name, x[:, i])
+    return None if np.allclose(x, path.x) else replace(path, x=x)
+
+
 def times_in(sheet: Sheet, problem: Problem) -> Array:
     """The times of a table whose other columns are named for the states and controls."""
     own = {
@@ -85,15 +107,4 @@ def read_guess(system: System, file: str | os.PathLike[str]) -> Path:
     }
     if not columns:
         sheet.column(names[0])
-    if any(name in columns for name in problem.controls):
-        # Where the numbers have changed, states that follow from the controls are the better guess.
-        free = {name for name, initial in problem.initial.items() if initial.free}
-        path = path_through(
-            system,
-            t,
-            {n: c for n, c in columns.items() if n in free or n in problem.controls},
-            system.off,
-        )
-        if path.complete:
-            return path
-    return path_through(system, t, columns, system.off)
+    return path_from(system, t, columns, system.off)

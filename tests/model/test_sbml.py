@@ -45,6 +45,64 @@ def decay():
     return document, model, make
 
 
+def timed(*events):
+    """X grows at the rate k, from k = 1. Each event is a trigger, its assignments and settings."""
+    document = libsbml.SBMLDocument(3, 1)
+    model, formula = document.createModel(), libsbml.parseL3Formula
+    for name, value in (("X", 0), ("k", 1), ("saved", 0)):
+        parameter = model.createParameter()
+        parameter.setId(name), parameter.setValue(value), parameter.setConstant(False)
+    rule = model.createRateRule()
+    rule.setVariable("X"), rule.setMath(formula("k"))
+    for test, assignments, settings in events:
+        event = model.createEvent()
+        event.setUseValuesFromTriggerTime(settings.get("early", True))
+        trigger = event.createTrigger()
+        trigger.setMath(formula(test))
+        trigger.setInitialValue(settings.get("initial", True))
+        trigger.setPersistent(settings.get("persistent", True))
+        if "delay" in settings:
+            event.createDelay().setMath(formula(settings["delay"]))
+        for name, value in assignments.items():
+            assignment = event.createEventAssignment()
+            assignment.setVariable(name), assignment.setMath(formula(value))
+    return document
+
+
+@pytest.mark.parametrize(
+    ("events", "total"),
+    [
+        ([("time >= 2 && time < 3", {"k": "5"}, {})], 2 + 8 * 5),
+        ([("time >= 0", {"k": "5"}, {"initial": False})], 50),
+        ([("time >= 0", {"k": "5"}, {})], 10),
+        ([("time == 2", {"k": "5"}, {"delay": "1", "persistent": False})], 10),
+        ([("time >= 2", {"k": "time"}, {"delay": "3"})], 5 + 5 * 2),
+        ([("time >= 2", {"k": "time"}, {"delay": "3", "early": False})], 5 + 5 * 5),
+        (
+            [
+                ("time >= 2", {"k": "5"}, {}),
+                ("time >= 2", {"saved": "k"}, {}),
+                ("time >= 4", {"k": "saved"}, {}),
+            ],
+            2 + 2 * 5 + 6,
+        ),
+    ],
+)
+def test_events_follow_the_specification(tmp_path, events, total):
+    libsbml.writeSBMLToFile(timed(*events), str(tmp_path / "m.xml"))
+    (tmp_path / "m.toml").write_text(ocp.import_sbml(tmp_path / "m.xml", 10), "utf-8")
+    assert ocp.simulate(ocp.load(tmp_path / "m.toml"))["X"][-1] == approx(total)
+
+
+def test_a_stoichiometry_with_a_denominator(tmp_path):
+    document, model, _ = decay()
+    model.getReaction(0).getProduct(0).setDenominator(8)
+    libsbml.writeSBMLToFile(document, str(tmp_path / "m.xml"))
+    (tmp_path / "m.toml").write_text(ocp.import_sbml(tmp_path / "m.xml", 2), "utf-8")
+    solution = ocp.simulate(ocp.load(tmp_path / "m.toml"))
+    assert solution["B"][-1] == approx(1 + (4 - solution["A"][-1]) * 2 / 8)
+
+
 def test_a_model_with_a_closed_form(cli):
     libsbml.writeSBMLToFile(decay()[0], "m.xml")
     run = cli("import", "m.xml", "--to", "m.toml", "--end", 2, "--json")

@@ -19,9 +19,7 @@ _MARKS: dict[str, dict[str, Any]] = {
 
 
 def plane(summary: Summary) -> Figure:
-    figure, axes = single_panel(
-        "effect (burden averted)" if "warnings" in summary else "effect", "cost", 4.4
-    )
+    figure, axes = single_panel("effect", "cost", 4.4)
     rows = [row for row in by_cost(summary) if row["cost"] is not None]
     for status, style in _MARKS.items():
         if chosen := [row for row in rows if row["status"] == status]:

@@ -36,6 +36,7 @@ from ocp.solver.initial_guesses import (
     straight_guess,
     with_last_layer,
 )
+from ocp.solver.user_guess import through_guessed_states
 
 log = logging.getLogger("ocp")
 
@@ -167,6 +168,8 @@ class Search:
     def guesses(self) -> Iterator[Path]:
         varied = random_guesses(self.system, self.scales)
         yield self.paths[0]
+        if drawn := through_guessed_states(self.system, self.paths[0]):
+            yield drawn
         if straight := straight_guess(self.system, self.paths[0], self.scales):
             yield straight
         # Constant policies soon break a supply or a budget, but they do reach either side of a cap.
@@ -181,8 +184,9 @@ class Search:
         constrained = (found.stage.trajectory.binding > BINDS).any() or system.final_equal.any()
         shaped = self.linear.any() or system.problem.end.free
         unbounded = (system.high - system.low == float("inf")).any()
+        untried = through_guessed_states(system, self.paths[0])
         return system.has_choices and bool(
-            found.coarse.doubtful or constrained or shaped or unbounded
+            found.coarse.doubtful or constrained or shaped or unbounded or untried
         )
 
     def with_rivals(self, found: Found, guesses: Iterator[Path], starts: int | None) -> Found:
