@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from ocp.analysis.economics.cost_table import icer
+    from ocp.analysis.economics.frontier import frontier
     from ocp.analysis.economics.strategies import compare_strategies
     from ocp.analysis.epidemic.equilibria import equilibria
     from ocp.analysis.epidemic.reproduction_number import r0
@@ -40,6 +41,7 @@ _HOMES = {
     "equilibria": "analysis.epidemic.equilibria",
     "explain": "analysis.symbolic.optimality",
     "fit": "analysis.fitting.calibration",
+    "frontier": "analysis.economics.frontier",
     "icer": "analysis.economics.cost_table",
     "import_sbml": "model.sbml.importer",
     "load": "model.loading",
@@ -63,6 +65,7 @@ __all__ = [
     "equilibria",
     "explain",
     "fit",
+    "frontier",
     "icer",
     "import_sbml",
     "load",

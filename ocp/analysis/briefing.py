@@ -2,27 +2,80 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
+from ocp.analysis.economics import other_budgets
+from ocp.analysis.economics.choice import tune
+from ocp.analysis.economics.frontier import Frontier, goals_of, trace
+from ocp.analysis.economics.other_budgets import OtherBudgets
 from ocp.analysis.epidemic.reproduction_number import Reproduction, r0
 from ocp.analysis.study import Study, run_study
 from ocp.analysis.uncertainty.input_samples import InputSampler
-from ocp.analysis.uncertainty.probabilistic import Uncertainty, analyse
+from ocp.analysis.uncertainty.probabilistic import OPTIMAL, TUNED, Uncertainty, analyse
 from ocp.errors import InputError, SolveError
 from ocp.model.problem import Problem
 from ocp.numerics.sampling import check_count
-from ocp.solver.optimization import Options
+from ocp.runtime import deadline
+from ocp.solver.optimization import Options, solve
 from ocp.solver.simulation import simulate
+from ocp.solver.solution import Solution
 
 
 @dataclass(frozen=True, eq=False)
 class Briefing:
-    """A part is None where the problem file lacks the table that it needs."""
+    """A part is None where the problem file lacks the table that it needs.
+
+    `name` is what the uncertainty analysis calls the policy that is recommended.
+    """
 
     study: Study
+    name: str
+    frontier: Frontier | None
+    budgets: OtherBudgets | None
     uncertainty: Uncertainty | None
     reproduction: Reproduction | None
     warnings: list[str]
+
+
+@contextmanager
+def _optional(part: str, warnings: list[str]) -> Iterator[None]:
+    """The report goes on without a part that fails, and says why."""
+    try:
+        yield
+    except (InputError, SolveError, deadline.OutOfTime) as error:
+        warnings.append(f"there is no {part}: {error}")
+
+
+def _with_frontier(study: Study, options: Options, wtp: float | None) -> tuple[Study, Frontier]:
+    """The whole curve may show a better policy for the price than was tuned without it."""
+    goals = goals_of(wtp, None, None)
+    found = trace(study.solution.problem, options, goals, False, study.comparison)
+    known = [*found.choices, *filter(None, [study.tuned])]
+    best = max(known, key=lambda choice: choice.goal.score(choice.point), default=None)
+    return replace(study, tuned=best), found
+
+
+def _other_budgets(study: Study, found: Frontier | None, options: Options) -> OtherBudgets | None:
+    def best(problem: Problem) -> Solution:
+        if study.tuned:
+            return tune(problem, options, study.tuned.goal.value).solution
+        return solve(problem, "direct", options)
+
+    budgets = other_budgets.in_the_file(study.recommended, best)
+    if found and not budgets:
+        return other_budgets.on_the_frontier(study.recommended, found, options)
+    return budgets
+
+
+def _name(study: Study) -> str:
+    """Of the recommended policy: a strategy's own, if it is one."""
+    if not study.comparison:
+        return OPTIMAL
+    policy, strategies = study.recommended, study.comparison.solutions
+    same = (name for name, solution in strategies.items() if solution.path is policy.path)
+    return next(same, study.comparison.unused(TUNED if study.tuned else OPTIMAL))
 
 
 def prepare_briefing(
@@ -33,21 +86,31 @@ def prepare_briefing(
     seed: int,
     time_limit: float | None,
 ) -> Briefing:
-    model, uncertainty, reproduction = problem.model, None, None
+    model, notes = problem.model, list[str]()
+    frontier = budgets = uncertainty = reproduction = None
     check_count(samples, 1, 1, seed)
-    study = (
-        run_study(problem, "both", options, True, wtp, time_limit=time_limit)
-        if model.objective
-        else Study(simulate(problem), None, [])
-    )
-    warnings = study.to_dict()["warnings"]
+    with deadline.time_limit(time_limit):
+        if model.objective:
+            study = run_study(problem, "both", options, True, wtp)
+        else:
+            study = Study(simulate(problem), None, [])
+        if model.economics and (model.objective or wtp is not None):
+            with _optional("frontier", notes):
+                study, frontier = _with_frontier(study, options, wtp)
+                notes += frontier.warnings
+        if study.recommends:
+            with _optional("plan for other budgets", notes):
+                budgets = _other_budgets(study, frontier, options)
+    name = _name(study)
     if model.objective and InputSampler(problem).names:
-        uncertainty = analyse(problem, options, study.comparison, samples, seed, wtp)
-        warnings += [text for text in uncertainty.summary["warnings"] if text not in warnings]
+        extra = {name: study.recommended}
+        uncertainty = analyse(
+            problem, options, study.comparison, samples, seed, wtp, candidates=extra
+        )
+        notes += uncertainty.summary["warnings"]
     if model.epidemic:
-        try:
+        with _optional("R0", notes):
             reproduction = r0(problem)
-            warnings += reproduction.warnings
-        except (InputError, SolveError) as error:
-            warnings.append(f"there is no R0: {error}")
-    return Briefing(study, uncertainty, reproduction, warnings)
+            notes += reproduction.warnings
+    warnings = [*dict.fromkeys(study.to_dict()["warnings"] + notes)]
+    return Briefing(study, name, frontier, budgets, uncertainty, reproduction, warnings)

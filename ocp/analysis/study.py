@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from ocp.analysis.economics.choice import Choice, tuned_or_noted
 from ocp.analysis.economics.ranking import check_choices
 from ocp.analysis.economics.strategies import NONE, Comparison, compare, strategies_of
 from ocp.analysis.epidemic.reproduction_number import effective
@@ -25,6 +26,16 @@ class Study:
     solution: Solution
     comparison: Comparison | None
     notes: list[str]
+    tuned: Choice | None = None  # the best policy at the willingness to pay
+
+    @property
+    def recommends(self) -> bool:
+        return bool(self.tuned or self.solution.problem.model.objective)
+
+    @property
+    def recommended(self) -> Solution:
+        """For the willingness to pay, or else for the file's objective."""
+        return self.tuned.solution if self.tuned else self.solution
 
     @cached_property
     def baseline(self) -> Solution | None:
@@ -38,11 +49,14 @@ class Study:
 
     @cached_property
     def reproduction(self) -> dict[str, tuple[Array, Array]]:
+        return self.reproduction_under(self.solution)
+
+    def reproduction_under(self, policy: Solution) -> dict[str, tuple[Array, Array]]:
         """The effective reproduction number over time, with and without the policy."""
         epidemic = self.solution.problem.model.epidemic
         if not (epidemic and epidemic.new_infections):
             return {}
-        paths = {"with the policy": self.solution, "no control": self.baseline}
+        paths = {"with the policy": policy, "no control": self.baseline}
         return {name: (path.t, effective(path)) for name, path in paths.items() if path}
 
     def to_dict(self) -> dict[str, Any]:
@@ -51,6 +65,7 @@ class Study:
         return {
             **summary,
             **table,
+            **({"tuned": self.tuned.to_dict()} if self.tuned else {}),
             "warnings": summary["warnings"] + table["warnings"] + self.notes,
         }
 
@@ -70,20 +85,28 @@ def run_study(
     ranked, notes = ranked and bool(problem.model.economics), []
     if ranked:
         strategies_of(problem)
-    elif wtp is not None or rule != "standard":
-        notes.append(
-            "--wtp and --rule have no effect: there is no cost table, which needs [economics]."
-        )
+    elif wtp is not None and not problem.model.economics:
+        notes.append("--wtp has no effect: it needs [economics].")
+    if rule != "standard" and not ranked:
+        notes.append("--rule has no effect: there is no cost table, which needs [economics].")
     with deadline.time_limit(time_limit):
-        solution, comparison = solve(problem, method, options, guess), None
-        if ranked:
-            full = solution if "direct" in solution.by_method else None
-            try:
-                comparison = compare(problem, options, wtp, rule, full)
-            except (SolveError, deadline.OutOfTime) as error:
-                notes.append(
-                    f"there is no cost table, since the model fails with no control: {error}"
-                )
-            except KeyboardInterrupt:
-                raise Interrupted(cut_short(solution, options.tol)) from None
-    return Study(solution, comparison, notes)
+        solution, comparison, tuned = solve(problem, method, options, guess), None, None
+        try:
+            if ranked:
+                comparison = _compared(solution, options, wtp, rule, notes)
+            if wtp is not None and problem.model.economics:
+                tuned = tuned_or_noted(problem, options, wtp, comparison, notes)
+        except KeyboardInterrupt:
+            raise Interrupted(cut_short(solution, options.tol)) from None
+    return Study(solution, comparison, notes, tuned)
+
+
+def _compared(
+    solution: Solution, options: Options, wtp: float | None, rule: str, notes: list[str]
+) -> Comparison | None:
+    full = solution if "direct" in solution.by_method else None
+    try:
+        return compare(solution.problem, options, wtp, rule, full)
+    except (SolveError, deadline.OutOfTime) as error:
+        notes.append(f"there is no cost table, since the model fails with no control: {error}")
+        return None

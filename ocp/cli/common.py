@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import math
+import re
 import tempfile
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
@@ -47,6 +48,15 @@ def finite(text: str) -> float:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"'{text}' is not a number")
+
+
+def numbers(text: str) -> float | list[float]:
+    """One, or a list. 1,000,000 is refused, since it could be either."""
+    if re.fullmatch(r"-?\d{1,3}(,\d{3})*,0\d\d(,\d{3})*(\.\d+)?", text):
+        raise argparse.ArgumentTypeError(
+            f"commas separate the numbers of a list; write {text.replace(',', '')} for one number"
+        )
+    return [finite(part) for part in text.split(",")] if "," in text else finite(text)
 
 
 def _setting(text: str) -> tuple[str, float]:
@@ -152,8 +162,9 @@ def add_quantity(parser: Parser) -> None:
         "--of",
         default="r0",
         metavar="WHAT",
-        help="r0, objective, or an expression such as peak(I) (r0)",
+        help="r0, objective, cost, effect, an outcome, or an expression such as peak(I) (r0)",
     )
+    parser.add_argument("--optimal", action="store_true", help="under each point's best policy")
 
 
 def add_sampling(parser: Parser, default: str) -> None:
@@ -185,6 +196,14 @@ def read_problem(args: Args) -> Problem:
     problem = problem.with_values(dict(args.set)) if args.set else problem
     args.warnings = problem.warnings  # every command passes them on
     return problem
+
+
+def with_controls(problem: Problem, names: str | None) -> Problem:
+    """With only the controls in the list `names`, if there is one."""
+    if names is None:
+        return problem
+    listed = [name.strip() for name in re.split(r"[,+](?![^\[]*\])", names)]
+    return problem.using(n for n in listed if n and (n != "none" or n in problem.controls))
 
 
 def folder(args: Args, writes: bool = False) -> Path:

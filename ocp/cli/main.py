@@ -27,6 +27,7 @@ log = logging.getLogger("ocp")
 COMMANDS = {
     "new": "write a commented starter file, or a bundled problem",
     "solve": "find the best policy by two methods, and rank the strategies",
+    "frontier": "the most health for each cost; the best policy for a price, budget or target",
     "simulate": "run the model with no control, or under a given policy",
     "check": "validate a problem file, and print the model as it was understood",
     "icer": "rank the strategies in your own table of costs and effects",

@@ -74,10 +74,27 @@ class Objective:
 
 
 @dataclass(frozen=True)
-class Economics:
-    cost: Formula
-    burden: Formula
+class Account:
+    """The integral of `running`, plus `final` at the end; both discounted at a continuous rate."""
+
+    running: Formula
+    final: Formula | None
     discount: Formula | None
+
+
+@dataclass(frozen=True)
+class Economics:
+    """`outcomes` are integrands, never discounted. `currency` and `unit` are labels."""
+
+    cost: Account
+    burden: Account
+    outcomes: Mapping[str, Formula]
+    currency: str
+    unit: str
+
+    def formulas(self) -> list[Formula]:
+        parts = [part for account in (self.cost, self.burden) for part in vars(account).values()]
+        return [*filter(None, parts), *self.outcomes.values()]
 
 
 @dataclass(frozen=True)
@@ -138,6 +155,7 @@ class Model:
     fit: Calibration | None
     uncertainty: Uncertain | None
     guesses: Mapping[str, tuple[Formula, ...]]  # for a state or control: f(t), or (first, last)
+    labels: Mapping[str, str]
     _derived: dict[Callable[[Model], Any], Any] = field(default_factory=dict, repr=False)
 
     def derived(self, build: Callable[[Model], T]) -> T:
@@ -153,9 +171,10 @@ class Model:
 
     def formulas(self) -> list[Formula]:
         """Every expression that is evaluated along a path."""
-        tables = [vars(table).values() for table in (self.objective, self.economics) if table]
         found = [*self.definitions.values(), *self.dynamics.values()]
-        found += [item for table in tables for item in table if isinstance(item, Formula)]
+        if self.objective:
+            found += filter(None, (self.objective.running, self.objective.terminal))
+        found += self.economics.formulas() if self.economics else []
         found += [side for c in self.constraints for side in (c.left, c.right)]
         return [*found, *(self.fit.observe.values() if self.fit else ())]
 
@@ -166,6 +185,24 @@ class Model:
                 'add running = "…" to this table, or use `ocp simulate`',
             )
         return self.objective
+
+    def require_economics(self, purpose: str) -> Economics:
+        if not self.economics:
+            raise self.root["economics"].error(
+                f"{purpose} a cost and a burden", 'add cost = "…" and burden = "…" to this table'
+            )
+        return self.economics
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        return tuple(self.economics.outcomes) if self.economics else ()
+
+    def label(self, name: str) -> str:
+        """What the file calls `name` or its group, if anything."""
+        return self.labels.get(name) or self.labels.get(name.partition("[")[0], "")
+
+    def title(self, name: str) -> str:
+        return f"{name} ({label})" if (label := self.label(name)) else name
 
     def constraints_of(self, *kinds: str) -> list[Constraint]:
         return [c for kind in kinds for c in self.constraints if c.kind == kind]

@@ -15,7 +15,7 @@ import casadi as ca
 
 from ocp.model.language.expression import ARITHMETIC, TIME, UNARY, Evaluator
 from ocp.model.language.scope import Formula
-from ocp.model.structure import Constraint, Model
+from ocp.model.structure import Account, Constraint, Model
 from ocp.numerics.evaluation import column, sx_function
 
 _OPERATIONS = {
@@ -84,6 +84,24 @@ class Equations:
     def lower(self, formula: Formula | None) -> Any:
         """`formula` in terms of the symbols x, u, clock and p. None is 0."""
         return self._evaluate(formula.node) if formula else ca.SX(0)
+
+    def discounted(self, account: Account, amount: Any) -> Any:
+        """The value at the start of an `amount` at the time `clock[0]`."""
+        if not account.discount:
+            return amount
+        elapsed = self.clock[0] - self.lower(self.model.start)
+        return ca.exp(-self.lower(account.discount) * elapsed) * amount
+
+    @cached_property
+    def final_amounts(self) -> ca.Function | None:
+        """(x, clock, p) -> the cost and the burden that are counted once, at the end."""
+        economics = self.model.economics
+        if not economics or not (economics.cost.final or economics.burden.final):
+            return None
+        amounts = [
+            self.discounted(a, self.lower(a.final)) for a in (economics.cost, economics.burden)
+        ]
+        return sx_function("amounts", [self.x, self.clock, self.p], [column(amounts)])
 
     def _excess(self, constraint: Constraint, left: Any) -> Any:
         return constraint.sign * (left - self.lower(constraint.right))

@@ -2,28 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ocp.model.structure import Model
-from ocp.numerics.arrays import Array, peak
+from ocp.numerics.arrays import Array, Index, peak
 from ocp.numerics.equations import Equations
 from ocp.numerics.evaluation import at_points, sx_function
 from ocp.numerics.runge_kutta import DormandPrince
 from ocp.numerics.system import System
 from ocp.runtime import deadline
 
-_TOTALS = 3  # the running objective, the cost and the burden
-
 
 @dataclass(frozen=True)
 class Path:
     """States along a policy that is straight between rows. A jump is two rows with one time.
 
-    `totals` holds the integrals so far of the running objective (as minimised), the cost and
-    the burden. Rows that the integrator could not reach are NaN.
+    `totals` holds the integrals so far of the running objective (as minimised), the cost, the
+    burden and each outcome. Rows that the integrator could not reach are NaN.
     """
 
     t: Array
@@ -37,23 +37,31 @@ class Path:
         return bool(np.isfinite(self.x[-1]).all() and np.isfinite(self.totals[-1]).all())
 
 
-class ControlledOde:
-    """The differential equations, with the controls a straight line in elapsed time."""
+def usual_integrands(e: Equations) -> list[Any]:
+    """Those of `Path.totals`."""
+    if not (economics := e.model.economics):
+        return [e.running, 0, 0]
+    accounts = [e.discounted(a, e.lower(a.running)) for a in (economics.cost, economics.burden)]
+    return [e.running, *accounts, *map(e.lower, economics.outcomes.values())]
 
-    def __init__(self, model: Model) -> None:
-        e, economics = model.derived(Equations), model.economics
+
+class ControlledOde:
+    """The differential equations, with the controls a straight line in elapsed time.
+
+    The integrals of the `added` integrands follow the usual totals.
+    """
+
+    def __init__(self, model: Model, added: Sequence[Any] = ()) -> None:
+        e = model.derived(Equations)
         start, elapsed, since = ca.SX.sym("start"), ca.SX.sym("elapsed"), ca.SX.sym("since")
-        weight = ca.SX(1)
-        if economics and economics.discount:
-            weight = ca.exp(-e.lower(economics.discount) * (e.clock[0] - start))
-        sums = [e.lower(f) for f in (economics.cost, economics.burden)] if economics else [0, 0]
-        integrands = ca.vertcat(e.running, weight * ca.vertcat(*sums))
-        self.integrands = sx_function("integrands", [*e.inputs, start], [integrands])
+        integrands = ca.vertcat(*usual_integrands(e), *added)
+        self.count = int(integrands.numel())
+        self.integrands = sx_function("integrands", e.inputs, [integrands])
         slope = ca.SX.sym("slope", e.u.numel())
         moving = ca.vertcat(e.u + slope * (elapsed - since), start + elapsed)
         rate = ca.substitute(ca.vertcat(e.f, integrands), ca.vertcat(e.u, e.clock[0]), moving)
         y, segment = (
-            ca.vertcat(e.x, ca.SX.sym("totals", _TOTALS)),
+            ca.vertcat(e.x, ca.SX.sym("totals", self.count)),
             ca.vertcat(since, e.u, slope, e.clock[1:]),
         )
         self.integrator = DormandPrince(y, elapsed, segment, ca.vertcat(e.p, start), rate)
@@ -78,13 +86,17 @@ class PolicyIntegrator:
     """
 
     def __init__(
-        self, system: System, t: Array, u: Array, x0: Array, rtol: float, small: float = 1
+        self,
+        system: System,
+        t: Array,
+        u: Array,
+        x0: Array,
+        rtol: float,
+        small: float = 1,
+        ode: ControlledOde | None = None,
     ) -> None:
-        self._ode, self._start, self._rtol = (
-            system.problem.model.derived(ControlledOde),
-            system.problem.start,
-            rtol,
-        )
+        self._ode = ode or system.problem.model.derived(ControlledOde)
+        self._start, self._rtol = system.problem.start, rtol
         self._t, self._u, self._clock = t, u, (clock := row_clock(system, t))
         elapsed = t - self._start
         moves = np.diff(elapsed) > 0
@@ -97,9 +109,7 @@ class PolicyIntegrator:
         some = np.arange(0, len(t), max(1, len(t) // 16)).repeat(2)
         nudged = u[some] * (1 - 1e-3 * (np.arange(len(some))[:, None] % 2))
         at_start = np.tile(x0, (len(some), 1))
-        (sizes,) = at_points(
-            self._ode.integrands, at_start, nudged, clock[some], system.p, np.r_[self._start]
-        )
+        (sizes,) = at_points(self._ode.integrands, at_start, nudged, clock[some], system.p)
         totals = peak(np.nan_to_num(sizes, posinf=0, neginf=0)) * (t[-1] - t[0])
         self._atol = small * np.append(
             absolute_tolerances(np.where(system.x0 != 0, system.x0, x0)),
@@ -109,35 +119,40 @@ class PolicyIntegrator:
     def __call__(self, p: Array, x0: Array, finer: float = 1) -> Path:
         """Later runs start from the first run's step sizes, so their order does not matter."""
         deadline.remaining()
-        y0, p = np.append(x0, np.zeros(_TOTALS)), np.append(p, self._start)
+        y0, p = np.append(x0, np.zeros(self._ode.count)), np.append(p, self._start)
         y, edges = self._ode.integrator(
             y0, self._grid, self._segments, p, self._atol, self._rtol / finer, self._edges
         )
         self._edges = edges if self._edges is None else self._edges
         return self._path(y)
 
-    def summits(self, system: System, x0: Array) -> Array:
-        """The times at which each state is greatest, and each path constraint nearest to broken."""
-        y0, p = np.append(x0, np.zeros(_TOTALS)), np.append(system.p, self._start)
+    def dense(self, system: System, x0: Array) -> tuple[Path, Index]:
+        """At so many times that the largest value among them is the peak; and their segments."""
+        count = self._ode.count
+        y0, p = np.append(x0, np.zeros(count)), np.append(system.p, self._start)
         elapsed, y, k = self._ode.integrator.dense(
             y0, self._grid, self._segments, p, self._atol, self._rtol, self._edges
         )
-        values, nu = y[:, :-_TOTALS], system.nu
+        cuts, t = [1, 1 + system.nu, 1 + 2 * system.nu], self._start + elapsed
+        since, u, slope, rest = np.split(self._segments[k], cuts, axis=1)
+        u = u + slope * (elapsed[:, None] - since)
+        return Path(t, y[:, :-count], u, np.column_stack([t, rest]), y[:, -count:]), k
+
+    def summits(self, system: System, x0: Array) -> Array:
+        """The times at which each state is greatest, and each path constraint nearest to broken."""
+        path, k = self.dense(system, x0)
+        values = path.x
         if len(system.path_equal):
-            since, u, slope, rest = np.split(self._segments[k], [1, 1 + nu, 1 + 2 * nu], axis=1)
-            clock = np.column_stack([self._start + elapsed, rest])
-            excess = system.running_and_path(values, u + slope * (elapsed[:, None] - since), clock)[
-                1
-            ]
+            excess = system.running_and_path(path.x, path.u, path.clock)[1]
             values = np.hstack([values, np.where(system.path_equal, np.abs(excess), excess)])
         at_rows = values[np.flatnonzero(np.diff(k, prepend=-1, append=-1)).clip(max=len(k) - 1)]
         missed = values.max(axis=0) > at_rows.max(axis=0) + 1e-7 * peak(values)
-        return np.unique(self._start + elapsed[values.argmax(axis=0)[missed]])
+        return np.unique(path.t[values.argmax(axis=0)[missed]])
 
     def batched(self, p: Array, x0: Array) -> list[Path | None]:
         """A run for each row, but None where the first run's steps are too long for it."""
         assert self._edges is not None
-        y0 = np.pad(x0, ((0, 0), (0, _TOTALS)))
+        y0 = np.pad(x0, ((0, 0), (0, self._ode.count)))
         p = np.pad(p, ((0, 0), (0, 1)), constant_values=self._start)
         runs = self._ode.integrator.batched(
             y0, self._grid, self._segments, p, self._atol, self._rtol, self._edges
@@ -146,7 +161,9 @@ class PolicyIntegrator:
 
     def _path(self, y: Array) -> Path:
         y = y[self._rows]
-        return Path(self._t, y[:, :-_TOTALS], self._u, self._clock, y[:, -_TOTALS:])
+        return Path(
+            self._t, y[:, : -self._ode.count], self._u, self._clock, y[:, -self._ode.count :]
+        )
 
 
 def integrate(
@@ -162,10 +179,26 @@ def through_peaks(system: System, t: Array, u: Array, x0: Array) -> Path:
     path = integrator(system.p, x0)
     if not (path.complete and len(extra := np.setdiff1d(integrator.summits(system, x0), t))):
         return path
+    return integrate(system, *with_rows(t, u, extra), x0)
+
+
+def with_rows(t: Array, u: Array, times: Array) -> tuple[Array, Array]:
+    """The same policy, with a row at each of these `times` too."""
+    extra = np.setdiff1d(times, t)
     after = np.searchsorted(t, extra)
     share = ((extra - t[after - 1]) / (t[after] - t[after - 1]))[:, None]
     between = u[after - 1] + share * (u[after] - u[after - 1])
-    return integrate(system, np.insert(t, after, extra), np.insert(u, after, between, axis=0), x0)
+    return np.insert(t, after, extra), np.insert(u, after, between, axis=0)
+
+
+def amounts_of(system: System, path: Path, p: Array | None = None) -> Array:
+    """The cost, the burden and each outcome, with what is counted at the end."""
+    amounts = path.totals[-1, 1:].copy()
+    if final := system.equations.final_amounts:
+        amounts[:2] += at_points(final, path.x[-1:], path.clock[-1], system.p if p is None else p)[
+            0
+        ][0]
+    return amounts
 
 
 def objective_of(system: System, path: Path) -> float:

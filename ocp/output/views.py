@@ -12,6 +12,8 @@ _VIEWS: dict[View, str] = {
     "cost_text": "text.costs:cost_text",
     "explanation_latex": "text.equations:latex_document",
     "explanation_text": "text.equations:explanation_text",
+    "frontier_figure": "figures.frontier:in_pyplot",
+    "frontier_text": "text.frontier:frontier_text",
     "problem_html": "notebook:problem_html",
     "solution_figure": "figures.trajectories:overview",
     "solution_html": "notebook:solution_html",

@@ -11,6 +11,8 @@ View = Literal[
     "cost_text",
     "explanation_latex",
     "explanation_text",
+    "frontier_figure",
+    "frontier_text",
     "problem_html",
     "solution_figure",
     "solution_html",

@@ -114,10 +114,10 @@ def parallel(
 
 
 def progress(results: Iterable[R], count: int, what: str) -> Iterator[R]:
-    """`results` as they come, with a line about every two seconds."""
+    """`results` as they come, with a line about every two seconds if there is a name for them."""
     shown = time.monotonic()
     for done, result in enumerate(results, 1):
-        if time.monotonic() > shown + 2:
+        if what and time.monotonic() > shown + 2:
             shown = time.monotonic()
             log.info("%s: %d%% done", what, 100 * done // count)
         yield result

@@ -20,8 +20,9 @@ from ocp.solver.checks.agreement import gaps
 from ocp.solver.checks.diagnosis import negative_states
 from ocp.solver.checks.verification import Checked, CheckFailed, check, check_tolerance
 from ocp.solver.direct.backends import collocation_for
-from ocp.solver.direct.method import check_size, solve_again, solve_direct
+from ocp.solver.direct.method import check_size, solve_direct
 from ocp.solver.direct.refinement.incumbent import Incumbent
+from ocp.solver.direct.restart import Restart
 from ocp.solver.direct.search import Found, Search
 from ocp.solver.feasible import as_feasible, feasible_solution
 from ocp.solver.indirect.iteration import MAX_WORK
@@ -35,6 +36,7 @@ log = logging.getLogger("ocp")
 METHODS = ("direct", "indirect", "both")
 MAX_STARTS = 1000
 Guess = Solution | str | os.PathLike[str] | None
+Start = Restart | Path | None
 _SWEEP_STEPS = 5  # Runge-Kutta steps of the sweep that take as long as a unit of the direct work
 _LEAST_SWEEP = 30_000  # steps: a tenth of a second on a small model, which nobody waits for
 
@@ -105,7 +107,7 @@ def optimize(
 
 
 @ignoring_float_errors
-def solve(problem: Problem, method: str, options: Options, guess: Guess = None) -> Solution:
+def solve(problem: Problem, method: str, options: Options, guess: Guess | Start = None) -> Solution:
     problem.model.require_objective()
     _refuse_instants(problem)
     if isinstance(guess, Solution) and (
@@ -123,7 +125,7 @@ def solve(problem: Problem, method: str, options: Options, guess: Guess = None) 
     system, warnings = System(problem), problem.warnings
     runs: dict[str, Run] = {}
     incumbent = Incumbent(system)
-    start = guess if guess is None or isinstance(guess, Solution) else read_guess(system, guess)
+    start = _start(system, guess)
     progress.report(stage="first guesses", best="")
     try:
         if method != "indirect":
@@ -141,6 +143,13 @@ def solve(problem: Problem, method: str, options: Options, guess: Guess = None) 
         if isinstance(error, SolveError) and error.status != "failed":
             raise
         raise as_feasible(error, system, incumbent) from None
+
+
+def _start(system: System, guess: Guess | Start) -> Start:
+    if isinstance(guess, Solution):
+        alike = guess.problem.model is system.problem.model
+        return Restart.of(guess.found) if guess.found and alike else guess.path
+    return read_guess(system, guess) if isinstance(guess, str | os.PathLike) else guess
 
 
 def _refuse_instants(problem: Problem) -> None:
@@ -161,16 +170,17 @@ def run_direct(
     system: System,
     options: Options,
     incumbent: Incumbent,
-    guess: Solution | Path | None = None,
+    guess: Start = None,
     independent: bool = True,
 ) -> Run:
     collocation, tol = collocation_for(options.backend, system), options.tol
     check_size(system)
     try:
-        before = guess.found if isinstance(guess, Solution) and options.starts is None else None
-        found = before and solve_again(system, tol, collocation, incumbent, before)
+        found = None
+        if isinstance(guess, Restart) and options.starts in (None, 1):
+            found = guess.solve(system, tol, collocation, incumbent)
         if not found:
-            also = guess.path if isinstance(guess, Solution) else guess
+            also = guess.path if isinstance(guess, Restart) else guess
             search = Search(system, tol, collocation, incumbent)
             found = solve_direct(search, options.starts, also, independent)
     except SolveError as error:
@@ -180,14 +190,12 @@ def run_direct(
     )
 
 
-def _second_opinion(
-    system: System, tol: float, direct: Run | None, guess: Solution | Path | None
-) -> Run:
+def _second_opinion(system: System, tol: float, direct: Run | None, guess: Start) -> Run:
     """The sweep. As a check, it gets about the work that the direct answer took."""
     if direct and direct.error and direct.error.status != "failed":
         return Run(error=SolveError(f"the problem is {direct.error.status}", "not_applicable"))
     if not direct:
-        start = guess.path if isinstance(guess, Solution) else guess
+        start = guess.path if isinstance(guess, Restart) else guess
         return run_indirect(system, tol, start=start)
     try:
         return run_indirect(system, tol, max(_SWEEP_STEPS * direct.work, _LEAST_SWEEP))

@@ -13,7 +13,7 @@ from ocp.files.sheet import read_sheet
 from ocp.files.time_axis import NAMES
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array, ignoring_float_errors
-from ocp.numerics.integration import Path, objective_of, rows_for, through_peaks
+from ocp.numerics.integration import Path, amounts_of, objective_of, rows_for, through_peaks
 from ocp.numerics.scaling import measure_scales
 from ocp.numerics.system import System
 from ocp.solver.checks.constraints import BROKEN, constraint_statuses
@@ -57,7 +57,7 @@ def simulate(problem: Problem, policy: Solution | str | os.PathLike[str] | None 
 def along(system: System, path: Path, warnings: list[str]) -> Solution:
     model = system.problem.model
     objective = model.sign * objective_of(system, path)
-    if not (path.complete and math.isfinite(objective)):
+    if not (path.complete and math.isfinite(objective + amounts_of(system, path).sum())):
         raise SolveError(
             f"{why_incomplete(system, path)}\n    correct the expression or its values"
         )

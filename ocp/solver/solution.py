@@ -12,7 +12,7 @@ import numpy as np
 from ocp.errors import suggest
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array
-from ocp.numerics.integration import Path
+from ocp.numerics.integration import Path, amounts_of
 from ocp.numerics.system import System
 from ocp.runtime.display import show
 from ocp.runtime.extras import require
@@ -72,13 +72,21 @@ class Solution:
             return np.column_stack([self[member] for member in members])
         raise KeyError(f"no '{name}': {suggest(name, [*self.columns, *definitions])}")
 
+    @cached_property
+    def _amounts(self) -> list[float]:
+        return [*amounts_of(System(self.problem), self.path).tolist()]
+
     @property
     def cost(self) -> float:
-        return float(self.path.totals[-1, 1])
+        return self._amounts[0]
 
     @property
     def burden(self) -> float:
-        return float(self.path.totals[-1, 2])
+        return self._amounts[1]
+
+    @property
+    def outcomes(self) -> dict[str, float]:
+        return dict(zip(self.problem.model.outcomes, self._amounts[2:], strict=True))
 
     @cached_property
     def policy(self) -> dict[str, str]:
@@ -95,8 +103,9 @@ class Solution:
             "initial_state": {name: float(self[name][0]) for name in problem.states},
             "final_state": {name: float(self[name][-1]) for name in problem.states},
         }
-        if problem.model.economics:
-            summary |= {"cost": self.cost, "burden": self.burden}
+        if economics := problem.model.economics:
+            summary |= {"cost": self.cost, "burden": self.burden, "outcomes": self.outcomes}
+            summary |= {"currency": economics.currency, "unit": economics.unit}
         if solved or self.evidence:
             summary["policy"] = self.policy
         constraints = [outcome.to_dict() for outcome in self.constraints]

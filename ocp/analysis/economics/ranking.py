@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -74,18 +74,31 @@ def _ratio(before: Point, after: Point) -> float:
     return (after[0] - before[0]) / (after[1] - before[1])
 
 
-def _classify(points: Iterable[Point]) -> dict[Point, tuple[str, float | None]]:
-    """The frontier is the lower convex hull, from the cheapest point to the most effective."""
-    verdicts: dict[Point, tuple[str, float | None]] = {}
-    hull: list[Point] = []
+def _undominated(points: Iterable[Point]) -> list[Point]:
+    kept: list[Point] = []
     for point in sorted(set(points), key=lambda point: (point[0], -point[1])):
-        if hull and point[1] <= hull[-1][1]:
-            verdicts[point] = ("dominated", None)
-            continue
+        if not kept or point[1] > kept[-1][1]:
+            kept.append(point)
+    return kept
+
+
+def convex_hull(points: Iterable[Point]) -> list[Point]:
+    """The points that some price would choose, from the cheapest to the most effective."""
+    hull: list[Point] = []
+    for point in _undominated(points):
         while len(hull) > 1 and _ratio(*hull[-2:]) > _ratio(hull[-1], point) * (1 + 1e-12):
-            verdicts[hull.pop()] = ("extended", None)
-        verdicts[point] = ("frontier", _ratio(hull[-1], point) if hull else None)
+            hull.pop()
         hull.append(point)
+    return hull
+
+
+def _classify(points: Collection[Point]) -> dict[Point, tuple[str, float | None]]:
+    """Each point's status and ICER."""
+    verdicts: dict[Point, tuple[str, float | None]] = dict.fromkeys(points, ("dominated", None))
+    verdicts |= dict.fromkeys(_undominated(points), ("extended", None))
+    hull = convex_hull(points)
+    for i, point in enumerate(hull):
+        verdicts[point] = ("frontier", _ratio(hull[i - 1], point) if i else None)
     return verdicts
 
 

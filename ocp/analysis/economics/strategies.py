@@ -46,9 +46,16 @@ class Comparison:
             row["controls"] = list(self.controls[name])
             row["objective"] = solution.objective if solution else None
             row["burden"] = solution.burden if solution else None
+            row["outcomes"] = solution.outcomes if solution else None
             if name in self.failures:
                 row["message"] = str(self.failures[name])
-        return {**summary, "warnings": [*self.warnings]}
+        economics = self.solutions[NONE].problem.model.require_economics("strategies need")
+        units = {"currency": economics.currency, "unit": economics.unit}
+        return {**summary, **units, "warnings": [*self.warnings]}
+
+    def unused(self, name: str) -> str:
+        """`name`, marked if a strategy has it."""
+        return self.unused(f"{name}*") if name in self.controls else name
 
     def __repr__(self) -> str:
         return str(show("cost_text", self.to_dict()))
@@ -137,6 +144,13 @@ def _broken(solution: Solution) -> list[str]:
     return broken if solution.costate is None else []
 
 
+def no_control(problem: Problem, options: Options) -> tuple[Solution, bool]:
+    """What effects count from, and whether it keeps the constraints."""
+    found = solve_strategy(options, problem, frozenset()) if problem.model.objective else None
+    idle = found if isinstance(found, Solution) else simulate(problem.using(()))
+    return idle, not _broken(idle)
+
+
 def merge_ties(values: Array, tol: float) -> Array:
     """Along the last axis, values that the solver cannot tell apart become the first of them."""
     values = values.copy()
@@ -151,10 +165,7 @@ def merge_ties(values: Array, tol: float) -> Array:
 def compare(
     problem: Problem, options: Options, wtp: float | None, rule: str, full: Solution | None = None
 ) -> Comparison:
-    if not problem.model.economics:
-        raise problem.model.root["economics"].error(
-            "strategies need a cost and a burden", 'add cost = "…" and burden = "…" to this table'
-        )
+    problem.model.require_economics("strategies need")
     check_choices(wtp, rule)
     results = solve_strategies(problem, options, full)
     solutions = {name: result for name, result in results.items() if isinstance(result, Solution)}

@@ -83,12 +83,13 @@ def sensitivity(
     spread: float = 0.25,
     samples: int | None = None,
     seed: int = 0,
+    optimal: bool = False,
 ) -> Sensitivity:
     """PRCC of ``r0``, the optimal ``objective``, or an expression, over a Latin hypercube.
 
     Each parameter is uniform within `spread` of its value, unless `ranges` or [uncertainty] gives
     its own; a range of one value fixes it.
-    `samples` is 1000, or 100 for the objective.
+    `of` and `optimal` are as in `scan`. `samples` is 1000, or 100 where each is solved.
     """
     if not 0 <= spread <= 1:
         raise InputError(f"the spread is {spread:g}\n    choose a share from 0 to 1, such as 0.25")
@@ -117,11 +118,13 @@ def sensitivity(
             "nothing varies", "give a range, such as --range beta=0.1:0.3"
         )
     count = (
-        samples if samples is not None else max(100 if of == "objective" else 1000, 3 * len(names))
+        samples
+        if samples is not None
+        else max(100 if optimal or of == "objective" else 1000, 3 * len(names))
     )
     check_count(count, len(names), len(names) + 3, seed)
     inputs = draws.sample(count, seed)[:, [draws.names.index(name) for name in names]]
-    measured = evaluate_quantity(problem, of, names, inputs)
+    measured = evaluate_quantity(problem, of, names, inputs, optimal)
     good = np.isfinite(measured.values[:, -1])
     if good.sum() < len(names) + 3:
         raise SolveError(f"too few samples are left: {measured.warnings[0]}\n    narrow the ranges")

@@ -1,7 +1,8 @@
-"""What scans and sensitivity analyses measure: R0, the optimal objective, or an expression."""
+"""What scans and sensitivity analyses measure: R0, the objective, an amount or an expression."""
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,15 +12,22 @@ import numpy as np
 from ocp.analysis.epidemic.reproduction_number import r0, r0_function
 from ocp.errors import InputError, SolveError
 from ocp.model.language.entry import Entry, Source
+from ocp.model.language.expression import walk
 from ocp.model.language.scope import ANY, Formula
 from ocp.model.problem import Problem
-from ocp.numerics.arrays import Array, ignoring_float_errors
+from ocp.model.structure import Model
+from ocp.numerics.along_policy import value_along
+from ocp.numerics.arrays import Array, ignoring_float_errors, running_integral
 from ocp.numerics.inputs import moves_time
 from ocp.numerics.observables import Observables
+from ocp.numerics.system import System
 from ocp.runtime.workers import Arrays, resumable_map
 from ocp.solver.optimization import Options
+from ocp.solver.simulation import simulate
+from ocp.solver.solution import Solution
 from ocp.solver.warm_start import solve_with
 
+_AMOUNTS = ("cost", "effect", "burden")
 _TIMES = 201
 _KEPT_VALUES = 20_000_000
 
@@ -33,60 +41,101 @@ class QuantityValues:
     warnings: list[str]
 
 
-def _formula(problem: Problem, of: str) -> Formula:
-    return problem.model.scope.output(Entry(of, (), Source("--of")), ANY)
+@functools.lru_cache(maxsize=4)
+def _formula(model: Model, of: str) -> Formula:
+    return model.scope.output(Entry(of, (), Source("--of")), ANY)
+
+
+def _is_amount(model: Model, of: str) -> bool:
+    """A name of the user's own wins over cost, effect and burden, but not over an outcome."""
+    return of in model.outcomes or (of in _AMOUNTS and of not in model.scope.kinds)
 
 
 def _times(problem: Problem) -> Array:
     return np.linspace(problem.start, problem.end.guess, _TIMES)
 
 
-def _one(problem: Problem, of: str, names: Sequence[str], row: Array) -> Array:
-    values = dict(zip(names, row.tolist(), strict=True))
+def _under(solution: Solution, of: str) -> float:
+    problem, path = solution.problem, solution.path
+    if of == "objective":
+        return float(solution.objective or 0)
+    if of == "r0":
+        means = running_integral(path.t, path.u)[-1] / np.ptp(path.t)
+        held = problem.with_values(dict(zip(problem.controls, means.tolist(), strict=True)))
+        return r0(held).r0
+    if not _is_amount(problem.model, of):
+        return value_along(System(problem), path, _formula(problem.model, of))
+    if of == "effect":
+        return simulate(problem.using(()), solution).burden - solution.burden
+    return {"cost": solution.cost, "burden": solution.burden, **solution.outcomes}[of]
+
+
+def _one(problem: Problem, of: str, optimal: bool, values: dict[str, float]) -> float:
     try:
-        if of == "objective":
-            return np.array([solve_with(problem, values, Options()).objective], float)
-        changed = problem.with_values(values)
+        if optimal:
+            return _under(solve_with(problem, values, Options()), of)
+        return _under(simulate(problem.with_values(values)), of)
     except (InputError, SolveError):
-        return np.full(1 if of == "objective" else _TIMES, np.nan)
-    return Observables(changed, [_formula(problem, of)], names, _times(changed))(row)[:, 0, 0]
+        return np.nan
+
+
+def _over_time(problem: Problem, of: str, names: Sequence[str], row: Array) -> Array:
+    try:
+        changed = problem.with_values(dict(zip(names, row.tolist(), strict=True)))
+    except InputError:
+        return np.full(_TIMES, np.nan)
+    formula = _formula(problem.model, of)
+    return Observables(changed, [formula], names, _times(changed))(row)[:, 0, 0]
 
 
 @ignoring_float_errors
-def _chunk(of: str, names: Sequence[str], problem: Problem, rows: Array) -> Arrays:
+def _chunk(of: str, optimal: bool, names: Sequence[str], problem: Problem, rows: Array) -> Arrays:
+    if optimal or _is_amount(problem.model, of):
+        points = [dict(zip(names, row, strict=True)) for row in rows.tolist()]
+        return {"values": np.array([[_one(problem, of, optimal, point)] for point in points])}
     if of == "r0":
         return {"values": r0_function(problem, names)(rows)[:, None]}
-    if of == "objective" or moves_time(problem, names, rows):
-        return {"values": np.array([_one(problem, of, names, row) for row in rows])}
-    outputs = Observables(problem, [_formula(problem, of)], names, _times(problem))
+    if moves_time(problem, names, rows):
+        return {"values": np.array([_over_time(problem, of, names, row) for row in rows])}
+    outputs = Observables(problem, [_formula(problem.model, of)], names, _times(problem))
     return {"values": np.array([outputs(row)[:, 0, 0] for row in rows])}
 
 
-def _cautions(problem: Problem, of: str, names: Sequence[str]) -> list[str]:
+def _cautions(problem: Problem, of: str, optimal: bool, names: Sequence[str]) -> list[str]:
     """What the command for one point would say, at the file's own values."""
-    if of == "objective":
-        return problem.warnings
+    model, warnings = problem.model, problem.warnings
+    if of in _AMOUNTS and model.economics and not _is_amount(model, of):
+        warnings.append(f"'{of}' is the file's own name, at the final time, and not a total.")
     if of != "r0":
-        return problem.warnings + problem.controls_off(names)
-    try:
-        return r0(problem).warnings
-    except (InputError, SolveError):
-        return problem.warnings
+        return warnings if optimal else warnings + problem.controls_off(names)
+    if optimal:
+        warnings.append("R0 is with each control held at its mean under the best policy.")
+    with contextlib.suppress(InputError, SolveError):
+        warnings += r0(problem).warnings
+    return [*dict.fromkeys(warnings)]
 
 
 def evaluate_quantity(
-    problem: Problem, of: str, names: Sequence[str], rows: Array
+    problem: Problem, of: str, names: Sequence[str], rows: Array, optimal: bool = False
 ) -> QuantityValues:
-    """``objective`` is solved for at each row, unless no control is free."""
-    timed = of not in ("r0", "objective")
-    if timed:
-        _formula(problem, of)
-    elif of == "objective":
-        problem.model.require_objective()
-    size = {"r0": max(50, 200_000 // len(problem.states) ** 2), "objective": 4}.get(of, 250)
+    """With `optimal`, and always for the ``objective``, each row is solved for its best policy."""
+    model, optimal = problem.model, optimal or of == "objective"
+    expression = of not in ("r0", "objective") and not _is_amount(model, of)
+    if expression:
+        formula = _formula(model, of)
+        if optimal and any(node.op == "increase" for node in walk(formula.node)):
+            raise InputError("--of: increase() has no rows to go by here\n    use cumulative()")
+    elif of in _AMOUNTS:
+        model.require_economics(f"--of {of} needs")
+    if optimal:
+        model.require_objective()
+        if of == "r0":
+            r0(problem)
+    timed = expression and not optimal
+    size = 4 if optimal else max(50, 200_000 // len(problem.states) ** 2) if of == "r0" else 250
     chunks = [rows[i : i + size] for i in range(0, len(rows), size)]
     stride = next(n for n in (1, 4, 20, 200) if n == 200 or len(rows) * _TIMES <= n * _KEPT_VALUES)
-    parts = resumable_map(functools.partial(_chunk, of, names), problem, chunks, "samples")
+    parts = resumable_map(functools.partial(_chunk, of, optimal, names), problem, chunks, "samples")
     values = np.vstack([part["values"][:, ::stride].copy() for part in parts])
     failed = np.flatnonzero(~np.isfinite(values[:, -1]))
     warnings = []
@@ -101,5 +150,5 @@ def evaluate_quantity(
         raise SolveError(
             f"{warnings[0]}\n    check the ranges, and try the file's own values first"
         )
-    warnings += _cautions(problem, of, names)
+    warnings += _cautions(problem, of, optimal, names)
     return QuantityValues(values, _times(problem)[::stride] if timed else None, warnings)

@@ -38,9 +38,13 @@ class Scan:
         }
 
 
-def scan(problem: Problem, axes: Mapping[str, Sequence[float]], of: str = "r0") -> Scan:
+def scan(
+    problem: Problem, axes: Mapping[str, Sequence[float]], of: str = "r0", *, optimal: bool = False
+) -> Scan:
     """``r0``, the optimal ``objective``, or an expression at the final time, at each grid point.
 
+    `of` may also be ``cost``, ``effect``, ``burden`` or an outcome. Controls are off or held,
+    unless each point is to have its `optimal` policy.
     An axis is a parameter, an initial value, or a control held constant.
     """
     grid = {name: [float(value) for value in values] for name, values in axes.items()}
@@ -55,5 +59,5 @@ def scan(problem: Problem, axes: Mapping[str, Sequence[float]], of: str = "r0") 
     shape = [len(values) for values in grid.values()]
     check_count(math.prod(shape), len(shape), 1, 0)
     points = np.stack(np.meshgrid(*grid.values(), indexing="ij"), axis=-1).reshape(-1, len(shape))
-    measured = evaluate_quantity(problem, of, list(grid), points)
+    measured = evaluate_quantity(problem, of, list(grid), points, optimal)
     return Scan(of, grid, measured.values[:, -1].reshape(shape), points, measured)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -16,7 +15,7 @@ from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array, Mask, ignoring_float_errors, peak
 from ocp.numerics.evaluation import at_points
 from ocp.numerics.inputs import Inputs, moves_time
-from ocp.numerics.integration import Path, PolicyIntegrator
+from ocp.numerics.integration import Path, PolicyIntegrator, amounts_of
 from ocp.numerics.scaling import violations
 from ocp.numerics.system import System
 from ocp.runtime.workers import Arrays, resumable_map
@@ -108,13 +107,16 @@ class _PolicySimulator:
         return results
 
     def _result(self, p: Array, path: Path) -> Result:
-        """Objective, cost and burden; the broken constraints; and each state's total over time."""
+        """The objective and `amounts_of`; the broken constraints; each state's total over time."""
         system, e = self.system, self.system.equations
         ends = at_points(e.endpoint, path.x[-1:], path.clock[-1], p)[0][0]
         totals = np.array(
-            [system.problem.model.sign * (path.totals[-1, 0] + ends[0]), *path.totals[-1, 1:]]
+            [
+                system.problem.model.sign * (path.totals[-1, 0] + ends[0]),
+                *amounts_of(system, path, p),
+            ]
         )
-        if not (path.complete and math.isfinite(totals[0])):
+        if not (path.complete and np.isfinite(totals).all()):
             values = dict(zip(system.problem.parameters, p.tolist(), strict=True))
             raise SolveError(why_incomplete(System(system.problem.with_values(values)), path))
         broken = violations(ends[1:], system.final_equal)
@@ -142,7 +144,7 @@ def _chunk(
     shared = (off == nominal.off).all() and not moves_time(problem, names, rows)
     shape = (len(rows), len(policies))
     totals, broken = (
-        np.full((*shape, 3), np.nan),
+        np.full((*shape, 3 + len(problem.model.outcomes)), np.nan),
         np.zeros((*shape, len(problem.model.constraints)), bool),
     )
     states = np.full((*shape, TIMES, len(families(problem.states))), np.nan, np.float32)

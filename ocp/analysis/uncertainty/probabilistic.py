@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from ocp.analysis.economics.choice import tuned_or_noted
 from ocp.analysis.economics.ranking import check_choices
 from ocp.analysis.economics.strategies import NONE, Comparison, compare
 from ocp.analysis.uncertainty import reoptimized
@@ -25,6 +26,8 @@ from ocp.solver.simulation import simulate
 from ocp.solver.solution import Solution
 
 MEASURES = ("mean", "cvar")
+TUNED, OPTIMAL = "tuned", "optimal"
+_TUNED = 5  # prices, at most
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,6 +85,27 @@ def uncertainty(
     )
 
 
+def _tuned(
+    problem: Problem,
+    options: Options,
+    wtp: float | Sequence[float] | None,
+    comparison: Comparison,
+    warnings: list[str],
+) -> dict[str, Solution]:
+    """The best policy at each price, for the file's own values. Doing nothing is there already."""
+    prices = [] if wtp is None else [*dict.fromkeys(wtp)] if isinstance(wtp, Sequence) else [wtp]
+    if len(prices) > _TUNED:
+        warnings.append(f"policies are tuned to only {_TUNED} of the {len(prices)} prices.")
+        prices = [sorted(prices)[(len(prices) - 1) * (i + 1) // _TUNED] for i in range(_TUNED)]
+    found = {}
+    for price in prices:
+        tuned = tuned_or_noted(problem, options, price, comparison, warnings)
+        if tuned and tuned.point.kind:
+            name = f"{TUNED} to {price:g}" if isinstance(wtp, Sequence) else TUNED
+            found[comparison.unused(name)] = tuned.solution
+    return found
+
+
 def analyse(
     problem: Problem,
     options: Options,
@@ -94,7 +118,9 @@ def analyse(
     robust: str | None = None,
     scenarios: int = 20,
     level: float = 0.9,
+    candidates: Mapping[str, Solution] | None = None,
 ) -> Uncertainty:
+    """`candidates` join the strategies. By default they are the policies tuned to `wtp`."""
     draws, model = InputSampler(problem, joint), problem.model
     if not draws.names:
         raise model.root["uncertainty"].error(
@@ -126,10 +152,14 @@ def analyse(
             comparison.controls,
         )
         warnings = [*problem.warnings, *comparison.warnings]
+        if candidates is None:
+            candidates = _tuned(problem, options, wtp, comparison, warnings)
+        solutions |= candidates
+        used = {**dict.fromkeys(candidates, everything), **used}
     else:
         assert nominal
-        solutions, left_out = {NONE: simulate(problem.using(()), nominal), "optimal": nominal}, {}
-        used, warnings = {NONE: (), "optimal": everything}, [*nominal.warnings]
+        solutions, left_out = {NONE: simulate(problem.using(()), nominal), OPTIMAL: nominal}, {}
+        used, warnings = {NONE: (), OPTIMAL: everything}, [*nominal.warnings]
     policies = [Policy.of(solution, used[name]) for name, solution in solutions.items()]
     policies += [Policy.of(nominal, everything)] if nominal else []
     if robust and nominal:
@@ -195,6 +225,8 @@ def analyse(
         "failures": failures,
     }
     summary |= by_strategy(problem, list(solutions), simulated, left_out, wtp, options.tol)
+    if model.economics:
+        summary |= {"currency": model.economics.currency, "unit": model.economics.unit}
     return Uncertainty(
         {**summary, **extra, "warnings": warnings},
         solutions,

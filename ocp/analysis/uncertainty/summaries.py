@@ -54,6 +54,10 @@ def by_strategy(
             "objective": interval(totals[:, j, 0]),
             "cost": interval(costs[:, j] if priced else np.zeros(0)),
             "effect": interval(effects[:, j] if priced else np.zeros(0)),
+            "outcomes": {
+                outcome: interval(totals[:, j, i])
+                for i, outcome in enumerate(problem.model.outcomes, 3)
+            },
             "chance_of_breaking": _violation_probabilities(problem, broken[:, j]),
         }
         for j, name in enumerate(names)

@@ -34,7 +34,7 @@ def run(args: Args) -> Result:
         raise InputError("ocp scan: two axes have the same name\n    give each name once")
     problem = common.read_problem(args)
     with common.workers(args):
-        found = ocp.scan(problem, dict(args.axes), args.of)
+        found = ocp.scan(problem, dict(args.axes), args.of, optimal=args.optimal)
     data = found.to_dict()
 
     def drawings() -> Drawings:

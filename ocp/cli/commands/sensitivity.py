@@ -20,7 +20,7 @@ def _range(text: str) -> tuple[str, tuple[float, float]]:
 def add_arguments(parser: Parser) -> None:
     common.add_problem(parser)
     common.add_quantity(parser)
-    common.add_sampling(parser, "1000; 100 for the objective")
+    common.add_sampling(parser, "1000; 100 if each is solved")
     parser.add_argument(
         "--range", type=_range, action="append", default=[], metavar="NAME=LO:HI", help="repeatable"
     )
@@ -44,6 +44,7 @@ def run(args: Args) -> Result:
             spread=args.spread,
             samples=args.samples,
             seed=args.seed,
+            optimal=args.optimal,
         )
     data = found.to_dict()
 

@@ -1,6 +1,5 @@
 from __future__ import annotations
 
-import re
 from pathlib import Path
 
 from ocp.cli import common
@@ -8,6 +7,7 @@ from ocp.cli.common import Args, Drawings, Parser, Result
 from ocp.errors import Interrupted, SolveError
 
 _FIGURES = ("states", "totals", "controls", "constraints", "strategies", "plane", "reproduction")
+_TUNED = ("tuned.csv", "tuned_plan.csv")
 
 
 def add_arguments(parser: Parser) -> None:
@@ -24,19 +24,16 @@ def add_arguments(parser: Parser) -> None:
 
 
 def run(args: Args) -> Result:
-    problem = common.read_problem(args)
+    problem = common.with_controls(common.read_problem(args), args.controls)
 
     from ocp.analysis.study import Study, run_study
     from ocp.output.text import costs
+    from ocp.output.text.frontier import choice_text, policy_files
+    from ocp.output.text.plan import plan_csv
     from ocp.output.text.solution import solution_text
     from ocp.output.text.tables import Table
     from ocp.solver.optimization import Options
 
-    if args.controls is not None:
-        names = [name.strip() for name in re.split(r"[,+](?![^\[]*\])", args.controls)]
-        problem = problem.using(
-            name for name in names if name and (name != "none" or name in problem.controls)
-        )
     ranked = args.controls is None and not args.no_strategies
     options = Options(args.tol, args.starts, args.backend)
     code = 0
@@ -59,13 +56,19 @@ def run(args: Args) -> Result:
         args.no_plots |= code == 130
     data, text = study.to_dict(), solution_text(study.solution)
     files = {"solution.csv": Table.of_columns(study.solution.columns).csv()}
+    files["plan.csv"] = plan_csv(study.solution)
     if study.comparison:
-        text += f"\n\nStrategies\n{costs.cost_text(data)}"
-        files |= costs.cost_files(data)
+        text += f"\n\nStrategies\n{costs.cost_text(data, problem.model.labels)}"
+        files |= costs.cost_files(data, problem.model.labels)
+    if study.tuned:
+        text += f"\n\n{choice_text(study.tuned)}"
+        files |= policy_files(study.tuned, *_TUNED)
 
     def drawings() -> Drawings:
         from ocp.output.figures.study import study_figures
 
         return study_figures(study)
 
-    return Result(data, text, files, drawings, "summary.json", (*costs.FILES, *_FIGURES), code)
+    return Result(
+        data, text, files, drawings, "summary.json", (*costs.FILES, *_TUNED, *_FIGURES), code
+    )

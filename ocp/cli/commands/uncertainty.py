@@ -10,16 +10,12 @@ from ocp.output.text.uncertainty import uncertainty_files, uncertainty_text
 _STALE = ("cloud", "acceptability", "policies", "acceptability.csv", "robust.csv")
 
 
-def _prices(text: str) -> float | list[float]:
-    return [common.finite(part) for part in text.split(",")] if "," in text else common.finite(text)
-
-
 def add_arguments(parser: Parser) -> None:
     common.add_problem(parser)
     common.add_sampling(parser, "1000; 200 with --reoptimize")
     add = parser.add_argument
     add("--joint", type=Path, metavar="CSV", help="joint samples, such as a posterior")
-    add("--wtp", type=_prices, metavar="X", help="willingness to pay; or a list A,B,C")
+    add("--wtp", type=common.numbers, metavar="X", help="willingness to pay; or a list A,B,C")
     add("--reoptimize", action="store_true", help="also solve again for each sample")
     add("--robust", action="store_true", help="also find one policy for many scenarios")
     add(

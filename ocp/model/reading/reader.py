@@ -12,6 +12,7 @@ from ocp.model.language.scope import ANY, CONSTANT, TIMED, Formula, Scope
 from ocp.model.reading import sections
 from ocp.model.reading.attached import read_series, timed_table
 from ocp.model.reading.distributions import read_uncertainty
+from ocp.model.reading.economics import read_economics, read_labels
 from ocp.model.reading.flows import read_dynamics, read_flows
 from ocp.model.reading.groups import by_member, read_groups, read_value
 from ocp.model.reading.sections import RANGE, read_settings, settings_by_member
@@ -25,7 +26,7 @@ MAX_CONSTRAINTS = 1000
 KEYS = (
     *("name", "source", "time", "groups", "parameters", "states", "controls", "definitions"),
     *("dynamics", "flows", "objective", "constraints", "guess", "economics", "strategies"),
-    *("epidemic", "fit", "uncertainty"),
+    *("epidemic", "fit", "uncertainty", "labels"),
 )
 CONTROL_NUMBERS = ("min", "max", "off", "guess", "step", "from", "until", "initial", "rate")
 
@@ -70,6 +71,7 @@ def read_model(root: Entry) -> Model:
         sections.read_constraints(root["constraints"], scope),
     )
     _within_limit(root["constraints"], len(constraints), MAX_CONSTRAINTS)
+    economics = read_economics(root["economics"], scope)
     return Model(
         root=root,
         scope=scope,
@@ -88,12 +90,13 @@ def read_model(root: Entry) -> Model:
         dynamics=read_dynamics(root["dynamics"], scope, flows),
         objective=sections.read_objective(root["objective"], scope),
         constraints=constraints,
-        economics=sections.read_economics(root["economics"], scope),
+        economics=economics,
         strategies=sections.read_strategies(root["strategies"], scope),
         epidemic=sections.read_epidemic(root["epidemic"], scope, flows),
         fit=sections.read_fit(root["fit"], scope),
         uncertainty=read_uncertainty(root["uncertainty"], scope),
         guesses=_guesses(root, scope),
+        labels=read_labels(root["labels"], scope, controls, economics),
     )
 
 

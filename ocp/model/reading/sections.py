@@ -14,7 +14,6 @@ from ocp.model.reading.groups import broadcast, by_member, read_value
 from ocp.model.structure import (
     Calibration,
     Constraint,
-    Economics,
     Epidemic,
     Flow,
     Free,
@@ -79,17 +78,6 @@ def read_constraints(table: Entry, scope: Scope) -> tuple[Constraint, ...]:
                     Constraint(kind, title, Formula(left, entry), tree.op, Formula(right, entry))
                 )
     return tuple(constraints)
-
-
-def read_economics(table: Entry, scope: Scope) -> Economics | None:
-    if not table.given:
-        return None
-    table.only("cost", "burden", "discount")
-    return Economics(
-        scope.formula(table["cost"], ANY),
-        scope.formula(table["burden"], ANY),
-        scope.optional(table["discount"]),
-    )
 
 
 def _names(entry: Entry, scope: Scope, kind: str) -> tuple[str, ...]:

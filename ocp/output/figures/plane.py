@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from ocp.output.figures.style import COLOURS, GREY, single_panel, wrapped_label
 from ocp.output.text.costs import Summary, by_cost
+from ocp.output.text.units import Units
 
 _MARKS: dict[str, dict[str, Any]] = {
     "frontier": {"marker": "o", "color": COLOURS[0], "ls": "-", "label": "frontier"},
@@ -19,11 +20,16 @@ _MARKS: dict[str, dict[str, Any]] = {
 
 
 def plane(summary: Summary) -> Figure:
-    figure, axes = single_panel("effect", "cost", 4.4)
+    units = Units.of(summary)
+    figure, axes = single_panel(units.title("effect"), units.title("cost"), 4.4)
     rows = [row for row in by_cost(summary) if row["cost"] is not None]
     for status, style in _MARKS.items():
         if chosen := [row for row in rows if row["status"] == status]:
             axes.plot([row["effect"] for row in chosen], [row["cost"] for row in chosen], **style)
+    if tuned := summary.get("tuned"):
+        idle = next(row["cost"] for row in rows if not row["controls"])
+        style = {"marker": "*", "ms": 13, "color": COLOURS[2], "ls": "", "label": "tuned"}
+        axes.plot(tuned["effect"], idle + tuned["cost"], **style)
     axes.margins(0.1)
     (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
     if left < 0 < right:
@@ -49,5 +55,5 @@ def plane(summary: Summary) -> Figure:
             "arrowprops": line,
         }
         axes.annotate(wrapped_label(row["name"], 30), (row["effect"], row["cost"]), **place)  # type: ignore[arg-type]
-    figure.legend(loc="outside lower center", ncols=4)
+    figure.legend(loc="outside lower center", ncols=5)
     return figure

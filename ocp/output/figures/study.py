@@ -21,13 +21,13 @@ def study_figures(study: Study) -> dict[str, Callable[[], Figure]]:
         drawings["totals"] = partial(trajectories.totals, solution, study.baseline)
     if problem.controls:
         drawings["controls"] = partial(trajectories.controls, solution)
-    if problem.model.constraints_of("path"):
-        drawings["constraints"] = partial(trajectories.constraints, solution)
+    if problem.model.constraints_of("path", "integral"):
+        drawings["constraints"] = partial(trajectories.constraints, solution, study.baseline)
     if study.reproduction:
         drawings["reproduction"] = partial(
             analyses.reproduction, study.reproduction, trajectories.time_label(problem)
         )
     if study.comparison:
         drawings["strategies"] = partial(trajectories.strategies, study.comparison.solutions)
-        drawings["plane"] = partial(plane, study.comparison.to_dict())
+        drawings["plane"] = partial(plane, study.to_dict())
     return drawings

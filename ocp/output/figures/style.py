@@ -116,8 +116,10 @@ def style_axes(axes: Axes, xlabel: str = "", ylabel: str = "") -> Axes:
     return axes
 
 
-def single_panel(xlabel: str, ylabel: str, height: float = 4.0) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(6.4, height), layout="constrained")
+def single_panel(
+    xlabel: str, ylabel: str, height: float = 4.0, new: Callable[..., Figure] = Figure
+) -> tuple[Figure, Axes]:
+    figure = new(figsize=(6.4, height), layout="constrained")
     return figure, style_axes(figure.add_subplot(), xlabel, ylabel)
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ocp.analysis.constraint_curves import LIMIT, WITH, WITHOUT, constraint_curves
 from ocp.model.language.expression import families
 from ocp.model.problem import Problem
-from ocp.numerics.system import System
 from ocp.output.figures.style import (
     COLOURS,
     GREY,
@@ -22,7 +22,7 @@ from ocp.output.figures.style import (
     panels,
     wrapped_label,
 )
-from ocp.output.text.solution import control_title
+from ocp.output.text.units import Units, with_unit
 from ocp.solver.solution import Solution
 
 
@@ -59,7 +59,7 @@ def states(solution: Solution, baseline: Solution | None) -> Figure:
     problem = solution.problem
     groups = families(problem.states)
     legend = _members(problem.states) + 2 * bool(baseline)
-    figure, axes = panels(groups, time_label(problem), legend)
+    figure, axes = panels(family_titles(solution, groups), time_label(problem), legend)
     for panel, members in zip(axes, groups.values(), strict=False):
         if baseline and len(members) == 1:
             (name,) = members.values()
@@ -74,7 +74,9 @@ def totals(solution: Solution, baseline: Solution) -> Figure:
         name for name, members in families(solution.problem.states).items() if len(members) > 1
     ]
     figure, axes = panels(
-        [f"{name}, all groups" for name in names], time_label(solution.problem), 2
+        [f"{title}, all groups" for title in family_titles(solution, names)],
+        time_label(solution.problem),
+        2,
     )
     for panel, name in zip(axes, names, strict=False):
         panel.plot(baseline.t, baseline[name].sum(axis=1), "--", color=GREY, label="no control")
@@ -84,11 +86,8 @@ def totals(solution: Solution, baseline: Solution) -> Figure:
     return add_legend(figure)
 
 
-def family_titles(solution: Solution, groups: Mapping[str, Mapping[str, str]]) -> list[str]:
-    firsts = {name: next(iter(members.values())) for name, members in groups.items()}
-    return [
-        name + control_title(solution, first).removeprefix(first) for name, first in firsts.items()
-    ]
+def family_titles(solution: Solution, groups: Iterable[str]) -> list[str]:
+    return [*map(solution.problem.model.title, groups)]
 
 
 def controls(solution: Solution) -> Figure:
@@ -113,17 +112,14 @@ def controls(solution: Solution) -> Figure:
     return add_legend(figure)
 
 
-def constraints(solution: Solution) -> Figure:
-    """Both sides of each path constraint."""
-    problem, path = solution.problem, solution.path
-    along = problem.model.constraints_of("path")
-    figure, axes = panels([c.text for c in along], time_label(problem), 2)
-    for panel, constraint in zip(axes, along, strict=False):
-        sides = System(problem).values(
-            [constraint.left, constraint.right], path.x, path.u, path.clock
-        )
-        panel.plot(path.t, sides[:, 0], color=COLOURS[0], label="left side")
-        panel.plot(path.t, sides[:, 1], ":", color=COLOURS[1], label="right side")
+def constraints(solution: Solution, baseline: Solution | None) -> Figure:
+    """Each path or integral constraint against its limit, with and without the policy."""
+    charts = constraint_curves(solution, baseline)
+    figure, axes = panels(charts, time_label(solution.problem), 3)
+    styles = {LIMIT: (":", COLOURS[1]), WITH: ("-", COLOURS[0]), WITHOUT: ("--", GREY)}
+    for panel, lines in zip(axes, charts.values(), strict=False):
+        for label, (t, values) in lines.items():
+            panel.plot(t, values, styles[label][0], color=styles[label][1], label=label)
     return add_legend(figure)
 
 
@@ -137,11 +133,13 @@ def strategies(solutions: Mapping[str, Solution]) -> Figure:
         for title, m in zip(family_titles(first, groups), groups.values(), strict=True)
     ]
     figure, axes = panels(
-        ["cost so far", "burden so far", *titles], time_label(first.problem), len(solutions)
+        [*map(with_unit, ("cost so far", "burden so far"), Units.of(first.problem.model)), *titles],
+        time_label(first.problem),
+        len(solutions),
     )
     palette = [GREY, *colours(len(solutions) - 1)]
     for i, (name, solution) in enumerate(solutions.items()):
-        curves = [*solution.path.totals[:, 1:].T]
+        curves = [*solution.path.totals[:, 1:3].T]
         curves += [
             np.mean([solution[m] for m in members.values()], axis=0) for members in groups.values()
         ]
@@ -165,7 +163,9 @@ def overview(solution: Solution, pyplot: bool = True) -> Figure:
     names = [*solution.problem.states, *solution.problem.controls]
     groups = families(names)
     with mpl.rc_context(STYLE):
-        figure, axes = panels(groups, time_label(solution.problem), _members(names), new)
+        figure, axes = panels(
+            family_titles(solution, groups), time_label(solution.problem), _members(names), new
+        )
         for panel, members in zip(axes, groups.values(), strict=False):
             _draw(panel, solution, members, None)
         return add_legend(figure)

@@ -22,6 +22,7 @@ from ocp.output.figures.style import (
     wrapped_label,
 )
 from ocp.output.figures.trajectories import time_label
+from ocp.output.text.units import Units
 
 if TYPE_CHECKING:
     from ocp.analysis.uncertainty.probabilistic import Uncertainty
@@ -51,7 +52,9 @@ def bands(found: Uncertainty) -> Figure:
     best = names.index(found.summary["best"]) if found.summary.get("best") else best
     groups = families(problem.states)
     figure, axes = panels(
-        [name + ", all groups" * (len(m) > 1) for name, m in groups.items()], time_label(problem), 2
+        [problem.model.title(name) + ", all groups" * (len(m) > 1) for name, m in groups.items()],
+        time_label(problem),
+        2,
     )
     for i, panel in enumerate(axes):
         for j, colour in {best: COLOURS[0], 0: GREY}.items():
@@ -66,7 +69,8 @@ def bands(found: Uncertainty) -> Figure:
 
 
 def scatter_plane(found: Uncertainty) -> Figure:
-    figure, axes = single_panel("effect (burden averted)", "cost", 4.4)
+    units = Units.of(found.summary)
+    figure, axes = single_panel(units.title("effect"), units.title("cost"), 4.4)
     totals = found.simulated.totals[found.simulated.good]
     for j, (name, colour) in enumerate(_palette(found).items()):
         effect, cost = totals[:, 0, 2] - totals[:, j, 2], totals[:, j, 1]
@@ -98,7 +102,7 @@ def acceptability(found: Uncertainty) -> Figure:
     summary, palette = found.summary, _palette(found)
     shown = {name: curve for name, curve in summary["ceac"].items() if max(curve) > 0}
     titles = ["chance of being best", "expected value of perfect information"]
-    figure, (left, right) = panels(titles, "willingness to pay", len(shown) + 1)
+    figure, (left, right) = panels(titles, Units.of(summary).title("wtp"), len(shown) + 1)
     marker = "o" if len(summary["wtp"]) < 12 else ""
     for name, curve in shown.items():
         left.plot(
@@ -117,7 +121,9 @@ def policies(found: Uncertainty) -> Figure:
     """The nominal policy, beside each sample's own and the robust one."""
     nominal = found.nominal
     assert nominal
-    figure, axes = panels(nominal.problem.controls, time_label(nominal.problem), 3)
+    figure, axes = panels(
+        map(nominal.problem.model.title, nominal.problem.controls), time_label(nominal.problem), 3
+    )
     for j, panel in enumerate(axes):
         if found.reoptimized is not None:
             _band(panel, nominal.t, found.reoptimized[..., j], COLOURS[0], "own best")

@@ -16,8 +16,7 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from ocp import __version__
-from ocp.analysis.briefing import prepare_briefing
-from ocp.analysis.economics.strategies import NONE
+from ocp.analysis.briefing import Briefing, prepare_briefing
 from ocp.analysis.epidemic.reproduction_number import Reproduction
 from ocp.analysis.study import Study
 from ocp.analysis.uncertainty.probabilistic import Uncertainty
@@ -29,12 +28,15 @@ from ocp.output.figures.style import render
 from ocp.output.figures.trajectories import time_label
 from ocp.output.figures.uncertainty import bands
 from ocp.output.report import plots
+from ocp.output.report.opening import opening
 from ocp.output.text import costs
 from ocp.output.text import solution as solution_text
 from ocp.output.text import uncertainty as uncertainty_text
 from ocp.output.text.analyses import largest
 from ocp.output.text.model import model_summary
+from ocp.output.text.plan import schedule_table
 from ocp.output.text.tables import Table, number
+from ocp.output.text.units import Units
 from ocp.solver.optimization import Options
 
 _SHOWN_BYTES = 20_000
@@ -47,69 +49,12 @@ def _image(draw: Callable[[], Figure]) -> str:
     )
 
 
-def _recommendation(study: Study, uncertain: Uncertainty | None) -> list[str]:
-    """The recommendation, in plain words."""
-    solution, baseline, data = study.solution, study.baseline, study.to_dict()
-    if solution.costate is None:
-        return [
-            "This model has no objective, so there is no policy to recommend. Its course is "
-            "shown below."
-        ]
-    lines = []
-    if study.comparison:
-        lines.append(costs.advice(data))
-        rows = [row for row in costs.by_cost(data) if row["status"] == "frontier"]
-        chosen = next(
-            (row for row in rows if row["name"] == data.get("best")), rows[-1] if rows else None
-        )
-        if chosen and chosen["name"] != NONE:
-            whole = study.comparison.solutions[NONE].burden
-            share = (
-                f", or {chosen['effect'] / whole:.1%} of the burden with no control"
-                if whole > 0
-                else ""
-            )
-            lines.append(
-                f"{chosen['name']} costs {number(chosen['cost'], 4)} and averts "
-                f"{number(chosen['effect'], 4)}{share}."
-            )
-            lines += [
-                f"Under it, {solution_text.control_title(solution, name)} is {words}."
-                for name, words in _used(study, chosen["name"])[:3]
-            ]
-    if uncertain and uncertain.summary.get("best"):
-        found = uncertain.summary
-        chance = found["ceac"][found["best"]][found["wtp"].index(found["chosen_wtp"])]
-        lines.append(
-            f"Given the uncertain inputs, {found['best']} is best on average, and is the best "
-            f"choice in {chance:.0%} of the samples."
-        )
-    against = f", against {number(baseline.objective, 5)} with no control" if baseline else ""
-    lines.append(
-        "With every control in use, the best policy found gives an objective of "
-        f"{number(solution.objective, 5)}{against}."
-    )
-    if not study.comparison:
-        lines += [
-            f"Keep {solution_text.control_title(solution, name)} {words}."
-            for name, words in list(solution.policy.items())[:3]
-        ]
-    return lines
-
-
-def _used(study: Study, strategy: str) -> list[tuple[str, str]]:
-    assert study.comparison
-    solution = study.comparison.solutions[strategy]
-    return [
-        (name, words)
-        for name, words in solution.policy.items()
-        if not solution.problem.limits[name].is_held
-    ]
-
-
 def _reproduction(study: Study, found: Reproduction) -> dict[str, Any]:
     problem = study.solution.problem
-    lines = ((name, t, values) for name, (t, values) in study.reproduction.items())
+    lines = (
+        (name, t, values)
+        for name, (t, values) in study.reproduction_under(study.recommended).items()
+    )
     return {
         "value": number(found.r0, 4),
         "elasticities": Table(
@@ -135,11 +80,31 @@ def _uncertainty(found: Uncertainty) -> dict[str, Any]:
         "Expected value of perfect information": [("EVPI", prices, np.array(data["evpi"]))],
     }
     figures = [
-        plots.curves(title, "willingness to pay", own)
+        plots.curves(title, Units.of(data).title("wtp"), own)
         for title, own in lines.items()
         if len(prices)
     ]
     return {**shown, "tables": [table for table in tables if table.rows], "plots": figures}
+
+
+def _strategies(briefing: Briefing, wtp: float | None) -> dict[str, Any]:
+    data, found = briefing.study.to_dict(), briefing.frontier
+    model, units = briefing.study.solution.problem.model, Units.of(data)
+    rows = [row for row in costs.by_cost(data) if row["cost"] is not None]
+    plane = {
+        "rows": [{**row, "label": plots.label(row["name"])} for row in rows],
+        "wtp": wtp,
+        "curve": [(p.cost + found.idle.cost, p.effect) for p in found.points] if found else [],
+        "axes": [plots.label(units.title(key)) for key in ("effect", "cost")],
+        "per": f"{units.currency} per {units.one}".strip(),
+        "among": costs.among(data),
+    }
+    return {
+        "table": costs.cost_table(data, ("objective", "burden"), model.labels),
+        "notes": costs.why_dominated(data),
+        "one": units.one,
+        "plane": plane,
+    }
 
 
 def _inputs(problem: Problem, options: dict[str, object]) -> dict[str, Any]:
@@ -188,16 +153,12 @@ def report(
         problem, Options(tol, starts, backend), wtp, samples, seed, time_limit
     )
     model, study, uncertain = problem.model, briefing.study, briefing.uncertainty
-    data = study.to_dict()
-    folder, solution = resources.files("ocp.output.report"), study.solution
+    data, policy = study.to_dict(), study.recommended
+    folder = resources.files("ocp.output.report")
+    planned = study.recommends and problem.controls
     scripts = [get_plotlyjs(), (folder / "report.js").read_text("utf-8")]
     hashes = [
         base64.b64encode(hashlib.sha256(script.encode()).digest()).decode() for script in scripts
-    ]
-    ranked = [
-        {**row, "label": plots.label(row["name"])}
-        for row in costs.by_cost(data)
-        if row["cost"] is not None
     ]
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -206,19 +167,15 @@ def report(
     return environment.from_string((folder / "report.html").read_text("utf-8")).render(
         name=problem.name,
         source=model.source,
-        opening=_recommendation(study, uncertain),
-        policy={
-            solution_text.control_title(solution, name): words
-            for name, words in solution.policy.items()
-        },
-        policy_plots=plots.policy_plots(solution) if model.objective else [],
-        state_plots=plots.state_plots(study),
-        constraints=solution_text.constraint_table(solution),
-        costs=study.comparison
-        and {
-            "table": costs.cost_table(data, ("objective", "burden")),
-            "plane": {"rows": ranked, "wtp": wtp},
-        },
+        opening=opening(briefing),
+        constraint_plots=plots.constraint_plots(policy, study.baseline),
+        constraints=solution_text.constraint_table(policy, prices=False),
+        plan=planned and {"table": schedule_table(policy), "plots": plots.policy_plots(policy)},
+        state_plots=plots.state_plots(policy, study.baseline if planned else None),
+        frontier=briefing.frontier and plots.frontier_plot(briefing.frontier, policy),
+        strategies=study.comparison and _strategies(briefing, wtp),
+        prices=study.recommends and solution_text.constraint_table(policy),
+        tuned=bool(study.tuned),
         evidence=model.objective
         and {
             "table": solution_text.method_table(data),

@@ -9,16 +9,20 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import to_hex
 
-from ocp.analysis.study import Study
+from ocp.analysis.constraint_curves import LIMIT, WITH, WITHOUT, constraint_curves
+from ocp.analysis.economics.frontier import Frontier
+from ocp.analysis.economics.strategies import NONE
 from ocp.model.language.expression import families
 from ocp.numerics.arrays import Array
-from ocp.output.figures.style import GREY, MAX_PANELS, colours
+from ocp.output.figures.style import COLOURS, GREY, MAX_PANELS, colours
 from ocp.output.figures.trajectories import family_titles, time_label
+from ocp.output.text.units import Units
 from ocp.solver.solution import Solution
 
 Plot = dict[str, Any]
 
 _POINTS = 600
+_STYLES = {NONE: (GREY, "dash"), WITHOUT: (GREY, "dash"), LIMIT: (COLOURS[1], "dot")}
 
 
 def label(text: str) -> str:
@@ -42,8 +46,8 @@ def line(name: str, t: Array, values: Array, colour: Any, dash: str = "solid") -
     }
 
 
-def plot(title: str, x: str, traces: list[dict[str, Any]]) -> Plot:
-    return {"title": title, "x": label(x), "traces": traces}
+def plot(title: str, x: str, traces: list[dict[str, Any]], y: str = "") -> Plot:
+    return {"title": title, "x": label(x), "y": label(y), "traces": traces}
 
 
 def _members(solution: Solution, members: Mapping[str, str], name: str) -> list[dict[str, Any]]:
@@ -61,26 +65,49 @@ def policy_plots(solution: Solution) -> list[Plot]:
     ]
 
 
-def state_plots(study: Study) -> list[Plot]:
-    solution, baseline, plots = study.solution, study.baseline, []
-    for name, members in list(families(solution.problem.states).items())[:MAX_PANELS]:
-        traces = _members(solution, members, "with the policy" if baseline else name)
-        if baseline and len(members) == 1:
-            traces.append(
-                line("no control", baseline.t, baseline[next(iter(members.values()))], GREY, "dash")
-            )
-        plots.append(plot(name, time_label(solution.problem), traces))
+def state_plots(solution: Solution, baseline: Solution | None) -> list[Plot]:
+    problem, plots = solution.problem, []
+    for name, members in list(families(problem.states).items())[:MAX_PANELS]:
+        title, pair = problem.model.title(name), {WITH: solution, WITHOUT: baseline}
+        if not baseline or not problem.controls:
+            plots.append(plot(title, time_label(problem), _members(solution, members, name)))
+            continue
+        lines = [
+            (key, run.t, run[name].reshape(len(run.t), -1).sum(axis=1))
+            for key, run in pair.items()
+            if run
+        ]
+        plots.append(curves(title + ", in all" * (len(members) > 1), time_label(problem), lines))
     return plots
+
+
+def constraint_plots(solution: Solution, baseline: Solution | None) -> list[Plot]:
+    return [
+        curves(title, time_label(solution.problem), [(n, *lines[n]) for n in lines])
+        for title, lines in constraint_curves(solution, baseline, final=True).items()
+    ]
+
+
+def frontier_plot(found: Frontier, policy: Solution) -> Plot:
+    """Dotted where no price would choose it."""
+    units, idle = Units.of(found.problem.model), found.idle
+    costs, effects = np.transpose([(point.cost, point.effect) for point in found.points])
+    traces = [line("frontier", costs, np.where(found.supported, effects, np.nan), COLOURS[0])]
+    if not all(found.supported):
+        traces.append(line("no price chooses these", costs, effects, COLOURS[0], "dot"))
+    for trace in traces:
+        trace["mode"], trace["marker"] = "lines+markers", {"size": 4}
+        trace["line"]["shape"] = "hv" if found.stepped else "linear"
+    place = {"x": [policy.cost - idle.cost], "y": [idle.burden - policy.burden]}
+    star = {"symbol": "star", "size": 15, "color": to_hex(COLOURS[1])}
+    traces.append({"name": "this plan", **place, "mode": "markers", "marker": star})
+    across = f"extra {units.title('cost')}"
+    return plot("The most that each cost can avert", across, traces, units.title("effect"))
 
 
 def curves(title: str, x: str, lines: Iterable[tuple[str, Array, Array]]) -> Plot:
     items = list(lines)
     palette = iter(colours(len(items)))
     return plot(
-        title,
-        x,
-        [
-            line(name, t, y, GREY if name in ("none", "no control") else next(palette))
-            for name, t, y in items
-        ],
+        title, x, [line(name, t, y, *_STYLES.get(name) or [next(palette)]) for name, t, y in items]
     )

@@ -20,22 +20,23 @@ function layout(x, y, legend) {
 }
 
 for (const node of document.querySelectorAll("[data-plot]")) {
-  const { x, traces } = JSON.parse(node.dataset.plot);
+  const { x, y, traces } = JSON.parse(node.dataset.plot);
   if (traces.length > 6) node.style.height = "340px";
-  Plotly.newPlot(node, traces, layout(x, "", traces.length > 1), CONFIG);
+  Plotly.newPlot(node, traces, layout(x, y, traces.length > 1), CONFIG);
 }
 
 const plane = document.getElementById("plane");
 if (plane) {
-  const { rows, wtp } = JSON.parse(plane.dataset.plane);
+  const { rows, wtp, curve, axes, per, among } = JSON.parse(plane.dataset.plane);
   const frontier = rows.filter((row) => row.status === "frontier");
+  const tuned = curve.map(([cost, effect]) => ({ cost, effect }));
   const slider = document.getElementById("wtp");
   const top = Math.max(0, ...frontier.map((row) => row.icer ?? 0)) || 1;
   slider.max = 2 * Math.max(top, wtp ?? 0);
   slider.value = wtp ?? 1.25 * top;
 
   const span = (key) => {
-    const values = rows.map((row) => row[key]);
+    const values = [...rows, ...tuned].map((row) => row[key]);
     const [low, high] = [Math.min(...values), Math.max(...values)];
     const room = 0.15 * (high - low) || 1;
     return [low - room, high + room];
@@ -60,15 +61,19 @@ if (plane) {
       points("frontier", frontier, "#0072B2", "circle", true),
       points("off the frontier", rows.filter((row) => row.status !== "frontier"), "#D55E00", "x"),
     ];
+    if (tuned.length) {
+      const [effect, cost] = ["effect", "cost"].map((key) => tuned.map((row) => row[key]));
+      traces.unshift({ name: "best of all policies", x: effect, y: cost, mode: "lines", line: { color: "#999" } });
+    }
     const shown = price.toLocaleString("en", { maximumSignificantDigits: 4 });
     document.getElementById("choice").textContent = best
-      ? `At ${shown} per unit of effect, the best choice is ${best.name}.`
+      ? `At ${shown} ${per}, the best choice${among} is ${best.name}.`
       : "No strategy is feasible.";
     if (best) {
       const through = x.map((effect) => best.cost + price * (effect - best.effect));
       traces.push({ name: "equal net benefit", x, y: through, mode: "lines", hoverinfo: "skip", line: { color: "#009E73", dash: "dot" } });
     }
-    const shape = layout("effect (burden averted)", "cost", true);
+    const shape = layout(...axes, true);
     shape.xaxis.range = x;
     shape.yaxis.range = y;
     Plotly.react(plane, traces, shape, CONFIG);
@@ -80,7 +85,7 @@ if (plane) {
 // Plotly does not follow the page's width into print, so each figure is given one.
 function resize(printing) {
   for (const node of document.querySelectorAll(".js-plotly-plot")) {
-    const width = node === plane ? 660 : 320;
+    const width = node === plane || node.closest("main > .grid")?.children.length === 1 ? 660 : 320;
     node.style.width = printing ? `${width}px` : "";
     Plotly.relayout(node, { width: printing ? width : null, autosize: !printing });
   }

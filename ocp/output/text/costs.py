@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
 from ocp.output.text.tables import Table, number, plain
+from ocp.output.text.units import Units
 
 Summary = Mapping[str, Any]
 
-_TITLES = {"name": "strategy", "acer": "ACER", "icer": "ICER", "net_benefit": "net benefit"}
 _KEYS = ("name", "objective", "cost", "burden", "effect", "acer", "icer", "net_benefit", "status")
 FILES = ("strategies.csv", "strategies.md", "strategies.tex")
 
@@ -27,45 +28,84 @@ def _keys(summary: Summary) -> list[str]:
     return [key for key in _KEYS if key in first and (key != "net_benefit" or "wtp" in summary)]
 
 
-def cost_table(summary: Summary, without: tuple[str, ...] = ()) -> Table:
-    keys = [key for key in _keys(summary) if key not in without]
-    rows = [[row[key] for key in keys] for row in by_cost(summary)]
-    return Table([_TITLES.get(key, key) for key in keys], rows)
+def _outcomes(summary: Summary) -> list[str]:
+    return [*next((row["outcomes"] for row in summary["strategies"] if row.get("outcomes")), ())]
 
 
-def cost_files(summary: Summary) -> dict[str, str]:
-    table = cost_table(summary)
-    raw = Table(["strategy", *_keys(summary)[1:]], table.rows)
+def cost_table(
+    summary: Summary, without: tuple[str, ...] = (), labels: Mapping[str, str] | None = None
+) -> Table:
+    keys, outcomes = [key for key in _keys(summary) if key not in without], _outcomes(summary)
+    rows = [
+        [*(row[key] for key in keys), *((row["outcomes"] or {}).get(name) for name in outcomes)]
+        for row in by_cost(summary)
+    ]
+    titles = ["strategy", *map(Units.of(summary).title, keys[1:])]
+    return Table([*titles, *((labels or {}).get(n, n) for n in outcomes)], rows, 4, least=2)
+
+
+def cost_files(summary: Summary, labels: Mapping[str, str] | None = None) -> dict[str, str]:
+    table = cost_table(summary, labels=labels)
+    raw = Table(["strategy", *_keys(summary)[1:], *_outcomes(summary)], table.rows)
     return dict(zip(FILES, (raw.csv(), table.markdown(), table.latex()), strict=True))
 
 
-def advice(summary: Summary) -> str:
-    """What to choose, in a sentence."""
-    if summary.get("best") is not None:
-        rows = [row for row in by_cost(summary) if row["status"] == "frontier"]
-        (best,) = [(row["cost"], row["effect"]) for row in rows if row["name"] == summary["best"]]
-        names = " or ".join(row["name"] for row in rows if (row["cost"], row["effect"]) == best)
-        listed = " of those listed" * all(row["effect"] for row in summary["strategies"])
-        return plain(
-            f"At {number(summary['wtp'])} per unit of effect, the best choice{listed} is {names}."
-        )
+def among(summary: Summary) -> str:
+    """What the best is the best of. Only a user's own table holds every choice there is."""
+    rows = summary["strategies"]
+    if any(row["status"] == "failed" for row in rows):
+        return " of the strategies that were solved"
+    if any("objective" in row for row in rows):
+        return " of these strategies"
+    return " of those listed" * all(row["effect"] for row in rows)
+
+
+def advice(summary: Summary) -> list[str]:
+    """What to choose, in a few lines."""
+    units, rivals = Units.of(summary), among(summary)
     frontier: dict[tuple[float, float], list[dict[str, Any]]] = {}
     for row in by_cost(summary):
         if row["status"] == "frontier":
             frontier.setdefault((row["cost"], row["effect"]), []).append(row)
-    steps = [
-        (" or ".join(row["name"] for row in tied), tied[0]["icer"]) for tied in frontier.values()
-    ]
+    steps = [([row["name"] for row in tied], tied[0]["icer"]) for tied in frontier.values()]
     if not steps:
-        return "No strategy is feasible."
+        return ["No strategy is feasible."]
+    if summary.get("best") is not None:
+        best = " or ".join(next(names for names, _ in steps if summary["best"] in names))
+        return [plain(f"At {units.price(summary['wtp'])}, the best choice{rivals} is {best}.")]
     if len(steps) == 1:
-        return plain(f"{steps[0][0]} is the best choice, whatever a unit of effect is worth.")
-    later = "; ".join(f"{name} from {number(icer, 4)}" for name, icer in steps[1:])
-    return plain(f"Best choice by what a unit of effect is worth: {steps[0][0]} at first; {later}.")
+        best = " or ".join(steps[0][0])
+        return [plain(f"The best choice{rivals} is {best}, whatever a {units.one} is worth.")]
+    edges = [number(icer, 4) for _, icer in steps[1:]]
+    spans = [f"under {edges[0]}", *map(" to ".join, pairwise(edges)), f"over {edges[-1]}"]
+    lines = [
+        plain(f"  {units.money(span)}: {' or '.join(names)}")
+        for span, (names, _) in zip(spans, steps, strict=True)
+    ]
+    return [f"The best choice{rivals} depends on what you would pay for each {units.one}:", *lines]
 
 
-def cost_text(summary: Summary) -> str:
-    lines = [cost_table(summary, without=("burden",)).text(), "", advice(summary)]
+def why_dominated(summary: Summary) -> list[str]:
+    """A sentence, if the optimum with the most controls comes out badly in the table."""
+    rows = [row for row in summary["strategies"] if row.get("controls") and row["cost"] is not None]
+    full = max(rows, key=lambda row: len(row["controls"]), default=None)
+    negative = any(row["effect"] < 0 for row in rows)
+    if not full or not (negative or full["status"] in ("dominated", "extended")):
+        return []
+    seen = [f"why {full['name']} is dominated"] * (full["status"] in ("dominated", "extended"))
+    seen += ["how an effect can be negative, with more burden than under no control"] * negative
+    return [
+        plain(
+            "Each strategy is optimised for the file's objective, which weighs other things than "
+            f"this burden and cost. That is {', and '.join(seen)}. `ocp frontier` finds the "
+            "policies that avert the most for their cost."
+        )
+    ]
+
+
+def cost_text(summary: Summary, labels: Mapping[str, str] | None = None) -> str:
+    table = cost_table(summary, ("burden",), labels)
+    lines = [table.text(), "", *why_dominated(summary), *advice(summary)]
     if "steps" in summary:
         lines += ["", "Pairwise elimination"]
         if summary["set_aside"]:

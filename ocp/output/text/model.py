@@ -62,7 +62,17 @@ def model_summary(problem: Problem) -> dict[str, Any]:
         terms = texts({"running": objective.running, "terminal": objective.terminal})
         summary["objective"] = {"sense": objective.sense, **terms}
     if economics:
-        summary["economics"] = texts(vars(economics))
+        cost, burden = economics.cost, economics.burden
+        parts = {"cost": cost.running, "burden": burden.running}
+        parts |= {f"outcome {name}": formula for name, formula in economics.outcomes.items()}
+        rates = texts({"discount of cost": cost.discount, "discount of burden": burden.discount})
+        if len(rates) == 2 and len(same := set(rates.values())) == 1:
+            rates = {"discount": same.pop()}
+        finals = texts({"final_cost": cost.final, "final_burden": burden.final})
+        units = {key: text for key in ("currency", "unit") if (text := getattr(economics, key))}
+        summary["economics"] = texts(parts) | finals | rates | units
+    if model.root["labels"].given:
+        summary["labels"] = dict(model.labels)
     return {**summary, "warnings": problem.warnings}
 
 

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 from typing import Any
 
+from ocp.model.language.expression import families
+from ocp.output.text.plan import schedule_table
 from ocp.output.text.tables import Table, number, plain
+from ocp.output.text.units import Units
 from ocp.solver.checks.constraints import BROKEN
 from ocp.solver.policy_phases import period
 from ocp.solver.solution import Solution
 
-
-def control_title(solution: Solution, name: str) -> str:
-    label = solution.problem.limits[name].label
-    return f"{name} ({label})" if label else name
+_PHASES = 3  # a policy with more is told by the schedule, and not in a sentence
 
 
-def constraint_table(solution: Solution) -> Table:
+def constraint_table(solution: Solution, prices: bool = True) -> Table:
     horizon, unit = solution.t[-1] - solution.t[0], solution.problem.model.unit
     rows = []
     for outcome in solution.constraints:
@@ -27,7 +27,7 @@ def constraint_table(solution: Solution) -> Table:
             more = ", and later" * (len(outcome.binds) > 4)
             state = "binds" + (f" {', '.join(spans)}{more}" if outcome.kind == "path" else "")
         rows.append([outcome.constraint, outcome.kind, state, outcome.shadow_price])
-    width = 3 + any(row[3] is not None for row in rows)
+    width = 3 + (prices and any(row[3] is not None for row in rows))
     return Table(
         ["constraint", "kind", "state", "shadow price"][:width], [row[:width] for row in rows], 4
     )
@@ -71,9 +71,24 @@ def check_lines(summary: dict[str, Any]) -> list[str]:
     return lines
 
 
+def policy_lines(solution: Solution) -> tuple[list[str], bool]:
+    """A line for each control, or for a group; and whether those tell the whole policy."""
+    model, lines, brief = solution.problem.model, [], True
+    for family, members in families(solution.problem.controls).items():
+        words = {name: solution.policy[name] for name in members.values()}
+        if len(words) <= _PHASES and all(w.count(", then ") < _PHASES for w in words.values()):
+            lines += [f"{model.title(name)}: {text}" for name, text in words.items()]
+        else:
+            values, brief = solution[family], False
+            size = abs(values).max() or 1
+            low, high = (number(round(v / size, 3) * size, 3) for v in (values.min(), values.max()))
+            lines.append(f"{model.title(family)}: from {low} to {high}, as in the schedule")
+    return lines, brief
+
+
 def solution_text(solution: Solution) -> str:
     problem, summary = solution.problem, solution.to_dict()
-    lines = [plain(problem.name)]
+    lines, model = [plain(problem.name)], problem.model
     if "policy" in summary:
         if "methods" in summary:
             lines += ["", method_table(summary).text(), "", *check_lines(summary)]
@@ -84,23 +99,28 @@ def solution_text(solution: Solution) -> str:
                 f"{number(summary['objective'], 9)}, with an estimated error of "
                 f"{summary['error']:.0e}.",
             ]
-        policy = [
-            f"{control_title(solution, name)}: {words}" for name, words in solution.policy.items()
-        ]
+        policy, brief = policy_lines(solution)
         policy += [f"final time: {number(solution.t[-1], 6)}"] * problem.end.free
         free = [name for name, initial in problem.initial.items() if initial.free]
         policy += [f"initial {name}: {number(solution[name][0], 6)}" for name in free]
         lines += ["", "Policy", *(f"  {plain(line)}" for line in policy)] if policy else []
+        stepped = any(control.step for control in problem.limits.values())
+        if problem.controls and (not brief or stepped or model.date or model.outcomes):
+            lines += ["", schedule_table(solution).text()]
     else:
         rows = [
-            [name, values[0], values[-1], values.max(), solution.t[values.argmax()]]
+            [model.title(name), values[0], values[-1], values.max(), solution.t[values.argmax()]]
             for name, values in ((name, solution[name]) for name in problem.states)
         ]
         lines += ["", Table(["state", "initial", "final", "peak", "at time"], rows).text()]
         totals = [
-            f"{key} {number(summary[key], 8)}"
+            f"{Units.of(model).title(key)} {number(summary[key], 8)}"
             for key in ("objective", "cost", "burden")
             if summary.get(key) is not None
+        ]
+        totals += [
+            plain(f"{model.label(name) or name} {number(amount, 8)}")
+            for name, amount in solution.outcomes.items()
         ]
         lines += ["", "; ".join(totals)] if totals else []
     if solution.constraints:

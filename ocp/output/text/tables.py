@@ -7,12 +7,15 @@ import html
 import io
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from ocp.model.language.spelling import GREEK
 
 Cell = str | float | None
+
+_WIDEST = 13  # digits in a column, beyond which it takes exponents
 
 _LATEX = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
@@ -31,12 +34,22 @@ _LATEX = {
 
 
 def number(value: float | None, digits: int = 5) -> str:
-    """For people: thousands marks up to a billion, and exponents beyond."""
+    """For people: thousands marks up to trillions, and exponents beyond."""
     if value is None or not math.isfinite(value):
         return "-"
-    if 10 ** max(min(digits, 4), 3) - 0.5 <= abs(value) < 1e9:
+    if 10 ** max(min(digits, 4), 3) - 0.5 <= abs(value) < 1e13:
         return f"{value:,.{max(0, digits - 1 - int(math.log10(abs(value))))}f}"
     return re.sub(r"e\+?(-?)0*", r"e\1", f"{value + 0.0:.{digits}g}")
+
+
+def _in_one_format(values: Sequence[float], digits: int, least: int) -> Callable[[float], str]:
+    """The largest has at least `digits` significant digits, and the smallest `least`."""
+    sizes = [abs(value) for value in values if value and math.isfinite(value)] or [10**digits]
+    top, bottom = (math.floor(math.log10(size)) for size in (max(sizes), min(sizes)))
+    places = max(0, digits - 1 - top, least - 1 - bottom if least else 0)
+    if max(top, 0) + places > _WIDEST:
+        return lambda value: re.sub(r"e\+?(-?)0*(?=\d)", r"e\1", f"{value + 0.0:.{digits - 1}e}")
+    return lambda value: f"{round(value, places) + 0.0:,.{places}f}"
 
 
 def plain(text: str) -> str:
@@ -70,6 +83,7 @@ class Table:
     header: Sequence[str]
     rows: Sequence[Sequence[Cell]]
     digits: int = 5
+    least: int | None = None  # gives each column one format: see `_in_one_format`
 
     @classmethod
     def of_columns(cls, columns: Mapping[str, Iterable[Cell]]) -> Table:
@@ -79,10 +93,18 @@ class Table:
         return [any(isinstance(row[i], str) for row in self.rows) for i in range(len(self.header))]
 
     def _cells(self) -> list[list[str]]:
-        body = [
-            [c if isinstance(c, str) else number(c, self.digits) for c in row] for row in self.rows
+        columns = [self._written(column) for column in zip(*self.rows, strict=True)]
+        return [list(self.header), *map(list, zip(*columns, strict=True))]
+
+    def _written(self, column: Sequence[Cell]) -> list[str]:
+        values = [c for c in column if not isinstance(c, str | None) and math.isfinite(c)]
+        write: Callable[[float], str] = partial(number, digits=self.digits)
+        if self.least is not None:
+            write = _in_one_format(values, self.digits, self.least)
+        return [
+            c if isinstance(c, str) else "-" if c is None or not math.isfinite(c) else write(c)
+            for c in column
         ]
-        return [list(self.header), *body]
 
     def text(self) -> str:
         cells = [[plain(cell) for cell in row] for row in self._cells()]

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from ocp.output.text.costs import advice
 from ocp.output.text.tables import Cell, Table, number, plain
+from ocp.output.text.units import Units
 
 if TYPE_CHECKING:
     from ocp.analysis.uncertainty.probabilistic import Uncertainty
@@ -26,7 +27,7 @@ def at_means(summary: Summary) -> dict[str, Any]:
         {**row, "cost": row["cost"]["mean"], "effect": row["effect"]["mean"]}
         for row in summary["strategies"]
     ]
-    return {"strategies": rows, "best": summary["best"], "wtp": summary["chosen_wtp"]}
+    return {**summary, "strategies": rows, "best": summary["best"], "wtp": summary["chosen_wtp"]}
 
 
 def strategy_table(summary: Summary) -> Table:
@@ -37,10 +38,18 @@ def strategy_table(summary: Summary) -> Table:
         )
     ordered = sorted(summary["strategies"], key=lambda row: row["cost"]["mean"])
     rows = [
-        [row["name"], _spread(row["cost"]), _spread(row["effect"]), row["icer"], row["status"]]
+        [
+            row["name"],
+            _spread(row["cost"]),
+            _spread(row["effect"]),
+            row["icer"],
+            row["status"],
+            *map(_spread, row["outcomes"].values()),
+        ]
         for row in ordered
     ]
-    return Table(["strategy", "cost", "effect", "ICER", "status"], rows, 4)
+    titles = map(Units.of(summary).title, ("cost", "effect", "icer"))
+    return Table(["strategy", *titles, "status", *ordered[0]["outcomes"]], rows, 4, least=2)
 
 
 def choice_table(summary: Summary) -> Table:
@@ -55,7 +64,8 @@ def choice_table(summary: Summary) -> Table:
         ]
         for i in shown
     ]
-    return Table(["willingness to pay", "best on average", "chance it is best", "EVPI"], rows, 4)
+    wtp, evpi = map(Units.of(summary).title, ("wtp", "evpi"))
+    return Table([wtp, "best on average", "chance it is best", evpi], rows, 4)
 
 
 def breach_table(summary: Summary) -> Table:
@@ -101,7 +111,7 @@ def uncertainty_text(summary: Summary) -> str:
     )
     lines = [title, strategy_table(summary).text()]
     if summary["wtp"]:
-        lines += ["", advice(at_means(summary)), choice_table(summary).text()]
+        lines += ["", *advice(at_means(summary)), choice_table(summary).text()]
     if (breaches := breach_table(summary)).rows:
         lines += ["", breaches.text()]
     if again := summary.get("reoptimized"):
@@ -132,6 +142,8 @@ def uncertainty_files(found: Uncertainty) -> dict[str, str]:
                 f"cost: {name}": totals[:, j, 1],
                 f"effect: {name}": totals[:, 0, 2] - totals[:, j, 2],
             }
+        for i, outcome in enumerate(found.solutions[name].problem.model.outcomes, 3):
+            columns[f"{outcome}: {name}"] = totals[:, j, i]
     files = {"outcomes.csv": Table.of_columns(columns).csv()}
     if summary["wtp"]:
         curves = {key: summary[key] for key in ("wtp", "evpi", "frontier")}

@@ -31,7 +31,7 @@ def _undefined(system: System, t: float, x: Array, u: Array) -> str | None:
     if model.objective:
         used += [model.objective.running]
     if model.economics:
-        used += [model.economics.cost, model.economics.burden]
+        used += model.economics.formulas()
     used += [side for c in model.constraints_of("path", "integral") for side in (c.left, c.right)]
     used += [model.objective.terminal] if model.objective else []
     bad = next((f for f in used if f and not math.isfinite(compute(f.node))), None)

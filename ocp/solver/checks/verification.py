@@ -10,7 +10,7 @@ import numpy as np
 
 from ocp.errors import SolveError
 from ocp.numerics.arrays import Array, peak
-from ocp.numerics.integration import Path, integrate, objective_of
+from ocp.numerics.integration import ControlledOde, Path, integrate, objective_of
 from ocp.numerics.trajectory import Points, Trajectory
 from ocp.solver.checks import pontryagin
 from ocp.solver.checks.constraints import ConstraintStatus, constraint_statuses
@@ -129,7 +129,8 @@ def _in_pieces(trajectory: Trajectory, rows: Points) -> tuple[Path, float]:
     """The path restarted from the answer's own states, and the worst miss at a restart."""
     starts = np.flatnonzero(np.diff(rows.k, prepend=-1))
     marks = [*starts[:: -(-len(starts) // _PIECES)], len(rows.k) - 1]
-    x, totals, misses = rows.x.copy(), np.zeros((len(rows.k), 3)), []
+    count = trajectory.system.problem.model.derived(ControlledOde).count
+    x, totals, misses = rows.x.copy(), np.zeros((len(rows.k), count)), []
     for first, last in itertools.pairwise(marks):
         part = slice(first, last + 1)
         piece = integrate(trajectory.system, rows.t[part], rows.u[part], rows.x[first])

@@ -8,18 +8,14 @@ import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from ocp.errors import SolveError
 from ocp.numerics.integration import Path
 from ocp.numerics.system import System
 from ocp.solver.checks.verification import check_tolerance
 from ocp.solver.direct import failure
-from ocp.solver.direct.attempts import BRIEFLY_NEAR, FIRST, LAST, QUICK, Kind
-from ocp.solver.direct.collocation import Collocation
+from ocp.solver.direct.attempts import FIRST, LAST, QUICK, Kind
 from ocp.solver.direct.integer.levels import with_levels
 from ocp.solver.direct.nonsmooth import solve_lifted
-from ocp.solver.direct.refinement.incumbent import Incumbent
 from ocp.solver.direct.refinement.refine import MAX_VARIABLES, Unresolved
 from ocp.solver.direct.search import Found, Search
 from ocp.solver.direct.sweep_start import from_sweep
@@ -198,21 +194,3 @@ def check_size(system: System) -> None:
             "values",
             "use longer steps, fewer rows in a series, or fewer groups",
         )
-
-
-def solve_again(
-    system: System, tol: float, collocation: Collocation, incumbent: Incumbent, before: Found
-) -> Found | None:
-    """On the mesh of an answer to the same model with other numbers, if its times still fit."""
-    setup, trajectory = before.stage.setup, before.stage.trajectory
-    problem, other = system.problem, setup.system.problem
-    one, two = ((p.model, p.start, p.end, p.breaks(p.end.guess)) for p in (problem, other))
-    alike = np.array_equal(system.pointwise, setup.system.pointwise) and system.has_choices
-    if one != two or not alike or before.relaxation or collocation.degree:
-        return None
-    search = Search(system, tol, collocation, incumbent, ([before.best.path], trajectory.scales))
-    setup = replace(setup, system=system, tol=tol)
-    try:
-        return search.finish(collocation.solve(setup, trajectory, BRIEFLY_NEAR))
-    except SolveError:
-        return None

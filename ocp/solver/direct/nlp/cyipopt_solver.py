@@ -8,7 +8,7 @@ import numpy as np
 
 from ocp.numerics.arrays import Array, Index
 from ocp.numerics.evaluation import nonzeros
-from ocp.runtime import deadline
+from ocp.runtime import deadline, interrupts
 from ocp.runtime.extras import require
 from ocp.solver.direct.nlp.ipopt import starting_point
 from ocp.solver.direct.transcription.outcome import Stop
@@ -24,6 +24,7 @@ class _Callbacks:
     def __init__(self, nlp: Nlp) -> None:
         self.nlp = nlp
         self.shifts: list[float] = []
+        self.interrupts: list[int] = []
 
     def objective(self, w: Array) -> float:
         return float(nonzeros(self.nlp.values, w, None)[0][0])
@@ -49,7 +50,7 @@ class _Callbacks:
     def intermediate(self, *progress: float) -> bool:
         deadline.remaining()
         self.shifts.append(progress[7])
-        return True
+        return not self.interrupts
 
     @staticmethod
     def _finite(values: Array) -> Array:
@@ -73,7 +74,8 @@ def solve(nlp: Nlp, options: dict[str, Any]) -> NlpResult:
             "zl": list((-pull).clip(0)),
             "zu": list(pull.clip(0)),
         }
-    w, info = problem.solve(guess, **start)
+    with interrupts.deferred() as callbacks.interrupts:
+        w, info = problem.solve(guess, **start)
     return NlpResult(
         stop=_STOPS.get(info["status"], Stop.STALLED),
         variables=w,

@@ -1,0 +1,276 @@
+"""Traces the frontier: from its two ends, each piece is cut until a straight line will do.
+
+A price finds the point furthest above a chord, and is the cheapest solve. Where the curve sags
+below the chord, no price would choose it, and a budget is used instead.
+"""
+
+from __future__ import annotations
+
+import itertools
+import logging
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ocp.analysis.economics.goals import Goal, Kind, Origin, Point, posed, reach
+from ocp.errors import SolveError
+from ocp.model.problem import Problem
+from ocp.numerics.arrays import ignoring_float_errors
+from ocp.numerics.integration import amounts_of
+from ocp.numerics.system import System
+from ocp.runtime import deadline, progress
+from ocp.runtime.workers import parallel_map
+from ocp.solver.initial_guesses import constant_guesses
+from ocp.solver.optimization import Options
+
+log = logging.getLogger("ocp")
+
+ACCURACY = 0.005  # of the effect's range: how far the curve may be from the straight lines
+_LONGEST = 0.2  # of the effect's range: over more, the slopes at a piece's ends could hide a sag
+_NEW = 0.02  # of a piece: a point nearer to one of its ends adds nothing
+# The ends' prices, against the mean cost of a unit of effect. Beyond them lies about this share of
+# the cost, and the inverse of this share of the effect.
+_PRICES = (1e-4, 1e3)
+_TIE = 1e-6  # of a range
+_MOST_SOLVES, _MOST_WITH_LEVELS = 80, 24
+_CURVE_TOL = 1e-4  # of the burden; and at most a tenth of what the lines may be off
+
+
+class Probe(NamedTuple):
+    """A solve from each of `starts` in turn, until one's effect is at least `enough`."""
+
+    goal: Goal
+    starts: tuple[Point | None, ...]
+    enough: float = -math.inf
+
+
+@ignoring_float_errors
+def run_probe(
+    origin: Origin, options: Options, problem: Problem, probe: Probe
+) -> Point | SolveError:
+    """The best that the starts led to, or why the last one failed."""
+    found: list[Point] = []
+    failure = SolveError("there was no start")
+    for near in probe.starts:
+        try:
+            found.append(reach(problem, origin, options, probe.goal, near))
+        except SolveError as error:
+            failure = SolveError(str(error), error.status)
+            log.debug("%s %g: %s", probe.goal.kind.value, probe.goal.value, error)
+            continue
+        point = found[-1]
+        log.debug(
+            "%s %g: %g for %g", probe.goal.kind.value, probe.goal.value, point.effect, point.cost
+        )
+        if point.effect >= probe.enough:
+            break
+    return max(found, key=probe.goal.score) if found else failure
+
+
+def has_levels(problem: Problem) -> bool:
+    return any(len(control.levels) > 1 for control in problem.limits.values())
+
+
+def efficient(points: Iterable[Point]) -> list[Point]:
+    """In order of cost, without those that another matches for no more."""
+    ordered = sorted(points, key=lambda point: (point.cost, -point.effect))
+    cost, effect = _TIE * np.ptp([(point.cost, point.effect) for point in ordered], axis=0)
+    kept = ordered[:1]
+    for point in ordered[1:]:
+        if point.effect > kept[-1].effect + effect:
+            free = (
+                point.cost <= kept[-1].cost + cost and point.effect > kept[-1].effect + 1e3 * effect
+            )
+            kept[len(kept) - free :] = [point]
+    return kept
+
+
+@dataclass(frozen=True)
+class _Piece:
+    low: Point
+    high: Point
+
+    @property
+    def width(self) -> float:
+        return self.high.cost - self.low.cost
+
+    @property
+    def rise(self) -> float:
+        return self.high.effect - self.low.effect
+
+    @property
+    def leans(self) -> tuple[float, float]:
+        """How far each end's tangent is above the other end. Both are negative in a sag."""
+        first, last = (
+            self.width / end.marginal if end.marginal else math.inf for end in (self.low, self.high)
+        )
+        return first - self.rise, self.rise - last
+
+    def error(self) -> float:
+        """How far the curve can be off the chord: a bound, if it bends one way only."""
+        first, last = self.leans
+        if first * last > 0:  # the height of the triangle under the tangents
+            return min(1 / abs(1 / first + 1 / last), self.rise)
+        small, large = sorted((abs(first), abs(last)))
+        return min(large / 5, 20 * small if math.isinf(large) else large, self.rise)
+
+    def _at_budget(self, share: float, allowed: float) -> Probe:
+        """It starts on the side that promises more. If it falls short, it is on a poor branch."""
+        first, last = self.leans
+        above = {self.low: share * first, self.high: (1 - share) * last}
+        starts = sorted(above, key=lambda end: (not end.kind, -above[end]))
+        if starts[1].kind is Kind.BUDGET and abs(above[self.low] - above[self.high]) < 10 * allowed:
+            starts.sort(key=lambda end: end.kind is not Kind.BUDGET)
+        least = self.low.effect + share * self.rise + min(*above.values(), 0) / 2 - allowed
+        return Probe(Goal(Kind.BUDGET, self.low.cost + share * self.width), tuple(starts), least)
+
+    def probes(self, allowed: float, levels: bool) -> list[Probe]:
+        """To be tried in turn, until one gives a new point."""
+        if levels:  # the second finds the last stair below `high`
+            costs = (self.low.cost + share * self.width for share in (0.5, 0.999))
+            return [Probe(Goal(Kind.BUDGET, cost), (self.high,)) for cost in costs]
+        probes = [self._at_budget(0.5, allowed), self._at_budget(0.3, allowed)]
+        if min(self.leans) > allowed / 2:
+            starts = sorted((self.high, self.low), key=lambda end: end.kind is not Kind.PRICE)
+            probes.insert(0, Probe(Goal(Kind.PRICE, self.width / self.rise), tuple(starts)))
+        return probes
+
+    def is_new(self, point: Point, levels: bool) -> bool:
+        def distance(end: Point) -> float:
+            return (
+                abs(point.cost - end.cost) / self.width + abs(point.effect - end.effect) / self.rise
+            )
+
+        return min(distance(self.low), distance(self.high)) > (_TIE if levels else _NEW)
+
+
+class Tracer:
+    """`idle` is the point of no control, if that keeps the constraints."""
+
+    def __init__(
+        self, problem: Problem, origin: Origin, options: Options, idle: Point | None
+    ) -> None:
+        self._problem, self._origin, self._idle = problem, origin, idle
+        self._options, self._finest = replace(options, starts=options.starts or 1), options.tol
+        self._levels, self._solves = has_levels(problem), 0
+        self.points: list[Point] = []
+        self.warnings: list[str] = []
+
+    def _run(self, probes: Sequence[Probe]) -> list[Point | SolveError]:
+        progress.report(task=f"frontier, {len(self.points)} points")
+        self._solves += len(probes)
+        run = partial(run_probe, self._origin, self._options)
+        return list(parallel_map(run, self._problem, probes, ""))
+
+    def _allow_for(self, span: float) -> None:
+        """The curve's solves need only be accurate next to this range of the effect."""
+        tol = ACCURACY / 10 * span / abs(self._origin.burden or span) if span else 0
+        self._options = replace(self._options, tol=max(self._finest, min(tol, _CURVE_TOL)))
+
+    def _mean_price(self) -> float:
+        """A first idea of the cost of a unit of effect, from constant policies."""
+        system = System(posed(self._problem, self._origin, Goal(Kind.PRICE, 1)))
+        amounts = [amounts_of(system, path)[:2] for path in constant_guesses(system)[0]]
+        cost, effect = np.nanmax(np.abs(np.array([*amounts, self._origin]) - self._origin), axis=0)
+        self._allow_for(effect)
+        return float((cost or 1) / (effect or 1))
+
+    def _find_ends(self) -> None:
+        """The cheapest policy and the most effective. Their prices move out if they fall short."""
+        mean = self._mean_price()
+        ends = self._run([Probe(Goal(Kind.PRICE, mean * share), (None,)) for share in _PRICES])
+        found = [end for end in ends if isinstance(end, Point)]
+        for share, end in zip(_PRICES, ends, strict=True):
+            if isinstance(end, Point):
+                continue
+            if end.status != "failed" and end.status != "feasible" and not found:
+                raise end
+            (nearer,) = self._run([Probe(Goal(Kind.PRICE, mean * share**0.5), (*found[:1], None))])
+            if isinstance(nearer, SolveError):
+                raise SolveError(f"an end of the frontier was not found: {end}")
+            found.append(nearer)
+        for _ in range(3):
+            self.points = efficient([*found, *filter(None, [self._idle])])
+            if self.points[2:] and self._is_idle(self.points[1]):
+                del self.points[1]
+            whole = _Piece(self.points[0], self.points[-1])
+            if not whole.rise:
+                return
+            self._allow_for(whole.rise)
+            found.sort(key=lambda point: point.marginal or 0)
+            low, high = (share * whole.width / whole.rise for share in _PRICES)
+            short = [(low, found[0])] * ((found[0].marginal or 0) > 10 * low and not self._idle)
+            short += [(high, found[-1])] * ((found[-1].marginal or 0) < high / 3)
+            further = self._run([Probe(Goal(Kind.PRICE, price), (end,)) for price, end in short])
+            found += [point for point in further if isinstance(point, Point)]
+            if not any(isinstance(point, Point) for point in further):
+                self.warnings += ["the curve may go on beyond its ends: a solve failed."] * bool(
+                    short
+                )
+                return
+
+    def _is_idle(self, point: Point) -> bool:
+        return self.points[0] is self._idle and point.effect < ACCURACY / 5 * self.points[-1].effect
+
+    def _beaten_by(self, rival: Point, allowed: float) -> bool:
+        costs, effects = np.transpose([(point.cost, point.effect) for point in self.points])
+        return bool(rival.effect > np.interp(rival.cost, costs, effects) + allowed)
+
+    def _refine(self, rivals: Sequence[Point]) -> None:
+        tried: dict[_Piece, int] = {}
+        waiting = list(rivals)
+        while True:
+            span = self.points[-1].effect - self.points[0].effect
+            allowed = ACCURACY * span
+            coarse = [
+                piece
+                for piece in itertools.starmap(_Piece, itertools.pairwise(self.points))
+                if piece.rise > (allowed if self._levels else _LONGEST * span)
+                or (not self._levels and piece.error() > allowed)
+            ]
+            room = (_MOST_WITH_LEVELS if self._levels else _MOST_SOLVES) - self._solves
+            todo = [
+                (piece, probe)
+                for piece in sorted(coarse, key=lambda piece: -piece.rise)
+                for probe in piece.probes(allowed, self._levels)[tried.get(piece, 0) :][:1]
+            ][: max(room, 0)]
+            if todo:
+                results = self._run([probe for _, probe in todo])
+                for (piece, _), point in zip(todo, results, strict=True):
+                    tried[piece] = tried.get(piece, 0) + 1
+                    if isinstance(point, Point) and piece.is_new(point, self._levels):
+                        self.points.append(point)
+            elif better := [rival for rival in waiting if self._beaten_by(rival, allowed)]:
+                waiting = [rival for rival in waiting if rival not in better]
+                results = self._run([Probe(Goal(Kind.BUDGET, r.cost), (r,)) for r in better])
+                self.points += [*(p for p in results if isinstance(p, Point)), *better]
+            else:
+                self._warn_of([p for p in coarse if not self._levels or tried.get(p, 0) < 2])
+                return
+            self.points = efficient(self.points)
+
+    def _warn_of(self, coarse: list[_Piece]) -> None:
+        if coarse:
+            worst = max(coarse, key=lambda piece: piece.rise)
+            why = "there are too many schedules to list" if self._levels else "no point was found"
+            self.warnings.append(
+                f"{why} between some points, most of all from a cost of {worst.low.cost:,.4g} to "
+                f"{worst.high.cost:,.4g}. There the curve may be more than {ACCURACY:.1%} off."
+            )
+
+    def trace(self, rivals: Sequence[Point]) -> None:
+        """Each of the `rivals` that lies above the curve is taken up as a start."""
+        try:
+            self._find_ends()
+            self._refine(rivals)
+        except deadline.OutOfTime:
+            if not self.points:
+                raise
+            self.points = efficient(self.points)
+            self.warnings.append("the time limit cut the curve short: it has too few points.")
+        finally:
+            progress.report(task="", stage="", best="")

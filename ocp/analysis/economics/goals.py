@@ -1,0 +1,199 @@
+"""One point of the frontier: the best policy for a price, a budget or a target."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+
+from ocp.errors import InputError, SolveError
+from ocp.model.controls import Range
+from ocp.model.language.expression import TIME, Node, apply, number, symbol, total
+from ocp.model.language.scope import Formula
+from ocp.model.problem import Problem
+from ocp.model.structure import Account, Constraint, Model, Objective
+from ocp.numerics.arrays import Array
+from ocp.numerics.integration import Path, amounts_of, integrate
+from ocp.numerics.system import System
+from ocp.solver.checks.constraints import ConstraintStatus
+from ocp.solver.direct.restart import Restart
+from ocp.solver.optimization import Options, Start, solve
+from ocp.solver.solution import Solution
+
+# No name of the user's holds a space.
+_WEIGHT, _VALUE, _SO_FAR = "objective weight", "goal value", "amount so far"
+
+
+class Kind(Enum):
+    """What a goal asks for. As a key of `Model.derived`, it gives the model that finds it."""
+
+    PRICE = "wtp"  # the least cost + price * burden
+    BUDGET = "budget"  # the least burden, with the cost limited
+    TARGET = "target"  # the least cost, with the burden limited
+
+    def __call__(self, model: Model) -> Model:
+        economics = model.require_economics("a frontier needs")
+        cost, burden = (_discounted(model, a) for a in (economics.cost, economics.burden))
+
+        def here(node: Node) -> Formula:
+            return Formula(node, model.root["economics"])
+
+        names = dict.fromkeys((_WEIGHT, _VALUE), "parameter")
+        model = replace(
+            model,
+            parameters={**model.parameters, **dict.fromkeys(names, here(number(1)))},
+            _derived={},
+        )
+        if self is Kind.PRICE:
+            pairs = zip(cost, burden, strict=True)
+            least = [total([money, apply("*", symbol(_VALUE), harm)]) for money, harm in pairs]
+        else:
+            least, (rate, final) = (burden, cost) if self is Kind.BUDGET else (cost, burden)
+            amount, names[_SO_FAR] = here(total([symbol(_SO_FAR), final])), "state"
+            limit = Constraint("final", f"the {self.value}", amount, "<=", here(symbol(_VALUE)))
+            model = replace(
+                model,
+                states={**model.states, _SO_FAR: here(number(0))},
+                dynamics={**model.dynamics, _SO_FAR: here(rate)},
+                constraints=(*model.constraints, limit),
+            )
+        running, terminal = (here(apply("*", symbol(_WEIGHT), node)) for node in least)
+        objective = Objective(running, terminal, "minimize")
+        return replace(model, scope=model.scope.extended(names), objective=objective)
+
+
+def _discounted(model: Model, account: Account) -> list[Node]:
+    """Its running and final amounts, at their value at the start."""
+    amounts = [account.running.node, account.final.node if account.final else number(0)]
+    if not account.discount:
+        return amounts
+    since = apply("-", model.start.node if model.start else number(0), symbol(TIME))
+    factor = apply("exp", apply("*", account.discount.node, since))
+    return [apply("*", factor, amount) for amount in amounts]
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Like the points, a budget and a target count from no control."""
+
+    kind: Kind
+    value: float
+
+    def __post_init__(self) -> None:
+        if not math.isfinite(self.value):
+            raise InputError(f"the {self.kind.value} is {self.value}\n    give a finite number")
+
+    def score(self, point: Point) -> float:
+        """What the goal wants most of."""
+        benefit = self.value * point.effect - point.cost
+        return {Kind.PRICE: benefit, Kind.BUDGET: point.effect, Kind.TARGET: -point.cost}[self.kind]
+
+    def excess(self, point: Point) -> float:
+        """By how much `point` misses the budget or the target."""
+        over, short = point.cost - self.value, self.value - point.effect
+        return {Kind.PRICE: 0.0, Kind.BUDGET: over, Kind.TARGET: short}[self.kind]
+
+
+class Origin(NamedTuple):
+    """The cost and the burden with no control."""
+
+    cost: float
+    burden: float
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A policy, as plain data that can come back from a worker.
+
+    `marginal` is the cost of one more unit of effect, where its multiplier tells it. A policy that
+    was found for no `kind` of goal, such as no control, has neither that nor a `restart`.
+    """
+
+    cost: float
+    effect: float
+    outcomes: dict[str, float]
+    path: Path
+    constraints: list[ConstraintStatus]
+    marginal: float | None = None
+    kind: Kind | None = None
+    restart: Restart | None = None
+    costate: Array | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, solution: Solution, origin: Origin) -> Point:
+        cost, effect = solution.cost - origin.cost, origin.burden - solution.burden
+        return cls(cost, effect, solution.outcomes, solution.path, solution.constraints)
+
+    def solution(self, problem: Problem) -> Solution:
+        """Its costates and shadow prices are in money, or for a budget in units of burden."""
+        return Solution(problem, self.path, None, self.constraints, self.warnings, self.costate)
+
+
+def posed(problem: Problem, origin: Origin, goal: Goal, near: Point | None = None) -> Problem:
+    """The problem whose optimum meets `goal`.
+
+    Its objective is about 1 at `near`, so that the scales of one answer suit the next.
+    """
+    cost = abs(origin.cost + near.cost) if near else abs(origin.cost)
+    burden = abs(origin.burden - near.effect) if near else abs(origin.burden)
+    size, value = {
+        Kind.PRICE: (cost + goal.value * burden, goal.value),
+        Kind.BUDGET: (burden, origin.cost + goal.value),
+        Kind.TARGET: (cost, origin.burden - goal.value),
+    }[goal.kind]
+    numbers = {_WEIGHT: 1 / (size or 1), _VALUE: value}
+    added = {} if goal.kind is Kind.PRICE else {_SO_FAR: Range(0, 0, 0)}
+    return replace(
+        problem,
+        model=problem.model.derived(goal.kind),
+        settings={**problem.settings, **numbers},
+        parameters={**problem.parameters, **numbers},
+        initial={**problem.initial, **added},
+    )
+
+
+def _start(system: System, kind: Kind, near: Point) -> Start:
+    if near.kind is kind and near.restart:
+        return near.restart
+    count = len(system.problem.states) - (kind is not Kind.PRICE)
+    x0 = np.append(near.path.x[0, :count], system.x0[count:])
+    path = integrate(system, near.path.t, near.path.u, x0, 1e-6)
+    return path if path.complete else None
+
+
+def reach(
+    problem: Problem, origin: Origin, options: Options, goal: Goal, near: Point | None
+) -> Point:
+    """The checked optimum for `goal`: from the policy of `near`, or else from any first guess."""
+    derived, count = posed(problem, origin, goal, near), len(problem.model.constraints)
+    system, weight = System(derived), derived.parameters[_WEIGHT]
+    start = _start(system, goal.kind, near) if near else None
+    found = solve(derived, "direct", replace(options, starts=1) if start else options, start)
+    cost, burden, *outcomes = amounts_of(system, found.path).tolist()
+    if not math.isfinite(cost + burden):
+        raise SolveError("the cost or the burden has no value at the final time")
+    constraints = [
+        replace(status, shadow_price=status.shadow_price and status.shadow_price / weight)
+        for status in found.constraints
+    ]
+    marginal, own = goal.value, np.ones(system.nx, bool)
+    if goal.kind is not Kind.PRICE:
+        own[len(problem.states)], price = False, constraints[-1].shadow_price or 0.0
+        marginal = -price if goal.kind is Kind.TARGET else -1 / price if price < 0 else math.inf
+    assert found.costate is not None
+    return Point(
+        cost - origin.cost,
+        origin.burden - burden,
+        dict(zip(problem.model.outcomes, outcomes, strict=True)),
+        replace(found.path, x=found.path.x[:, own]),
+        constraints[:count],
+        marginal,
+        goal.kind,
+        Restart.of(found.found) if found.found else None,
+        found.costate[:, own] * (problem.model.sign / weight),
+        [text for text in found.warnings if text not in problem.warnings],
+    )

@@ -1,0 +1,92 @@
+"""What half and double the budget would buy."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+
+from ocp.analysis.economics.choice import Chooser
+from ocp.analysis.economics.frontier import Frontier
+from ocp.analysis.economics.goals import Goal, Kind, Origin
+from ocp.errors import SolveError
+from ocp.model.language.expression import Node, apply, number, walk
+from ocp.model.problem import Problem
+from ocp.model.structure import Constraint, Model
+from ocp.runtime.workers import parallel
+from ocp.solver.optimization import Options
+from ocp.solver.solution import Solution
+
+FACTORS = (0.5, 2.0)
+
+
+@dataclass(frozen=True, eq=False)
+class OtherBudgets:
+    """By factor, the best policy or why there is none.
+
+    The budget is the right side of `constraint`, or with none the policy's cost against no control.
+    """
+
+    constraint: Constraint | None
+    amount: float
+    policies: dict[float, Solution | SolveError]
+
+
+def _terms(model: Model, root: Node) -> Counter[Hashable]:
+    """What `root` adds up, through its definitions. Terms that are written alike are equal."""
+    terms, stack = Counter[Hashable](), [root]
+    while stack:
+        node = stack.pop()
+        if node.op == "+":
+            stack += node.args
+        elif node.name in model.definitions:
+            stack.append(model.definitions[node.name].node)
+        else:
+            terms[tuple((part.op, part.name, part.value) for part in walk(node))] += 1
+    return terms
+
+
+def _is_money(model: Model, constraint: Constraint) -> bool:
+    """Whether it limits the cost or a part of it: as an integral, or in a state that adds it up."""
+    assert model.economics
+    spent = constraint.left if constraint.kind == "integral" else None
+    if constraint.kind != "integral" and constraint.left.node.op == "name":
+        spent = model.dynamics.get(constraint.left.node.name)
+    cost = _terms(model, model.economics.cost.running.node)
+    return spent is not None and _terms(model, spent.node) <= cost
+
+
+def in_the_file(policy: Solution, best: Callable[[Problem], Solution]) -> OtherBudgets | None:
+    """For the file's own budget. With no [economics], that is the first total that runs out."""
+    problem, model = policy.problem, policy.problem.model
+    for limit, status in zip(model.constraints, policy.constraints, strict=True):
+        runs_out = limit.kind == "integral" and status.active
+        is_budget = _is_money(model, limit) if model.economics else runs_out
+        if is_budget and limit.relation == "<=" and (amount := problem.constant(limit.right)):
+            break
+    else:
+        return None
+    policies: dict[float, Solution | SolveError] = {}
+    for factor in FACTORS:
+        right = replace(limit.right, node=apply("*", number(factor), limit.right.node))
+        limits = tuple(replace(c, right=right) if c is limit else c for c in model.constraints)
+        changed = replace(problem, model=replace(model, constraints=limits, _derived={}))
+        try:
+            with parallel():  # here, since a worker would read the file's budget again
+                policies[factor] = best(changed)
+        except SolveError as error:
+            policies[factor] = error
+    return OtherBudgets(limit, amount, policies)
+
+
+def on_the_frontier(policy: Solution, found: Frontier, options: Options) -> OtherBudgets | None:
+    """None for a policy that costs nothing."""
+    idle, policies = found.idle, dict[float, Solution | SolveError]()
+    if (amount := policy.cost - idle.cost) <= 0:
+        return None
+    chooser = Chooser(found.problem, Origin(idle.cost, idle.burden), options, found.points, True)
+    for factor in FACTORS:
+        choice = chooser.choose(Goal(Kind.BUDGET, factor * amount))
+        possible = choice.status != "infeasible"
+        policies[factor] = choice.solution if possible else SolveError(choice.message, "infeasible")
+    return OtherBudgets(None, amount, policies)

@@ -1,0 +1,44 @@
+from __future__ import annotations
+
+from ocp.cli import common
+from ocp.cli.common import Args, Drawings, Parser, Result
+
+# They describe the solution.csv that a choice replaces.
+_OF_SOLVE = ("summary.json", "totals", "constraints", "reproduction")
+
+
+def add_arguments(parser: Parser) -> None:
+    common.add_problem(parser)
+    add = parser.add_argument_group("the choice").add_argument
+    add("--wtp", type=common.finite, metavar="X", help="the greatest X * effect - cost")
+    add("--budget", type=common.numbers, metavar="B", help="the most effect for B; or a list A,B,C")
+    add("--target", type=common.finite, metavar="E", help="the least cost for an effect of E")
+    parser.add_argument("--controls", metavar="A,B", help="use only these")
+    parser.add_argument("--no-strategies", action="store_true", help="show none beneath the curve")
+    common.add_solver(parser)
+    common.add_workers(parser)
+
+
+def run(args: Args) -> Result:
+    problem = common.with_controls(common.read_problem(args), args.controls)
+
+    from ocp.analysis.economics.frontier import frontier_of
+    from ocp.output.text.frontier import frontier_files, frontier_text
+    from ocp.solver.optimization import Options
+
+    options, goals = (
+        Options(args.tol, args.starts, args.backend),
+        (args.wtp, args.budget, args.target),
+    )
+    with common.workers(args):
+        found = frontier_of(problem, options, *goals, not args.no_strategies, args.time_limit)
+
+    def drawings() -> Drawings:
+        from ocp.output.figures.frontier import frontier_figures
+
+        return frontier_figures(found)
+
+    stale = ["spending", *(file.name for file in common.folder(args).glob("budget_[0-9]*.csv"))]
+    stale += _OF_SOLVE if found.solution else ()
+    text, files, code = frontier_text(found), frontier_files(found), int(bool(found.shortfall))
+    return Result(found.to_dict(), text, files, drawings, "frontier.json", (*stale,), code)

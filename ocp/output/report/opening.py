@@ -1,0 +1,161 @@
+"""The report's first screen: what to do, what it costs and averts, and what could go wrong."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ocp.analysis.briefing import Briefing
+from ocp.analysis.economics.other_budgets import OtherBudgets
+from ocp.analysis.study import Study
+from ocp.errors import SolveError
+from ocp.model.language.expression import families
+from ocp.output.text.frontier import heading
+from ocp.output.text.plan import in_brief
+from ocp.output.text.tables import number
+from ocp.output.text.units import Units, rounded
+from ocp.solver.plan import plan_of
+from ocp.solver.solution import Solution
+
+Item = tuple[str, str]  # its lead, and the rest
+
+_MEMBERS = 4  # of a group, told one by one
+_RARE = 0.005  # a smaller chance is no main risk
+_BETTER = 0.02  # of the frontier's range of effects: a smaller gain is not worth a line
+_FACTORS = {0.5: "Half", 2.0: "Double"}
+
+
+def _actions(policy: Solution) -> list[Item]:
+    problem, plan, items = policy.problem, plan_of(policy), []
+    for family, members in families(problem.controls).items():
+        if len(members) <= _MEMBERS:
+            items += [(problem.model.title(n), in_brief(policy, plan, n)) for n in members.values()]
+            continue
+        means = np.diff(plan.edges) @ plan.means / np.ptp(plan.edges)
+        use = {member: means[problem.controls.index(name)] for member, name in members.items()}
+        first = [member for member in sorted(use, key=lambda m: -use[m])[:3] if use[member]]
+        most = ", ".join(f"{member} (averaging {number(use[member], 2)})" for member in first)
+        items.append((problem.model.title(family), f"most for {most}" if first else "not used"))
+    items += [("final time", number(policy.t[-1], 4))] * problem.end.free
+    free = [name for name, initial in problem.initial.items() if initial.free]
+    return items + [(f"initial {name}", number(policy[name][0], 4)) for name in free]
+
+
+def _results(study: Study) -> list[Item]:
+    model, runs = study.solution.problem.model, [study.recommended, *filter(None, [study.baseline])]
+    units = Units.of(model)
+
+    def told(amounts: list[float], unit: str = "") -> str:
+        against = [f", against {rounded(idle)} with no control" for idle in amounts[1:]]
+        return f"{rounded(amounts[0])} {unit}".strip() + "".join(against)
+
+    if not model.economics:
+        return [("objective", told([run.objective or 0 for run in runs]))]
+    return [
+        ("cost", told([run.cost for run in runs], units.currency)),
+        ("burden", told([run.burden for run in runs], units.unit)),
+        *((model.label(n) or n, told([run.outcomes[n] for run in runs])) for n in model.outcomes),
+    ]
+
+
+def _headline(study: Study) -> list[str]:
+    policy, idle, model = study.recommended, study.baseline, study.solution.problem.model
+    kept = " that keeps the constraints" * bool(model.constraints)
+    basis = f"It is the best policy found for the file's objective{kept}."
+    if study.tuned:
+        basis = f"It is {heading(study.tuned).replace('The', 'the', 1)}."
+    if not (model.economics and idle):
+        return ["Follow the plan below.", basis]
+    cost, effect = policy.cost - idle.cost, idle.burden - policy.burden
+    if not (cost or effect):
+        return ["Do nothing: no control is worth its cost.", basis]
+    share = f", {effect / idle.burden:.1%} of the burden" if 0 < effect <= idle.burden else ""
+    return [f"Against no control, this plan {Units.of(model).bargain(cost, effect)}{share}.", basis]
+
+
+def _purchase(found: Solution | SolveError, study: Study) -> str:
+    """What another budget's policy changes from the recommended one."""
+    if isinstance(found, SolveError):
+        hopeless = found.status == "infeasible"
+        return (
+            "no policy found keeps the constraints" if hopeless else "no checked policy was found"
+        )
+    policy, model = study.recommended, found.problem.model
+    if not model.economics:
+        assert found.objective is not None and policy.objective is not None
+        return f"an objective of {rounded(found.objective)}, against {rounded(policy.objective)}"
+    gain, units = policy.burden - found.burden, Units.of(model)
+    if abs(gain) <= 1e-4 * abs(policy.burden):
+        return "averts the same, since no more than this is worth spending"
+    changes = [
+        f"{rounded(abs(change))} {'more' if change > 0 else 'fewer'} {model.label(name) or name}"
+        for name, amount in found.outcomes.items()
+        if (change := amount - policy.outcomes[name])
+    ]
+    averts = units.health(f"{rounded(abs(gain))} {'more' if gain > 0 else 'fewer'}")
+    return f"averts {averts}" + f", with {' and '.join(changes[:2])}" * bool(changes)
+
+
+def _budgets(budgets: OtherBudgets, study: Study) -> list[Item]:
+    units = Units.of(study.solution.problem.model)
+    return [
+        (
+            f"{word}, {units.money(rounded(factor * budgets.amount))}",
+            _purchase(budgets.policies[factor], study),
+        )
+        for factor, word in _FACTORS.items()
+    ]
+
+
+def _better_known(briefing: Briefing) -> list[str]:
+    """The file's objective may weigh other things than its cost and its burden."""
+    found, policy = briefing.frontier, briefing.study.recommended
+    if not found:
+        return []
+    cost, effect = policy.cost - found.idle.cost, found.idle.burden - policy.burden
+    best = max((p for p in found.points if p.cost <= cost), key=lambda p: p.effect, default=None)
+    spread = found.points[-1].effect - found.points[0].effect
+    if not best or best.effect - effect <= _BETTER * spread:
+        return []
+    return [
+        f"A better buy is known: it {Units.of(found.problem.model).bargain(best.cost, best.effect)}"
+        ". The objective weighs other things than this cost and burden. Choose by them with --wtp."
+    ]
+
+
+def _risks(briefing: Briefing) -> list[str]:
+    policy, lines = briefing.study.recommended, _better_known(briefing)
+    if not briefing.uncertainty:
+        tight = [status.constraint for status in policy.constraints if status.active]
+        lines += [f"The plan leaves no room in {'; '.join(tight)}."] * bool(tight)
+        return [*lines, "No input was given as uncertain, so these figures have no margins."]
+    found, units = briefing.uncertainty.summary, Units.of(policy.problem.model)
+    row = next(row for row in found["strategies"] if row["name"] == briefing.name)
+    lines += [
+        f"If the plan is followed unchanged, there is a {chance:.0%} chance of breaking {text}."
+        for text, chance in sorted(row["chance_of_breaking"].items(), key=lambda item: -item[1])
+        if chance >= _RARE
+    ]
+    key = "effect" if found["wtp"] else "objective"
+    span = f"{rounded(row[key]['low'])} to {rounded(row[key]['high'])}"
+    told = f"it averts {units.health(span)}" if found["wtp"] else f"the objective is {span}"
+    lines.append(f"Given the uncertain inputs, {told}, in 95% of cases.")
+    if found.get("best") not in (None, briefing.name):
+        lines.append(f"On average over those inputs, the strategy {found['best']} does better.")
+    return lines
+
+
+def opening(briefing: Briefing) -> dict[str, Any]:
+    study, budgets = briefing.study, briefing.budgets
+    if not study.recommends:
+        headline = "This model has no objective, so there is no policy to recommend."
+        return {"headline": [headline, "Its course is shown below."], "parts": {}}
+    priced = study.solution.problem.model.economics
+    parts = {"What to do": _actions(study.recommended)}
+    parts["What it costs and averts" if priced else "What it achieves"] = _results(study)
+    if budgets:
+        limit = f" ({budgets.constraint.text})" if budgets.constraint else ""
+        parts[f"With another budget{limit}"] = _budgets(budgets, study)
+    parts["Main risks"] = [("", line) for line in _risks(briefing)]
+    return {"headline": _headline(study), "parts": parts}

@@ -1,0 +1,118 @@
+"""The frontier and its choices, in words and in files."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from ocp.output.text.plan import plan_csv, schedule_table
+from ocp.output.text.solution import constraint_table
+from ocp.output.text.tables import Cell, Table, number, plain
+from ocp.output.text.units import Units, rounded
+
+if TYPE_CHECKING:
+    from ocp.analysis.economics.choice import Choice
+    from ocp.analysis.economics.frontier import Frontier
+
+_SHOWN = 14  # points; the file has them all
+
+
+def _table(found: Frontier, rows: Iterable[Mapping[str, Any]], keys: list[str], end: str) -> Table:
+    model = found.problem.model
+    header = [*map(Units.of(model).title, keys), *(model.label(n) or n for n in model.outcomes), ""]
+    cells = [[*(row[key] for key in keys), *row["outcomes"].values(), row[end]] for row in rows]
+    return Table(header, cells, 4, least=1)
+
+
+def heading(choice: Choice) -> str:
+    """What the choice is the best for."""
+    units, goal = Units.of(choice.problem.model), choice.goal
+    wanted = {
+        "wtp": f"at {units.price(goal.value)}",
+        "budget": f"for a budget of {units.money(number(goal.value))}",
+        "target": f"to avert {units.health(number(goal.value))}",
+    }[goal.kind.value]
+    if choice.status == "infeasible":
+        return f"There is no policy {wanted}. The nearest"
+    best = "cheapest" if goal.kind.value == "target" else "best"
+    return f"The {best} policy{' known' * (choice.status != 'optimal')} {wanted}"
+
+
+def choice_text(choice: Choice) -> str:
+    model, data = choice.problem.model, choice.to_dict()
+    units = Units.of(model)
+    if not (data["cost"] or data["effect"]):
+        return f"{heading(choice)} is to do nothing."
+    lines = [f"{heading(choice)} {units.bargain(data['cost'], data['effect'])}."]
+    rows: list[list[Cell]] = [[f"extra {units.title('cost')}", number(data["cost"], 6)]]
+    if len(spend := data["spend"] or {}) > 1:
+        rows += [[f"  {name}", number(amount, 4)] for name, amount in spend.items()]
+    keys = [key for key in ("effect", "net_benefit") if data[key] is not None]
+    rows += [[units.title(key), number(data[key], 6)] for key in keys]
+    rows += [[model.label(name) or name, number(v)] for name, v in data["outcomes"].items()]
+    width = [max(len(str(row[i])) for row in rows) for i in (0, 1)]
+    lines += [plain(f"  {name:{width[0]}}  {value:>{width[1]}}") for name, value in rows]
+    lines += ["", schedule_table(choice.solution).text()]
+    if choice.solution.constraints:
+        lines += ["", constraint_table(choice.solution, prices=False).text()]
+    return "\n".join(lines)
+
+
+def frontier_text(found: Frontier) -> str:
+    data, units = found.to_dict(), Units.of(found.problem.model)
+    points, idle = data["points"], data["no_control"]
+    count = min(len(points), _SHOWN)
+    shown = [points[round(i * (len(points) - 1) / max(count - 1, 1))] for i in range(count)]
+    rows = [{**row, "note": "no price chooses it" * (not row["supported"])} for row in shown]
+    costs = f"costs {units.money(rounded(idle['cost']))} and " * bool(idle["cost"])
+    lines = [
+        plain(found.problem.name),
+        "",
+        f"The most that each cost can avert ({count} of {len(points)} points)",
+        _table(found, rows, ["cost", "effect", "marginal"], "note").text(),
+        "",
+        f"Both count from no control, which {costs}leaves {units.health(rounded(idle['burden']))}."
+        + " A negative cost is a saving." * (points[0]["cost"] < 0),
+        f"The marginal is the cost of one more {units.one}.",
+    ]
+    lines += [
+        f"No price chooses a cost between {rounded(gap['from'])} and "
+        f"{units.money(rounded(gap['to']))}: the choice jumps across at "
+        f"{units.price(float(format(gap['price'], '.3g')))}."
+        for gap in data["unsupported"]
+    ]
+    if found.listed:
+        rows = [
+            {**row, "note": row["status"] * (row["status"] != "optimal")} for row in data["choices"]
+        ]
+        table = _table(found, rows, ["budget", "cost", "effect"], "note")
+        lines += ["", "The best policy for each budget", table.text()]
+    elif found.choices:
+        lines += ["", choice_text(found.choices[0])]
+    else:
+        lines += ["Choose a policy with --wtp, --budget or --target."]
+    return "\n".join(lines)
+
+
+def policy_files(choice: Choice, solution: str, plan: str) -> dict[str, str]:
+    columns = Table.of_columns(choice.solution.columns)
+    return {solution: columns.csv(), plan: plan_csv(choice.solution)}
+
+
+def frontier_files(found: Frontier) -> dict[str, str]:
+    points, keys = found.to_dict()["points"], ["cost", "effect", "marginal", "supported"]
+    parts = [*{name: None for spend in found.spending for name in spend or ()}]
+    header = [*keys, *found.problem.model.outcomes, *(f"spend: {name}" for name in parts)]
+    rows = [
+        [
+            *(point[key] for key in keys),
+            *point["outcomes"].values(),
+            *(spend.get(name, 0) if spend else None for name in parts),
+        ]
+        for point, spend in zip(points, found.spending, strict=True)
+    ]
+    files = {"frontier.csv": Table(header, rows).csv()}
+    for i, choice in enumerate(found.choices, 1):
+        names = (f"budget_{i}.csv", f"budget_{i}_plan.csv")
+        files |= policy_files(choice, *(names if found.listed else ("solution.csv", "plan.csv")))
+    return files

@@ -1,0 +1,102 @@
+"""A plan as a file with every period, and as a schedule short enough to read."""
+
+from __future__ import annotations
+
+from datetime import datetime
+from itertools import pairwise
+
+import numpy as np
+
+from ocp.model.language.expression import families
+from ocp.output.text.tables import Cell, Table, number
+from ocp.output.text.units import Units
+from ocp.solver.plan import Plan, plan_of
+from ocp.solver.policy_phases import period
+from ocp.solver.solution import Solution
+
+_ROWS, _STEPPED_ROWS = 13, 26
+_IN_USE = 0.01  # of a control's greatest use
+_MEMBERS = 4  # of a group; more are shown as their mean
+
+
+def _written(dates: list[datetime]) -> list[str]:
+    """With the time of day only where two would otherwise be the same."""
+    days = [date.date().isoformat() for date in dates]
+    return days if len(set(days)) == len(days) else [d.isoformat(" ", "minutes") for d in dates]
+
+
+def _spoken(date: datetime) -> str:
+    return f"{date.day} {date:%b %Y}"
+
+
+def plan_csv(solution: Solution) -> str:
+    plan, model = plan_of(solution), solution.problem.model
+    columns: list[tuple[str, list[Cell]]] = [
+        ("t", [*plan.edges[:-1]]),
+        ("until", [*plan.edges[1:]]),
+    ]
+    if plan.dates:
+        columns.append(("date", [*_written(plan.dates[:-1])]))
+    columns += zip(plan.problem.controls, plan.means.T.tolist(), strict=True)
+    if model.economics:
+        columns += zip(("cost", "burden", *model.outcomes), plan.amounts.T.tolist(), strict=True)
+    header, values = zip(*columns, strict=True)
+    return Table(header, [*zip(*values, strict=True)]).csv()
+
+
+def _control_columns(plan: Plan) -> list[tuple[str, list[Cell]]]:
+    problem, columns = plan.problem, []
+    for family, members in families(problem.controls).items():
+        chosen = {name: problem.controls.index(name) for name in members.values()}
+        if all(problem.limits[name].is_held for name in chosen):
+            continue
+        if len(chosen) > _MEMBERS:
+            columns.append((f"{family}, mean", plan.means[:, [*chosen.values()]].mean(1).tolist()))
+        else:
+            columns += [(name, plan.means[:, j].tolist()) for name, j in chosen.items()]
+    return columns
+
+
+def schedule_table(solution: Solution) -> Table:
+    """Each control's mean over a period, and the period's amounts."""
+    problem, model = solution.problem, solution.problem.model
+    stepped = any(control.step for control in problem.limits.values())
+    plan = plan_of(solution).merged(_STEPPED_ROWS if stepped else _ROWS)
+    edges = [f"{edge:.6g}" for edge in plan.edges]
+    spans: list[Cell] = [f"{a} to {b}" for a, b in pairwise(edges)]
+    columns: list[tuple[str, list[Cell]]] = [(model.unit or "time", spans)]
+    if plan.dates:
+        columns.insert(0, ("from", [*_written(plan.dates[:-1])]))
+    columns += _control_columns(plan)
+    if model.economics:
+        titles = [*map(Units.of(model).title, ("cost", "burden"))]
+        titles += [model.label(name) or name for name in model.outcomes]
+        noise = np.abs(plan.amounts) < 1e-7 * np.abs(plan.amounts).max(axis=0)
+        columns += zip(titles, np.where(noise, 0, plan.amounts).T.tolist(), strict=True)
+    header, values = zip(*columns, strict=True)
+    return Table(header, [*zip(*values, strict=True)], 3, least=0)
+
+
+def in_brief(solution: Solution, plan: Plan, name: str) -> str:
+    """When a control is in use and how strongly, in a line."""
+    problem, words = solution.problem, solution.policy[name]
+    values = plan.means[:, problem.controls.index(name)]
+    use = np.abs(values - problem.limits[name].off)
+    if use.max() <= 1e-6 * min(1, problem.limits[name].high - problem.limits[name].low):
+        return "not used"
+    if words.count(", then ") < 2 and not plan.dates:
+        return words
+    used, top = np.flatnonzero(use > _IN_USE * use.max()), np.flatnonzero(use > 0.99 * use.max())
+
+    def when(first: int, last: int) -> str:
+        if dates := plan.dates:
+            return f"from {_spoken(dates[first])} to {_spoken(dates[last + 1])}"
+        edges = plan.edges.tolist()
+        return period(edges[first], edges[last + 1], edges[-1] - edges[0], problem.model.unit)
+
+    peak, during = number(values[use.argmax()], 2), when(used[0], used[-1])
+    if len(top) == used[-1] - used[0] + 1:
+        return f"{peak} {during}"
+    longest = max(np.split(top, np.flatnonzero(np.diff(top) > 1) + 1), key=len)
+    pauses = ", with pauses" * bool(len(used) <= used[-1] - used[0])
+    return f"{during}{pauses}; most, {peak}, {when(longest[0], longest[-1])}"

@@ -1,0 +1,96 @@
+"""A policy as a plan: for each step or week, the mean of each control and what comes of it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from ocp.files.time_axis import days_in
+from ocp.model.problem import Problem
+from ocp.numerics.arrays import Array, running_integral
+from ocp.numerics.evaluation import at_points
+from ocp.numerics.integration import ControlledOde, Path, amounts_of, with_rows
+from ocp.numerics.system import System
+from ocp.solver.solution import Solution
+
+_WEEKS = (2, 1100)  # a horizon of fewer or more is cut into about `_ROWS` round periods
+_ROWS = 20
+
+
+@dataclass(frozen=True)
+class Plan:
+    """By period between `edges`. `amounts` holds the cost, the burden and each outcome.
+
+    What is counted at the final time goes in the last period, so each column adds up to its total.
+    """
+
+    problem: Problem
+    edges: Array
+    means: Array
+    amounts: Array
+
+    @property
+    def dates(self) -> list[datetime] | None:
+        """Of the edges, if the file gives the date of the start."""
+        model = self.problem.model
+        days = (self.edges - self.problem.start) * (days_in(model.unit) or 1)
+        if not model.date:
+            return None
+        try:
+            return [model.date + timedelta(round(day, 8)) for day in days.tolist()]
+        except OverflowError:
+            return None
+
+    def merged(self, most: int) -> Plan:
+        """With equal neighbours joined, and then as many at a time as leaves at `most` periods."""
+        sizes = np.abs(self.means).max(axis=0)
+        changes = (np.abs(np.diff(self.means, axis=0)) > 1e-3 * sizes).any(axis=1)
+        first = np.flatnonzero(np.append(True, changes))
+        if len(first) > most:
+            regular = np.arange(0, len(self.means), math.ceil(len(self.means) / most))
+            busy = np.add.reduceat(np.append(changes, False), regular) > 0
+            first = regular[np.append(True, busy[1:] | busy[:-1])]
+        edges = np.append(self.edges[first], self.edges[-1])
+        totals = np.add.reduceat(self.means * np.diff(self.edges)[:, None], first)
+        means = totals / np.diff(edges)[:, None]
+        return Plan(self.problem, edges, means, np.add.reduceat(self.amounts, first))
+
+
+def _edges(problem: Problem, end: float) -> Array:
+    start, free = problem.start, [c for c in problem.limits.values() if not c.is_held]
+    inner = sorted({t for c in free if c.step for t in c.changes(start, end)})
+    if not inner:
+        length, days = 7 / (days_in(problem.model.unit) or 1), days_in(problem.model.unit)
+        if not _WEEKS[0] * (1 if days else 2) <= (end - start) / length <= _WEEKS[1]:
+            power = 10.0 ** math.floor(math.log10((end - start) / _ROWS))
+            length = next(n * power for n in (1, 2, 5, 10) if n * power * _ROWS >= end - start)
+        count = math.ceil((end - start) / length - 1e-6)
+        inner = [float(f"{start + k * length:.14g}") for k in range(1, count)]
+    edges = np.array([start, *inner, end])
+    return np.asarray(edges[np.append(np.diff(edges) > 1e-9 * (end - start), True)])
+
+
+def _totals_at(system: System, path: Path, times: Array) -> Array:
+    """By Hermite's cubic between the rows, where the integrals and their integrands are known."""
+    ode = system.problem.model.derived(ControlledOde)
+    rates = at_points(ode.integrands, path.x, path.u, path.clock, system.p)[0]
+    i = np.clip(np.searchsorted(path.t, times) - 1, 0, len(path.t) - 2)
+    length = (path.t[i + 1] - path.t[i])[:, None]
+    s, rise = (times - path.t[i])[:, None] / length, path.totals[i + 1] - path.totals[i]
+    bend = (1 - s) * (length * rates[i] - rise) - s * (length * rates[i + 1] - rise)
+    return np.asarray(path.totals[i] + s * rise + s * (1 - s) * np.nan_to_num(bend, False, 0, 0, 0))
+
+
+def plan_of(solution: Solution) -> Plan:
+    system, path = System(solution.problem), solution.path
+    edges = _edges(solution.problem, float(path.t[-1]))
+    t, u = with_rows(path.t, path.u, edges[1:-1])
+    applied = running_integral(t, u)[np.searchsorted(t, edges)]
+    means = np.diff(applied, axis=0) / np.diff(edges)[:, None]
+    means = np.vectorize(lambda mean: float(f"{mean:.11g}"), [float])(means)  # no rounding noise
+    totals = _totals_at(system, path, edges)[:, 1:]
+    totals[0], totals[-1] = 0, amounts_of(system, path)
+    return Plan(solution.problem, edges, means, np.diff(totals, axis=0))
