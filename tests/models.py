@@ -35,6 +35,15 @@ REGULATOR = {
     "objective": {"running": "x^2 + u^2"},
 }
 
+# At a price p up to 2 the best u is p (1 - t) / 2, which costs p^2 / 12 and averts p / 6.
+DRAIN = {
+    "time": {"end": 1},
+    "states": {"x": 1},
+    "controls": {"u": {"min": 0, "max": 1}},
+    "dynamics": {"x": "-u"},
+    "economics": {"cost": "u^2", "burden": "x"},
+}
+
 
 def merged(base, **tables):
     data = copy.deepcopy(base)

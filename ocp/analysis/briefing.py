@@ -69,13 +69,14 @@ def _other_budgets(study: Study, found: Frontier | None, options: Options) -> Ot
     return budgets
 
 
-def _name(study: Study) -> str:
+def _name(study: Study, options: Options) -> str:
     """Of the recommended policy: a strategy's own, if it is one."""
-    if not study.comparison:
+    if not (table := study.comparison):
         return OPTIMAL
-    policy, strategies = study.recommended, study.comparison.solutions
-    same = (name for name, solution in strategies.items() if solution.path is policy.path)
-    return next(same, study.comparison.unused(TUNED if study.tuned else OPTIMAL))
+    if study.tuned:
+        return study.tuned.equalled_by(table.feasible, options) or table.unused(TUNED)
+    same = (name for name, solution in table.solutions.items() if solution is study.solution)
+    return next(same, table.unused(OPTIMAL))
 
 
 def prepare_briefing(
@@ -101,7 +102,7 @@ def prepare_briefing(
         if study.recommends:
             with _optional("plan for other budgets", notes):
                 budgets = _other_budgets(study, frontier, options)
-    name = _name(study)
+    name = _name(study, options)
     if model.objective and InputSampler(problem).names:
         extra = {name: study.recommended}
         uncertainty = analyse(

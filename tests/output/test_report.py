@@ -1,10 +1,11 @@
 import os
+import re
 import shutil
 from pathlib import Path
 
 import pytest
 import tomlkit
-from models import ECONOMICS, SIR, merged
+from models import DRAIN, ECONOMICS, SIR, case, merged, variant
 
 import ocp
 
@@ -28,7 +29,8 @@ def test_the_report_in_a_browser(cli):
         SIR,
         time={"unit": HOSTILE},
         controls={"u": {"min": 0, "max": 0.7, "label": HOSTILE}},
-        economics=ECONOMICS,
+        economics=ECONOMICS | {"currency": HOSTILE, "unit": "cases", "outcomes": {"d": "doses"}},
+        labels={"d": HOSTILE, "I": HOSTILE},
         strategies={HOSTILE: ["u", "v"]},
         epidemic={"infected": ["I"], "new_infections": {"I": "infections"}},
         uncertainty={"beta": {"uniform": [0.35, 0.45]}},
@@ -54,10 +56,11 @@ def test_the_report_in_a_browser(cli):
             assert page.evaluate("document.documentElement.scrollWidth") <= width
         assert page.title() == page.inner_text("h1") == HOSTILE and page.locator("img").count() == 2
         assert page.locator("h2").first.inner_text() == "Recommendation"
-        assert page.locator(".js-plotly-plot").count() == 2 + 3 + 1 + 1 + 2
+        assert page.locator(".js-plotly-plot").count() == 2 + 3 + 1 + 1 + 1 + 2
         assert page.locator("#plane .textpoint").last.text_content() == HOSTILE
         assert (
-            page.inner_text("#choice") == f"At 5 per unit of effect, the best choice is {HOSTILE}."
+            page.inner_text("#choice")
+            == f"At 5 {HOSTILE} per case averted, the best choice of these strategies is {HOSTILE}."
         )
         page.locator("#wtp").fill("0")
         assert page.inner_text("#choice").endswith("is none.")
@@ -67,3 +70,51 @@ def test_the_report_in_a_browser(cli):
 def test_a_model_with_no_objective_still_gets_a_report():
     page = ocp.report(ocp.Problem.from_dict({key: SIR[key] for key in SIR if key != "objective"}))
     assert "no policy to recommend" in page and "dI/dt = infections - gamma*I" in page
+
+
+@pytest.mark.skipif(not CHROMIUM and not os.environ.get("OCP_SKIP_NOTHING"), reason="no Chromium")
+def test_a_minister_reads_one_screen_on_a_phone_or_on_paper(tmp_path):
+    from playwright.sync_api import sync_playwright
+
+    file = tmp_path / "report.html"
+    file.write_text(ocp.report(ocp.load(case("ministry_fortnightly")), samples=100), "utf-8")
+    with sync_playwright() as driver:
+        page = driver.chromium.launch(executable_path=CHROMIUM, args=QUIET).new_page()
+        for width, height in ((1280, 720), (390, 844)):
+            page.set_viewport_size({"width": width, "height": height})
+            page.goto(file.as_uri())
+            box = page.locator("#recommendation").bounding_box()
+            assert box["y"] + box["height"] <= height
+            assert page.evaluate("document.documentElement.scrollWidth") <= width
+        opening = page.inner_text("#recommendation")
+        for words in ("vaccine[0-19]", "vaccine[65+]", "distancing", "Half, 75 million", "Double"):
+            assert words in opening
+        assert re.search(r"a [345]\d% chance of breaking doses <= supply", opening)
+        assert page.locator("h2").nth(1).inner_text() == "The limits"
+        charts = page.locator("h2:text('The limits') + .grid .js-plotly-plot")
+        assert [chart.locator(".scatterlayer .trace").count() for chart in charts.all()] == [3] * 3
+        assert "shadow price" not in page.inner_text("body").lower()
+        page.click("#appendix summary")
+        assert "shadow price" in page.inner_text("#appendix")
+
+        page.set_viewport_size({"width": 680, "height": 1009})  # A4, less its margins
+        page.emulate_media(media="print")
+        page.evaluate("dispatchEvent(new Event('beforeprint'))")
+        assert page.evaluate("document.documentElement.scrollWidth") <= 680
+        size = re.search(rb"MediaBox \[0 0 (\d+)\S* (\d+)", page.pdf(prefer_css_page_size=True))
+        assert [int(side) for side in size.groups()] == pytest.approx([595, 842], abs=1)
+
+
+def test_other_budgets_come_from_the_file_or_from_the_frontier():
+    """The effect is the root of 3 times the cost."""
+    economics = {"cost": "1e6*u^2", "burden": "3000*x", "currency": "EUR", "unit": "cases"}
+    page = ocp.report(variant(DRAIN, economics=economics), wtp=400)
+    assert "costs 120,000 EUR and averts 600 cases" in page
+    assert "Half, 60,000 EUR</b>: averts 176 fewer cases" in page
+    assert "Double, 240,000 EUR</b>: averts 249 more cases" in page
+    limits = {"integral": ["1e6*u^2 <= 30000"]}
+    capped = variant(DRAIN, economics=economics, constraints=limits, objective={"running": "x"})
+    with ocp.parallel(1):
+        page = ocp.report(capped, wtp=400)
+    assert "Half, 15,000 EUR</b>: averts 87.9 fewer cases" in page
+    assert "Double, 60,000 EUR</b>: averts 124 more cases" in page

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -55,6 +55,13 @@ class Choice:
     @cached_property
     def spend(self) -> dict[str, float] | None:
         return spend_of(self.problem, self.point)
+
+    def equalled_by(self, rivals: Mapping[str, Solution], options: Options) -> str | None:
+        """The first of the `rivals` whose net benefit cannot be told from this one's."""
+        own, price = self.solution, self.goal.value
+        most = own.cost + price * own.burden
+        most += check_tolerance(options.tol) * (abs(own.cost) + price * abs(own.burden))
+        return next((n for n, s in rivals.items() if s.cost + price * s.burden <= most), None)
 
     def to_dict(self) -> dict[str, Any]:
         goal, point = self.goal, self.point
@@ -165,23 +172,26 @@ class Chooser:
         return self._best(goal)
 
 
+def _written(value: float) -> str:
+    return f"{float(f'{value:.7g}') + 0.0:,.13g}"
+
+
 def _impossible(goal: Goal, nearest: Point) -> str:
-    cost, effect = f"{nearest.cost + 0.0:,.7g}", f"{nearest.effect + 0.0:,.7g}"
+    cost, effect = _written(nearest.cost), _written(nearest.effect)
     if goal.kind is Kind.BUDGET:
         return (
-            f"no policy found keeps the constraints for {goal.value:,.7g}. The cheapest costs "
-            f"{cost}, with an effect of {effect}"
+            f"no policy found keeps the constraints for {_written(goal.value)}. The cheapest "
+            f"costs {cost}, with an effect of {effect}"
         )
     return (
-        f"no policy found has an effect of {goal.value:,.7g}. The greatest is {effect}, at a cost "
-        f"of {cost}"
+        f"no policy found has an effect of {_written(goal.value)}. The greatest is {effect}, "
+        f"at a cost of {cost}"
     )
 
 
 def known_points(comparison: Comparison, origin: Origin) -> dict[str, Point]:
     """The strategies that keep the constraints."""
-    solved = comparison.solutions.items()
-    return {name: Point.of(s, origin) for name, s in solved if name not in comparison.failures}
+    return {name: Point.of(solution, origin) for name, solution in comparison.feasible.items()}
 
 
 def tune(

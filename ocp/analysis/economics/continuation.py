@@ -31,6 +31,7 @@ log = logging.getLogger("ocp")
 
 ACCURACY = 0.005  # of the effect's range: how far the curve may be from the straight lines
 _LONGEST = 0.2  # of the effect's range: over more, the slopes at a piece's ends could hide a sag
+_UPRIGHT = 10  # times a chord's slope: so steep an end can hide a bulge and a sag behind it
 _NEW = 0.02  # of a piece: a point nearer to one of its ends adds nothing
 # The ends' prices, against the mean cost of a unit of effect. Beyond them lies about this share of
 # the cost, and the inverse of this share of the effect.
@@ -113,10 +114,14 @@ class _Piece:
     def error(self) -> float:
         """How far the curve can be off the chord: a bound, if it bends one way only."""
         first, last = self.leans
-        if first * last > 0:  # the height of the triangle under the tangents
-            return min(1 / abs(1 / first + 1 / last), self.rise)
         small, large = sorted((abs(first), abs(last)))
-        return min(large / 5, 20 * small if math.isinf(large) else large, self.rise)
+        # With both leaning one way, it is the height of the triangle under the tangents.
+        error = 1 / abs(1 / first + 1 / last) if first * last > 0 else min(large / 5, 20 * small)
+        if large > _UPRIGHT * self.rise:
+            error = max(error, self.rise / 4)
+        elif first * last <= 0:
+            error = large / 5
+        return min(error, self.rise)
 
     def _at_budget(self, share: float, allowed: float) -> Probe:
         """It starts on the side that promises more. If it falls short, it is on a poor branch."""

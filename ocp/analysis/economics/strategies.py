@@ -53,6 +53,10 @@ class Comparison:
         units = {"currency": economics.currency, "unit": economics.unit}
         return {**summary, **units, "warnings": [*self.warnings]}
 
+    @property
+    def feasible(self) -> dict[str, Solution]:
+        return {name: s for name, s in self.solutions.items() if name not in self.failures}
+
     def unused(self, name: str) -> str:
         """`name`, marked if a strategy has it."""
         return self.unused(f"{name}*") if name in self.controls else name

@@ -92,15 +92,15 @@ def _tuned(
     comparison: Comparison,
     warnings: list[str],
 ) -> dict[str, Solution]:
-    """The best policy at each price, for the file's own values. Doing nothing is there already."""
+    """The best policy at each price, for the file's own values, unless another is as good."""
     prices = [] if wtp is None else [*dict.fromkeys(wtp)] if isinstance(wtp, Sequence) else [wtp]
     if len(prices) > _TUNED:
         warnings.append(f"policies are tuned to only {_TUNED} of the {len(prices)} prices.")
         prices = [sorted(prices)[(len(prices) - 1) * (i + 1) // _TUNED] for i in range(_TUNED)]
-    found = {}
+    found: dict[str, Solution] = {}
     for price in prices:
         tuned = tuned_or_noted(problem, options, price, comparison, warnings)
-        if tuned and tuned.point.kind:
+        if tuned and not tuned.equalled_by({**comparison.feasible, **found}, options):
             name = f"{TUNED} to {price:g}" if isinstance(wtp, Sequence) else TUNED
             found[comparison.unused(name)] = tuned.solution
     return found

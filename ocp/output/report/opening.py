@@ -12,9 +12,10 @@ from ocp.analysis.study import Study
 from ocp.errors import SolveError
 from ocp.model.language.expression import families
 from ocp.output.text.frontier import heading
-from ocp.output.text.plan import in_brief
+from ocp.output.text.plan import in_brief, spoken
 from ocp.output.text.tables import number
 from ocp.output.text.units import Units, rounded
+from ocp.solver.checks.constraints import BROKEN
 from ocp.solver.plan import plan_of
 from ocp.solver.solution import Solution
 
@@ -30,7 +31,9 @@ def _actions(policy: Solution) -> list[Item]:
     problem, plan, items = policy.problem, plan_of(policy), []
     for family, members in families(problem.controls).items():
         if len(members) <= _MEMBERS:
-            items += [(problem.model.title(n), in_brief(policy, plan, n)) for n in members.values()]
+            lead, *rest = members.values()  # the label is said once
+            titles = {lead: problem.model.title(lead), **{name: name for name in rest}}
+            items += [(title, in_brief(policy, plan, name)) for name, title in titles.items()]
             continue
         means = np.diff(plan.edges) @ plan.means / np.ptp(plan.edges)
         use = {member: means[problem.controls.index(name)] for member, name in members.items()}
@@ -65,12 +68,15 @@ def _headline(study: Study) -> list[str]:
     basis = f"It is the best policy found for the file's objective{kept}."
     if study.tuned:
         basis = f"It is {heading(study.tuned).replace('The', 'the', 1)}."
+    limits = idle.constraints if idle else []
+    if broken := [status.constraint for status in limits if status.relative_violation > BROKEN]:
+        basis += f" Doing nothing would break {' and '.join(broken)}."
     if not (model.economics and idle):
         return ["Follow the plan below.", basis]
     cost, effect = policy.cost - idle.cost, idle.burden - policy.burden
     if not (cost or effect):
         return ["Do nothing: no control is worth its cost.", basis]
-    share = f", {effect / idle.burden:.1%} of the burden" if 0 < effect <= idle.burden else ""
+    share = f", or {effect / idle.burden:.1%} of the total" if 0 < effect <= idle.burden else ""
     return [f"Against no control, this plan {Units.of(model).bargain(cost, effect)}{share}.", basis]
 
 
@@ -132,11 +138,9 @@ def _risks(briefing: Briefing) -> list[str]:
         return [*lines, "No input was given as uncertain, so these figures have no margins."]
     found, units = briefing.uncertainty.summary, Units.of(policy.problem.model)
     row = next(row for row in found["strategies"] if row["name"] == briefing.name)
-    lines += [
-        f"If the plan is followed unchanged, there is a {chance:.0%} chance of breaking {text}."
-        for text, chance in sorted(row["chance_of_breaking"].items(), key=lambda item: -item[1])
-        if chance >= _RARE
-    ]
+    chances = sorted(row["chance_of_breaking"].items(), key=lambda item: -item[1])
+    if likely := [f"a {c:.0%} chance of breaking {text}" for text, c in chances if c >= _RARE]:
+        lines.append(f"Followed unchanged, the plan has {', and '.join(likely)}.")
     key = "effect" if found["wtp"] else "objective"
     span = f"{rounded(row[key]['low'])} to {rounded(row[key]['high'])}"
     told = f"it averts {units.health(span)}" if found["wtp"] else f"the objective is {span}"
@@ -151,8 +155,8 @@ def opening(briefing: Briefing) -> dict[str, Any]:
     if not study.recommends:
         headline = "This model has no objective, so there is no policy to recommend."
         return {"headline": [headline, "Its course is shown below."], "parts": {}}
-    priced = study.solution.problem.model.economics
-    parts = {"What to do": _actions(study.recommended)}
+    priced, date = study.solution.problem.model.economics, study.solution.problem.model.date
+    parts = {"What to do" + (f", from {spoken(date)}" if date else ""): _actions(study.recommended)}
     parts["What it costs and averts" if priced else "What it achieves"] = _results(study)
     if budgets:
         limit = f" ({budgets.constraint.text})" if budgets.constraint else ""

@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from ocp.model.language.expression import families
+from ocp.numerics.arrays import equal_runs
 from ocp.output.text.tables import Cell, Table, number
 from ocp.output.text.units import Units
 from ocp.solver.plan import Plan, plan_of
@@ -16,6 +17,7 @@ from ocp.solver.solution import Solution
 
 _ROWS, _STEPPED_ROWS = 13, 26
 _IN_USE = 0.01  # of a control's greatest use
+_RUNS = 5  # stretches at one value, which a line can list
 _MEMBERS = 4  # of a group; more are shown as their mean
 
 
@@ -25,8 +27,8 @@ def _written(dates: list[datetime]) -> list[str]:
     return days if len(set(days)) == len(days) else [d.isoformat(" ", "minutes") for d in dates]
 
 
-def _spoken(date: datetime) -> str:
-    return f"{date.day} {date:%b %Y}"
+def spoken(date: datetime, year: bool = True) -> str:
+    return f"{date.day} {date:%b}" + f" {date.year}" * year
 
 
 def plan_csv(solution: Solution) -> str:
@@ -90,13 +92,17 @@ def in_brief(solution: Solution, plan: Plan, name: str) -> str:
 
     def when(first: int, last: int) -> str:
         if dates := plan.dates:
-            return f"from {_spoken(dates[first])} to {_spoken(dates[last + 1])}"
+            year = (dates[-1] - dates[0]).days >= 365
+            return f"from {spoken(dates[first], year)} to {spoken(dates[last + 1], year)}"
         edges = plan.edges.tolist()
         return period(edges[first], edges[last + 1], edges[-1] - edges[0], problem.model.unit)
 
+    runs = [(first, last) for first, last in equal_runs(values) if first in used]
+    if len(runs) <= _RUNS:
+        return "; ".join(f"{values[i]:.3g} {when(i, last - 1)}" for i, last in runs)
     peak, during = number(values[use.argmax()], 2), when(used[0], used[-1])
     if len(top) == used[-1] - used[0] + 1:
         return f"{peak} {during}"
     longest = max(np.split(top, np.flatnonzero(np.diff(top) > 1) + 1), key=len)
     pauses = ", with pauses" * bool(len(used) <= used[-1] - used[0])
-    return f"{during}{pauses}; most, {peak}, {when(longest[0], longest[-1])}"
+    return f"{during}{pauses}; highest ({peak}) {when(longest[0], longest[-1])}"
