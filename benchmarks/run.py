@@ -293,7 +293,22 @@ def known(args, files):
     )
 
 
-PARTS = {part.__name__: part for part in (peers, study, again, large, hard, samples, plans, known)}
+def frontier(args, files):
+    for name in ("flu", "ghana_budget", "ministry", "ghana", "benin", "senegal"):
+        file = FILES["ghana"].with_stem(name)
+        whole, cold = medians(
+            args.repeats,
+            lambda file=file: timed(lambda: ocp.frontier(ocp.load(file))),
+            partial(first_solve, file),
+        )
+        figures = f"{whole:.2g} s, {cold:.2g} s"
+        yield row(f"a frontier over a first solve, {name}", figures, whole / cold, "≤ 15")
+
+
+PARTS = {
+    part.__name__: part
+    for part in (peers, study, again, large, hard, samples, plans, known, frontier)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

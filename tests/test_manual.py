@@ -21,7 +21,9 @@ def rounded(line):
     )
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/python.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/tutorial.md", "docs/python.md", "docs/examples.md"]
+)
 def test_examples(cli, page):
     matplotlib.use("agg")
     shutil.copytree(ROOT / "problems", "problems")

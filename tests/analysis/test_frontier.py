@@ -170,3 +170,5 @@ def test_scans_of_the_effect_under_each_optimum(cli):
     for of, right in (("effect", [0.1, 0.2]), ("cost", [0.03, 0.12]), ("peak(u)", [0.3, 0.6])):
         run = cli("scan", "p.toml", "p=0.6,1.2", "--of", of, "--optimal", "--json", "--no-plots")
         assert run.data["values"] == approx(right, rel=1e-3)
+    held = cli("scan", "p.toml", "u=0,0.4", "--of", "effect", "--json", "--no-plots")
+    assert held.data["values"] == approx([0, 0.2])

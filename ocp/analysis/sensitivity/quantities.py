@@ -14,7 +14,7 @@ from ocp.errors import InputError, SolveError
 from ocp.model.language.entry import Entry, Source
 from ocp.model.language.expression import walk
 from ocp.model.language.scope import ANY, Formula
-from ocp.model.problem import Problem
+from ocp.model.problem import Problem, evaluate
 from ocp.model.structure import Model
 from ocp.numerics.along_policy import value_along
 from ocp.numerics.arrays import Array, ignoring_float_errors, running_integral
@@ -66,7 +66,9 @@ def _under(solution: Solution, of: str) -> float:
     if not _is_amount(problem.model, of):
         return value_along(System(problem), path, _formula(problem.model, of))
     if of == "effect":
-        return simulate(problem.using(()), solution).burden - solution.burden
+        unheld = {name: v for name, v in problem.settings.items() if name not in problem.limits}
+        idle = evaluate(problem.model, unheld).using(())
+        return simulate(idle, solution).burden - solution.burden
     return {"cost": solution.cost, "burden": solution.burden, **solution.outcomes}[of]
 
 
@@ -107,7 +109,8 @@ def _cautions(problem: Problem, of: str, optimal: bool, names: Sequence[str]) ->
     if of in _AMOUNTS and model.economics and not _is_amount(model, of):
         warnings.append(f"'{of}' is the file's own name, at the final time, and not a total.")
     if of != "r0":
-        return warnings if optimal else warnings + problem.controls_off(names)
+        hint = " --optimal solves for them." * bool(model.objective)
+        return warnings + [text + hint for text in problem.controls_off(names) if not optimal]
     if optimal:
         warnings.append("R0 is with each control held at its mean under the best policy.")
     with contextlib.suppress(InputError, SolveError):

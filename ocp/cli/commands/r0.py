@@ -12,11 +12,14 @@ def add_arguments(parser: Parser) -> None:
 
 
 def run(args: Args) -> Result:
-    data = ocp.r0(common.read_problem(args), args.critical).to_dict()
+    problem = common.read_problem(args)
+    data = ocp.r0(problem, args.critical).to_dict()
 
     def drawings() -> Drawings:
         from ocp.output.figures.analyses import tornado
 
-        return {"elasticities": lambda: tornado(data["elasticities"], "elasticity of R0")}
+        return {
+            "elasticities": lambda: tornado(problem.model, data["elasticities"], "elasticity of R0")
+        }
 
     return Result(data, r0_text(data), {}, drawings, "r0.json")

@@ -39,9 +39,8 @@ def run(args: Args) -> Result:
 
     def drawings() -> Drawings:
         from ocp.output.figures.analyses import scan_figures
-        from ocp.output.figures.trajectories import time_label
 
-        return scan_figures(found, time_label(problem))
+        return scan_figures(found, problem)
 
     stale = ("curve", "contour", "surface", "trajectories")
     return Result(

@@ -50,9 +50,8 @@ def run(args: Args) -> Result:
 
     def drawings() -> Drawings:
         from ocp.output.figures.analyses import sensitivity_figures
-        from ocp.output.figures.trajectories import time_label
 
-        return sensitivity_figures(found, time_label(problem))
+        return sensitivity_figures(found, problem)
 
     table = Table(
         ["input", "prcc", "p_value"],

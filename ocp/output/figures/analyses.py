@@ -10,6 +10,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
+from ocp.model.problem import Problem
+from ocp.model.structure import Model
 from ocp.numerics.arrays import Array
 from ocp.output.figures.style import (
     COLOURS,
@@ -21,7 +23,9 @@ from ocp.output.figures.style import (
     tick,
     wrapped_label,
 )
+from ocp.output.figures.trajectories import time_label
 from ocp.output.text.analyses import largest
+from ocp.output.text.units import Units
 
 if TYPE_CHECKING:
     from ocp.analysis.fitting.calibration import Fit
@@ -29,12 +33,17 @@ if TYPE_CHECKING:
     from ocp.analysis.sensitivity.scan import Scan
 
 
-def _title(of: str) -> str:
-    return "R0" if of == "r0" else of
+def _title(of: str, model: Model) -> str:
+    if of in ("cost", "effect", "burden") and model.economics and not model.label(of):
+        return Units.of(model).title(of)
+    return "R0" if of == "r0" else model.title(of)
 
 
 def tornado(
-    values: Mapping[str, float], label: str, p_values: Mapping[str, float] | None = None
+    model: Model,
+    values: Mapping[str, float],
+    label: str,
+    p_values: Mapping[str, float] | None = None,
 ) -> Figure:
     shown = largest(values)
     figure, axes = single_panel(
@@ -43,7 +52,7 @@ def tornado(
     for row, (name, value) in enumerate(shown.items()):
         faint = bool(p_values and p_values[name] > 0.05)
         axes.barh(row, value, color=COLOURS[value > 0], alpha=0.35 if faint else 1)
-    axes.set_yticks(range(len(shown)), [wrapped_label(name) for name in shown])
+    axes.set_yticks(range(len(shown)), [wrapped_label(model.title(name)) for name in shown])
     axes.set_ylim(max(len(shown), 1) - 0.4, -0.6)
     axes.axvline(0, color="k", lw=0.6)
     return figure
@@ -77,25 +86,31 @@ def reproduction(lines: Mapping[str, tuple[Array, Array]], xlabel: str) -> Figur
     return add_legend(figure)
 
 
-def sensitivity_figures(found: Sensitivity, time: str) -> dict[str, Callable[[], Figure]]:
-    label = f"PRCC of {_title(found.of)}"
+def sensitivity_figures(found: Sensitivity, problem: Problem) -> dict[str, Callable[[], Figure]]:
+    model, time = problem.model, time_label(problem)
+    label = f"PRCC of {_title(found.of, model)}"
     drawings: dict[str, Callable[[], Figure]] = {
-        "tornado": partial(tornado, found.prcc, label, found.p_value)
+        "tornado": partial(tornado, model, found.prcc, label, found.p_value)
     }
     if found.times is not None:
         series = dict(zip(found.prcc, found.over_time, strict=True))
         strongest = largest({name: np.abs(values[1:]).mean() for name, values in series.items()}, 8)
         drawings["prcc_over_time"] = partial(
-            curves, found.times[1:], {name: series[name][1:] for name in strongest}, time, label, 0
+            curves,
+            found.times[1:],
+            {model.title(name): series[name][1:] for name in strongest},
+            time,
+            label,
+            0,
         )
     return drawings
 
 
-def _contour(scan: Scan) -> Figure:
+def _contour(scan: Scan, model: Model) -> Figure:
     (first, x), (second, y) = scan.axes.items()
-    figure, axes = single_panel(first, second, 4.8)
+    figure, axes = single_panel(model.title(first), model.title(second), 4.8)
     filled = axes.contourf(x, y, scan.values.T, 14)
-    figure.colorbar(filled, label=wrapped_label(_title(scan.of)), format=FuncFormatter(tick))
+    figure.colorbar(filled, label=wrapped_label(_title(scan.of, model)), format=FuncFormatter(tick))
     if scan.of == "r0" and np.nanmin(scan.values) < 1 < np.nanmax(scan.values):
         axes.clabel(
             axes.contour(x, y, scan.values.T, [1], colors="w", linewidths=2), fmt={1: "R0 = 1"}
@@ -103,23 +118,24 @@ def _contour(scan: Scan) -> Figure:
     return figure
 
 
-def _surface(scan: Scan) -> Figure:
+def _surface(scan: Scan, model: Model) -> Figure:
     (first, x), (second, y) = scan.axes.items()
     figure = Figure(figsize=(6.4, 5.2))
     axes: Any = figure.add_axes((0, 0.04, 0.95, 0.96), projection="3d")
     axes.plot_surface(*np.meshgrid(x, y), scan.values.T, cmap="viridis")
     axes.zaxis.set_major_formatter(FuncFormatter(tick))
     axes.set(
-        xlabel=wrapped_label(first),
-        ylabel=wrapped_label(second),
-        zlabel=wrapped_label(_title(scan.of)),
+        xlabel=wrapped_label(model.title(first)),
+        ylabel=wrapped_label(model.title(second)),
+        zlabel=wrapped_label(_title(scan.of, model)),
     )
     return figure
 
 
-def scan_figures(scan: Scan, time: str) -> dict[str, Callable[[], Figure]]:
+def scan_figures(scan: Scan, problem: Problem) -> dict[str, Callable[[], Figure]]:
+    model, time = problem.model, time_label(problem)
     varied = {name: values for name, values in scan.axes.items() if len(values) > 1}
-    title, measured = _title(scan.of), scan.measured
+    title, measured = _title(scan.of, model), scan.measured
     drawings: dict[str, Callable[[], Figure]] = {}
     if len(varied) == 1:
         ((name, values),) = varied.items()
@@ -128,12 +144,15 @@ def scan_figures(scan: Scan, time: str) -> dict[str, Callable[[], Figure]]:
             curves,
             np.array(values),
             {title: scan.values.ravel()},
-            name,
+            model.title(name),
             ylabel,
             1 if scan.of == "r0" else None,
         )
     elif len(varied) == len(scan.axes) == 2:
-        drawings |= {"contour": partial(_contour, scan), "surface": partial(_surface, scan)}
+        drawings |= {
+            "contour": partial(_contour, scan, model),
+            "surface": partial(_surface, scan, model),
+        }
     if measured.times is not None and (len(varied) < 2 or len(scan.points) <= 12):
         some = np.unique(np.linspace(0, len(scan.points) - 1, 12).round().astype(int))
         lines = {

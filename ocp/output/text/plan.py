@@ -97,12 +97,12 @@ def in_brief(solution: Solution, plan: Plan, name: str) -> str:
         edges = plan.edges.tolist()
         return period(edges[first], edges[last + 1], edges[-1] - edges[0], problem.model.unit)
 
-    runs = [(first, last) for first, last in equal_runs(values) if first in used]
+    shown = np.array([number(value, 2) for value in values])
+    runs = [(first, last) for first, last in equal_runs(shown) if first in used]
     if len(runs) <= _RUNS:
-        return "; ".join(f"{values[i]:.3g} {when(i, last - 1)}" for i, last in runs)
+        told = "; ".join(f"{shown[i]} {when(i, last - 1)}" for i, last in runs)
+        return told if problem.limits[name].step else f"on average {told}"
     peak, during = number(values[use.argmax()], 2), when(used[0], used[-1])
-    if len(top) == used[-1] - used[0] + 1:
-        return f"{peak} {during}"
     longest = max(np.split(top, np.flatnonzero(np.diff(top) > 1) + 1), key=len)
     pauses = ", with pauses" * bool(len(used) <= used[-1] - used[0])
     return f"{during}{pauses}; highest ({peak}) {when(longest[0], longest[-1])}"
