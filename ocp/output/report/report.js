@@ -84,6 +84,10 @@ if (plane) {
 
 // Plotly does not follow the page's width into print, so each figure is given one.
 function resize(printing) {
+  for (const table of document.querySelectorAll("table")) {
+    // In print its type is three quarters the size.
+    table.style.setProperty("--fit", Math.min(1, 660 / (0.75 * table.offsetWidth || 1)));
+  }
   for (const node of document.querySelectorAll(".js-plotly-plot")) {
     const width = node === plane || node.closest("main > .grid")?.children.length === 1 ? 660 : 320;
     node.style.width = printing ? `${width}px` : "";
