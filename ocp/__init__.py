@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from ocp.analysis.epidemic.equilibria import equilibria
     from ocp.analysis.epidemic.reproduction_number import r0
     from ocp.analysis.fitting.calibration import fit
+    from ocp.analysis.replanning.replan import replan
     from ocp.analysis.sensitivity.prcc import sensitivity
     from ocp.analysis.sensitivity.scan import scan
     from ocp.analysis.symbolic.optimality import explain
@@ -49,6 +50,7 @@ _HOMES = {
     "parallel": "runtime.workers",
     "pyomo_model": "solver.direct.backends",
     "r0": "analysis.epidemic.reproduction_number",
+    "replan": "analysis.replanning.replan",
     "report": "output.report.page",
     "scan": "analysis.sensitivity.scan",
     "sensitivity": "analysis.sensitivity.prcc",
@@ -73,6 +75,7 @@ __all__ = [
     "parallel",
     "pyomo_model",
     "r0",
+    "replan",
     "report",
     "scan",
     "sensitivity",

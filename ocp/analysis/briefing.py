@@ -103,8 +103,8 @@ def prepare_briefing(
             with _optional("plan for other budgets", notes):
                 budgets = _other_budgets(study, frontier, options)
     name = _name(study, options)
-    if model.objective and InputSampler(problem).names:
-        extra = {name: study.recommended}
+    if InputSampler(problem).names:
+        extra = {name: study.recommended} if study.recommends else {}
         uncertainty = analyse(
             problem, options, study.comparison, samples, seed, wtp, candidates=extra
         )

@@ -82,6 +82,7 @@ def run_study(
 ) -> Study:
     """With `ranked`, a problem that has [economics] also gets its cost table."""
     check_choices(wtp, rule)
+    problem.model.require_objective()
     ranked, notes = ranked and bool(problem.model.economics), []
     if ranked:
         strategies_of(problem)

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ocp.errors import InputError
+from ocp.files.selection import SINCE_PREVIOUS
 from ocp.files.text import read_bytes
 from ocp.files.writing import write_files
 from ocp.model.loading import load
@@ -116,6 +117,27 @@ def where(args: Args) -> dict[str, list[str]]:
     return {name: [value for other, value in args.where if other == name] for name, _ in args.where}
 
 
+def add_policy(parser: Parser, what: str, required: bool = False) -> None:
+    parser.add_argument("--policy", type=Path, metavar="CSV", required=required, help=what)
+    parser.add_argument("--hold", action="store_true", help="keep each value until the next row")
+
+
+def add_data(parser: Parser) -> None:
+    parser.add_argument("data", type=Path, metavar="DATA", help="a table with a time column")
+    choosing = add_choosing(parser)
+    choosing.add_argument("--time", metavar="COLUMN", help="the column of times, seldom needed")
+    choosing.add_argument(
+        "--period",
+        type=lambda text: text if text == SINCE_PREVIOUS else finite(text),
+        metavar="LENGTH",
+        help=f"the time that each count of increase() covers, or {SINCE_PREVIOUS}",
+    )
+
+
+def chosen_data(args: Args) -> dict[str, Any]:
+    return {"sheet": args.sheet, "where": where(args), "time": args.time, "period": args.period}
+
+
 def add_tolerance(parser: Parser) -> None:
     parser.add_argument("--tol", type=finite, default=1e-6, help="relative error allowed (1e-6)")
 
@@ -141,14 +163,14 @@ def add_solver(parser: Parser, backend: bool = True) -> None:
         group.add_argument("--backend", choices=("casadi", "cyipopt", "pyomo"), default="casadi")
 
 
-def add_wtp(parser: Parser) -> None:
+def add_wtp(parser: Parser, kind: Callable[[str], object] = finite) -> None:
     parser.add_argument(
-        "--wtp", type=finite, metavar="X", help="willingness to pay for a unit of effect"
+        "--wtp", type=kind, metavar="X", help="willingness to pay for a unit of effect"
     )
 
 
-def add_ranking(parser: Parser) -> None:
-    add_wtp(parser)
+def add_ranking(parser: Parser, kind: Callable[[str], object] = finite) -> None:
+    add_wtp(parser, kind)
     parser.add_argument(
         "--rule",
         choices=("standard", "pairwise"),

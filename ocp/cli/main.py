@@ -36,6 +36,7 @@ COMMANDS = {
     "sensitivity": "which inputs matter most, by Latin hypercube and PRCC",
     "scan": "R0, the objective or an expression over a grid of inputs",
     "fit": "estimate parameters from data, and write the fitted problem file",
+    "replan": "fit the data so far, and plan the rest again",
     "explain": "the Hamiltonian, adjoint equations and control laws, as text or LaTeX",
     "compare": "every installed back end and the sweep, side by side",
     "uncertainty": "run each strategy's policy under sampled inputs",

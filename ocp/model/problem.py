@@ -41,6 +41,7 @@ class Problem:
     start: float
     end: Range
     known_breaks: tuple[float, ...]
+    spent: tuple[float, ...] = ()  # of each integral constraint, before the start
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Problem:
@@ -168,6 +169,11 @@ class Problem:
         )
         return min(free.low, free.off), max(free.high, free.off)
 
+    def releasing(self, controls: Iterable[str]) -> Problem:
+        """A copy in which none of these `controls` is held."""
+        free = set(controls) & set(self.limits)
+        return evaluate(self.model, {k: v for k, v in self.settings.items() if k not in free})
+
     def using(self, controls: Iterable[str]) -> Problem:
         """A copy in which every control but `controls` is off."""
         scope, kept = self.model.scope, set()
@@ -181,6 +187,12 @@ class Problem:
         off = {name: c.off for name, c in self.limits.items() if name not in kept}
         held = {name: self.limits[name].held(value) for name, value in off.items()}
         return replace(self, settings={**self.settings, **off}, limits={**self.limits, **held})
+
+    def with_model(self, **parts: Any) -> Problem:
+        """With these parts of its model replaced. It cannot travel to a worker."""
+        model = replace(self.model, **parts, _derived={})
+        breaks = _known_breaks(model, self.parameters, self.start, self.end)
+        return replace(self, model=model, known_breaks=breaks)
 
     def breaks(self, end: float) -> list[float]:
         """The known times before `end` at which the model or a control may jump."""
@@ -274,10 +286,15 @@ def evaluate(model: Model, settings: Mapping[str, float]) -> Problem:
         frozen(limits),
         start,
         end,
-        model.derived(Timing).breaks(
-            parameters, start, min(end.high, start + 30 * (end.guess - start))
-        ),
+        _known_breaks(model, parameters, start, end),
     )
+
+
+def _known_breaks(
+    model: Model, parameters: Mapping[str, float], start: float, end: Range
+) -> tuple[float, ...]:
+    latest = min(end.high, start + 30 * (end.guess - start))
+    return model.derived(Timing).breaks(parameters, start, latest)
 
 
 def _horizon(model: Model, start: float, end: Range) -> Range:

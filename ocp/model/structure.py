@@ -50,7 +50,7 @@ class Flow:
     rate: Formula
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Constraint:
     """`left` `relation` `right`, along the ``path``, at the ``final`` time, or ``integral``."""
 
@@ -185,6 +185,14 @@ class Model:
                 'add running = "…" to this table, or use `ocp simulate`',
             )
         return self.objective
+
+    def require_fit(self) -> Calibration:
+        if not self.fit:
+            raise self.root["fit"].error(
+                "this does not say what to fit",
+                'add [fit] with estimate = { beta = { min = 0 } } and observe = { cases = "I" }',
+            )
+        return self.fit
 
     def require_economics(self, purpose: str) -> Economics:
         if not self.economics:

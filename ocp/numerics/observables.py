@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import casadi as ca
@@ -21,11 +22,13 @@ from ocp.numerics.system import System
 
 
 class Observables:
-    """`formulas` at the rising `times`, with controls off or held.
+    """`formulas` at the rising `times`, under `policy`. Other controls are off or held.
 
     Gradients come from the forward sensitivity equations, integrated along with the states.
     `since` says, by time and formula, where `increase` counts from: by default the time before.
     """
+
+    _edges: Array | None
 
     def __init__(
         self,
@@ -35,12 +38,15 @@ class Observables:
         times: Array,
         gradients: bool = False,
         since: Array | None = None,
+        policy: Mapping[str, Array] | None = None,
     ) -> None:
-        system, e, inputs = (
-            System(problem),
-            problem.model.derived(Equations),
-            Inputs(problem, names),
-        )
+        e, inputs, policy = problem.model.derived(Equations), Inputs(problem, names), policy or {}
+        # Like a series, a control of the policy joins the clock as its value and its slope.
+        self._applied = {name: policy[name] for name in problem.controls if name in policy}
+        lines, u = ca.SX.sym("lines", 2, len(self._applied)), ca.SX(inputs.u)
+        for i, name in enumerate(self._applied):
+            u[problem.controls.index(name)] = lines[0, i] + lines[1, i] * (e.clock[0] - e.clock[1])
+        clock, self._rows_of_policy = ca.vertcat(e.clock, ca.vec(lines)), policy.get("t", times[:0])
         special = list(
             {node: None for f in formulas for node in walk(f.node) if node.op in OVER_TIME}
         )
@@ -56,9 +62,7 @@ class Observables:
         n, k = len(problem.states), len(names) * gradients
 
         def bound(expressions: list[Any]) -> Any:
-            return ca.substitute(
-                column(expressions), ca.vertcat(e.p, e.u), ca.vertcat(inputs.p, inputs.u)
-            )
+            return ca.substitute(column(expressions), ca.vertcat(e.p, e.u), ca.vertcat(inputs.p, u))
 
         inner = bound([lower(node.args[0]) for node in special])
         outer = bound([lower(substituted(f.node, swaps)) for f in formulas])
@@ -77,29 +81,43 @@ class Observables:
         self._start = sx_function(
             "start", [theta], [ca.vertcat(start, ca.vec(ca.jacobian(start, theta)[:, :k]))]
         )
-        self._inner = sx_function("inner", [state, e.clock, theta], [inner])
-        self._outer = sx_function("outer", [state, e.clock, theta], [with_slopes(outer)])
+        self._inner = sx_function("inner", [state, clock, theta], [inner])
+        self._outer = sx_function("outer", [state, clock, theta], [with_slopes(outer)])
         self._n, self._shape = n, (1 + k, y.numel())
 
-        grid = np.union1d(np.append(problem.start, times), problem.breaks(float(times[-1])))
-        grid = np.union1d(grid, [t for t in problem.landmarks if t < times[-1]])
-        grid = np.union1d(grid, since)
-        self._since = [np.searchsorted(grid, since[:, owners[node]]) for node in special]
-        middles = (grid[1:] + grid[:-1]) / 2
-        self._rows = np.searchsorted(grid, times)
-        self._clock = system.clock(grid, np.append(middles, middles[-1]))
+        self._times, self._beginnings = times, [since[:, owners[node]] for node in special]
+        self._lay_grid(problem)
         scale = np.abs([problem.value(name) or 1 for name in names])[:k]
-        atol = absolute_tolerances(np.append(system.x0[:n], np.zeros(len(special))))
+        atol = absolute_tolerances(np.append(System(problem).x0[:n], np.zeros(len(special))))
         self._atol = np.outer(np.append(1, 1e3 / scale), atol).ravel()
         elapsed = ca.SX.sym("elapsed")
         ode = ca.substitute(with_slopes(rate), e.clock[0], problem.start + elapsed)
-        self._integrator, self._grid = (
-            DormandPrince(state, elapsed, e.clock[1:], theta, ode),
-            grid - problem.start,
-        )
-        self._edges: Array | None = None
+        self._integrator = DormandPrince(state, elapsed, clock[1:], theta, ode)
         self._edges = self._integrator(*self._run(np.array([*map(problem.value, names)])))[1]
         self._began = problem.start
+
+    def _lay_grid(self, problem: Problem) -> None:
+        last, t = float(self._times[-1]), self._rows_of_policy
+        marks = np.concatenate([problem.breaks(last), problem.landmarks, t])
+        marks = marks[(marks > problem.start) & (marks < last)]
+        grid = np.unique(np.concatenate([[problem.start], self._times, marks, *self._beginnings]))
+        self._since = [np.searchsorted(grid, times) for times in self._beginnings]
+        middles = (grid[1:] + grid[:-1]) / 2
+        middles = np.append(middles, middles[-1])
+        self._rows, self._grid = np.searchsorted(grid, self._times), grid - problem.start
+        columns = [System(problem).clock(grid, middles)]
+        for values in self._applied.values():
+            i = np.clip(np.searchsorted(t, middles) - 1, 0, len(t) - 2)
+            slope = np.nan_to_num((values[i + 1] - values[i]) / (t[i + 1] - t[i]), False, 0, 0, 0)
+            columns += [values[i] + slope * (middles - t[i]), slope]
+        self._clock = np.column_stack(columns)
+        self._edges = None
+
+    def with_breaks_of(self, problem: Problem) -> Observables:
+        """For inputs that move the times at which the model breaks."""
+        other = copy.copy(self)
+        other._lay_grid(problem)
+        return other
 
     def _run(self, theta: Array) -> tuple[Array, Array, Array, Array, Array, float, Array | None]:
         first = run(self._start, theta)[0][0]

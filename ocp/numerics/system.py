@@ -26,6 +26,7 @@ class System:
         self.controls = list(problem.limits.values())
         self.nx, self.nu = equations.x.numel(), len(self.controls)
         initial = [(r.low, r.high, r.guess) for r in problem.initial.values()]
+        initial += [(amount, amount, amount) for amount in problem.spent]
         initial += [(0.0, 0.0, 0.0)] * (self.nx - len(initial))
         self.x_low, self.x_high, self.x0 = np.array(initial).T
         self.low = np.array([c.low for c in self.controls], float)
@@ -65,7 +66,7 @@ class System:
         """Which step of control `j` each time falls in."""
         control = self.controls[j]
         assert control.step
-        return np.floor((middle - max(self.problem.start, control.opens)) / control.step).astype(
+        return np.floor((middle - control.first_step(self.problem.start)) / control.step).astype(
             int
         )
 

@@ -15,6 +15,8 @@ _VIEWS: dict[View, str] = {
     "frontier_figure": "figures.frontier:in_pyplot",
     "frontier_text": "text.frontier:frontier_text",
     "problem_html": "notebook:problem_html",
+    "replan_text": "text.replan:replan_text",
+    "sampled_text": "text.uncertainty:sampled_text",
     "solution_figure": "figures.trajectories:overview",
     "solution_html": "notebook:solution_html",
     "uncertainty_text": "text.uncertainty:uncertainty_text",

@@ -14,6 +14,8 @@ View = Literal[
     "frontier_figure",
     "frontier_text",
     "problem_html",
+    "replan_text",
+    "sampled_text",
     "solution_figure",
     "solution_html",
     "uncertainty_text",

@@ -84,13 +84,15 @@ def _totals_at(system: System, path: Path, times: Array) -> Array:
     return np.asarray(path.totals[i] + s * rise + s * (1 - s) * np.nan_to_num(bend, False, 0, 0, 0))
 
 
-def plan_of(solution: Solution) -> Plan:
+def plan_of(solution: Solution, since: float | None = None) -> Plan:
     system, path = System(solution.problem), solution.path
     edges = _edges(solution.problem, float(path.t[-1]))
-    t, u = with_rows(path.t, path.u, edges[1:-1])
+    if since is not None:
+        edges = np.append(since, edges[edges > since + 1e-9 * np.ptp(edges)])
+    t, u = with_rows(path.t, path.u, edges[:-1])
     applied = running_integral(t, u)[np.searchsorted(t, edges)]
     means = np.diff(applied, axis=0) / np.diff(edges)[:, None]
     means = np.vectorize(lambda mean: float(f"{mean:.11g}"), [float])(means)  # no rounding noise
     totals = _totals_at(system, path, edges)[:, 1:]
-    totals[0], totals[-1] = 0, amounts_of(system, path)
+    totals[0], totals[-1] = totals[0] * (since is not None), amounts_of(system, path)
     return Plan(solution.problem, edges, means, np.diff(totals, axis=0))

@@ -4,13 +4,10 @@ from __future__ import annotations
 
 import math
 import os
-import pathlib
 
 import numpy as np
 
 from ocp.errors import SolveError
-from ocp.files.sheet import read_sheet
-from ocp.files.time_axis import NAMES
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array, ignoring_float_errors
 from ocp.numerics.integration import Path, amounts_of, objective_of, rows_for, through_peaks
@@ -18,40 +15,37 @@ from ocp.numerics.scaling import measure_scales
 from ocp.numerics.system import System
 from ocp.solver.checks.constraints import BROKEN, constraint_statuses
 from ocp.solver.checks.diagnosis import negative_states, why_incomplete
+from ocp.solver.policy_table import Columns, policy_warnings, read_policy
 from ocp.solver.solution import Solution
-from ocp.solver.user_guess import times_in
 
 _ROWS = 501
 
 
 @ignoring_float_errors
-def simulate(problem: Problem, policy: Solution | str | os.PathLike[str] | None = None) -> Solution:
+def simulate(
+    problem: Problem, policy: Solution | str | os.PathLike[str] | None = None, *, hold: bool = False
+) -> Solution:
     """Integrate with every control `off`, or under `policy`: a solution, or its CSV file.
 
+    Straight lines join the file's rows, or with `hold` each value lasts until the next row.
     A control that `with_values` holds keeps that value. A free final time or initial value
     comes from the policy, or else is its `guess`. Raises `SolveError` if the integration fails.
     """
     system, warnings = System(problem), problem.warnings
     if policy is None:
+        warnings += ["--hold has no effect without a policy."] * hold
         t, _ = rows_for(system, np.linspace(problem.start, problem.end.guess, _ROWS))
         u, x0 = np.tile(system.off, (len(t), 1)), system.x0
     else:
-        columns = (
-            policy.columns
-            if isinstance(policy, Solution)
-            else _read(problem, pathlib.Path(policy), warnings)
-        )
+        columns = read_policy(problem, policy, hold, warnings)
         t, u, x0 = policy_rows(system, columns)
-        for name, values in zip(problem.controls, u.T, strict=True):
-            control = problem.limits[name]
-            if name not in columns and not control.is_held:
-                warnings.append(f"the policy has no column for {name}, so it is off.")
-            elif (
-                (np.abs(values - values.clip(control.low, control.high)) > 1e-9)
-                & (values != control.off)
-            ).any():
-                warnings.append(f"the policy takes {name} outside its bounds.")
+        warnings += policy_warnings(problem, columns)
     return along(system, through_peaks(system, t, u, x0), warnings)
+
+
+def following(problem: Problem, columns: Columns) -> Solution:
+    system = System(problem)
+    return along(system, through_peaks(system, *policy_rows(system, columns)), [])
 
 
 def along(system: System, path: Path, warnings: list[str]) -> Solution:
@@ -76,7 +70,7 @@ def along(system: System, path: Path, warnings: list[str]) -> Solution:
 
 
 def policy_rows(
-    system: System, columns: dict[str, Array], rows: int | None = None
+    system: System, columns: Columns, rows: int | None = None
 ) -> tuple[Array, Array, Array]:
     """The times, controls and initial state that follow `columns` over the problem's horizon."""
     problem, given = system.problem, columns["t"]
@@ -95,30 +89,3 @@ def policy_rows(
         if initial.free and name in columns:
             x0[i] = columns[name][0]
     return t, u, x0
-
-
-def _read(problem: Problem, file: pathlib.Path, warnings: list[str]) -> dict[str, Array]:
-    sheet = read_sheet(file, [*NAMES, *problem.controls])
-    t = times_in(sheet, problem)
-    warnings += sheet.warnings
-    if (np.diff(t) < 0).any():
-        raise sheet.error(
-            int(np.argmax(np.diff(t) < 0)) + 1, "the time goes back", "sort the rows by time"
-        )
-    close = 1e-6 * (problem.end.low - problem.start)
-    if len(t) < 2 or t[0] > problem.start + close or t[-1] < problem.end.low - close:
-        raise sheet.error(
-            None,
-            f"the policy runs from {t[0]:g} to {t[-1]:g}",
-            f"add rows so that it covers {problem.start:g} to {problem.end.low:g}",
-        )
-    columns = {"t": t}
-    for name in [*problem.controls, *(name for name, r in problem.initial.items() if r.free)]:
-        index = sheet.find(name)
-        if index is not None and sheet.header[index] not in {*problem.states, *problem.controls} - {
-            name
-        }:
-            columns[name] = np.array(sheet.numbers(index))
-    if problem.controls and not set(columns) & set(problem.controls):
-        sheet.column(problem.controls[0])
-    return columns

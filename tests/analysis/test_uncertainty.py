@@ -120,3 +120,58 @@ def test_a_fit_hands_its_samples_on(cli):
     beta = ocp.sensitivity(ocp.load(fitted["file"]), samples=30)
     column = beta.inputs[:, list(beta.prcc).index("beta")]
     assert np.percentile(column, [2.5, 97.5]) == approx(fitted["intervals"]["beta"], rel=0.01)
+
+
+def worth_of_knowing(mean, sd):
+    """For a normal gain, the mean of its positive part less the positive part of its mean."""
+    return sd * stats.norm.pdf(mean / sd) - abs(mean) * stats.norm.sf(abs(mean) / sd)
+
+
+def test_evppi_matches_the_closed_form_for_normal_inputs():
+    normal = {"b": {"normal": {"mean": 1, "sd": 0.4}}, "idle": {"uniform": [0, 1]}}
+    problem = variant(
+        TREAT, parameters={"b": 1, "idle": 0}, economics={"cost": "b*u"}, uncertainty=normal
+    )
+    found = ocp.uncertainty(problem, samples=20_000, wtp=[0.4, 0.75]).to_dict()["evppi"]
+    for i, price in enumerate([0.4, 0.75]):
+        assert found["a"][i] == approx(worth_of_knowing(2 * price - 1, price), abs=3e-3)
+        assert found["b"][i] == approx(worth_of_knowing(2 * price - 1, 0.4), abs=3e-3)
+    assert found["idle"] == approx([0, 0], abs=1e-3)
+
+
+@pytest.mark.parametrize("layout", ["long", "wide"])
+def test_samples_made_elsewhere(cli, layout):
+    """Treating gains a^2 at a cost of 1, which no straight line in a would show."""
+    a = stats.norm.ppf((np.arange(2000) + 0.5) / 2000)
+    lines = ["cost_usual,effect_usual,cost_new,effect_new,a"] + [f"5,2,6,{2 + x**2},{x}" for x in a]
+    if layout == "long":
+        lines = ["sample,strategy,cost,QALYs,a"]
+        lines += [f"{i},usual,5,2,{x}\n{i},new,6,{2 + x**2},{x}" for i, x in enumerate(a)]
+    Path("psa.csv").write_text("\n".join(lines))
+    found = cli("icer", "psa.csv", "--wtp", 1, "--json").data
+    at = found["wtp"].index(1)
+    assert found["ceac"]["new"][at] == approx(2 * stats.norm.sf(1), abs=1e-3)
+    assert found["evpi"][at] == approx(2 * stats.norm.pdf(1), abs=2e-3)
+    assert found["evppi"]["a"] == approx(found["evpi"], abs=1e-6)
+    assert Path("results/psa/evppi.png").exists()
+
+
+def test_a_risk_puts_the_policy_at_that_quantile():
+    """x = a u must stay within 1, so u is 1 over a's quantile."""
+    problem = variant(TREAT, constraints={"final": ["x <= 1"]})
+    found = ocp.uncertainty(problem, risk=0.1, samples=2000, scenarios=4)
+    chance = found.to_dict()["robust"]["robust"]["chance_of_breaking"]["x <= 1"]
+    assert 0.06 < chance <= 0.1 and found.to_dict()["robust"]["confirmed"]
+    assert stats.norm.sf(1 / found.robust["u"].mean() - 2) == approx(chance, abs=2e-3)
+
+
+def test_a_model_with_no_objective_gets_a_forecast(cli):
+    Path("p.toml").write_text(
+        '[time]\nend = 1\n[parameters]\nk = 1\n[states]\nx = 1\n[dynamics]\nx = "k*x"\n'
+        "[uncertainty]\nk = { uniform = [0, 2] }"
+    )
+    band = cli("uncertainty", "p.toml", "--json").data["forecast"]["states"]["x"]
+    ends = [band[key][-1] for key in ("low", "median", "high")]
+    assert np.log(ends) == approx([0.05, 1, 1.95], abs=0.05)
+    assert "median is highest near" in ocp.report(ocp.load("p.toml"), samples=20)
+    assert cli("uncertainty", "p.toml", "--robust").code == 2

@@ -5,15 +5,19 @@ from __future__ import annotations
 import math
 import os
 import re
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
-from ocp.analysis.economics.ranking import Ranking, Row, rank
+from ocp.analysis.economics.acceptability import acceptability, prices_for
+from ocp.analysis.economics.ranking import Ranking, Row, check_choices, rank
+from ocp.analysis.economics.sample_table import Samples, long_samples, sample_column, wide_samples
 from ocp.errors import InputError
 from ocp.files.cells import is_number
 from ocp.files.selection import Where, key, selection_of
 from ocp.files.sheet import Sheet, read_sheet
+from ocp.runtime.display import show
 
 _NAME = re.compile(r"strateg|intervention|scenario|option|name|policy|treatment|alternative")
 _COST = re.compile(r"cost|spend|expenditure")
@@ -27,10 +31,39 @@ _BAD = re.compile(
 )
 
 
+@dataclass(frozen=True)
+class SampledRanking(Ranking):
+    """Of the means of `samples`. Its `wtp` in `to_dict` is the list that the `curves` go along."""
+
+    samples: Samples | None = None
+    curves: dict[str, Any] = field(default_factory=dict)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**super().to_dict(), "chosen_wtp": self.wtp, "best": self.best, **self.curves}
+
+    def __str__(self) -> str:
+        return str(show("sampled_text", self))
+
+
+def _ranked_samples(
+    samples: Samples, wtp: float | Sequence[float] | None, rule: str, warnings: list[str]
+) -> SampledRanking:
+    for price in wtp if isinstance(wtp, Sequence) else ():
+        check_choices(price, rule)
+    means = zip(samples.costs.mean(0).tolist(), samples.effects.mean(0).tolist(), strict=True)
+    rows = [Row(name, *pair) for name, pair in zip(samples.names, means, strict=True)]
+    ranking = rank(rows, None if isinstance(wtp, Sequence) else wtp, rule, 0.0)
+    prices = prices_for(wtp, ranking.rows)
+    curves = acceptability(samples.names, samples.costs, samples.effects, prices, samples.inputs)
+    curves |= {"samples": len(samples.costs), "inputs": [*samples.inputs]}
+    parts = vars(replace(ranking, warnings=warnings))
+    return SampledRanking(**parts, samples=samples, curves=curves)
+
+
 def icer(
     table: Mapping[str, tuple[float, float]] | str | os.PathLike[str],
     *,
-    wtp: float | None = None,
+    wtp: float | Sequence[float] | None = None,
     rule: str = "standard",
     cost: str | None = None,
     effect: str | None = None,
@@ -43,12 +76,19 @@ def icer(
     `table` maps each name to (cost, effect), or is a file with a row for each strategy. There,
     `cost` and `effect` (more is better) or `burden` (less is better) name the columns, if their
     headers do not tell. With `wtp`, the best has the largest net benefit, wtp * effect - cost.
+
+    A file of samples has a `sample` column too, or columns cost_<name> and effect_<name>. It is
+    ranked by its means, and gets acceptability curves, EVPI, and EVPPI for its other columns.
     """
     base, warnings = 0.0, []
     if not isinstance(table, Mapping):
         named = ["strategy", cost or "cost", effect or burden or "effect"]
         found = read_sheet(Path(table), named, selection=selection_of(sheet, where))
+        if sampled := _samples(found, cost, effect, burden):
+            return _ranked_samples(sampled, wtp, rule, found.warnings)
         (table, base), warnings = _read(found, cost, effect, burden), found.warnings
+    if isinstance(wtp, Sequence):
+        raise InputError("a list of prices needs a table of samples\n    give --wtp one number")
     for name, pair in table.items():
         if not all(map(math.isfinite, pair)):
             raise InputError(f"strategy '{name}' has {pair}\n    give a finite cost and effect")
@@ -104,10 +144,10 @@ def _outcome(sheet: Sheet, measures: list[int]) -> tuple[int, bool]:
     return column, True
 
 
-def _read(
+def _columns(
     sheet: Sheet, cost: str | None, effect: str | None, burden: str | None
-) -> tuple[dict[str, tuple[float, float]], float]:
-    """Each strategy's cost and effect, and the cost of the row that effects count from."""
+) -> tuple[int, int, int, bool]:
+    """Those of the name, the cost and the health; and whether less of the last is better."""
     if effect and burden:
         raise InputError("both an effect and a burden are named\n    give one of them")
     titles = dict(enumerate(map(key, sheet.header)))
@@ -122,6 +162,29 @@ def _read(
         column, less = sheet.column(named), bool(burden)
     else:
         column, less = _outcome(sheet, [i for i in measures if i not in (*money, spent)])
+    return label, spent, column, less
+
+
+def _samples(
+    sheet: Sheet, cost: str | None, effect: str | None, burden: str | None
+) -> Samples | None:
+    if not (cost or effect or burden) and (wide := wide_samples(sheet)):
+        return wide
+    if (sample := sample_column(sheet)) is None:
+        return None
+    if not 1 < len(set(sheet.cells(sample))) < len(sheet.rows):  # then it only numbers the rows
+        return None
+    label, spent, column, less = _columns(sheet, cost, effect, burden)
+    found = long_samples(sheet, sample, label, spent, column)
+    worst = found.effects[:, [found.costs.mean(axis=0).argmin()]]
+    return replace(found, effects=worst - found.effects) if less else found
+
+
+def _read(
+    sheet: Sheet, cost: str | None, effect: str | None, burden: str | None
+) -> tuple[dict[str, tuple[float, float]], float]:
+    """Each strategy's cost and effect, and the cost of the row that effects count from."""
+    label, spent, column, less = _columns(sheet, cost, effect, burden)
     costs, effects, base = sheet.numbers(spent), sheet.numbers(column), 0.0
     if less:
         base, worst = min(zip(costs, effects, strict=True))

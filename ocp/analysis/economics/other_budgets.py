@@ -70,7 +70,7 @@ def in_the_file(policy: Solution, best: Callable[[Problem], Solution]) -> OtherB
     for factor in FACTORS:
         right = replace(limit.right, node=apply("*", number(factor), limit.right.node))
         limits = tuple(replace(c, right=right) if c is limit else c for c in model.constraints)
-        changed = replace(problem, model=replace(model, constraints=limits, _derived={}))
+        changed = problem.with_model(constraints=limits)
         try:
             with parallel():  # here, since a worker would read the file's budget again
                 policies[factor] = best(changed)

@@ -68,6 +68,8 @@ class Comparison:
 def strategies_of(problem: Problem) -> dict[str, tuple[str, ...]]:
     """The controls of each strategy, with ``none`` first."""
     model, names = problem.model, problem.interventions
+    if not model.objective:
+        return {NONE: ()}
     if model.strategies is not None:
         return {NONE: (), **model.strategies}
     if len(names) > MAX_COMBINED:
@@ -93,6 +95,7 @@ def compare_strategies(
 
     A strategy that is infeasible or fails is marked, and the others are still ranked.
     """
+    problem.model.require_objective()
     with deadline.time_limit(time_limit):
         return compare(problem, Options(tol, starts, backend), wtp, rule)
 

@@ -55,6 +55,19 @@ class WaldIntervals:
         ends = np.clip(self._moved(np.array([-half, half])), self.low, self.high)
         return np.where(self.unidentifiable, [self.low, self.high], ends).T
 
+    def given(self, i: int, value: float) -> Array:
+        """The likeliest estimates if the one at `i` had this value."""
+        own = self.estimates[i]
+        by = np.log(max(value, 1e-12 * own) / own) if self.logged[i] else value - own
+        moved = self._moved(self.root @ self.root[i] * by / (self.root[i] @ self.root[i]))
+        moved[i] = value
+        return np.clip(moved, self.low, self.high)
+
+    def standard_errors(self, slopes: Array) -> Array:
+        """Of the quantities with these slopes in the estimates, along the last axis."""
+        scaled = slopes * np.where(self.logged, self.estimates, 1)
+        return np.asarray(np.linalg.norm(scaled @ self.root, axis=-1))
+
     def samples(self, count: int, seed: int) -> Array:
         normal = ndtri(latin_hypercube(count, self.root.shape[1], seed))
         return np.clip(self._moved(normal @ self.root.T), self.low, self.high)

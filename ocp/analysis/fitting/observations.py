@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,6 @@ from ocp.files.time_axis import NAMES, is_uneven, usual_spacing
 from ocp.files.time_table import TimeTable, require_times
 from ocp.model.language.expression import walk
 from ocp.model.problem import Problem
-from ocp.model.structure import Calibration
 from ocp.numerics.arrays import Array
 
 
@@ -30,6 +30,15 @@ class Observations:
     since: Array
     notes: list[str]
     table: dict[str, Any]
+    final_row: float  # the time of the table's last value, within the horizon or not
+
+    @property
+    def last(self) -> float:
+        return float(self.t[np.isfinite(self.values).any(axis=1)].max(initial=self.t[0]))
+
+    @property
+    def spacing(self) -> float:
+        return usual_spacing(np.unique(self.t).tolist()) or 1.0
 
 
 def _beginnings(table: TimeTable, name: str, start: float, notes: list[str]) -> Array:
@@ -67,24 +76,27 @@ def _beginnings(table: TimeTable, name: str, start: float, notes: list[str]) -> 
 
 
 def read_observations(
-    problem: Problem, spec: Calibration, file: Path, selection: Selection
+    problem: Problem, file: Path, chosen: Selection, until: float = math.inf
 ) -> Observations:
+    """The keys in `chosen` replace those of [fit]. Rows after `until` are left out."""
+    spec, end = problem.model.require_fit(), min(problem.end.guess, until)
+    selection = spec.selection | chosen
     sheet = read_sheet(file, [*NAMES, *spec.observe], selection=selection)
     table = require_times(sheet, list(spec.observe), problem.calendar)
     t, values = np.array(table.t), np.column_stack(list(table.columns.values()))
     start, notes = problem.start, [*table.sheet.warnings]
-    inside = (t >= start) & (t <= problem.end.guess)
+    inside = (t >= start) & (t <= end)
     if not np.isfinite(values[inside]).any() or not (t[inside] > start).any():
         raise sheet.error(
             None,
-            f"no data lies in the window from {start:g} to {problem.end.guess:g}: the "
+            f"no data lies in the window from {start:g} to {end:g}: the "
             f"rows run from {t[0]:g} to {t[-1]:g}",
             "change start, end or date under [time], or check for empty columns",
         )
+    final_row = float(t[np.isfinite(values).any(axis=1)][-1])
     if not inside.all():
-        notes.append(
-            f"{(~inside).sum()} of {len(t)} rows lie outside the horizon, and are left out."
-        )
+        where = "outside the horizon" + f" or after {until:g}" * (until < problem.end.guess)
+        notes.append(f"{(~inside).sum()} of {len(t)} rows lie {where}, and are left out.")
     since, counts = np.full(values.shape, start), False
     for j, ((name, formula), column) in enumerate(zip(spec.observe.items(), values.T, strict=True)):
         ops = {node.op for node in walk(formula.node)}
@@ -112,5 +124,5 @@ def read_observations(
     if selection.period and not counts:
         notes.append("`period` has no effect, since nothing is observed through increase().")
     return Observations(
-        t[inside], values[inside], since[inside].clip(start), notes, table.summary()
+        t[inside], values[inside], since[inside].clip(start), notes, table.summary(), final_row
     )

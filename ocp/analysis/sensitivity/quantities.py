@@ -14,7 +14,7 @@ from ocp.errors import InputError, SolveError
 from ocp.model.language.entry import Entry, Source
 from ocp.model.language.expression import walk
 from ocp.model.language.scope import ANY, Formula
-from ocp.model.problem import Problem, evaluate
+from ocp.model.problem import Problem
 from ocp.model.structure import Model
 from ocp.numerics.along_policy import value_along
 from ocp.numerics.arrays import Array, ignoring_float_errors, running_integral
@@ -66,8 +66,7 @@ def _under(solution: Solution, of: str) -> float:
     if not _is_amount(problem.model, of):
         return value_along(System(problem), path, _formula(problem.model, of))
     if of == "effect":
-        unheld = {name: v for name, v in problem.settings.items() if name not in problem.limits}
-        idle = evaluate(problem.model, unheld).using(())
+        idle = problem.releasing(problem.controls).using(())
         return simulate(idle, solution).burden - solution.burden
     return {"cost": solution.cost, "burden": solution.burden, **solution.outcomes}[of]
 

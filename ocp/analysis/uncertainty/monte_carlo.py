@@ -30,7 +30,7 @@ _CHUNK = 50
 _WIDE_CHUNK = 250  # where samples run side by side, and their paths are small
 _FEW = 40  # samples are faster one by one
 
-Result = tuple[Array, Mask, Array]
+Result = tuple[Array, Array, Array]
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ class _PolicySimulator:
         return results
 
     def _result(self, p: Array, path: Path) -> Result:
-        """The objective and `amounts_of`; the broken constraints; each state's total over time."""
+        """The objective and `amounts_of`; each constraint's excess; the states over time."""
         system, e = self.system, self.system.equations
         ends = at_points(e.endpoint, path.x[-1:], path.clock[-1], p)[0][0]
         totals = np.array(
@@ -119,15 +119,15 @@ class _PolicySimulator:
         if not (path.complete and np.isfinite(totals).all()):
             values = dict(zip(system.problem.parameters, p.tolist(), strict=True))
             raise SolveError(why_incomplete(System(system.problem.with_values(values)), path))
-        broken = violations(ends[1:], system.final_equal)
+        excess = violations(ends[1:], system.final_equal)
         if len(system.path_equal):
             along = violations(
                 at_points(e.rates, path.x, path.u, path.clock, p)[2], system.path_equal
             )
-            broken = np.append(along.max(axis=0), broken)
+            excess = np.append(along.max(axis=0), excess)
         return (
             totals,
-            broken[self._order] > BROKEN * self._sizes,
+            excess[self._order] / self._sizes,
             path.x[self._rows, : self._sums.shape[1]] @ self._sums.T,
         )
 
@@ -143,9 +143,9 @@ def _chunk(
     x0 = np.pad(x0, ((0, 0), (0, nominal.nx - x0.shape[1])))
     shared = (off == nominal.off).all() and not moves_time(problem, names, rows)
     shape = (len(rows), len(policies))
-    totals, broken = (
+    totals, excess = (
         np.full((*shape, 3 + len(problem.model.outcomes)), np.nan),
-        np.zeros((*shape, len(problem.model.constraints)), bool),
+        np.zeros((*shape, len(problem.model.constraints))),
     )
     states = np.full((*shape, TIMES, len(families(problem.states))), np.nan, np.float32)
     messages = [""] * len(rows)
@@ -157,12 +157,12 @@ def _chunk(
             for j, runner in enumerate(
                 runners if shared else (_PolicySimulator(changed, policy) for policy in policies)
             ):
-                totals[i, j], broken[i, j], states[i, j] = done[j].get(i) or runner(p[i], x0[i])
+                totals[i, j], excess[i, j], states[i, j] = done[j].get(i) or runner(p[i], x0[i])
         except (InputError, SolveError) as error:
             totals[i], states[i], messages[i] = np.nan, np.nan, str(error).splitlines()[0]
     return {
         "totals": totals,
-        "broken": broken,
+        "excess": excess,
         "states": states[: len(rows) * banded],
         "messages": np.array(messages),
     }
@@ -173,9 +173,13 @@ class MonteCarlo:
     """By sample and policy. A sample that failed is NaN, and has a message."""
 
     totals: Array
-    broken: Mask
+    excess: Array  # of each constraint, relative to its size
     states: Array
     messages: list[str]
+
+    @property
+    def broken(self) -> Mask:
+        return self.excess > BROKEN
 
     @property
     def good(self) -> Mask:
@@ -196,7 +200,7 @@ def simulate_samples(
     messages = [message for part in parts for message in part["messages"].tolist()]
     return MonteCarlo(
         joined(parts, "totals"),
-        joined(parts, "broken").astype(bool),
+        joined(parts, "excess"),
         joined(parts, "states"),
         messages,
     )

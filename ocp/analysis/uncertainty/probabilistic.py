@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +14,8 @@ from ocp.analysis.economics.strategies import NONE, Comparison, compare
 from ocp.analysis.uncertainty import reoptimized
 from ocp.analysis.uncertainty.input_samples import InputSampler
 from ocp.analysis.uncertainty.monte_carlo import MonteCarlo, Policy, simulate_samples
-from ocp.analysis.uncertainty.robust import robust_problem
-from ocp.analysis.uncertainty.summaries import by_strategy, held_out
+from ocp.analysis.uncertainty.robust_policy import Robust
+from ocp.analysis.uncertainty.summaries import by_strategy, forecast, held_out
 from ocp.errors import InputError, SolveError, suggest
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array, ignoring_float_errors
@@ -62,13 +62,15 @@ def uncertainty(
     scenarios: int = 20,
     level: float = 0.9,
     tol: float = 1e-6,
+    risk: float | None = None,
 ) -> Uncertainty:
     """Run each strategy's policy under a Latin hypercube of the [uncertainty] table.
 
     `samples` is 1000, or 200 with `reoptimize`, or the rows of the `joint` samples if fewer.
     `reoptimize` also solves each sample. `robust` (``mean``, or ``cvar`` above the quantile
     `level`) also finds one policy for `scenarios` other samples, with every constraint held in
-    each, and tests it on these. ICERs are ratios of means.
+    each, and tests it on these. With `risk`, it may instead break each constraint in that share
+    of cases. ICERs are ratios of means. A model with no objective gets a forecast.
     """
     return analyse(
         problem,
@@ -82,6 +84,7 @@ def uncertainty(
         robust,
         scenarios,
         level,
+        risk,
     )
 
 
@@ -106,6 +109,18 @@ def _tuned(
     return found
 
 
+def _confirmation(tested: dict[str, Any], risk: float, warnings: list[str]) -> dict[str, Any]:
+    above = {text: c for text, c in tested["robust"]["chance_of_breaking"].items() if c > risk}
+    warnings += [
+        f"the risk is not confirmed: {text} is broken in {chance:.1%} of the fresh samples. Use "
+        "more samples, or a smaller risk."
+        for text, chance in above.items()
+    ]
+    if few := tested["tested_on"] * risk < 3:
+        warnings.append(f"{tested['tested_on']} samples are too few to confirm a risk of {risk:g}.")
+    return {"risk": risk, "confirmed": not (above or few)}
+
+
 def analyse(
     problem: Problem,
     options: Options,
@@ -118,6 +133,7 @@ def analyse(
     robust: str | None = None,
     scenarios: int = 20,
     level: float = 0.9,
+    risk: float | None = None,
     candidates: Mapping[str, Solution] | None = None,
 ) -> Uncertainty:
     """`candidates` join the strategies. By default they are the policies tuned to `wtp`."""
@@ -126,7 +142,15 @@ def analyse(
         raise model.root["uncertainty"].error(
             "no input is uncertain", "add a distribution, such as beta = { uniform = [0.2, 0.3] }"
         )
-    model.require_objective()
+    robust = robust or ("mean" if risk is not None else None)
+    if reoptimize or robust:
+        model.require_objective()
+    if risk is not None and not 0 < risk < 1:
+        raise InputError(f"the risk is {risk:g}\n    choose a share between 0 and 1, such as 0.05")
+    if risk is not None and not model.constraints:
+        raise model.root["constraints"].error(
+            "--risk needs a constraint", "add one, or drop --risk"
+        )
     for price in wtp if isinstance(wtp, Sequence) else [wtp]:
         check_choices(price, "standard")
     if robust not in (None, *MEASURES):
@@ -142,7 +166,7 @@ def analyse(
     rows, everything = draws.sample(count, seed), problem.interventions
 
     nominal = robust_solution = controls = None
-    if reoptimize or robust or not model.economics:
+    if reoptimize or robust or (model.objective and not model.economics):
         nominal = solve(problem, "direct", options)
     if model.economics:
         comparison = comparison or compare(problem, options, None, "standard", nominal)
@@ -157,26 +181,18 @@ def analyse(
         solutions |= candidates
         used = {**dict.fromkeys(candidates, everything), **used}
     else:
-        assert nominal
-        solutions, left_out = {NONE: simulate(problem.using(()), nominal), OPTIMAL: nominal}, {}
-        used, warnings = {NONE: (), OPTIMAL: everything}, [*nominal.warnings]
+        solutions, left_out = {NONE: simulate(problem.using(()), nominal)}, {}
+        solutions |= {OPTIMAL: nominal} if nominal else {}
+        used = {NONE: (), OPTIMAL: everything}
+        warnings = [*nominal.warnings] if nominal else problem.warnings
+        warnings += ["--wtp has no effect: it needs [economics]."] * (wtp is not None)
+    warnings += problem.controls_off() if len(solutions) == 1 else []
     policies = [Policy.of(solution, used[name]) for name, solution in solutions.items()]
     policies += [Policy.of(nominal, everything)] if nominal else []
     if robust and nominal:
-        training = draws.sample(scenarios, seed + 1_000_003)
-        copied = robust_problem(
-            problem,
-            draws.names,
-            training,
-            level if robust == "cvar" else None,
-            nominal.objective or 0,
-        )
-        robust_solution = solve(copied, "direct", options)
-        policies.append(replace(Policy.of(robust_solution, everything), sizes=policies[-1].sizes))
-        policies[-1] = replace(
-            policies[-1],
-            columns={name: policies[-1].columns[name] for name in ("t", *problem.controls)},
-        )
+        finder = Robust(nominal, draws, options, level if robust == "cvar" else None)
+        robust_solution, training = finder.find(scenarios, seed, risk)
+        policies.append(finder.policy_of(robust_solution))
 
     simulated = simulate_samples(problem, policies, draws.names, rows)
     messages, extra = simulated.messages, dict[str, Any]()
@@ -203,6 +219,8 @@ def analyse(
             "policy": robust_solution.policy,
         }
         extra["robust"] = trained | held_out(problem, simulated, unseen, level)
+        if risk is not None:
+            extra["robust"] |= _confirmation(extra["robust"], risk, warnings)
     failures = [
         {
             "sample": i + 1,
@@ -224,7 +242,10 @@ def analyse(
         "failed": len(failures),
         "failures": failures,
     }
-    summary |= by_strategy(problem, list(solutions), simulated, left_out, wtp, options.tol)
+    inputs = dict(zip(draws.names, rows[simulated.good].T, strict=True))
+    summary |= by_strategy(problem, list(solutions), simulated, inputs, left_out, wtp, options.tol)
+    if not model.objective:
+        summary["forecast"] = forecast(solutions[NONE], simulated.states[:, 0])
     if model.economics:
         summary |= {"currency": model.economics.currency, "unit": model.economics.unit}
     return Uncertainty(

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ocp.analysis.uncertainty.acceptability import interval
+from ocp.analysis.economics.acceptability import interval
 from ocp.analysis.uncertainty.monte_carlo import BANDED, joined
 from ocp.errors import InputError, SolveError
 from ocp.model.problem import Problem

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 from ocp.errors import InputError
 from ocp.model.controls import Range
@@ -18,6 +20,14 @@ from ocp.numerics.arrays import Array
 _COPY = {op: partial(apply, op) for op in REAL}
 
 
+class Scenario(NamedTuple):
+    """Values of the inputs, their weight in the objective, and the constraints that they keep."""
+
+    row: Array
+    weight: float
+    constraints: Collection[int]
+
+
 def _copier(problem: Problem, tag: str) -> Evaluator[Node]:
     """Rewrites an expression for one scenario, with its own states and its own numbers."""
     nodes = {name: number(value) for name, value in problem.parameters.items()}
@@ -29,7 +39,11 @@ def _copier(problem: Problem, tag: str) -> Evaluator[Node]:
 
 
 def robust_problem(
-    problem: Problem, names: list[str], rows: Array, level: float | None, typical: float
+    problem: Problem,
+    names: list[str],
+    scenarios: list[Scenario],
+    level: float | None,
+    typical: float,
 ) -> Problem:
     """Minimises the mean objective, or with `level` its CVaR (Rockafellar and Uryasev).
 
@@ -45,16 +59,16 @@ def robust_problem(
         raise model.states[free].entry.error(
             "--robust cannot choose an initial value", f"fix it, with --set {free}=…"
         )
-    if len(rows) * (len(problem.states) + 2) > MAX_STATES:
+    if len(scenarios) * (len(problem.states) + 2) > MAX_STATES:
         raise InputError(
-            f"{len(rows)} scenarios pass the limit of {MAX_STATES:,} states\n"
+            f"{len(scenarios)} scenarios pass the limit of {MAX_STATES:,} states\n"
             f"    use at most {MAX_STATES // (len(problem.states) + 2)}"
         )
     initial: dict[str, Range] = {}
     dynamics: dict[str, Node] = {}
     constraints, running, terminal, breaks = [], [], [], set(problem.known_breaks)
     size, threshold = abs(typical) or 1.0, symbol("threshold ")
-    for k, row in enumerate(rows, 1):
+    for k, (row, weight, kept) in enumerate(scenarios, 1):
         scenario, tag = (
             problem.with_values(dict(zip(names, row.tolist(), strict=True))),
             f" in scenario {k}",
@@ -71,16 +85,18 @@ def robust_problem(
         copy, breaks = _copier(scenario, tag), breaks | set(scenario.known_breaks)
         initial |= {name + tag: value for name, value in scenario.initial.items()}
         dynamics |= {name + tag: copy(formula.node) for name, formula in model.dynamics.items()}
-        for c in model.constraints:
+        for c in (model.constraints[i] for i in kept):
             left, right = (replace(side, node=copy(side.node)) for side in (c.left, c.right))
             constraints.append(replace(c, text=c.text + tag, left=left, right=right))
+        if not weight:
+            continue
         along, at_end = (
             copy(term.node) if term else number(0)
             for term in (objective.running, objective.terminal)
         )
         if level is None:
-            running.append(apply("/", along, number(len(rows))))
-            terminal.append(apply("/", at_end, number(len(rows))))
+            running.append(apply("*", along, number(weight)))
+            terminal.append(apply("*", at_end, number(weight)))
             continue
         so_far, excess = f" objective{tag}", f" excess{tag}"
         initial |= {so_far: Range(0, 0, 0), excess: Range(1, math.inf, 2)}
@@ -92,7 +108,7 @@ def robust_problem(
             apply(
                 "*",
                 apply("-", symbol(excess), number(1)),
-                number(model.sign * size / (1 - level) / len(rows)),
+                number(model.sign * size / (1 - level) * weight),
             )
         )
     if level is not None:

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from ocp.analysis.economics.acceptability import acceptability, interval, prices_for, tail_mean
 from ocp.analysis.economics.ranking import Row, rank
 from ocp.analysis.economics.strategies import merge_ties
-from ocp.analysis.uncertainty.acceptability import acceptability, interval, tail_mean
 from ocp.analysis.uncertainty.monte_carlo import MonteCarlo
 from ocp.errors import SolveError
+from ocp.model.language.expression import families
 from ocp.model.problem import Problem
-from ocp.numerics.arrays import Mask
-
-_PRICES = 41
+from ocp.numerics.arrays import Array, Mask
+from ocp.solver.solution import Solution
 
 
 def _violation_probabilities(problem: Problem, broken: Mask) -> dict[str, float]:
@@ -25,21 +25,11 @@ def _violation_probabilities(problem: Problem, broken: Mask) -> dict[str, float]
     }
 
 
-def _prices(wtp: float | Sequence[float] | None, rows: list[Row]) -> list[float]:
-    """A list stands as it is. Otherwise from 0 to twice the value given, or twice the top ICER."""
-    if isinstance(wtp, Sequence):
-        return [float(price) for price in wtp]
-    ratios = [row.icer for row in rows if row.icer] or [
-        abs(row.cost / row.effect) for row in rows if row.cost and row.effect
-    ]
-    middle = wtp or float(f"{max(ratios, default=1):.2g}")
-    return [middle * (i / (_PRICES // 2)) for i in range(_PRICES)]
-
-
 def by_strategy(
     problem: Problem,
     names: list[str],
     simulated: MonteCarlo,
+    inputs: dict[str, Array],
     left_out: dict[str, SolveError],
     wtp: float | Sequence[float] | None,
     tol: float,
@@ -51,7 +41,7 @@ def by_strategy(
     listed: list[dict[str, Any]] = [
         {
             "name": name,
-            "objective": interval(totals[:, j, 0]),
+            "objective": interval(totals[:, j, 0] if problem.model.objective else np.zeros(0)),
             "cost": interval(costs[:, j] if priced else np.zeros(0)),
             "effect": interval(effects[:, j] if priced else np.zeros(0)),
             "outcomes": {
@@ -63,7 +53,14 @@ def by_strategy(
         for j, name in enumerate(names)
     ]
     if not priced:
-        return {"strategies": listed, "wtp": [], "ceac": {}, "frontier": [], "evpi": []}
+        return {
+            "strategies": listed,
+            "wtp": [],
+            "ceac": {},
+            "frontier": [],
+            "evpi": [],
+            "evppi": {},
+        }
     means = [
         Row(
             s["name"],
@@ -88,9 +85,21 @@ def by_strategy(
         [names[j] for j in open_to],
         (costs - costs[:, :1])[:, open_to],
         effects[:, open_to],
-        _prices(wtp, ranking.rows),
+        prices_for(wtp, ranking.rows),
+        inputs,
     )
     return {"strategies": listed, "chosen_wtp": ranking.wtp, "best": ranking.best, **curves}
+
+
+def forecast(solution: Solution, states: Array) -> dict[str, Any]:
+    """The times; and for each state, summed over its groups, the median and the 95% band."""
+    t = np.linspace(solution.t[0], solution.t[-1], states.shape[1])
+    bands = np.nanpercentile(states.astype(float), [50, 2.5, 97.5], axis=0).transpose(2, 0, 1)
+    found = {
+        name: dict(zip(("median", "low", "high"), band.tolist(), strict=True))
+        for name, band in zip(families(solution.problem.states), bands, strict=True)
+    }
+    return {"t": t.tolist(), "states": found}
 
 
 def held_out(problem: Problem, simulated: MonteCarlo, unseen: Mask, level: float) -> dict[str, Any]:

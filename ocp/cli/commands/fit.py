@@ -1,27 +1,18 @@
 from __future__ import annotations
 
-from pathlib import Path
-
 import ocp
 from ocp.cli import common
 from ocp.cli.common import Args, Drawings, Parser, Result
-from ocp.files.selection import SINCE_PREVIOUS
 from ocp.output.text.analyses import fit_text
 from ocp.output.text.tables import Table
 
 
 def add_arguments(parser: Parser) -> None:
     common.add_problem(parser)
-    parser.add_argument("data", type=Path, metavar="DATA", help="a table with a time column")
+    common.add_data(parser)
+    common.add_policy(parser, "the controls that were applied")
     parser.add_argument("--starts", type=int, default=8, metavar="N", help="first guesses (8)")
-    choosing = common.add_choosing(parser)
-    choosing.add_argument("--time", metavar="COLUMN", help="the column of times, seldom needed")
-    choosing.add_argument(
-        "--period",
-        type=lambda text: text if text == SINCE_PREVIOUS else common.finite(text),
-        metavar="LENGTH",
-        help=f"the time that each count of increase() covers, or {SINCE_PREVIOUS}",
-    )
+    parser.add_argument("--profile", action="store_true", help="profile-likelihood intervals")
     common.add_sampling(parser, "none; writes samples.csv for `ocp uncertainty`")
 
 
@@ -40,17 +31,18 @@ def run(args: Args) -> Result:
         args.data,
         starts=args.starts,
         seed=args.seed,
-        sheet=args.sheet,
-        where=common.where(args),
-        time=args.time,
-        period=args.period,
+        policy=args.policy,
+        hold=args.hold,
+        profile=args.profile,
+        **common.chosen_data(args),
     )
     folder = common.folder(args)
     data = {**found.to_dict(), "file": str(folder / "fitted.toml")}
     files = {
         "fitted.toml": problem_text(
             found.problem, folder, ("samples.csv", [*found.estimates]) if args.samples else None
-        )
+        ),
+        "fit.csv": Table.of_columns(found.columns).csv(),
     }
     if args.samples:
         files["samples.csv"] = Table(
@@ -58,10 +50,9 @@ def run(args: Args) -> Result:
         ).csv()
 
     def drawings() -> Drawings:
-        from ocp.output.figures.analyses import fit_figure
-        from ocp.output.figures.trajectories import time_label
+        from ocp.output.figures.fit import fit_figure
 
-        return {"fit": lambda: fit_figure(found, time_label(problem))}
+        return {"fit": lambda: fit_figure(found)}
 
     text = f"{fit_text(data)}\nThe fitted problem is {data['file']}"
     return Result(data, text, files, drawings, "fit.json")

@@ -5,23 +5,26 @@ from pathlib import Path
 import ocp
 from ocp.cli import common
 from ocp.cli.common import Args, Drawings, Parser, Result
-from ocp.output.text.costs import cost_files, cost_text
+from ocp.output.text.costs import cost_files
 
 
 def add_arguments(parser: Parser) -> None:
     parser.add_argument(
-        "file", type=Path, metavar="TABLE", help="with columns strategy, cost, effect"
+        "file",
+        type=Path,
+        metavar="TABLE",
+        help="with columns strategy, cost, effect, and perhaps sample",
     )
     choosing = common.add_choosing(parser)
     choosing.add_argument("--cost", metavar="COLUMN", help="if the headers do not tell")
     choosing.add_argument("--effect", metavar="COLUMN", help="of which more is better")
     choosing.add_argument("--burden", metavar="COLUMN", help="of which less is better")
-    common.add_ranking(parser)
+    common.add_ranking(parser, common.numbers)
     common.add_output(parser)
 
 
 def run(args: Args) -> Result:
-    data = ocp.icer(
+    found = ocp.icer(
         args.file,
         wtp=args.wtp,
         rule=args.rule,
@@ -30,11 +33,21 @@ def run(args: Args) -> Result:
         burden=args.burden,
         sheet=args.sheet,
         where=common.where(args),
-    ).to_dict()
+    )
+
+    from ocp.analysis.economics.cost_table import SampledRanking
+    from ocp.analysis.economics.ranking import Ranking
+    from ocp.output.text.uncertainty import acceptability_csv
+
+    data, means = found.to_dict(), Ranking.to_dict(found)
+    samples = found.samples if isinstance(found, SampledRanking) else None
+    files = cost_files(means) | ({"acceptability.csv": acceptability_csv(data)} if samples else {})
 
     def drawings() -> Drawings:
+        from ocp.output.figures.decision import decision_figures
         from ocp.output.figures.plane import plane
 
-        return {"plane": lambda: plane(data)}
+        more = decision_figures(data, samples.costs, samples.effects) if samples else {}
+        return {"plane": lambda: plane(means), **more}
 
-    return Result(data, cost_text(data), cost_files(data), drawings, "icer.json")
+    return Result(data, str(found), files, drawings, "icer.json")

@@ -1,7 +1,5 @@
 from __future__ import annotations
 
-from pathlib import Path
-
 import ocp
 from ocp.cli import common
 from ocp.cli.common import Args, Drawings, Parser, Result
@@ -9,11 +7,11 @@ from ocp.cli.common import Args, Drawings, Parser, Result
 
 def add_arguments(parser: Parser) -> None:
     common.add_problem(parser)
-    parser.add_argument("--policy", type=Path, metavar="CSV", help="such as a solution.csv")
+    common.add_policy(parser, "such as a solution.csv")
 
 
 def run(args: Args) -> Result:
-    solution = ocp.simulate(common.read_problem(args), args.policy)
+    solution = ocp.simulate(common.read_problem(args), args.policy, hold=args.hold)
 
     from ocp.output.text.solution import solution_text
     from ocp.output.text.tables import Table

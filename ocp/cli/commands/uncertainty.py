@@ -7,7 +7,7 @@ from ocp.cli import common
 from ocp.cli.common import Args, Drawings, Parser, Result
 from ocp.output.text.uncertainty import uncertainty_files, uncertainty_text
 
-_STALE = ("cloud", "acceptability", "policies", "acceptability.csv", "robust.csv")
+_STALE = ("cloud", "acceptability", "evppi", "policies", "acceptability.csv", "robust.csv")
 
 
 def add_arguments(parser: Parser) -> None:
@@ -24,6 +24,7 @@ def add_arguments(parser: Parser) -> None:
         metavar="LEVEL",
         help="--robust, for the tail above LEVEL, such as 0.9",
     )
+    add("--risk", type=common.finite, metavar="P", help="--robust, breaking each limit this often")
     add("--scenarios", type=int, default=20, metavar="N", help="for --robust (20)")
     common.add_tolerance(parser)
     common.add_workers(parser)
@@ -43,6 +44,7 @@ def run(args: Args) -> Result:
             scenarios=args.scenarios,
             level=0.9 if args.cvar is None else args.cvar,
             tol=args.tol,
+            risk=args.risk,
         )
 
     def drawings() -> Drawings:

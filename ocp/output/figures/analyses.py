@@ -28,7 +28,6 @@ from ocp.output.text.analyses import largest
 from ocp.output.text.units import Units
 
 if TYPE_CHECKING:
-    from ocp.analysis.fitting.calibration import Fit
     from ocp.analysis.sensitivity.prcc import Sensitivity
     from ocp.analysis.sensitivity.scan import Scan
 
@@ -163,19 +162,3 @@ def scan_figures(scan: Scan, problem: Problem) -> dict[str, Callable[[], Figure]
         }
         drawings["trajectories"] = partial(curves, measured.times, lines, time, title)
     return drawings
-
-
-def fit_figure(fit: Fit, time: str) -> Figure:
-    assert fit.problem.model.fit
-    names, seen = list(fit.problem.model.fit.observe), fit.observations
-    kind = "residuals" if fit.details["loss_kind"] == "least_squares" else "deviance residuals"
-    figure, axes = panels(
-        [title for name in names for title in (name, f"{name}: {kind}")], time, 2, columns=2
-    )
-    for i, (left, right) in enumerate(zip(axes[::2], axes[1::2], strict=True)):
-        rows = np.isfinite(seen.values[:, i])
-        left.plot(seen.t[rows], seen.values[rows, i], "o", ms=3, color=COLOURS[1], label="data")
-        left.plot(seen.t[rows], fit.fitted[rows, i], color=COLOURS[0], label="model")
-        right.plot(seen.t[rows], fit.residuals[rows, i], "o", ms=3, color=COLOURS[1])
-        right.axhline(0, color=GREY, lw=0.8)
-    return add_legend(figure)

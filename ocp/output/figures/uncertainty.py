@@ -12,26 +12,18 @@ from matplotlib.figure import Figure
 
 from ocp.model.language.expression import families
 from ocp.numerics.arrays import Array
+from ocp.output.figures.decision import decision_figures
 from ocp.output.figures.style import (
     COLOURS,
     GREY,
     add_legend,
-    colours,
     panels,
-    single_panel,
     wrapped_label,
 )
 from ocp.output.figures.trajectories import time_label
-from ocp.output.text.units import Units
 
 if TYPE_CHECKING:
     from ocp.analysis.uncertainty.probabilistic import Uncertainty
-
-_POINTS = 1000
-
-
-def _palette(found: Uncertainty) -> dict[str, object]:
-    return dict(zip(found.solutions, [GREY, *colours(len(found.solutions) - 1)], strict=True))
 
 
 def _band(axes: Axes, span: Array, samples: Array, colour: str, label: str) -> None:
@@ -57,7 +49,7 @@ def bands(found: Uncertainty) -> Figure:
         2,
     )
     for i, panel in enumerate(axes):
-        for j, colour in {best: COLOURS[0], 0: GREY}.items():
+        for j, colour in {best: COLOURS[0], 0: GREY if len(names) > 1 else COLOURS[0]}.items():
             _band(
                 panel,
                 found.solutions[names[j]].t,
@@ -65,55 +57,6 @@ def bands(found: Uncertainty) -> Figure:
                 colour,
                 names[j],
             )
-    return add_legend(figure)
-
-
-def scatter_plane(found: Uncertainty) -> Figure:
-    units = Units.of(found.summary)
-    figure, axes = single_panel(units.title("effect"), units.title("cost"), 4.4)
-    totals = found.simulated.totals[found.simulated.good]
-    for j, (name, colour) in enumerate(_palette(found).items()):
-        effect, cost = totals[:, 0, 2] - totals[:, j, 2], totals[:, j, 1]
-        axes.plot(
-            effect[:_POINTS],
-            cost[:_POINTS],
-            ".",
-            ms=5,
-            mew=0,
-            alpha=0.3,
-            color=colour,
-            rasterized=True,
-        )
-        axes.plot(
-            effect.mean(),
-            cost.mean(),
-            "o",
-            color=colour,
-            mec="w",
-            ms=7,
-            zorder=3,
-            label=wrapped_label(name, 22),
-        )
-    figure.legend(loc="outside right center", title="mean of")
-    return figure
-
-
-def acceptability(found: Uncertainty) -> Figure:
-    summary, palette = found.summary, _palette(found)
-    shown = {name: curve for name, curve in summary["ceac"].items() if max(curve) > 0}
-    titles = ["chance of being best", "expected value of perfect information"]
-    figure, (left, right) = panels(titles, Units.of(summary).title("wtp"), len(shown) + 1)
-    marker = "o" if len(summary["wtp"]) < 12 else ""
-    for name, curve in shown.items():
-        left.plot(
-            summary["wtp"], curve, color=palette[name], marker=marker, label=wrapped_label(name, 22)
-        )
-    frontier = [summary["ceac"][name][i] for i, name in enumerate(summary["frontier"])]
-    left.plot(
-        summary["wtp"], frontier, "o", mfc="none", mec="k", mew=0.6, ms=4, label="best on average"
-    )
-    left.set_ylim(-0.04, 1.04)
-    right.plot(summary["wtp"], summary["evpi"], color="k", marker=marker)
     return add_legend(figure)
 
 
@@ -135,12 +78,16 @@ def policies(found: Uncertainty) -> Figure:
 
 def uncertainty_figures(found: Uncertainty) -> dict[str, Callable[[], Figure]]:
     chosen = {"bands": bands}
-    if found.summary["wtp"]:
-        chosen |= {"cloud": scatter_plane, "acceptability": acceptability}
     if (
         found.nominal
         and found.nominal.problem.controls
         and (found.robust or found.reoptimized is not None)
     ):
         chosen["policies"] = policies
-    return {name: partial(draw, found) for name, draw in chosen.items()}
+    drawings: dict[str, Callable[[], Figure]] = {n: partial(f, found) for n, f in chosen.items()}
+    if len(found.summary["ceac"]) > 1:
+        totals = found.simulated.totals[found.simulated.good, : len(found.solutions)]
+        title = next(iter(found.solutions.values())).problem.model.title
+        effects = totals[:, :1, 2] - totals[..., 2]
+        drawings |= decision_figures(found.summary, totals[..., 1], effects, title)
+    return drawings

@@ -67,12 +67,13 @@ def _reproduction(study: Study, found: Reproduction) -> dict[str, Any]:
 def _uncertainty(found: Uncertainty) -> dict[str, Any]:
     data = found.summary
     shown = {"data": data, "bands": _image(lambda: bands(found))}
+    forecast, prices = "forecast" in data, np.array(data["wtp"] * (len(data["ceac"]) > 1))
     tables = [
-        uncertainty_text.strategy_table(data),
+        (uncertainty_text.forecast_table if forecast else uncertainty_text.strategy_table)(data),
         uncertainty_text.breach_table(data),
-        uncertainty_text.choice_table(data),
     ]
-    prices = np.array(data["wtp"])
+    if len(prices):
+        tables += [uncertainty_text.choice_table(data), uncertainty_text.information_table(data)]
     lines = {
         "Chance of being the best choice": [
             (name, prices, np.array(c)) for name, c in data["ceac"].items() if max(c)

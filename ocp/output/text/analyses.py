@@ -123,6 +123,7 @@ def fit_text(summary: Summary) -> str:
     starts = f"{summary['starts_agreeing']} of {summary['starts']} starts"
     total = f"{what} {number(summary['loss'], 7)}, reached by {starts}."
     total += f" Dispersion {number(summary['dispersion'], 3)}." if summary["dispersion"] else ""
+    total += " The intervals are from the profile likelihood." * summary["profile"]
     tables = [
         Table(["input", "estimate", "95% from", "to"], rows),
         Table(["column", "points", "RMSE", "R squared", "autocorrelation"], quality, 4),

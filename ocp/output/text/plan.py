@@ -59,11 +59,11 @@ def _control_columns(plan: Plan) -> list[tuple[str, list[Cell]]]:
     return columns
 
 
-def schedule_table(solution: Solution) -> Table:
+def schedule_table(solution: Solution, since: float | None = None) -> Table:
     """Each control's mean over a period, and the period's amounts."""
     problem, model = solution.problem, solution.problem.model
     stepped = any(control.step for control in problem.limits.values())
-    plan = plan_of(solution).merged(_STEPPED_ROWS if stepped else _ROWS)
+    plan = plan_of(solution, since).merged(_STEPPED_ROWS if stepped else _ROWS)
     edges = [f"{edge:.6g}" for edge in plan.edges]
     spans: list[Cell] = [f"{a} to {b}" for a, b in pairwise(edges)]
     columns: list[tuple[str, list[Cell]]] = [(model.unit or "time", spans)]

@@ -5,14 +5,19 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from ocp.output.text.costs import advice
+from ocp.analysis.economics.ranking import Ranking
+from ocp.analysis.uncertainty.summaries import forecast
+from ocp.output.text.costs import advice, cost_text
 from ocp.output.text.tables import Cell, Table, number, plain
 from ocp.output.text.units import Units
 
 if TYPE_CHECKING:
+    from ocp.analysis.economics.cost_table import SampledRanking
     from ocp.analysis.uncertainty.probabilistic import Uncertainty
 
 Summary = Mapping[str, Any]
+
+_INPUTS = 15
 
 
 def _spread(values: Mapping[str, float | None]) -> str:
@@ -68,6 +73,42 @@ def choice_table(summary: Summary) -> Table:
     return Table([wtp, "best on average", "chance it is best", evpi], rows, 4)
 
 
+def information(summary: Summary) -> tuple[float, float, dict[str, float]]:
+    """At the price chosen, or else where it is greatest: that price, EVPI, and the top EVPPIs."""
+    prices, evpi = summary["wtp"], summary["evpi"]
+    i = prices.index(summary["chosen_wtp"]) if summary["chosen_wtp"] else evpi.index(max(evpi))
+    ranked = sorted(summary["evppi"].items(), key=lambda item: -item[1][i])
+    return prices[i], evpi[i], {name: curve[i] for name, curve in ranked[:_INPUTS]}
+
+
+def information_table(summary: Summary) -> Table:
+    (price, whole, parts), units = information(summary), Units.of(summary)
+    header = [f"worth finding out, at {units.price(price)}", units.title("evppi")]
+    rows = [("all inputs (EVPI)", whole), *parts.items()]
+    return Table(header, rows * bool(parts), 3, least=0)
+
+
+def decision_lines(summary: Summary) -> list[str]:
+    tables = (choice_table(summary), information_table(summary))
+    return ["\n\n".join(table.text() for table in tables if table.rows)]
+
+
+def acceptability_csv(summary: Summary) -> str:
+    columns = {key: summary[key] for key in ("wtp", "evpi", "frontier")}
+    columns |= {f"chance: {name}": curve for name, curve in summary["ceac"].items()}
+    columns |= {f"evppi: {name}": curve for name, curve in summary["evppi"].items()}
+    return Table.of_columns(columns).csv()
+
+
+def forecast_table(summary: Summary) -> Table:
+    t, rows = summary["forecast"]["t"], []
+    for name, band in summary["forecast"]["states"].items():
+        top = band["median"].index(max(band["median"]))
+        spreads = [{"mean": band["median"][i], **{k: band[k][i] for k in band}} for i in (top, -1)]
+        rows.append([name, t[top], *map(_spread, spreads)])
+    return Table(["state", "median is highest near", "then", "at the end"], rows, 3)
+
+
 def breach_table(summary: Summary) -> Table:
     rows: list[list[Cell]] = [
         [row["name"], text, f"{chance:.1%}"]
@@ -102,6 +143,11 @@ def _robust_lines(found: Summary) -> list[str]:
         ).text(),
         f"  Its mean gain is {number(found['mean_gain'], 3)}, with a standard error of "
         f"{number(found['standard_error'], 2)}.",
+        *(
+            f"  These samples {'' if found['confirmed'] else 'do not '}confirm that it breaks each "
+            f"constraint in at most {100 * risk:g}% of cases."
+            for risk in filter(None, [found.get("risk")])
+        ),
     ]
 
 
@@ -110,8 +156,11 @@ def uncertainty_text(summary: Summary) -> str:
         f"Means and 95% intervals from {summary['samples']:,} samples; {summary['failed']} failed"
     )
     lines = [title, strategy_table(summary).text()]
-    if summary["wtp"]:
-        lines += ["", *advice(at_means(summary)), choice_table(summary).text()]
+    if "forecast" in summary:
+        lines = [title.replace("Means", "Medians"), forecast_table(summary).text()]
+        lines += ["", strategy_table(summary).text()] * bool(summary["wtp"])
+    if len(summary["ceac"]) > 1:
+        lines += ["", *advice(at_means(summary)), *decision_lines(summary)]
     if (breaches := breach_table(summary)).rows:
         lines += ["", breaches.text()]
     if again := summary.get("reoptimized"):
@@ -132,11 +181,20 @@ def uncertainty_text(summary: Summary) -> str:
     return "\n".join(lines)
 
 
+def sampled_text(found: SampledRanking) -> str:
+    summary = found.to_dict()
+    means = cost_text(Ranking.to_dict(found))
+    return "\n".join(
+        [f"Means of {summary['samples']:,} samples", means, "", *decision_lines(summary)]
+    )
+
+
 def uncertainty_files(found: Uncertainty) -> dict[str, str]:
     summary, totals = found.summary, found.simulated.totals
     columns = dict(zip(summary["inputs"], found.inputs.T, strict=True))
     for j, name in enumerate(found.solutions):
-        columns[f"objective: {name}"] = totals[:, j, 0]
+        if "forecast" not in summary:
+            columns[f"objective: {name}"] = totals[:, j, 0]
         if summary["wtp"]:
             columns |= {
                 f"cost: {name}": totals[:, j, 1],
@@ -146,10 +204,14 @@ def uncertainty_files(found: Uncertainty) -> dict[str, str]:
             columns[f"{outcome}: {name}"] = totals[:, j, i]
     files = {"outcomes.csv": Table.of_columns(columns).csv()}
     if summary["wtp"]:
-        curves = {key: summary[key] for key in ("wtp", "evpi", "frontier")}
-        files["acceptability.csv"] = Table.of_columns(
-            curves | {f"chance: {name}": c for name, c in summary["ceac"].items()}
-        ).csv()
+        files["acceptability.csv"] = acceptability_csv(summary)
+    bands = {}
+    for j, (name, solution) in enumerate(found.solutions.items()):
+        seen = forecast(solution, found.simulated.states[:, j])
+        bands[f"t: {name}"] = seen["t"]
+        for state, band in seen["states"].items():
+            bands |= {f"{state} {key}: {name}": values for key, values in band.items()}
+    files["bands.csv"] = Table.of_columns(bands).csv()
     if found.robust:
         files["robust.csv"] = Table.of_columns(
             {name: found.robust[name] for name in ("t", *found.robust.problem.controls)}

@@ -63,10 +63,9 @@ class Units(NamedTuple):
 
     def title(self, key: str) -> str:
         """A column's or an axis's, for a key of the JSON."""
-        name = {"acer": "ACER", "icer": "ICER", "evpi": "EVPI", "wtp": "willingness to pay"}.get(
-            key
-        )
-        units = dict.fromkeys(("cost", "net_benefit", "evpi"), self.currency)
+        names = {name: name.upper() for name in ("acer", "icer", "evpi", "evppi")}
+        name = (names | {"wtp": "willingness to pay"}).get(key)
+        units = dict.fromkeys(("cost", "net_benefit", "evpi", "evppi"), self.currency)
         units |= dict.fromkeys(("acer", "icer", "marginal", "wtp"), self.ratio)
         units |= {"burden": self.unit, "effect": self.unit and f"{self.unit} averted"}
         return with_unit(name or key.replace("_", " "), units.get(key, ""))

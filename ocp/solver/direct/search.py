@@ -181,7 +181,9 @@ class Search:
     def in_doubt(self, found: Found) -> bool:
         """Whether there are signs that the problem has other optima."""
         system = self.system
-        constrained = (found.stage.trajectory.binding > BINDS).any() or system.final_equal.any()
+        constrained = (found.stage.trajectory.binding > BINDS).any() or any(
+            status.active and status.kind != "path" for status in found.best.constraints
+        )
         shaped = self.linear.any() or system.problem.end.free
         unbounded = (system.high - system.low == float("inf")).any()
         untried = through_guessed_states(system, self.paths[0])

@@ -47,6 +47,13 @@ class Blocks:
         self.point = Block(ca.vertcat(e.x, e.u, t, h), data, values)
         self.end = Block(ca.vertcat(e.x, t), data, ca.vertcat(e.terminal, e.final))
 
+    @cached_property
+    def largest_part(self) -> float:
+        """The greatest share of the states that feed back on one another."""
+        nx = self.end.n_in - 1
+        pattern = self.point.patterns[0].sub([*range(nx)], [*range(nx)])[0] + ca.Sparsity.diag(nx)
+        return float(np.diff(pattern.scc()[2]).max() / nx)
+
     def passive_layers(self, kept: Mask) -> list[Mask]:
         """The states that feed nothing back, but for those `kept`: the dead, or a running total.
 

@@ -24,6 +24,9 @@ from ocp.solver.direct.transcription.setup import SLACK, WEIGHT, Answer, Setup
 from ocp.solver.direct.transcription.stages import Entries, Stages
 
 _MAX_ENTRIES = 2.5e7  # of one matrix for each interval; about five such arrays are held
+# Dense factors grow with the cube of the states. Sparse ones grow with the number of parts, where
+# the model falls into parts that share only the controls, as scenarios do.
+_MANY, _APART = 70, 0.34  # states; the largest part's share of them
 
 
 class Values(NamedTuple):
@@ -111,7 +114,10 @@ def active_states(setup: Setup) -> tuple[Mask, list[Mask]]:
 def fits(setup: Setup) -> bool:
     """Whether the dense matrices are small enough. IPOPT's sparse factors take less memory."""
     mesh, system = setup.mesh, setup.system
-    side = mesh.degrees[0] * (active_states(setup)[0].sum() + system.nu)
+    active = active_states(setup)[0]
+    side = mesh.degrees[0] * (active.sum() + system.nu)
+    if active.sum() > _MANY and system.problem.model.derived(Blocks).largest_part < _APART:
+        return False
     return bool(system.has_choices and len(mesh.degrees) * side**2 <= _MAX_ENTRIES)
 
 

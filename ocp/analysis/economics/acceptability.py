@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from ocp.analysis.economics.information import evppi
+from ocp.analysis.economics.ranking import Row
 from ocp.numerics.arrays import Array
+
+_PRICES = 41
 
 
 def interval(values: Array) -> dict[str, float | None]:
@@ -24,8 +29,19 @@ def tail_mean(values: Array, level: float) -> float:
     return float(np.sort(values)[::-1] @ np.clip(share - np.arange(len(values)), 0, 1) / share)
 
 
+def prices_for(wtp: float | Sequence[float] | None, rows: list[Row]) -> list[float]:
+    """A list stands as it is. Otherwise from 0 to twice the value given, or twice the top ICER."""
+    if isinstance(wtp, Sequence):
+        return [float(price) for price in wtp]
+    ratios = [row.icer for row in rows if row.icer] or [
+        abs(row.cost / row.effect) for row in rows if row.cost and row.effect
+    ]
+    middle = wtp or float(f"{max(ratios, default=1):.2g}")
+    return [middle * (i / (_PRICES // 2)) for i in range(_PRICES)]
+
+
 def acceptability(
-    names: list[str], costs: Array, effects: Array, prices: list[float]
+    names: list[str], costs: Array, effects: Array, prices: list[float], inputs: Mapping[str, Array]
 ) -> dict[str, Any]:
     """By willingness to pay w, with net benefit w effect - cost:
 
@@ -45,4 +61,5 @@ def acceptability(
         "ceac": dict(zip(names, np.transpose(chances).tolist(), strict=True)),
         "frontier": best,
         "evpi": evpi,
+        "evppi": evppi(inputs, costs, effects, prices),
     }

@@ -1,0 +1,1 @@
+"""Planning again, as data arrive."""

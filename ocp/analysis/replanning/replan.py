@@ -1,0 +1,240 @@
+"""Fits the data so far, and finds the best policy for what is left."""
+
+from __future__ import annotations
+
+import math
+import os
+from dataclasses import dataclass, replace
+from datetime import date, datetime
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ocp.analysis.economics.choice import tune
+from ocp.analysis.economics.ranking import check_choices
+from ocp.analysis.fitting.bands import Bands
+from ocp.analysis.fitting.calibration import Fit, calibrate
+from ocp.analysis.fitting.observations import read_observations
+from ocp.analysis.replanning.recovery import Breach, relaxed
+from ocp.analysis.replanning.remainder import remainder
+from ocp.errors import InputError, SolveError
+from ocp.files.selection import Where, selection_of
+from ocp.files.time_axis import days_in
+from ocp.model.controls import Range
+from ocp.model.problem import Problem
+from ocp.numerics.arrays import Array, ignoring_float_errors
+from ocp.numerics.integration import integrate
+from ocp.numerics.system import System
+from ocp.runtime import deadline
+from ocp.runtime.display import show
+from ocp.runtime.workers import parallel
+from ocp.solver.checks.constraints import BROKEN
+from ocp.solver.optimization import Options, solve
+from ocp.solver.policy_table import Columns, Policy, reaches, read_policy
+from ocp.solver.simulation import following, policy_rows
+from ocp.solver.solution import Solution
+
+NEW, OLD = "new plan", "old plan"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Replan:
+    """Public: `to_dict`, `fit`, and `solution`, over the whole horizon."""
+
+    fit: Fit
+    past: Solution
+    solution: Solution
+    kept: Solution | None  # going on with the given policy
+    wtp: float | None
+    breaches: list[Breach]
+    doubt: str  # why the plan was not shown to be optimal, if it was not
+    warnings: list[str]
+
+    @property
+    def at(self) -> float:
+        return float(self.past.t[-1])
+
+    @property
+    def plans(self) -> dict[str, Solution]:
+        return {NEW: self.solution} | ({OLD: self.kept} if self.kept else {})
+
+    @cached_property
+    def forecasts(self) -> dict[str, tuple[Array, Bands]]:
+        """Of what is observed, at the spacing of the data."""
+        seen, found = self.fit.observations, {}
+        for name, plan in self.plans.items():
+            step = max(seen.spacing, (plan.t[-1] - self.at) / 500)
+            t = np.arange(seen.last, plan.t[-1] + 1e-9 * step, step)
+            since = (t[:, None] - (seen.t[-1] - seen.since[-1])).clip(plan.t[0])
+            found[name] = (t, self.fit.forecast(t, since, plan.columns))
+        return found
+
+    def _gain(self, kept: Solution) -> float:
+        new = self.solution
+        if self.wtp is not None:
+            return self.wtp * (kept.burden - new.burden) - (new.cost - kept.cost)
+        return new.problem.model.sign * ((kept.objective or 0) - (new.objective or 0))
+
+    def to_dict(self) -> dict[str, Any]:
+        def told(plan: Solution) -> dict[str, Any]:
+            summary, keys = plan.to_dict(), ("objective", "cost", "burden", "outcomes")
+            return {key: summary[key] for key in (*keys, "constraints") if key in summary}
+
+        return {
+            **(
+                {"status": "feasible", "message": self.doubt}
+                if self.doubt
+                else {"status": "optimal"}
+            ),
+            "at": self.at,
+            "estimates": self.fit.estimates,
+            "intervals": self.fit.intervals,
+            "state": self.past.to_dict()["final_state"],
+            **told(self.solution),
+            "policy": self.solution.policy,
+            "kept": told(self.kept) if self.kept else None,
+            "gain": self._gain(self.kept) if self.kept else None,
+            "wtp": self.wtp,
+            "broken": [vars(breach) for breach in self.breaches],
+            "fit": self.fit.to_dict(),
+            "warnings": self.warnings,
+        }
+
+    def __repr__(self) -> str:
+        return str(show("replan_text", self))
+
+
+def _time_of(problem: Problem, at: float | date | None) -> float:
+    if not isinstance(at, date):
+        return math.inf if at is None else at
+    if not (first := problem.model.date):
+        raise problem.model.root["time"].error(
+            f"the date {at} cannot be placed", "add the date of the start, as date = 2027-01-04"
+        )
+    days = (datetime.fromisoformat(at.isoformat()) - first).total_seconds() / 86400
+    return problem.start + days / (days_in(problem.model.unit) or 1)
+
+
+def _best(rest: Problem, options: Options, wtp: float | None, guess: Columns | None) -> Solution:
+    if wtp is not None:
+        with parallel():  # here, since a worker would read the file again
+            choice = tune(rest, options, wtp)
+        if choice.status != "optimal":
+            error = SolveError(choice.message, choice.status)
+            error.solution = choice.solution
+            raise error
+        return choice.solution
+    system = System(rest)
+    start = integrate(system, *policy_rows(system, guess), 1e-6) if guess else None
+    return solve(rest, "direct", options, start if start and start.complete else None)
+
+
+def _plan(
+    rest: Problem, past: Solution, options: Options, wtp: float | None, old: Columns | None
+) -> tuple[Solution, list[Breach], str]:
+    """The best policy for the `rest`; the limits that it must pass; and any doubt."""
+    system, path, breaches = System(rest), past.path, list[Breach]()
+    sizes = [status.size for status in past.constraints]
+    excess = system.running_and_path(path.x[-1:], path.u[-1:], path.clock[-1:])[1][0]
+    limits = [status.size for status in past.constraints if status.kind == "path"]
+    broken_now = (excess > BROKEN * np.array(limits)) & ~system.path_uses[1].any(axis=1)
+    try:
+        if not broken_now.any():
+            try:
+                return _best(rest, options, wtp, old), [], ""
+            except SolveError as error:
+                if error.status != "infeasible":
+                    raise
+        rest, breaches, least = relaxed(rest, sizes, options)
+        return _best(rest, options, wtp, least.columns), breaches, ""
+    except SolveError as error:
+        if error.status != "feasible" or not error.solution:
+            raise
+        return error.solution, breaches, str(error)
+
+
+def _breach_warning(breach: Breach) -> str:
+    lead = f"{breach.constraint} cannot be kept: the plan passes it by up to {breach.excess:.4g}"
+    if breach.until is None:
+        return f"{lead}, which is the least found."
+    return f"{lead}, and takes the quickest way back within it, by t = {breach.until:.4g}."
+
+
+def _joined(past: Solution, rest: Solution) -> Columns:
+    names = ["t", *past.problem.controls]
+    columns = {name: np.append(past[name], rest[name]) for name in names}
+    return columns | {name: past[name][:1] for name in past.problem.states}
+
+
+@ignoring_float_errors
+def replan(
+    problem: Problem,
+    data: str | os.PathLike[str],
+    policy: Policy,
+    *,
+    at: float | date | None = None,
+    hold: bool = False,
+    wtp: float | None = None,
+    seed: int = 0,
+    sheet: str | None = None,
+    where: Where = None,
+    time: str | None = None,
+    period: float | str | None = None,
+    tol: float = 1e-6,
+    starts: int | None = None,
+    time_limit: float | None = None,
+    backend: str = "casadi",
+) -> Replan:
+    """Fit `data` under the `policy` that was applied, and optimise from its last row or from `at`.
+
+    What was spent counts against integral constraints, and steps and rates carry on. With `wtp`,
+    the net benefit takes the objective's place. A limit that can no longer be kept is lifted as
+    little as it must be, with a warning. The other arguments are those of `fit` and `optimize`.
+    """
+    check_choices(wtp, "standard")
+    model, options, now = problem.model, Options(tol, starts, backend), _time_of(problem, at)
+    _ = model.require_objective() if wtp is None else model.require_economics("--wtp needs")
+    if at is not None and not problem.start < now < problem.end.high:
+        raise InputError(
+            f"cannot plan again at {now:g}\n"
+            f"    choose a time between the start, {problem.start:g}, and the end, "
+            f"{problem.end.high:g}"
+        )
+    seen = read_observations(problem, Path(data), selection_of(sheet, where, time, period), now)
+    if at is None and (now := seen.final_row) >= problem.end.guess:
+        raise InputError(
+            f"{data}: the data run to {now:g}, and the horizon ends at {problem.end.guess:g}, so "
+            "nothing is left to plan\n    move `end` under [time], or give --at an earlier time"
+        )
+    notes: list[str] = []
+    applied = read_policy(problem, policy, hold, notes, now)
+    with deadline.time_limit(time_limit):
+        found = calibrate(problem, seen, applied, notes, seed=seed)
+        free = found.problem.releasing(applied)  # --set holds a control only from now on
+        past = following(replace(free, end=Range(now, now, now)), applied)
+        whole = reaches(applied, problem, max(problem.end.low, now + 1e-3 * (now - problem.start)))
+        rest = remainder(found.problem, past)
+        best, breaches, doubt = _plan(rest, past, options, wtp, applied if whole else None)
+    solution = following(free.releasing(problem.controls), _joined(past, best))
+    warnings = [*found.details["warnings"], *(w for w in best.warnings if w not in rest.warnings)]
+    warnings += [
+        f"{status.constraint} was broken before now, by up to {status.violation:.4g}."
+        for status in past.constraints
+        if status.kind == "path" and status.relative_violation > BROKEN
+    ]
+    warnings += map(_breach_warning, breaches)
+    kept = following(free, applied) if whole else None
+    result = Replan(found, past, solution, kept, wtp, breaches, doubt, [*dict.fromkeys(warnings)])
+    if doubt:
+        raise Unproven(result)
+    return result
+
+
+class Unproven(SolveError):
+    """The plan keeps the constraints, but was not shown to be optimal."""
+
+    def __init__(self, result: Replan) -> None:
+        super().__init__(result.doubt, "feasible", result.to_dict())
+        self.result, self.solution = result, result.solution
