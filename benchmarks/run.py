@@ -24,9 +24,12 @@ from measure import command, process, timed
 from race import FILES, HERE, Race
 
 import ocp
+from ocp.analysis.uncertainty.input_samples import InputSampler
+from ocp.analysis.uncertainty.robust_policy import Robust
 from ocp.files.writing import write_files
 from ocp.output.figures.style import render
 from ocp.output.text.tables import Table
+from ocp.solver.optimization import Options
 
 CASES = HERE.parent / "tests" / "problems"
 AGE16 = CASES / "scale" / "age16.toml"
@@ -305,9 +308,19 @@ def frontier(args, files):
         yield row(f"a frontier over a first solve, {name}", figures, whole / cold, "≤ 15")
 
 
+def robust(args, files):
+    file = planning.file("ministry_fortnightly")
+    nominal = ocp.optimize(ocp.load(file))
+    (unit,) = medians(args.repeats, partial(first_solve, file))
+    finder = Robust(nominal, InputSampler(nominal.problem), Options(), None)
+    ten, twenty, forty = (timed(finder.find, count, 0, None) for count in (10, 20, 40))
+    yield row("20 robust scenarios over a first solve", f"{twenty:.1f} s", twenty / unit, "≤ 40")
+    yield row("40 scenarios over 10", f"{forty:.1f} s, {ten:.1f} s", forty / ten, "≤ 6")
+
+
 PARTS = {
     part.__name__: part
-    for part in (peers, study, again, large, hard, samples, plans, known, frontier)
+    for part in (peers, study, again, large, hard, samples, plans, known, frontier, robust)
 }
 
 if __name__ == "__main__":

@@ -39,5 +39,5 @@ def run(args: Args) -> Result:
         if file.name in text
     }
     common.create(args.file, text, args, tables)
-    written = " and ".join([str(args.file), *tables])
+    written = ", ".join([str(args.file), *tables])
     return Result({"file": str(args.file)}, f"Wrote {written}. Next: ocp solve {args.file}")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from ocp.model.language.expression import families
 from ocp.output.text.analyses import fit_text
 from ocp.output.text.plan import schedule_table
 from ocp.output.text.solution import constraint_table
@@ -46,11 +47,14 @@ def _verdict(found: Replan) -> str:
 
 def replan_text(found: Replan) -> str:
     problem, past = found.solution.problem, found.past
-    state = [[problem.model.title(name), past[name][-1]] for name in problem.states]
+    state = [
+        [problem.model.title(name) + ", in all" * (len(members) > 1), past[name][-1].sum()]
+        for name, members in families(problem.states).items()
+    ]
     parts = [
         plain(problem.name),
         fit_text(found.fit.to_dict()),
-        Table([f"state at {found.at:g}", "by the model"], state, 4).text(),
+        Table([f"state at {found.at:g}", "by the model"], state, 4, least=1).text(),
         f"The plan from {found.at:g} on\n{schedule_table(found.solution, found.at).text()}",
         _comparison(found).text(),
         _verdict(found),

@@ -63,6 +63,8 @@ def settings(nlp: Nlp, setup: Setup, iterations: int, monotone: bool) -> dict[st
         # that, MUMPS delays them, and its time grows with the square of the mesh.
         options |= {"perturb_always_cd": "yes", "jacobian_regularization_exponent": 0.0}
         options |= {"mumps_pivtol": 0.0, "min_refinement_steps": 1}
+        # The shift leaves a violation of about its size times the multipliers.
+        options |= {"acceptable_constr_viol_tol": 1e-6, "acceptable_iter": 4}
     if nlp.multipliers is not None:
         options |= {"warm_start_init_point": "yes", "mu_init": 1e-10}
         if smooth or states > LARGE:
