@@ -31,7 +31,8 @@ class Control:
     """The control is `off` outside the window from `opens` to `closes`.
 
     A search over levels narrows the bounds of each step through `schedule`. A `lifted` control
-    stands for the value of an abs, min or max. The first step may have `begun` before the start.
+    stands for the value of an abs, min or max.
+    Uneven steps change at their `edges`. The control is also off in its `pauses`.
     """
 
     label: str
@@ -47,7 +48,8 @@ class Control:
     levels: tuple[float, ...] = ()
     schedule: tuple[tuple[float, float], ...] = ()
     lifted: bool = False
-    begun: float | None = None
+    edges: tuple[float, ...] | None = None
+    pauses: tuple[tuple[float, float], ...] = ()
 
     def held(self, value: float) -> Control:
         return Control(self.label, value, value, value)
@@ -56,12 +58,11 @@ class Control:
     def is_held(self) -> bool:
         return self.low == self.high == self.off
 
-    def first_step(self, start: float) -> float:
-        return max(start, self.opens) if self.begun is None else self.begun
-
     def changes(self, start: float, end: float) -> list[float]:
         """The times at which the window opens, a new step begins, or the window closes."""
-        first, last = self.first_step(start), min(end, self.closes)
+        first, last = max(start, self.opens), min(end, self.closes)
+        if self.edges is not None:
+            return [time for time in (first, *self.edges, last) if start < time < end]
         count = math.ceil((last - first) / self.step - 1e-9) if self.step else 1
         times = [first + k * (self.step or 0) for k in range(count)]
         return [time for time in (*times, last) if start < time < end]

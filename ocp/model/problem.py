@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
@@ -15,12 +15,13 @@ from ocp.errors import InputError, suggest
 from ocp.files.time_axis import Calendar
 from ocp.model.controls import Control, Range, bounds, evaluate_control
 from ocp.model.language.entry import Entry, Source
-from ocp.model.language.expression import calculator
+from ocp.model.language.expression import calculator, families, walk
 from ocp.model.language.notation import as_text
 from ocp.model.language.scope import Formula
+from ocp.model.pulse_times import Firing, firings, times_of
 from ocp.model.reading.distributions import arguments
 from ocp.model.reading.reader import read_model
-from ocp.model.structure import Free, Model
+from ocp.model.structure import Free, Model, Series
 from ocp.model.timing import Timing
 from ocp.runtime.display import show
 
@@ -42,6 +43,12 @@ class Problem:
     end: Range
     known_breaks: tuple[float, ...]
     spent: tuple[float, ...] = ()  # of each integral constraint, before the start
+    decided: Mapping[str, Control] = field(default_factory=dict)  # their bounds
+    chosen: Mapping[str, float] = field(
+        default_factory=dict
+    )  # of the decided values; others are off
+    firings: tuple[Firing, ...] = ()
+    switches: Mapping[str, tuple[float, ...]] = field(default_factory=dict)  # along one policy
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Problem:
@@ -50,7 +57,8 @@ class Problem:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """It travels as its tables and the files that they name, and is read again on arrival."""
-        return build_problem, (self.model.root.value, self.model.root.source, dict(self.settings))
+        root, given = self.model.root, (self.settings, self.chosen, self.switches)
+        return _rebuilt, (root.value, root.source, *map(dict, given))
 
     @property
     def name(self) -> str:
@@ -67,7 +75,48 @@ class Problem:
     @property
     def interventions(self) -> tuple[str, ...]:
         """The controls as strategies name them: a grouped control is one."""
-        return tuple(self.model.scope.declared("control"))
+        decided = families(self.model.decided)
+        return (*self.model.scope.declared("control"), *decided)
+
+    @property
+    def undecided(self) -> list[str]:
+        """The decided values that are free to be chosen."""
+        return [name for name, limits in self.decided.items() if limits.low < limits.high]
+
+    @cached_property
+    def series(self) -> Mapping[str, Series]:
+        """With each trigger on and off in turn, from its `switches`."""
+        found = dict(self.model.series)
+        for name, times in self.switches.items():
+            values = tuple(float(i % 2) for i in range(len(times) + 1))
+            found[name] = replace(found[name], times=(-math.inf, *times), values=values)
+        return found
+
+    def follows(self, name: str) -> bool:
+        """Whether `name` has the value of its expression in the file."""
+        return name not in self.settings and name not in self.chosen
+
+    def decided_initial_values(self) -> dict[str, Formula]:
+        free = set(self.undecided)
+        return {
+            name: item
+            for name, item in (self.model.states.items() if free else ())
+            if isinstance(item, Formula)
+            and self.follows(name)
+            and self.model.reached([item]) & free
+        }
+
+    def deciding(self, values: Mapping[str, float]) -> Problem:
+        """With these decided values chosen, unless they are held. No trigger has switched yet."""
+        if not self.model.hybrid:
+            return self
+        return evaluate(self.model, self.settings, {**self.chosen, **values})
+
+    def switching(self, switches: Mapping[str, Sequence[float]]) -> Problem:
+        times = {t for own in switches.values() for t in own}
+        breaks = tuple(sorted(times.union(self.known_breaks)))
+        frozen = {name: tuple(own) for name, own in switches.items()}
+        return replace(self, switches=frozen, known_breaks=breaks)
 
     @property
     def calendar(self) -> Calendar:
@@ -76,7 +125,8 @@ class Problem:
     def controls_off(self, besides: Iterable[str] = ()) -> list[str]:
         """A warning, if an analysis that optimises nothing takes some control to be off."""
         varied = {member for name in besides for member in self.members(name)}
-        free = [name for name, c in self.limits.items() if not (c.is_held or name in varied)]
+        every = {**self.limits, **self.decided}.items()
+        free = [name for name, c in every if not (c.is_held or name in varied)]
         names = ", ".join(dict.fromkeys(name.partition("[")[0] for name in free))
         return [f"the controls are off here: {names}. --set holds one at another value."] * bool(
             free
@@ -103,6 +153,14 @@ class Problem:
         }
         return [
             *self.model.scope.warnings,
+            *(
+                f"the pulse {pulse.name} at {t:g} lies outside the horizon, and has no effect."
+                for pulse in self.model.pulses
+                if not self.model.reached([*pulse.times, *pulse.schedule.values()])
+                & {*self.decided}
+                for t in times_of(pulse, self.constant, self.start, self.end.guess)[:100]
+                if not self.start <= t <= self.end.guess
+            ),
             *(f"{name} is held at {held[name]:g}, outside its bounds." for name in outside),
             *(
                 f"the series {name} covers only {first:g} to {last:g}; beyond that it keeps its "
@@ -136,7 +194,7 @@ class Problem:
 
     def at_time(self, t: float) -> dict[str, float]:
         """Every name that depends on nothing but parameters and time."""
-        return self.model.derived(Timing).values(self.parameters, self.start, t)
+        return self.model.derived(Timing).values(self.parameters, self.start, t, self.series)
 
     def with_values(self, values: Mapping[str, float]) -> Problem:
         """A copy with other parameters or initial values, or with controls held constant."""
@@ -148,7 +206,7 @@ class Problem:
                     "    give a number"
                 )
             settings |= dict.fromkeys(self.members(name), float(value))
-        return evaluate(self.model, settings)
+        return evaluate(self.model, settings, self.chosen)
 
     def value(self, name: str) -> float:
         """A parameter, an initial value, or a control when off or held; of a group, the mean."""
@@ -171,20 +229,27 @@ class Problem:
 
     def releasing(self, controls: Iterable[str]) -> Problem:
         """A copy in which none of these `controls` is held."""
-        free = set(controls) & set(self.limits)
+        free = set(controls) & {*self.limits, *self.decided}
         return evaluate(self.model, {k: v for k, v in self.settings.items() if k not in free})
 
     def using(self, controls: Iterable[str]) -> Problem:
         """A copy in which every control but `controls` is off."""
         scope, kept = self.model.scope, set()
         for name in controls:
-            if scope.kinds.get(scope.resolve(name)) != "control":
+            found = scope.resolve(name)
+            if scope.kinds.get(found) != "control" and found not in {
+                *self.interventions,
+                *self.decided,
+            }:
                 raise InputError(
                     f"{self.model.root.source.name}: unknown control '{name}'\n"
                     f"    {suggest(name, self.interventions)}"
                 )
             kept.update(self.members(name))
         off = {name: c.off for name, c in self.limits.items() if name not in kept}
+        if self.model.hybrid:
+            off |= {name: c.off for name, c in self.decided.items() if name not in kept}
+            return evaluate(self.model, {**self.settings, **off}, self.chosen)
         held = {name: self.limits[name].held(value) for name, value in off.items()}
         return replace(self, settings={**self.settings, **off}, limits={**self.limits, **held})
 
@@ -250,10 +315,22 @@ def build_problem(data: object, source: Source, settings: Mapping[str, float]) -
     return problem
 
 
-def evaluate(model: Model, settings: Mapping[str, float]) -> Problem:
+def _rebuilt(
+    data: object,
+    source: Source,
+    settings: Mapping[str, float],
+    chosen: Mapping[str, float],
+    switches: Mapping[str, tuple[float, ...]],
+) -> Problem:
+    return build_problem(data, source, settings).deciding(chosen).switching(switches)
+
+
+def evaluate(
+    model: Model, settings: Mapping[str, float], chosen: Mapping[str, float] | None = None
+) -> Problem:
     """Work out the numbers of `model`, with `settings` in place of the file's own."""
     parameters: dict[str, float] = {}
-    compute = calculator(parameters)
+    compute, given = calculator(parameters), {**(chosen or {}), **settings}
 
     def value(formula: Formula) -> float:
         return _finite(compute(formula.node), formula)
@@ -263,21 +340,23 @@ def evaluate(model: Model, settings: Mapping[str, float]) -> Problem:
             return Range(*[settings[name]] * 3)
         if isinstance(item, Formula):
             return Range(*[value(item)] * 3)
-        given = {key: value(formula) for key, formula in item.settings.items()}
-        low, high = bounds(item.entry, given)
+        own = {key: value(formula) for key, formula in item.settings.items()}
+        low, high = bounds(item.entry, own)
         middle = (low + high) / 2 if high - low < math.inf else min(max(0.0, low), high)
-        return Range(low, high, given.get("guess", middle))
+        return Range(low, high, own.get("guess", middle))
 
     for name, formula in model.parameters.items():
-        parameters[name] = settings[name] if name in settings else value(formula)
+        parameters[name] = given[name] if name in given else value(formula)
     start = value(model.start) if model.start else 0.0
     end = _horizon(model, start, span("", model.end))
-    limits = {}
-    for name, spec in model.controls.items():
+    limits, fired = {}, firings(model, value, start, end.guess)
+    for name, spec in {**model.controls, **model.decided}.items():
         control = evaluate_control(spec, value, start, end.guess)
+        if spec.pulsed and not control.step:
+            control = _at_pulses(model, name, control, fired, end.guess - start)
         limits[name] = control.held(settings[name]) if name in settings else control
     initial = {name: span(name, item) for name, item in model.states.items()}
-    frozen = MappingProxyType
+    frozen, decided = MappingProxyType, {name: limits.pop(name) for name in model.decided}
     return Problem(
         model,
         frozen(dict(settings)),
@@ -287,14 +366,48 @@ def evaluate(model: Model, settings: Mapping[str, float]) -> Problem:
         start,
         end,
         _known_breaks(model, parameters, start, end),
+        decided=decided,
+        chosen={name: v for name, v in (chosen or {}).items() if name not in settings},
+        firings=fired,
     )
+
+
+def _at_pulses(
+    model: Model, name: str, control: Control, fired: Sequence[Firing], horizon: float
+) -> Control:
+    """It keeps each pulse's value until its next pulse."""
+    uses = [name in model.reached(pulse.formulas()) for pulse in model.pulses]
+    times = sorted({t for t, pulse in fired if uses[pulse] and control.opens <= t < control.closes})
+    spacing = (times[-1] - times[0]) / (len(times) - 1) if times[1:] else horizon
+    return replace(control, step=spacing, edges=tuple(times[1:]))
+
+
+def _event_times(
+    model: Model, parameters: Mapping[str, float], start: float, end: float
+) -> set[float]:
+    """Of the pulses, and of the constraints at a time."""
+    compute = calculator(parameters)
+    times = {t for t, _ in firings(model, lambda formula: compute(formula.node), start, end)}
+    for side in (side for c in model.constraints_of("at") for side in (c.left, c.right)):
+        for time in (node.args[1] for node in walk(side.node) if node.op == "at"):
+            if not (
+                start <= compute(time) <= end
+                or model.reached([Formula(time, side.entry)]) & {*model.decided}
+            ):
+                raise side.entry.error(
+                    f"the time {compute(time):g} is outside the horizon",
+                    f"choose one from {start:g} to {end:g}",
+                )
+            times.add(compute(time))
+    return {t for t in times if start < t < end}
 
 
 def _known_breaks(
     model: Model, parameters: Mapping[str, float], start: float, end: Range
 ) -> tuple[float, ...]:
     latest = min(end.high, start + 30 * (end.guess - start))
-    return model.derived(Timing).breaks(parameters, start, latest)
+    breaks = model.derived(Timing).breaks(parameters, start, latest)
+    return tuple(sorted(_event_times(model, parameters, start, end.guess).union(breaks)))
 
 
 def _horizon(model: Model, start: float, end: Range) -> Range:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
+from functools import cached_property
 from typing import Any, TypeVar, cast
 
 from ocp.files.selection import Selection
 from ocp.model.language.entry import Entry
+from ocp.model.language.expression import Node, names_in, number, substituted, walk
 from ocp.model.language.scope import Formula, Scope
 
 T = TypeVar("T")
@@ -28,6 +30,7 @@ class ControlSpec:
     label: str
     settings: Mapping[str, Formula]  # of min, max, off, guess, step, from, until, initial and rate
     levels: tuple[Formula, ...] = ()
+    pulsed: bool = False  # whether only pulses use it
 
 
 @dataclass(frozen=True)
@@ -52,18 +55,49 @@ class Flow:
 
 @dataclass(frozen=True, eq=False)
 class Constraint:
-    """`left` `relation` `right`, along the ``path``, at the ``final`` time, or ``integral``."""
+    """`left` `relation` `right`, along the ``path``, at the ``final`` time, or ``integral``.
+
+    One of the kind ``at`` holds nodes at(value, time). An integral adds `at_pulses` at each pulse.
+    """
 
     kind: str
     text: str
     left: Formula
     relation: str
     right: Formula
+    at_pulses: Formula | None = None
 
     @property
     def sign(self) -> float:
         """The factor that turns left - right into something that must not be positive."""
         return -1.0 if self.relation == ">=" else 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Pulse:
+    """At its `times`, or on its `schedule` of every, from and until, the states take these `values`.
+
+    `amounts` holds what it adds to the objective, the cost and the burden.
+    """
+
+    name: str
+    entry: Entry
+    times: tuple[Formula, ...]
+    schedule: Mapping[str, Formula]
+    values: Mapping[str, Formula]
+    amounts: Mapping[str, Formula]
+
+    def formulas(self) -> list[Formula]:
+        return [*self.values.values(), *self.amounts.values()]
+
+
+@dataclass(frozen=True)
+class Trigger:
+    """A condition holds where its expression is at least 0. The trigger itself is a series."""
+
+    entry: Entry
+    start: Formula
+    stop: Formula | None
 
 
 @dataclass(frozen=True)
@@ -156,6 +190,9 @@ class Model:
     uncertainty: Uncertain | None
     guesses: Mapping[str, tuple[Formula, ...]]  # for a state or control: f(t), or (first, last)
     labels: Mapping[str, str]
+    decided: Mapping[str, ControlSpec]
+    pulses: tuple[Pulse, ...]
+    triggers: Mapping[str, Trigger]
     _derived: dict[Callable[[Model], Any], Any] = field(default_factory=dict, repr=False)
 
     def derived(self, build: Callable[[Model], T]) -> T:
@@ -169,14 +206,70 @@ class Model:
         """The factor that turns the objective into one to minimise."""
         return -1.0 if self.objective and self.objective.sense == "maximize" else 1.0
 
-    def formulas(self) -> list[Formula]:
+    def formulas(self, definitions: bool = True, pulses: bool = True) -> list[Formula]:
         """Every expression that is evaluated along a path."""
-        found = [*self.definitions.values(), *self.dynamics.values()]
+        found = [*self.definitions.values()] * definitions + [*self.dynamics.values()]
+        found += [formula for pulse in self.pulses for formula in pulse.formulas()] * pulses
+        found += [f for one in self.triggers.values() for f in (one.start, one.stop) if f]
         if self.objective:
             found += filter(None, (self.objective.running, self.objective.terminal))
         found += self.economics.formulas() if self.economics else []
         found += [side for c in self.constraints for side in (c.left, c.right)]
         return [*found, *(self.fit.observe.values() if self.fit else ())]
+
+    def reached(self, formulas: Iterable[Formula]) -> set[str]:
+        """The names that these use, also through definitions and parameters."""
+        names, seen, stack = set[str](), dict[Node, None](), [formula.node for formula in formulas]
+        while stack:
+            for node in walk(stack.pop(), seen):
+                seen[node] = None
+                if node.op == "name" and node.name not in names:
+                    names.add(node.name)
+                    inner = self.definitions.get(node.name) or self.parameters.get(node.name)
+                    stack += [inner.node] if inner and node.name not in self.decided else []
+        return names
+
+    @cached_property
+    def follows_decided(self) -> set[str]:
+        """The parameters that are decided, or written in terms of those."""
+        found = set(self.decided)
+        for name, formula in self.parameters.items() if found else ():
+            found.update([name] if found.intersection(names_in(formula.node)) else [])
+        return found
+
+    def amount_at(self, constraint: Constraint, pulse: Pulse) -> Formula | None:
+        """What `pulse` adds to an integral: nothing, if that is of other pulses' controls."""
+        if not (amount := constraint.at_pulses):
+            return None
+        others = {name for name, spec in self.controls.items() if spec.pulsed}
+        others -= self.reached(pulse.formulas())
+        zeros = {name: number(0) for name in self.reached([amount]) & others}
+        return Formula(self.expanded(amount.node, zeros), amount.entry) if zeros else amount
+
+    def expanded(self, root: Node, values: Mapping[str, Node]) -> Node:
+        """With its definitions written out, and these `values` for names."""
+        swaps = {}
+        for node in walk(root):
+            if node.name in self.definitions:
+                swaps[node] = self.expanded(self.definitions[node.name].node, values)
+            elif node.name in values:
+                swaps[node] = values[node.name]
+        return substituted(root, swaps)
+
+    @cached_property
+    def hybrid(self) -> dict[str, Entry]:
+        """Its decided values, pulses, triggers and constraints at a time, each in a few words."""
+        found = {
+            f"the decided value {n.partition('[')[0]}": s.entry for n, s in self.decided.items()
+        }
+        found |= {f"the pulse {pulse.name}": pulse.entry for pulse in self.pulses}
+        found |= {f"the trigger {n.partition('[')[0]}": t.entry for n, t in self.triggers.items()}
+        timed = self.constraints_of("at")
+        return found | {f"the constraint at a time {c.text}": c.left.entry for c in timed}
+
+    def refuse_hybrid(self, who: str, fix: str) -> None:
+        for what, entry in self.hybrid.items():
+            raise entry.error(f"{who} does not support {what}", fix)
 
     def require_objective(self) -> Objective:
         if not self.objective:

@@ -105,10 +105,18 @@ class Timing:
             if alone and node.op in _PEAKING and (node.op != "/" or timed[node.args[1]])
         ]
 
-    def values(self, parameters: Mapping[str, float], start: float, t: float) -> dict[str, float]:
+    def values(
+        self,
+        parameters: Mapping[str, float],
+        start: float,
+        t: float,
+        series: Mapping[str, Series] | None = None,
+    ) -> dict[str, float]:
         """Every name that depends on nothing but parameters and time."""
         values = {**parameters, TIME: t}
-        values |= {name: line_at(series, start, t)[0] for name, series in self.model.series.items()}
+        values |= {
+            name: line_at(s, start, t)[0] for name, s in (series or self.model.series).items()
+        }
         compute = calculator(values)
         for name, formula in self.definitions.items():
             values[name] = compute(formula.node)

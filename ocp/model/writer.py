@@ -27,7 +27,8 @@ def problem_text(
     for table, names in (("parameters", problem.parameters), ("states", problem.initial)):
         for family, members in families(names).items():
             if any(name in problem.settings for name in members.values()):
-                values, axes = _nested(problem, members), problem.model.scope.axes(family)
+                axes = problem.model.scope.axes(family)
+                values = _nested([*map(problem.value, members.values())], axes)
                 document[table][family] = _with_group(problem, values, axes)
     for entry in _tables(document):
         if isinstance(name := entry.get("file"), str) and name in root.source.attachments:
@@ -59,20 +60,18 @@ def _with_group(problem: Problem, values: Any, axes: tuple[Group, ...]) -> Any:
     """A bare list would go to the first group of its length."""
     groups = problem.model.scope.groups.values()
     for axis in axes:
-        if next(g for g in groups if len(g.members) == len(axis.members)) is not axis:
+        if axis.crosses or next(g for g in groups if len(g.members) == len(axis.members)) != axis:
             table = tomlkit.inline_table()
-            table.update({"value": values, "by": axis.name})
+            table.update(
+                {"value": values, "by": [one.name for one in axes] if axis.crosses else axis.name}
+            )
             return table
     return values
 
 
-def _nested(problem: Problem, members: dict[str, str]) -> Any:
-    """A number, a list by member, or a matrix."""
-    if "" in members:
-        return problem.value(members[""])
-    rows: dict[str, list[float]] = {}
-    for label, name in members.items():
-        rows.setdefault(label.partition(",")[0] if "," in label else "", []).append(
-            problem.value(name)
-        )
-    return rows.get("") or list(rows.values())
+def _nested(values: list[float], axes: tuple[Group, ...]) -> Any:
+    """A number, a list by member, or lists of those."""
+    if not axes:
+        return values[0]
+    width = len(values) // len(axes[0].members)
+    return [_nested(values[i : i + width], axes[1:]) for i in range(0, len(values), width)]

@@ -13,7 +13,7 @@ from ocp.model.language.scope import Formula
 from ocp.model.structure import Model
 from ocp.numerics.arrays import Array
 from ocp.numerics.equations import Equations
-from ocp.numerics.integration import ControlledOde, Path, PolicyIntegrator
+from ocp.numerics.integration import ControlledOde, Path, integrator_for
 from ocp.numerics.system import System
 
 _RTOL = 1e-8
@@ -39,7 +39,7 @@ def value_along(system: System, path: Path, formula: Formula) -> float:
     values: dict[Node, float] = {}
     if special:
         ode = system.problem.model.derived(_Cumulative(tuple(node.args[0] for node in summed)))
-        integrator = PolicyIntegrator(system, path.t, path.u, path.x[0], _RTOL, ode=ode)
+        integrator = integrator_for(system, path.t, path.u, path.x[0], _RTOL, ode=ode)
         dense = integrator.dense(system, path.x[0])[0]
         values |= zip(summed, dense.totals[-1, ode.count - len(summed) :], strict=True)
         if inner := [Formula(node.args[0], formula.entry) for node in peaks]:
@@ -72,8 +72,10 @@ class _Spending:
 
 def spending(system: System, path: Path) -> Array | None:
     """By intervention. None where they do not add up, as when one's price depends on another."""
+    if system.problem.model.pulses or system.problem.model.decided:
+        return None
     ode = system.problem.model.derived(_Spending(tuple(system.off.tolist())))
-    integrator = PolicyIntegrator(system, path.t, path.u, path.x[0], _RTOL, ode=ode)
+    integrator = integrator_for(system, path.t, path.u, path.x[0], _RTOL, ode=ode)
     count = len(system.problem.interventions)
     *each, together = integrator(system.p, path.x[0]).totals[-1, -count - 1 :]
     adds_up = abs(sum(each) - together) <= _ADDS_UP * np.abs(each).sum()

@@ -103,6 +103,24 @@ class Equations:
         ]
         return sx_function("amounts", [self.x, self.clock, self.p], [column(amounts)])
 
+    @cached_property
+    def pulses(self) -> list[ca.Function]:
+        """For each, (x, u, clock, p) -> the state after it; its objective, cost and burden."""
+        model, functions = self.model, []
+        for pulse in model.pulses:
+            after = [
+                self.lower(pulse.values[n]) if n in pulse.values else self.values[n]
+                for n in model.states
+            ]
+            for i, constraint in enumerate(model.constraints_of("integral"), len(after)):
+                after.append(self.x[i] + self.lower(model.amount_at(constraint, pulse)))
+            amounts = [model.sign * self.lower(pulse.amounts.get("objective")), 0, 0]
+            for i, key in enumerate(("cost", "burden") if model.economics else (), 1):
+                account = getattr(model.economics, key)
+                amounts[i] = self.discounted(account, self.lower(pulse.amounts.get(key)))
+            functions.append(sx_function("pulse", self.inputs, [column(after), column(amounts)]))
+        return functions
+
     def _excess(self, constraint: Constraint, left: Any) -> Any:
         return constraint.sign * (left - self.lower(constraint.right))
 

@@ -37,7 +37,7 @@ class Inputs:
         def value(name: str, formula: object, current: float) -> Any:
             if name in given and not shifts:
                 return given[name]
-            follows = isinstance(formula, Formula) and name not in problem.settings
+            follows = isinstance(formula, Formula) and problem.follows(name)
             own = (
                 lower(formula.node) if follows and isinstance(formula, Formula) else ca.SX(current)
             )
@@ -71,7 +71,13 @@ class Inputs:
 
 
 def moves_time(problem: Problem, names: Sequence[str], rows: Array) -> bool:
-    """Whether such values change the horizon or the breaks. The first row and the extremes tell."""
+    """Whether such values change the horizon or the breaks. The first row and the extremes tell.
+
+    Those of a hybrid model are taken to.
+    """
+
+    if problem.model.hybrid:
+        return True
 
     def times(other: Problem) -> tuple[object, ...]:
         return other.start, other.end.guess, other.breaks(other.end.guess)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import casadi as ca
@@ -70,7 +71,10 @@ class ControlledOde:
 def row_clock(system: System, t: Array) -> Array:
     """The clock at each row (see `Equations`). A row takes the segment after it, or else before."""
     after, before = np.append(t[1:], t[-1]), np.append(t[0], t[:-1])
-    return system.clock(t, (t + np.where(after > t, after, before)) / 2)
+    middles = (t + np.where(after > t, after, before)) / 2
+    if len(t) > 2:  # a row that is doubled at an end has no segment of its own
+        middles[[0, -1]] = np.where(t[[0, -1]] == t[[1, -2]], middles[[1, -2]], middles[[0, -1]])
+    return system.clock(t, middles)
 
 
 def absolute_tolerances(x0: Array) -> Array:
@@ -120,6 +124,8 @@ class PolicyIntegrator:
         """Later runs start from the first run's step sizes, so their order does not matter."""
         deadline.remaining()
         y0, p = np.append(x0, np.zeros(self._ode.count)), np.append(p, self._start)
+        if len(self._grid) == 1:
+            return self._path(y0[None])
         y, edges = self._ode.integrator(
             y0, self._grid, self._segments, p, self._atol, self._rtol / finer, self._edges
         )
@@ -129,6 +135,8 @@ class PolicyIntegrator:
     def dense(self, system: System, x0: Array) -> tuple[Path, Index]:
         """At so many times that the largest value among them is the peak; and their segments."""
         count = self._ode.count
+        if len(self._grid) == 1:
+            return self(system.p, x0), np.zeros(len(self._t), int)
         y0, p = np.append(x0, np.zeros(count)), np.append(system.p, self._start)
         elapsed, y, k = self._ode.integrator.dense(
             y0, self._grid, self._segments, p, self._atol, self._rtol, self._edges
@@ -166,16 +174,71 @@ class PolicyIntegrator:
         )
 
 
+class PulsedIntegrator(PolicyIntegrator):
+    """The same, in pieces. A pulse acts between two rows that have its time."""
+
+    def __init__(self, system: System, t: Array, u: Array, *more: Any, **named: Any) -> None:
+        self._system, self._u, self._clock = system, u, row_clock(system, t)
+        doubled, self._pulses = np.flatnonzero(np.diff(t) == 0), dict[int, list[int]]()
+        for time, pulse in system.problem.firings:
+            rows = doubled[
+                np.abs(t[doubled] - time)
+                <= 1e-9 * (system.problem.end.guess - system.problem.start)
+            ]
+            if rows.size:
+                self._pulses.setdefault(int(rows[-1]) + 1, []).append(pulse)
+        self._pieces = [
+            PolicyIntegrator(system, t[first:last], u[first:last], *more, **named)
+            for first, last in itertools.pairwise([0, *self._pulses, len(t)])
+        ]
+
+    def _chained(self, p: Array, x: Array, run: Callable[[PolicyIntegrator, Array], Path]) -> Path:
+        paths, so_far = [], np.zeros(1)
+        for row, piece in zip([0, *self._pulses], self._pieces, strict=True):
+            for pulse in self._pulses.get(row, ()):
+                x, amounts = self._system.after_pulse(pulse, x, self._u[row], self._clock[row], p)
+                so_far = so_far + np.pad(amounts, (0, len(so_far) - len(amounts)))
+            path = run(piece, x)
+            paths.append(replace(path, totals=path.totals + so_far))
+            x, so_far = path.x[-1], paths[-1].totals[-1]
+        return Path(
+            *(
+                np.concatenate(parts)
+                for parts in zip(*(vars(p).values() for p in paths), strict=True)
+            )
+        )
+
+    def __call__(self, p: Array, x0: Array, finer: float = 1) -> Path:
+        return self._chained(p, x0, lambda piece, x: piece(p, x, finer))
+
+    def dense(self, system: System, x0: Array) -> tuple[Path, Index]:
+        segments = [np.array([-1])]
+
+        def run(piece: PolicyIntegrator, x: Array) -> Path:
+            path, k = piece.dense(system, x)
+            segments.append(segments[-1][-1] + 1 + k)
+            return path
+
+        return self._chained(system.p, x0, run), np.concatenate(segments[1:])
+
+
+def integrator_for(
+    system: System, t: Array, u: Array, x0: Array, rtol: float, ode: ControlledOde | None = None
+) -> PolicyIntegrator:
+    kind = PulsedIntegrator if system.problem.firings else PolicyIntegrator
+    return kind(system, t, u, x0, rtol, ode=ode)
+
+
 def integrate(
     system: System, t: Array, u: Array, x0: Array | None = None, rtol: float = 1e-10
 ) -> Path:
     x0 = system.x0 if x0 is None else x0
-    return PolicyIntegrator(system, t, u, x0, rtol)(system.p, x0)
+    return integrator_for(system, t, u, x0, rtol)(system.p, x0)
 
 
 def through_peaks(system: System, t: Array, u: Array, x0: Array) -> Path:
     """As `integrate`, with more rows where a state or a path constraint peaks between the given."""
-    integrator = PolicyIntegrator(system, t, u, x0, 1e-10)
+    integrator = integrator_for(system, t, u, x0, 1e-10)
     path = integrator(system.p, x0)
     if not (path.complete and len(extra := np.setdiff1d(integrator.summits(system, x0), t))):
         return path
@@ -216,4 +279,9 @@ def rows_for(system: System, grid: Array) -> tuple[Array, Array]:
         apart = np.abs(grid - breaks[nearest]) > 1e-9 * (grid[-1] - grid[0])
         apart[[0, -1]] = True
         grid = np.sort(np.concatenate([grid[apart], breaks, breaks]))
+    ends = {t for t, _ in system.problem.firings} & {grid[0], grid[-1]}
+    if ends:
+        grid = np.sort(
+            np.concatenate([grid[(grid > grid[0]) & (grid < grid[-1])], grid[[0, -1]], [*ends]])
+        )
     return grid, row_clock(system, grid)[:, 1]

@@ -102,8 +102,10 @@ class DormandPrince:
         """The same run, at so many times that the largest value among them is the peak."""
         y, edges = self._steps(y0, grid, data, p, atol, rtol, edges)
         if y is None:  # the implicit steps are not known, and a transient is briefest at the start
-            even = _cut(grid, np.ceil(np.diff(grid) * _STIFF_ROWS / grid[-1]))
-            edges = np.union1d(even, grid[-1] * np.geomspace(1e-9, 1, _STIFF_ROWS))
+            even = _cut(grid, np.ceil(np.diff(grid) * _STIFF_ROWS / np.ptp(grid)))
+            edges = np.union1d(
+                even, grid[0] + np.ptp(grid) * np.geomspace(1e-9, 1, _STIFF_ROWS)[:-1]
+            )
         segment = np.searchsorted(grid, edges[:-1], side="right") - 1
         if y is None:
             y = self._implicit(y0, edges, data[segment], p, atol, rtol)

@@ -41,9 +41,9 @@ class System:
     def clock(self, t: Array, middle: Array | None = None) -> Array:
         middle, problem = t if middle is None else middle, self.problem
         columns = [t, middle]
-        if problem.model.series:
+        if problem.series:
             times, rows = np.unique(middle, return_inverse=True)
-            for series in problem.model.series.values():
+            for series in problem.series.values():
                 lines = [line_at(series, problem.start, time) for time in times.tolist()]
                 columns.append(np.reshape(lines, (-1, 2))[rows])
         return np.column_stack(columns)
@@ -59,6 +59,8 @@ class System:
                 first = self.steps(j, middle) == 0
                 low[first, j] = high[first, j] = control.initial
             closed = (middle < control.opens) | (middle > control.closes)
+            if control.pauses:
+                closed |= np.searchsorted(np.ravel(control.pauses), middle) % 2 == 1
             low[closed, j] = high[closed, j] = control.off
         return low, high
 
@@ -66,7 +68,9 @@ class System:
         """Which step of control `j` each time falls in."""
         control = self.controls[j]
         assert control.step
-        return np.floor((middle - control.first_step(self.problem.start)) / control.step).astype(
+        if control.edges is not None:
+            return np.searchsorted(control.edges, middle)
+        return np.floor((middle - max(self.problem.start, control.opens)) / control.step).astype(
             int
         )
 
@@ -75,7 +79,8 @@ class System:
         problem = self.problem
         edges = np.array([problem.start, *problem.breaks(problem.end.guess), problem.end.guess])
         low, high = self.bounds((edges[1:] + edges[:-1]) / 2)
-        return bool((low < high).any() or (self.x_low < self.x_high).any() or problem.end.free)
+        free_ends = (self.x_low < self.x_high).any() or problem.end.free
+        return bool((low < high).any() or free_ends or problem.undecided)
 
     def rates(self, x: Array, u: Array, clock: Array) -> tuple[Array, Array, Array]:
         """The dynamics, the running objective and the path constraints."""
@@ -113,6 +118,14 @@ class System:
         """The terminal objective, then the final constraints; and their gradients in (x, t)."""
         values, slopes = at_points(self.equations.endpoint, x[None], clock[None], self.p)
         return values[0], slopes.reshape(-1, self.nx + 1)
+
+    def after_pulse(
+        self, pulse: int, x: Array, u: Array, clock: Array, p: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The state, and what is added to the objective, the cost and the burden."""
+        function = self.equations.pulses[pulse]
+        after, amounts = at_points(function, x[None], u, clock, self.p if p is None else p)
+        return after[0], amounts[0]
 
     def adjoint(self, x: Array, u: Array, clock: Array, costate: Array) -> Array:
         return at_points(self.equations.adjoint, x, u, clock, self.p, costate)[0]

@@ -120,6 +120,13 @@ def guess_from(system: System, other: Path) -> tuple[list[Path], Scales] | None:
     )
 
 
+def with_first(system: System, first: Path | None) -> tuple[list[Path], Scales] | None:
+    """As `constant_guesses`, from a path of this very problem."""
+    if not (first and _is_bounded(first)):
+        return None
+    return [first], measure_scales(system, first.x, first.u, first.clock, None)
+
+
 def coordinate_search(system: System, path: Path) -> Path:
     """A constant policy with each control in turn moved near a bound, if that does better."""
     guessed = system.problem.model.guesses or any(c.guess is not None for c in system.controls)

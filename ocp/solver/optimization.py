@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import logging
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ocp.errors import InputError, Interrupted, SolveError, suggest
@@ -25,9 +25,11 @@ from ocp.solver.direct.refinement.incumbent import Incumbent
 from ocp.solver.direct.restart import Restart
 from ocp.solver.direct.search import Found, Search
 from ocp.solver.feasible import as_feasible, feasible_solution
+from ocp.solver.hybrid.search import solve_hybrid
 from ocp.solver.indirect.iteration import MAX_WORK
 from ocp.solver.indirect.sweep import Sweep
-from ocp.solver.initial_guesses import guess_from
+from ocp.solver.initial_guesses import guess_from, with_first
+from ocp.solver.policy_table import read_policy
 from ocp.solver.solution import Solution
 from ocp.solver.user_guess import read_guess
 
@@ -37,6 +39,7 @@ METHODS = ("direct", "indirect", "both")
 MAX_STARTS = 1000
 Guess = Solution | str | os.PathLike[str] | None
 Start = Restart | Path | None
+_HUGE = 200  # states: beyond this, one factorisation takes longer than the whole sweep
 _SWEEP_STEPS = 5  # Runge-Kutta steps of the sweep that take as long as a unit of the direct work
 _LEAST_SWEEP = 30_000  # steps: a tenth of a second on a small model, which nobody waits for
 
@@ -122,14 +125,53 @@ def solve(problem: Problem, method: str, options: Options, guess: Guess | Start 
         raise InputError(
             "the guess belongs to another model\n    use `with_values` to change a problem"
         )
+    if problem.model.hybrid:
+        return _solve_hybrid(problem, method, options, guess)
+    return _solve_ordinary(problem, method, options, guess)
+
+
+def _solve_hybrid(
+    problem: Problem, method: str, options: Options, guess: Guess | Start
+) -> Solution:
+    if method == "indirect":
+        problem.model.refuse_hybrid("the sweep", "use --method direct")
+    if options.backend == "pyomo":
+        problem.model.refuse_hybrid("Pyomo", "use another back end")
+
+    def solve_translated(translated: Problem, first: Path, starts: int | None) -> Solution:
+        return _solve_ordinary(translated, "direct", replace(options, starts=starts), None, first)
+
+    columns = guess.columns if isinstance(guess, Solution) else None
+    if isinstance(guess, str | os.PathLike):
+        columns = read_policy(problem, guess, False, [])
+    found = solve_hybrid(problem, solve_translated, options.tol, options.starts, columns)
+    if method == "both":
+        reason = f"it does not support {next(iter(problem.model.hybrid))}"
+        run = Run(error=SolveError(reason, "not_applicable"))
+        found.evidence["methods"]["indirect"] = run.to_dict(1)
+        found.warnings.append(
+            f"the sweep does not apply: {reason}. The direct answer has no second opinion."
+        )
+    return found
+
+
+def _solve_ordinary(
+    problem: Problem, method: str, options: Options, guess: Guess | Start, first: Path | None = None
+) -> Solution:
+    """`first` takes the place of the constant policies, which give the first guess and the scales."""
     system, warnings = System(problem), problem.warnings
     runs: dict[str, Run] = {}
     incumbent = Incumbent(system)
     start = _start(system, guess)
     progress.report(stage="first guesses", best="")
     try:
+        if method != "indirect" and (swept := _swept_alone(system, options, start)):
+            reason = f"collocation is too slow for {system.nx} states"
+            runs = {"direct": Run(error=SolveError(reason, "not_applicable")), "indirect": swept}
+            warnings.append(f"{reason}: the answer is the sweep's, and has no second opinion.")
+            return _solution(system, runs, warnings, options.tol)
         if method != "indirect":
-            runs["direct"] = run_direct(system, options, incumbent, start, method == "both")
+            runs["direct"] = run_direct(system, options, incumbent, start, method == "both", first)
         if method != "direct":
             runs["indirect"] = _second_opinion(system, options.tol, runs.get("direct"), start)
         if method == "both":
@@ -143,6 +185,14 @@ def solve(problem: Problem, method: str, options: Options, guess: Guess | Start 
         if isinstance(error, SolveError) and error.status != "failed":
             raise
         raise as_feasible(error, system, incumbent) from None
+
+
+def _swept_alone(system: System, options: Options, start: Start) -> Run | None:
+    """For a very large model, if the sweep's answer passes the check. --starts asks for more."""
+    if system.nx <= _HUGE or options.starts not in (None, 1) or options.backend != "casadi":
+        return None
+    run = run_indirect(system, options.tol, start=start.path if isinstance(start, Restart) else start)
+    return run if run.answer else None
 
 
 def _start(system: System, guess: Guess | Start) -> Start:
@@ -172,6 +222,7 @@ def run_direct(
     incumbent: Incumbent,
     guess: Start = None,
     independent: bool = True,
+    first: Path | None = None,
 ) -> Run:
     collocation, tol = collocation_for(options.backend, system), options.tol
     check_size(system)
@@ -181,7 +232,7 @@ def run_direct(
             found = guess.solve(system, tol, collocation, incumbent)
         if not found:
             also = guess.path if isinstance(guess, Restart) else guess
-            search = Search(system, tol, collocation, incumbent)
+            search = Search(system, tol, collocation, incumbent, with_first(system, first))
             found = solve_direct(search, options.starts, also, independent)
     except SolveError as error:
         return Run(error=error, iterations=collocation.iterations)

@@ -24,8 +24,9 @@ _OF_PLANS = ("until", "cost", "burden")
 
 def _columns(sheet: Sheet, problem: Problem) -> dict[str, int]:
     """A column with a group's name serves each member that has none."""
-    own, found = {*problem.states, *problem.controls}, {}
-    for name in [*problem.controls, *(name for name, r in problem.initial.items() if r.free)]:
+    own, found = {*problem.states, *problem.controls, *problem.model.triggers}, {}
+    free = [name for name, initial in problem.initial.items() if initial.free]
+    for name in [*problem.controls, *problem.decided, *free]:
         for spelling in (name, name.partition("[")[0]):
             index = sheet.find(spelling)
             if index is not None and sheet.header[index] not in own - {name}:
@@ -54,11 +55,11 @@ def _read(problem: Problem, file: Path, hold: bool, strict: bool, warnings: list
         raise sheet.error(None, "there is no time column", "name one t, day, time or date")
     t, found = np.array(axis.t), _columns(sheet, problem)
     for title in _unknown(sheet, problem, {*axis.columns, *found.values()}):
-        if strict or not found:
+        if strict or (problem.controls and not found):
             names = [*problem.controls, *families(problem.controls)]
             raise sheet.error(None, f"'{title}' is an unknown control", suggest(title, names))
         sheet.warn(f"'{title}' is no control of this model, and is left out.")
-    if problem.controls and not set(found) & set(problem.controls):
+    if problem.controls and not set(found) & {*problem.controls, *problem.decided}:
         sheet.column(problem.controls[0])
     if (back := np.flatnonzero(np.diff(t) < 0)).size:
         raise sheet.error(int(back[0]) + 1, "the time goes back", "sort the rows by time")
@@ -114,13 +115,15 @@ def read_policy(
 
 def policy_warnings(problem: Problem, columns: Columns) -> list[str]:
     warnings = []
-    for name, control in problem.limits.items():
+    for name, control in {**problem.limits, **problem.decided}.items():
         if control.is_held:
             continue
         if name not in columns:
             warnings.append(f"the policy has no column for {name}, so it is off.")
             continue
         values = columns[name]
+        if name in problem.decided and np.ptp(values):
+            warnings.append(f"{name} is decided once, so only its first value is used.")
         outside = np.abs(values - values.clip(control.low, control.high)) > 1e-9
         if (outside & (values != control.off)).any():
             warnings.append(f"the policy takes {name} outside its bounds.")

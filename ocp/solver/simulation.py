@@ -4,21 +4,30 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from ocp.errors import SolveError
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array, ignoring_float_errors
-from ocp.numerics.integration import Path, amounts_of, objective_of, rows_for, through_peaks
+from ocp.numerics.integration import (
+    Path,
+    amounts_of,
+    integrate,
+    objective_of,
+    rows_for,
+    through_peaks,
+)
 from ocp.numerics.scaling import measure_scales
 from ocp.numerics.system import System
+from ocp.numerics.triggers import locate_switches
 from ocp.solver.checks.constraints import BROKEN, constraint_statuses
 from ocp.solver.checks.diagnosis import negative_states, why_incomplete
 from ocp.solver.policy_table import Columns, policy_warnings, read_policy
 from ocp.solver.solution import Solution
 
-_ROWS = 501
+_ROWS, _FEW_ROWS = 501, 61
 
 
 @ignoring_float_errors
@@ -31,21 +40,53 @@ def simulate(
     A control that `with_values` holds keeps that value. A free final time or initial value
     comes from the policy, or else is its `guess`. Raises `SolveError` if the integration fails.
     """
-    system, warnings = System(problem), problem.warnings
+    warnings, columns = problem.warnings, None
     if policy is None:
         warnings += ["--hold has no effect without a policy."] * hold
-        t, _ = rows_for(system, np.linspace(problem.start, problem.end.guess, _ROWS))
-        u, x0 = np.tile(system.off, (len(t), 1)), system.x0
+        warnings += [
+            f"{name} is off here, at {problem.parameters[name]:g}. --set gives it another value."
+            for name in problem.undecided[:3]
+            if name not in problem.chosen
+        ]
     else:
         columns = read_policy(problem, policy, hold, warnings)
-        t, u, x0 = policy_rows(system, columns)
         warnings += policy_warnings(problem, columns)
-    return along(system, through_peaks(system, t, u, x0), warnings)
+    system, *rows = laid_out(problem, columns)
+    return along(system, through_peaks(system, *rows), warnings)
+
+
+def laid_out(
+    problem: Problem,
+    columns: Columns | None,
+    rows: int | None = None,
+    rtol: float = 1e-10,
+    switches: Mapping[str, Sequence[float]] | None = None,
+) -> tuple[System, Array, Array, Array]:
+    """The problem with the policy's decided values and switches, and then its `policy_rows`.
+
+    Given `switches`, the triggers keep to those and do not react.
+    """
+    columns = columns or {"t": np.array([problem.start, problem.end.guess])}
+    problem = problem.deciding({n: float(columns[n][0]) for n in problem.decided if n in columns})
+    system = System(problem)
+    if problem.model.triggers:
+        found = switches or locate_switches(system, *policy_rows(system, columns, 2), rtol)
+        system = System(problem.switching(found))
+    return system, *policy_rows(system, columns, rows)
 
 
 def following(problem: Problem, columns: Columns) -> Solution:
-    system = System(problem)
-    return along(system, through_peaks(system, *policy_rows(system, columns)), [])
+    system, *rows = laid_out(problem, columns)
+    return along(system, through_peaks(system, *rows), [])
+
+
+def roughly_following(
+    problem: Problem, columns: Columns, switches: Mapping[str, Sequence[float]] | None = None
+) -> Solution:
+    """For the many runs of a search or a sample."""
+    rows = _ROWS if problem.model.constraints_of("path") else _FEW_ROWS
+    system, t, u, x0 = laid_out(problem, columns, rows, 1e-7, switches)
+    return along(system, integrate(system, t, u, x0, 1e-7), [])
 
 
 def along(system: System, path: Path, warnings: list[str]) -> Solution:
@@ -85,6 +126,8 @@ def policy_rows(
     for j, (name, control) in enumerate(problem.limits.items()):
         if name in columns and not control.is_held:
             u[:, j] = columns[name][first] * (1 - share) + columns[name][first + 1] * share
+            if given[-1] == t[-1] == t[-2]:  # for a pulse at the end
+                u[-1, j] = columns[name][-1]
     for i, (name, initial) in enumerate(problem.initial.items()):
         if initial.free and name in columns:
             x0[i] = columns[name][0]

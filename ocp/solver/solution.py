@@ -53,10 +53,28 @@ class Solution:
         problem, path = self.problem, self.path
         columns = {"t": path.t, **dict(zip(problem.states, path.x.T, strict=False))}
         columns |= dict(zip(problem.controls, path.u.T, strict=True))
+        columns |= {name: np.full(len(path.t), value) for name, value in self.decisions.items()}
+        for name, times in problem.switches.items():
+            columns[name] = np.searchsorted(times, path.clock[:, 1]) % 2 * 1.0
         if self.costate is not None:
             costates = zip(problem.states, problem.model.sign * self.costate.T + 0.0, strict=False)
             columns |= {f"costate_{name}": values for name, values in costates}
         return columns
+
+    @property
+    def decisions(self) -> dict[str, float]:
+        return {name: self.problem.parameters[name] for name in self.problem.decided}
+
+    @property
+    def pulses(self) -> list[dict[str, Any]]:
+        """Each with its time, and the values of its controls."""
+        problem, model, found = self.problem, self.problem.model, []
+        used = [model.reached(pulse.formulas()) for pulse in model.pulses]
+        for t, i in problem.firings:
+            row = self.path.u[np.searchsorted(self.t, t + 1e-9 * np.ptp(self.t)) - 1].tolist()
+            values = {n: v for n, v in zip(problem.controls, row, strict=True) if n in used[i]}
+            found.append({**values, "name": model.pulses[i].name, "t": t, "controls": values})
+        return found
 
     def __getitem__(self, name: str) -> Array:
         """A state, a control, a definition, or ``costate_<state>``."""
@@ -106,6 +124,9 @@ class Solution:
         if economics := problem.model.economics:
             summary |= {"cost": self.cost, "burden": self.burden, "outcomes": self.outcomes}
             summary |= {"currency": economics.currency, "unit": economics.unit}
+        if problem.model.hybrid:
+            switches = {name: [*times] for name, times in problem.switches.items()}
+            summary |= {"decisions": self.decisions, "pulses": self.pulses, "switches": switches}
         if solved or self.evidence:
             summary["policy"] = self.policy
         constraints = [outcome.to_dict() for outcome in self.constraints]

@@ -14,9 +14,9 @@ from ocp.solver.solution import Solution
 _TRACE = 1e-7  # of its size
 
 
-def _carried_on(control: Control, start: float, now: float, applied: float) -> Control:
+def _carried_on(control: Control, start: float, now: float, end: float, applied: float) -> Control:
     """A step under way keeps its value, and a rate counts from the value that was applied."""
-    first = control.first_step(start)
+    first = max(start, control.opens)
     if control.low == control.high or not first < now < control.closes:
         return control
     value = min(max(applied, control.low), control.high)
@@ -29,7 +29,9 @@ def _carried_on(control: Control, start: float, now: float, applied: float) -> C
         reach = 0.0
     low, high = max(control.low, nearest - reach), min(control.high, nearest + reach)
     schedule = ((low, high), (control.low, control.high))
-    return replace(control, begun=begun, initial=nearest, schedule=schedule)
+    steps = control.changes(start, end)
+    edges = tuple(t for t in steps if begun + control.step / 2 < t < control.closes)
+    return replace(control, edges=edges, initial=nearest, schedule=schedule)
 
 
 def _spent(problem: Problem, past: Solution) -> Iterator[float]:
@@ -49,13 +51,14 @@ def remainder(problem: Problem, past: Solution) -> Problem:
     end, soonest = problem.end, now + 1e-3 * (problem.end.guess - problem.start)
     if end.free:
         end = Range(*(min(max(t, soonest), end.high) for t in (end.low, end.high, end.guess)))
+    latest = min(end.high, 30 * end.guess - 29 * problem.start)
     moved = replace(
         problem,
         start=now,
         end=end,
         spent=tuple(_spent(problem, past)),
         initial={name: Range(x, x, x) for name, x in zip(problem.states, state, strict=False)},
-        limits={name: _carried_on(c, problem.start, now, u) for (name, c), u in applied},
+        limits={name: _carried_on(c, problem.start, now, latest, u) for (name, c), u in applied},
     )
     series = {
         name: replace(s, times=tuple(t + problem.start * s.dated for t in s.times), dated=False)

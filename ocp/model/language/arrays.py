@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple
@@ -12,8 +13,25 @@ from ocp.model.language.expression import Node, apply
 
 
 class Group(NamedTuple):
+    """`place` is its place in [groups].
+
+    Unless the file `crosses` groups by name, two groups of one size stand for one another.
+    """
+
     name: str
     members: tuple[str, ...]
+    place: int = 0
+    crosses: bool = False
+
+
+def in_order(axes: Iterable[Group]) -> tuple[Group, ...]:
+    return tuple(sorted(axes, key=lambda axis: axis.place))
+
+
+def alike(one: tuple[Group, ...], other: tuple[Group, ...]) -> bool:
+    if any(axis.crosses for axis in one):
+        return one == other
+    return [len(axis.members) for axis in one] == [len(axis.members) for axis in other]
 
 
 class ShapeError(Exception):
@@ -42,14 +60,29 @@ class ExpressionArray:
 
     def broadcast_to(self, axes: tuple[Group, ...]) -> tuple[Node, ...] | None:
         """A node for each member of `axes`; None if the shapes do not fit."""
-        shape = ExpressionArray(axes, ()).shape
-        return (
-            self.nodes
-            if self.shape == shape
-            else None
-            if self.axes
-            else self.nodes * len(suffixes(axes))
-        )
+        if alike(self.axes, axes):
+            return self.nodes
+        if not self.axes:
+            return self.nodes * math.prod(len(axis.members) for axis in axes)
+        if not set(self.axes) <= set(axes) or any(len(set(a)) < len(a) for a in (self.axes, axes)):
+            return None
+        places = [axes.index(axis) for axis in self.axes]
+        return tuple(self.at(index[i] for i in places) for index in _indices(axes))
+
+    def at(self, index: Iterable[int]) -> Node:
+        flat = 0
+        for i, length in zip(index, self.shape, strict=True):
+            flat = flat * length + i
+        return self.nodes[flat]
+
+    def ordered(self) -> ExpressionArray:
+        """With its groups in the order of [groups]."""
+        nodes = self.broadcast_to(axes := in_order(self.axes))
+        return ExpressionArray(axes, nodes) if nodes else self
+
+
+def _indices(axes: Iterable[Group]) -> Iterator[tuple[int, ...]]:
+    return itertools.product(*(range(len(axis.members)) for axis in axes))
 
 
 def describe(axes: tuple[Group, ...]) -> str:
@@ -57,7 +90,10 @@ def describe(axes: tuple[Group, ...]) -> str:
         return "a single number"
     if len(axes) == 1:
         return f"a vector of {len(axes[0].members)} (by {axes[0].name})"
-    return f"a {len(axes[0].members)} x {len(axes[1].members)} matrix"
+    shape = " x ".join(str(len(axis.members)) for axis in axes)
+    if len(set(axes)) < len(axes):
+        return f"a {shape} matrix"
+    return f"a {shape} table (by {' and '.join(axis.name for axis in axes)})"
 
 
 def suffixes(axes: tuple[Group, ...]) -> list[str]:
@@ -67,23 +103,36 @@ def suffixes(axes: tuple[Group, ...]) -> list[str]:
 
 
 def common_axes(items: Iterable[ExpressionArray], what: str) -> tuple[Group, ...]:
+    """Values by different groups are by all of them together."""
     wide = [item for item in items if item.axes]
-    for item in wide:
-        if item.shape != wide[0].shape:
-            fix = "use @ to multiply by a matrix, or sum() to add up a group"
-            raise ShapeError(f"{what} has {wide[0]} and {item}", fix)
-    return wide[0].axes if wide else ()
+    if all(alike(item.axes, wide[0].axes) for item in wide):
+        return wide[0].axes if wide else ()
+    if square := next((item for item in wide if len(set(item.axes)) < len(item.axes)), None):
+        other = next(item for item in wide if not alike(item.axes, square.axes))
+        fix = "use @ to multiply by a matrix, or sum() to add up a group"
+        raise ShapeError(f"{what} has {square} and {other}", fix)
+    return in_order({axis for item in wide for axis in item.axes})
 
 
 def each(function: Callable[..., Node], args: list[ExpressionArray], what: str) -> ExpressionArray:
-    """Member by member. A single number goes with every member."""
+    """Member by member. A value goes with every member of the groups that it lacks."""
     axes = common_axes(args, what)
     if not axes:
         return ExpressionArray.single(function(*(arg.nodes[0] for arg in args)))
-    count = max(len(arg.nodes) for arg in args)
-    return ExpressionArray(
-        axes, tuple(map(function, *(arg.nodes if arg.axes else arg.nodes * count for arg in args)))
-    )
+    return ExpressionArray(axes, tuple(map(function, *(a.broadcast_to(axes) or () for a in args))))
+
+
+def summed(value: ExpressionArray, groups: list[Group]) -> ExpressionArray:
+    for group in groups:
+        if value.axes.count(group) != 1:
+            raise ShapeError(f"sum over {group.name} has {value}", "name one of its own groups")
+        k = value.axes.index(group)
+        rest, members = value.axes[:k] + value.axes[k + 1 :], range(len(group.members))
+        sums = (
+            folded("+", (value.at((*i[:k], m, *i[k:])) for m in members)) for i in _indices(rest)
+        )
+        value = ExpressionArray(rest, tuple(sums))
+    return value
 
 
 def folded(op: str, nodes: Iterable[Node]) -> Node:
@@ -91,16 +140,29 @@ def folded(op: str, nodes: Iterable[Node]) -> Node:
 
 
 def product(left: ExpressionArray, right: ExpressionArray) -> ExpressionArray:
-    if not (left.axes and right.axes) or left.shape[-1] != right.shape[0]:
+    """Along the left's last group and the right's first; or else along the group that they share."""
+    pairs = [(len(left.axes) - 1, k) for k in range(len(right.axes))]
+    pairs += [(j, 0) for j in range(len(left.axes))]
+    shared = [
+        (j, k) for j, k in pairs if left.axes and right.axes and left.axes[j] == right.axes[k]
+    ]
+    if left.axes and right.axes and alike(left.axes[-1:], right.axes[:1]):
+        shared.insert(0, pairs[0])
+    if not shared:
         raise ShapeError(
             f"'@' has {left} and {right}",
-            "the left's columns must match the right's rows; use * for a number",
+            "the left's columns must match the right's rows; use * for a number, and `by` to say "
+            "which group a matrix is along",
         )
-    n, width = right.shape[0], len(right.nodes) // right.shape[0]
-    rows = [left.nodes[i : i + n] for i in range(0, len(left.nodes), n)]
-    sums = (
-        folded("+", (apply("*", a, b) for a, b in zip(row, right.nodes[j::width], strict=True)))
-        for row in rows
-        for j in range(width)
-    )
-    return ExpressionArray(left.axes[:-1] + right.axes[1:], tuple(sums))
+    j, k = shared[0]
+    sides = (left.axes[:j], right.axes[:k], right.axes[k + 1 :], left.axes[j + 1 :])
+    # The matrix's other group takes the place of the one that is summed.
+    order = (1, 0, 2, 3) if k else (0, 1, 2, 3)
+    sums = []
+    for parts in itertools.product(*(_indices(sides[i]) for i in order)):
+        a, b, c, d = (parts[order.index(i)] for i in range(4))
+        members = range(left.shape[j])
+        sums.append(
+            folded("+", (apply("*", left.at((*a, m, *d)), right.at((*b, m, *c))) for m in members))
+        )
+    return ExpressionArray(tuple(axis for i in order for axis in sides[i]), tuple(sums))

@@ -35,7 +35,7 @@ TIMED = CONSTANT | {"time"}
 FINAL = TIMED | {"state"}
 ANY = FINAL | {"control"}
 
-MAX_OPERATIONS = 500_000
+MAX_OPERATIONS = 2_000_000
 
 _FUNCTIONS = (*UNARY, "min", "max", "sum", "if", "atan2", "ceil", "mod")
 _ARGUMENTS = {"if": "t < 30, a, b", "atan2": "y, x", "mod": "t, 7"}  # examples; the others take one
@@ -83,7 +83,7 @@ class Scope:
             raise entry.error(f"'{name}' is already a {self.kinds[name]}", "rename one of the two")
         self.kinds[name] = kind
         if kind != "definition":
-            self._depends[name] = frozenset({"time" if kind == "series" else kind})
+            self._depends[name] = frozenset({"time" if kind in ("series", "trigger") else kind})
 
     def place(self, name: str, axes: tuple[Group, ...]) -> list[str]:
         """Give a declared name its shape. Returns its members."""
@@ -182,7 +182,8 @@ class Scope:
         if isinstance(entry.value, str):
             yield from names_in(self.tree(entry))
         elif entry.is_table:
-            yield from self.names_under(entry["value"])
+            for key in ("value", "min", "max", "off", "guess"):
+                yield from self.names_under(entry[key]) if entry[key].given else ()
         elif entry.is_list and len(entry.path) < 6:
             for item in entry.elements("a list"):
                 yield from self.names_under(item)
@@ -206,8 +207,10 @@ class Scope:
         stepwise = [node for node in walk(root) if node.op == "call" and node.name in _STEPWISE]
         timed = {node for outer in (*conditions, *stepwise) for node in walk(outer)}
         done: dict[Node, ExpressionArray] = {}
-        for node in walk(root):
-            args = [done[arg] for arg in node.args]
+        folds = [n for n in walk(root) if n.op == "call" and n.name == "sum" and len(n.args) > 1]
+        group_names = {arg for node in folds for arg in node.args[1:]}
+        for node in (node for node in walk(root) if node not in group_names):
+            args = [done[arg] for arg in node.args if arg not in group_names]
             try:
                 if (node.op in COMPARISONS) != (node in conditions):
                     fix = "compare in [constraints], or in the first part of if(t < 30, a, b)"
@@ -245,9 +248,13 @@ class Scope:
         self, entry: Entry, allowed: frozenset[str], extra: tuple[str, ...] = OVER_TIME
     ) -> Formula:
         """An expression that may also use the `extra` functions over time."""
+        return self.with_functions(*extra).formula(entry, allowed)
+
+    def with_functions(self, *extra: str) -> Scope:
+        """With ``at``, a name followed by a time in brackets is its value then."""
         scope = copy.copy(self)
         scope._functions = (*_FUNCTIONS, *extra)
-        return scope.formula(entry, allowed)
+        return scope
 
     def optional(self, entry: Entry, allowed: frozenset[str] = CONSTANT) -> Formula | None:
         return self.formula(entry, allowed) if entry.given else None
@@ -259,11 +266,18 @@ class Scope:
             return ExpressionArray.single(node)
         if node.op == "name":
             return self._name(self.resolve(node.name), allowed)
+        if node.op == "call" and node.name == "sum" and len(node.args) > 1:
+            return arrays.summed(args[0], [self._group(arg) for arg in node.args[1:]])
         if node.op == "call":
             return self._call(node.name, args)
         if node.op == "@":
             return arrays.product(*args)
         return arrays.each(partial(apply, node.op), args, f"'{node.op}'")
+
+    def _group(self, node: Node) -> Group:
+        if node.op != "name" or node.name not in self.groups:
+            raise ShapeError("sum takes a value, and then groups", suggest(node.name, self.groups))
+        return self.groups[node.name]
 
     def _name(self, name: str, allowed: Collection[str]) -> ExpressionArray:
         family = name.partition("[")[0]
@@ -280,6 +294,8 @@ class Scope:
             what = {"time": "the time", "series": "a time series"}.get(kind, f"a {kind}")
             if kind == "definition" and kind not in barred:
                 what += f" that depends on {'the' if barred[0] == 'time' else 'a'} {barred[0]}"
+            if "at" in self._functions and "control" not in barred:
+                raise ShapeError(f"'{name}' has no time", f"give it one, as in {name}(21)")
             raise ShapeError(
                 f"'{name}' is {what}",
                 _ALLOWED.get(frozenset(allowed), "use only: " + ", ".join(sorted(allowed))),
@@ -305,7 +321,15 @@ class Scope:
         return "write * to multiply"
 
     def _call(self, name: str, args: list[ExpressionArray]) -> ExpressionArray:
-        if name not in self._functions:
+        if "at" in self._functions and self.kinds.get(self.resolve(name)) not in (
+            None,
+            "parameter",
+        ):
+            if len(args) != 1:
+                raise ShapeError(f"{name} has {len(args)} times here", f"write {name}(21)")
+            value = self._name(self.resolve(name), FINAL)
+            return arrays.each(partial(apply, "at"), [value, *args], name)
+        if name not in self._functions or name == "at":
             fix = suggest(name, self._functions)
             if (own := self.resolve(name)) in self.kinds:
                 fix = self._instead_of_call(own, args)
@@ -339,5 +363,5 @@ _IN_FLOORS: dict[str, Callable[..., Node]] = {
 def _cost(node: Node, args: list[ExpressionArray]) -> int:
     sizes = [len(arg.nodes) for arg in args]
     if node.op == "@" and args[1].axes:
-        return 2 * sizes[0] * sizes[1] // args[1].shape[0]
+        return 2 * sizes[0] * sizes[1] // (args[0].shape or (1,))[-1]
     return max(sizes, default=0) * max(len(args) - 1, 1)

@@ -154,7 +154,7 @@ def read_array(entry: Entry, scope: Scope, preferred: tuple[Group, ...]) -> Expr
         column = sheet.column(entry["column"].text())
         keys = _labelled_by(sheet, groups, column)
         if keys and len(sheet.rows) > len(keys[0][1].members):
-            value = _from_long(sheet, column, keys[:2])
+            value = _from_long(sheet, column, keys if any(g.crosses for _, g in keys) else keys[:2])
             record(scope, entry, sheet)
             return value
         rows, across = [[value] for value in sheet.numbers(column)], list[str]()
@@ -172,7 +172,15 @@ def read_array(entry: Entry, scope: Scope, preferred: tuple[Group, ...]) -> Expr
     axes: list[Group] = []
     for side, length in zip(sides, (len(rows), len(rows[0])), strict=False):
         fitting = [group for group in groups if side and labels.matches(side, group) == length]
-        axes += axes_for(entry, scope, [length], (*preferred, *fitting), (len(rows), len(rows[0])))
+        own = preferred[len(axes) :][:1] if len(preferred) == len(sides) > 1 else preferred
+        first = fitting if len(preferred) > 1 and fitting else [*own, *fitting]
+        axes += axes_for(
+            entry,
+            scope,
+            [length],
+            tuple([g for g in first if len(g.members) == length][:1]),
+            (len(rows), len(rows[0])),
+        )
     orders = [labels.order(side, axis, sheet) for side, axis in zip(sides, axes, strict=True)]
     record(scope, entry, sheet)
     nodes = (number(rows[i][j]) for i in orders[0] for j in (orders[1] if orders[1:] else [0]))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 
-from ocp.model.language.arrays import describe
+from ocp.model.language.arrays import alike, describe
 from ocp.model.language.entry import Entry
 from ocp.model.language.expression import apply, number
 from ocp.model.language.scope import ANY, Formula, Scope
@@ -25,16 +25,12 @@ def read_flows(table: Entry, scope: Scope) -> tuple[Flow, ...]:
         if source == target:
             raise entry.error("the flow ends where it starts", "name two different states")
         axes = scope.axes(source or target)
-        if (
-            source
-            and target
-            and [len(a.members) for a in axes] != [len(a.members) for a in scope.axes(target)]
-        ):
+        if source and target and not alike(axes, scope.axes(target)):
             raise entry.error(
                 f"{source} is {describe(axes)}, but {target} is {describe(scope.axes(target))}",
                 f'give both the same group, or write "{source} ->" and "-> {target}" apart',
             )
-        rates = broadcast(read_value(entry, scope, ANY), axes, entry, source or target)
+        rates = broadcast(read_value(entry, scope, ANY, axes), axes, entry, source or target)
         sources, targets = (
             scope.members(end) if end else [""] * len(rates) for end in (source, target)
         )

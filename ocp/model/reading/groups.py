@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 
 from ocp.model.language.arrays import ExpressionArray, Group, ShapeError, describe
 from ocp.model.language.entry import Entry
@@ -14,9 +15,21 @@ from ocp.model.reading.shapes import axes_for, named_axes
 MAX_MEMBERS = 200
 
 
-def read_groups(table: Entry) -> dict[str, Group]:
-    groups = {}
-    for name, entry in table.items():
+def _crosses(value: object, groups: list[str]) -> bool:
+    """Whether anything in `value` is by a list of groups, or is summed over one by name."""
+    if isinstance(value, dict):
+        return isinstance(value.get("by"), list) or _crosses([*value.values()], groups)
+    if isinstance(value, list):
+        return any(_crosses(item, groups) for item in value if isinstance(item, str | list | dict))
+    named = rf"sum\s*\(.*,\s*({'|'.join(map(re.escape, groups))})\s*\)"
+    return isinstance(value, str) and bool(re.search(named, value))
+
+
+def read_groups(root: Entry) -> dict[str, Group]:
+    groups: dict[str, Group] = {}
+    names = [name for name, _ in root["groups"].items()]
+    crosses = len(names) > 1 and _crosses(root.value, names)
+    for name, entry in root["groups"].items():
         items = entry.elements('a list of names, such as ["0-19", "20-64", "65+"]')
         members = tuple(
             str(item.value) if type(item.value) is int else item.text().strip() for item in items
@@ -37,7 +50,7 @@ def read_groups(table: Entry) -> dict[str, Group]:
                     f"{member!r} cannot name a member",
                     "give each its own name, without brackets or commas",
                 )
-        groups[name] = Group(name, members)
+        groups[name] = Group(name, members, len(groups), crosses)
     return groups
 
 
@@ -53,23 +66,22 @@ def read_value(
         if value is None and entry["value"].is_table:
             raise entry["value"].mismatch("a number, an expression or a list")
         value = value or read_value(entry["value"], scope, allowed, by)
-        return (
-            ExpressionArray(by, broadcast(value, by, entry, "`by`"))
-            if by and len(value.axes) < 2
-            else value
-        )
+        if len(by) > 1 or len(by) == 1 >= len(value.axes):
+            value = ExpressionArray(by, broadcast(value, by, entry, "`by`"))
+        return value.ordered() if any(axis.crosses for axis in value.axes) else value
     if not entry.is_list:
         return scope.expression(entry, allowed)
-    rows = entry.elements("a list")
-    shape, cells = [len(rows)], rows
-    if rows and rows[0].is_list:
-        table = [row.elements("a row of the matrix, in brackets") for row in rows]
-        shape, cells = [len(rows), len(table[0])], list(itertools.chain(*table))
-        if ragged := next((i for i, row in enumerate(table) if len(row) != shape[1]), None):
-            raise rows[ragged].error(
-                f"this row has {len(table[ragged])} values, and the first has {shape[1]}",
+    cells = entry.elements("a list")
+    shape = [len(cells)]
+    while cells and cells[0].is_list:
+        table = [row.elements("a row of the matrix, in brackets") for row in cells]
+        shape.append(len(table[0]))
+        if ragged := next((i for i, row in enumerate(table) if len(row) != shape[-1]), None):
+            raise cells[ragged].error(
+                f"this row has {len(table[ragged])} values, and the first has {shape[-1]}",
                 "make them equal",
             )
+        cells = list(itertools.chain(*table))
     axes = axes_for(entry, scope, shape, preferred)
     try:
         scope.spend(len(cells))
@@ -96,7 +108,9 @@ def broadcast(
 
 def by_member(name: str, entry: Entry, scope: Scope, allowed: frozenset[str]) -> dict[str, Formula]:
     """The entry's value for each member of `name`."""
-    nodes = broadcast(read_value(entry, scope, allowed), scope.axes(name), entry, name)
+    nodes = broadcast(
+        read_value(entry, scope, allowed, scope.axes(name)), scope.axes(name), entry, name
+    )
     return {
         member: Formula(node, entry)
         for member, node in zip(scope.members(name), nodes, strict=True)

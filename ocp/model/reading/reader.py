@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from datetime import datetime
 from functools import partial
 
 from ocp.files.time_axis import Calendar
-from ocp.model.language.arrays import Group
+from ocp.model.language.arrays import Group, in_order
 from ocp.model.language.entry import Entry
+from ocp.model.language.expression import families
 from ocp.model.language.scope import ANY, CONSTANT, TIMED, Formula, Scope
-from ocp.model.reading import sections
+from ocp.model.reading import events, sections
 from ocp.model.reading.attached import read_series, timed_table
 from ocp.model.reading.distributions import read_uncertainty
 from ocp.model.reading.economics import read_economics, read_labels
@@ -19,25 +21,25 @@ from ocp.model.reading.sections import RANGE, read_settings, settings_by_member
 from ocp.model.reading.shapes import named_axes
 from ocp.model.structure import ControlSpec, Free, Model, Series
 
-MAX_STATES = 1000
-MAX_CONTROLS = 200
-MAX_CONSTRAINTS = 1000
+MAX_STATES = 5000
+MAX_CONTROLS = 1000
+MAX_CONSTRAINTS = 5000
 
 KEYS = (
     *("name", "source", "time", "groups", "parameters", "states", "controls", "definitions"),
     *("dynamics", "flows", "objective", "constraints", "guess", "economics", "strategies"),
-    *("epidemic", "fit", "uncertainty", "labels"),
+    *("epidemic", "fit", "uncertainty", "labels", "pulses", "triggers"),
 )
 CONTROL_NUMBERS = ("min", "max", "off", "guess", "step", "from", "until", "initial", "rate")
 
 
 def read_model(root: Entry) -> Model:
     root.only(*KEYS)
-    scope = Scope(read_groups(root["groups"]))
+    scope = Scope(read_groups(root))
     time = root["time"].only("start", "end", "unit", "date")
     date = _date(time["date"])
     calendar, timed = Calendar(0, date, time["unit"].text("")), {}
-    for kind in ("parameter", "state", "control", "definition"):
+    for kind in ("parameter", "state", "control", "definition", "trigger"):
         for name, entry in root[kind + "s"].items():
             if kind == "parameter" and (table := timed_table(entry, scope, calendar)):
                 timed[name] = table
@@ -51,10 +53,10 @@ def read_model(root: Entry) -> Model:
             "the series begin on different dates, and each is counted from its own. Give `date` "
             "under [time] to line them up."
         )
+    events.place_triggers(root["triggers"], scope)
     constants = {name: root["parameters"][name] for name in scope.declared("parameter")}
-    parameters = scope.named(
-        constants, CONSTANT, partial(read_value, scope=scope, allowed=CONSTANT)
-    )
+    parameters = scope.named(constants, CONSTANT, partial(events.read_parameter, scope=scope))
+    decided = events.read_decided(root["parameters"], scope)
     states: dict[str, Formula | Free] = {}
     for name, entry in root["states"].items():
         states |= _initial(name, entry, scope)
@@ -72,7 +74,9 @@ def read_model(root: Entry) -> Model:
     )
     _within_limit(root["constraints"], len(constraints), MAX_CONSTRAINTS)
     economics = read_economics(root["economics"], scope)
-    return Model(
+    triggers = events.read_triggers(root["triggers"], scope)
+    series |= {n: Series(t.entry, (-math.inf,), (0.0,), True, False) for n, t in triggers.items()}
+    model = Model(
         root=root,
         scope=scope,
         name=root["name"].text(""),
@@ -91,13 +95,19 @@ def read_model(root: Entry) -> Model:
         objective=sections.read_objective(root["objective"], scope),
         constraints=constraints,
         economics=economics,
-        strategies=sections.read_strategies(root["strategies"], scope),
+        strategies=sections.read_strategies(
+            root["strategies"], scope, {*decided, *families(decided)}
+        ),
         epidemic=sections.read_epidemic(root["epidemic"], scope, flows),
         fit=sections.read_fit(root["fit"], scope),
         uncertainty=read_uncertainty(root["uncertainty"], scope),
         guesses=_guesses(root, scope),
-        labels=read_labels(root["labels"], scope, controls, economics),
+        labels=read_labels(root["labels"], scope, {**controls, **decided}, economics),
+        decided=decided,
+        pulses=events.read_pulses(root["pulses"], scope, bool(economics)),
+        triggers=triggers,
     )
+    return events.with_pulsed_controls(model)
 
 
 def _varies(entry: Entry, scope: Scope) -> bool:
@@ -161,9 +171,10 @@ def _end(entry: Entry, scope: Scope) -> Formula | Free:
 
 
 def _place(name: str, axes: tuple[Group, ...], entry: Entry, scope: Scope) -> list[str]:
-    if len(axes) > 1:
+    if len(set(axes)) < len(axes):
         raise entry.error(
-            "a state or a control cannot be a matrix", "use one group that lists every combination"
+            "a state or a control cannot be a matrix within one group",
+            'to cross two groups, name both: by = ["age", "region"]',
         )
     return scope.place(name, axes)
 
@@ -173,9 +184,8 @@ def _each(
 ) -> dict[str, dict[str, Formula]]:
     """The settings of each member. Without `by`, a setting that is a vector gives the group."""
     settings = read_settings(entry, scope, keys)
-    axes = named_axes(entry, scope) or next(
-        (value.axes for value in settings.values() if value.axes), ()
-    )
+    axes = named_axes(entry, scope) or max((v.axes for v in settings.values()), key=len, default=())
+    axes = in_order(axes)
     return dict(
         zip(
             _place(name, axes, entry, scope), settings_by_member(entry, settings, axes), strict=True
@@ -187,7 +197,7 @@ def _initial(name: str, entry: Entry, scope: Scope) -> dict[str, Formula] | dict
     if entry.is_table and not (entry["value"].given or entry["file"].given):
         each = _each(name, entry.only(*RANGE, "by", "value", "file"), scope, RANGE)
         return {member: Free(entry, settings) for member, settings in each.items()}
-    value = read_value(entry, scope, CONSTANT)
+    value = read_value(entry, scope, CONSTANT).ordered()
     members = _place(name, value.axes, entry, scope)
     return {member: Formula(node, entry) for member, node in zip(members, value.nodes, strict=True)}
 
@@ -199,8 +209,6 @@ def _control(name: str, entry: Entry, scope: Scope) -> dict[str, ControlSpec]:
     listed = entry["levels"].elements("a list, such as [0, 0.3, 0.6]")
     if entry["levels"].given and not listed:
         raise entry["levels"].error("the list is empty", "give the levels, such as [0, 0.3, 0.6]")
-    if listed and not entry["step"].given:
-        raise entry.error("levels need a step", "say how long a level is kept, such as step = 7")
     levels, label = (
         tuple(scope.formula(level, CONSTANT) for level in listed),
         entry["label"].text(""),

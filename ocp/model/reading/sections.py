@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 
 from ocp.model.language import arrays
 from ocp.model.language.arrays import ExpressionArray, Group, ShapeError
 from ocp.model.language.entry import Entry
+from ocp.model.language.expression import Node, number, substituted, walk
 from ocp.model.language.scope import ANY, CONSTANT, FINAL, Formula, Scope
 from ocp.model.reading.attached import CHOOSING, read_selection
 from ocp.model.reading.flows import added_up
 from ocp.model.reading.groups import broadcast, by_member, read_value
+from ocp.model.reading.shapes import named_axes
 from ocp.model.structure import (
     Calibration,
     Constraint,
@@ -21,12 +24,13 @@ from ocp.model.structure import (
 )
 
 RANGE = ("min", "max", "guess")
+_SCALING = (("*", [True, False]), ("*", [False, True]), ("/", [True, False]))
 _NO_BOUND = {"min": -math.inf, "max": math.inf}
 
 
 def read_settings(table: Entry, scope: Scope, keys: tuple[str, ...]) -> dict[str, ExpressionArray]:
     given = [key for key in keys if table[key].given and table[key].value != _NO_BOUND.get(key)]
-    return {key: read_value(table[key], scope, CONSTANT) for key in given}
+    return {key: read_value(table[key], scope, CONSTANT, named_axes(table, scope)) for key in given}
 
 
 def settings_by_member(
@@ -53,29 +57,62 @@ def read_objective(table: Entry, scope: Scope) -> Objective | None:
     )
 
 
+def comparison(
+    entry: Entry,
+    scope: Scope,
+    allowed: tuple[frozenset[str], frozenset[str]],
+    relations: tuple[str, ...] = ("<=", ">=", "=="),
+) -> tuple[str, list[ExpressionArray]]:
+    """Its relation and its two sides."""
+    text, tree = entry.text(), scope.tree(entry)
+    if tree.op not in relations:
+        what = (
+            "a constraint needs one of <=, >= or ==" if "==" in relations else "this needs <= or >="
+        )
+        raise entry.error(what, "such as I <= 100", (0, len(text)))
+    pairs = zip(allowed, tree.args, strict=True)
+    return tree.op, [scope.expression(entry, kinds, side) for kinds, side in pairs]
+
+
+def _split_at_pulses(left: Node, entry: Entry) -> tuple[Node, Formula | None]:
+    """The integrand, and what each pulse adds."""
+    pulses, holds = [node for node in walk(left) if node.op == "pulse"], dict[Node, bool]()
+    if not pulses:
+        return left, None
+    for node in walk(left):
+        inner = [holds[arg] for arg in node.args]
+        holds[node] = node.op == "pulse" or any(inner)
+        linear = node.op in ("+", "-", "neg") or (node.op, inner) in _SCALING
+        if any(inner) and not linear:
+            raise entry.error("pulse() can only be added or scaled", "move the rest inside it")
+    sums = [node for node in holds if holds[node] and node.op in ("+", "-")]
+    others = {arg: number(0) for node in sums for arg in node.args if not holds[arg]}
+    added = substituted(left, others | {node: node.args[0] for node in pulses})
+    return substituted(left, dict.fromkeys(pulses, number(0))), Formula(added, entry)
+
+
 def read_constraints(table: Entry, scope: Scope) -> tuple[Constraint, ...]:
     allowed = {"path": (ANY, ANY), "final": (FINAL, FINAL), "integral": (ANY, CONSTANT)}
-    constraints = []
+    allowed["at"], constraints = (CONSTANT, CONSTANT), []
     for kind, entries in table.only(*allowed).items():
+        own = scope.with_functions(*{"integral": ["pulse"], "at": ["at"]}.get(kind, []))
         for entry in entries.elements('a list, such as ["I <= 100"]'):
-            text, tree = entry.text(), scope.tree(entry)
-            if tree.op not in ("<=", ">=", "=="):
-                raise entry.error(
-                    "a constraint needs one of <=, >= or ==", "such as I <= 100", (0, len(text))
-                )
-            sides = [
-                scope.expression(entry, kinds, side)
-                for kinds, side in zip(allowed[kind], tree.args, strict=True)
-            ]
+            text, (relation, sides) = entry.text(), comparison(entry, own, allowed[kind])
             try:
-                axes = arrays.common_axes(sides, f"'{tree.op}'")
+                axes = arrays.common_axes(sides, f"'{relation}'")
             except ShapeError as error:
                 raise entry.error(str(error), error.fix, (0, len(text))) from None
             lefts, rights = (broadcast(side, axes, entry, "the constraint") for side in sides)
+            if any(node.op == "pulse" for node in walk(rights[0])):
+                raise entry.error("pulse() is on the right", "put the total on the left")
             for suffix, left, right in zip(arrays.suffixes(axes), lefts, rights, strict=True):
+                flowing, at_pulses = (
+                    _split_at_pulses(left, entry) if kind == "integral" else (left, None)
+                )
+                formulas = Formula(flowing, entry), Formula(right, entry)
                 title = f"{text} {suffix}" if suffix else text
                 constraints.append(
-                    Constraint(kind, title, Formula(left, entry), tree.op, Formula(right, entry))
+                    Constraint(kind, title, formulas[0], relation, formulas[1], at_pulses)
                 )
     return tuple(constraints)
 
@@ -85,10 +122,19 @@ def _names(entry: Entry, scope: Scope, kind: str) -> tuple[str, ...]:
     return tuple(dict.fromkeys(scope.require(item.text(), item, kind) for item in items))
 
 
-def read_strategies(table: Entry, scope: Scope) -> dict[str, tuple[str, ...]] | None:
+def _interventions(entry: Entry, scope: Scope, decided: Collection[str]) -> tuple[str, ...]:
+    items = entry.elements("a list of controls, each in quotes")
+    names = [(scope.resolve(item.text()), item) for item in items]
+    known = (n if n in decided else scope.require(n, item, "control") for n, item in names)
+    return tuple(dict.fromkeys(known))
+
+
+def read_strategies(
+    table: Entry, scope: Scope, decided: Collection[str]
+) -> dict[str, tuple[str, ...]] | None:
     if not table.given:
         return None
-    strategies = {name: _names(entry, scope, "control") for name, entry in table.items()}
+    strategies = {name: _interventions(entry, scope, decided) for name, entry in table.items()}
     if strategies.get("none"):
         raise table["none"].error("'none' is the strategy with no control", "choose another name")
     return strategies

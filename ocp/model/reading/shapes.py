@@ -11,12 +11,15 @@ from ocp.model.language.scope import Scope
 
 
 def named_axes(entry: Entry, scope: Scope) -> tuple[Group, ...]:
-    """The group that `by` names, if the entry has that key."""
+    """The groups that `by` names, if the entry has that key."""
     if not (entry.is_table and entry["by"].given):
         return ()
-    if (name := entry["by"].text()) not in scope.groups:
-        raise entry["by"].error(f"unknown group '{name}'", suggest(name, scope.groups))
-    return (scope.groups[name],)
+    axes: list[Group] = []
+    for item in entry["by"].elements("a list") if entry["by"].is_list else [entry["by"]]:
+        if (name := item.text()) not in scope.groups:
+            raise item.error(f"unknown group '{name}'", suggest(name, scope.groups))
+        axes.append(scope.groups[name])
+    return tuple(axes)
 
 
 def axes_for(
@@ -30,6 +33,8 @@ def axes_for(
 
     `shape` is that of the whole value, for the error.
     """
+    if [len(group.members) for group in preferred] == [*lengths]:
+        return preferred
     axes, groups = [], [*preferred, *scope.groups.values()]
     for length in lengths:
         if not (fitting := [group for group in groups if len(group.members) == length]):
@@ -38,6 +43,12 @@ def axes_for(
             raise entry.error(
                 f"this has {found} values, but {sizes or 'there is no [groups] table'}",
                 "give one value for each member of a group",
+            )
+        named = [group for group in preferred if group in fitting]
+        if fitting[0].crosses and len(set(named or fitting)) > 1:
+            raise entry.error(
+                f"these {length} values could be by {' or by '.join(g.name for g in dict.fromkeys(fitting))}",
+                f'say which, as in {{ value = […], by = "{fitting[0].name}" }}',
             )
         axes.append(fitting[0])
     return tuple(axes)

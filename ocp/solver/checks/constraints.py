@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 
 from ocp.errors import SolveError
+from ocp.model.language.expression import calculator, number, substituted, walk
+from ocp.model.language.scope import Formula
+from ocp.model.structure import Constraint
 from ocp.numerics.arrays import Array, Mask, equal_runs
 from ocp.numerics.integration import Path
 from ocp.numerics.scaling import Scales, violations
@@ -80,7 +83,28 @@ def constraint_statuses(
             shadow_price=price,
             binds=_spans(tight, times),
         )
-    return [found[id(constraint)] for constraint in model.constraints]
+    return [found.get(id(c)) or _at_a_time(system, path, c) for c in model.constraints]
+
+
+def _at_a_time(system: System, path: Path, constraint: Constraint) -> ConstraintStatus:
+    """At the time of a pulse, it is the state after it that counts."""
+    problem, sides, times = system.problem, [], []
+    for side in (constraint.left, constraint.right):
+        values = {}
+        for node in (node for node in walk(side.node) if node.op == "at"):
+            times.append(problem.constant(Formula(node.args[1], side.entry)))
+            row = [max(int(np.searchsorted(path.t, times[-1] + 1e-9 * np.ptp(path.t))) - 1, 0)]
+            at = path.x[row], path.u[row], path.clock[row]
+            values[node] = number(system.values([Formula(node.args[0], side.entry)], *at)[0, 0])
+        sides.append(calculator(problem.at_time(problem.start))(substituted(side.node, values)))
+    excess, size = constraint.sign * (sides[0] - sides[1]), max(map(abs, sides))
+    if not all(sides):
+        size = max(size, 1e-3 * float(np.abs(path.x).max())) or 1.0
+    violation = abs(excess) if constraint.relation == "==" else max(excess, 0.0)
+    binds = [(t, t) for t in sorted(set(times))] * (excess > -_TIGHT * size)
+    return ConstraintStatus(
+        constraint.text, "at", bool(binds), violation, size, sides[0], None, binds
+    )
 
 
 def infeasible(broken: list[ConstraintStatus], conflict: list[str] | None = None) -> SolveError:

@@ -38,6 +38,7 @@ def lay_out(system: System, j: int, shape: int, mesh: Mesh) -> Layout:
         time = (mesh.t * (1 - 1e-9) + 1e-9 * mesh.middles[k])[mesh.inner]
         return Layout(value, value, none, k[mesh.inner], time, np.ones(len(mesh.middles), bool))
     window = (mesh.middles > control.opens).astype(int) + (mesh.middles > control.closes)
+    window += np.searchsorted(np.ravel(control.pauses), mesh.middles)
     fresh = np.diff(window, prepend=-1) != 0
     if control.step:
         fresh[1:] |= np.diff(system.steps(j, mesh.middles)) != 0

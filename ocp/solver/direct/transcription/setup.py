@@ -149,7 +149,8 @@ class Setup:
         if isinstance(guess, Trajectory):
             return np.asarray(getattr(self.sampled(guess, t), what))
         t = self._stretched(t, guess.t[-1])
-        return np.column_stack([np.interp(t, guess.t, values) for values in getattr(guess, what).T])
+        columns = [np.interp(t, guess.t, values) for values in getattr(guess, what).T]
+        return np.reshape(columns, (-1, len(t))).T
 
     def carried(self, guess: Trajectory) -> tuple[Array, Array, Array]:
         """The guess's multipliers for the scaled defects, path constraints and final ones."""

@@ -1,0 +1,139 @@
+"""[pulses] and [triggers], and the parameters that are decided."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from ocp.model.language import arrays
+from ocp.model.language.arrays import ExpressionArray
+from ocp.model.language.entry import Entry
+from ocp.model.language.expression import apply, number
+from ocp.model.language.scope import ANY, CONSTANT, FINAL, Formula, Scope
+from ocp.model.reading.groups import broadcast, by_member, read_value
+from ocp.model.reading.sections import RANGE, comparison, read_settings, settings_by_member
+from ocp.model.reading.shapes import named_axes
+from ocp.model.structure import ControlSpec, Model, Pulse, Trigger
+
+_DECIDING = (*RANGE, "off")
+
+
+def is_decided(entry: Entry) -> bool:
+    return entry.is_table and any(entry[key].given for key in _DECIDING)
+
+
+def read_parameter(entry: Entry, scope: Scope) -> ExpressionArray:
+    """A decided value is `off` until it is decided: 0, or the bound nearest to that."""
+    if not is_decided(entry):
+        return read_value(entry, scope, CONSTANT)
+    settings = read_settings(entry.only(*_DECIDING, "by", "label"), scope, _DECIDING)
+    axes = named_axes(entry, scope) or max((v.axes for v in settings.values()), key=len, default=())
+    nodes = []
+    for own in settings_by_member(entry, settings, axes):
+        node = number(0)
+        for key, op in (("min", "max"), ("max", "min")):
+            node = apply(op, node, own[key].node) if key in own else node
+        nodes.append(own["off"].node if "off" in own else node)
+    return ExpressionArray(axes, tuple(nodes))
+
+
+def read_decided(table: Entry, scope: Scope) -> dict[str, ControlSpec]:
+    found = {}
+    for name, entry in table.items():
+        if is_decided(entry):
+            each = settings_by_member(
+                entry, read_settings(entry, scope, _DECIDING), scope.axes(name)
+            )
+            for member, settings in zip(scope.members(name), each, strict=True):
+                found[member] = ControlSpec(entry, entry["label"].text(""), settings)
+    return found
+
+
+def _pulse(name: str, entry: Entry, scope: Scope, priced: bool) -> Pulse:
+    if not entry.is_table:
+        raise entry.mismatch("a table with `set`, and `at` or `every`")
+    entry.only("at", "every", "from", "until", "set", "objective", "cost", "burden")
+    if entry["at"].given == entry["every"].given:
+        raise entry.error(
+            "a pulse needs one of `at` and `every`", "such as at = [10], or every = 30"
+        )
+    for key in ("from", "until"):
+        if entry[key].given and entry["at"].given:
+            raise entry[key].error(
+                "this goes with `every`", "remove it, and list the times in `at`"
+            )
+    for key in ("cost", "burden"):
+        if entry[key].given and not priced:
+            scope.warnings.append(f"{entry[key].place}: this has no effect without [economics].")
+    items = entry["at"].elements("a list") if entry["at"].is_list else [entry["at"]]
+    times = [Formula(n, e) for e in items if e.given for n in scope.expression(e, CONSTANT).nodes]
+    values: dict[str, Formula] = {}
+    for key, item in entry["set"].items():
+        values |= by_member(scope.require(key, item, "state"), item, scope, ANY)
+    if not values:
+        raise entry["set"].error("the pulse changes no state", 'write set = { S = "0.9*S" }')
+    return Pulse(
+        name,
+        entry,
+        tuple(times),
+        {
+            key: scope.formula(entry[key], CONSTANT)
+            for key in ("every", "from", "until")
+            if entry[key].given
+        },
+        values,
+        {
+            key: scope.formula(entry[key], ANY)
+            for key in ("objective", "cost", "burden")
+            if entry[key].given
+        },
+    )
+
+
+def read_pulses(table: Entry, scope: Scope, priced: bool) -> tuple[Pulse, ...]:
+    return tuple(_pulse(name, entry, scope, priced) for name, entry in table.items())
+
+
+def _condition(entry: Entry, scope: Scope, name: str) -> list[Formula]:
+    """For each member of the trigger, what is at least 0 where the condition holds."""
+    op, sides = comparison(entry, scope, (FINAL, FINAL), ("<=", ">=", "<", ">"))
+    above, below = (broadcast(side, scope.axes(name), entry, name) for side in sides)
+    pairs = zip(above, below, strict=True) if op[0] == ">" else zip(below, above, strict=True)
+    return [Formula(apply("-", *pair), entry) for pair in pairs]
+
+
+def place_triggers(table: Entry, scope: Scope) -> None:
+    for name, entry in table.items():
+        if not entry.is_table or not entry["start"].given:
+            raise entry.mismatch('a table, such as { start = "I >= 100", stop = "I <= 10" }')
+        scope.place(name, named_axes(entry.only("start", "stop", "by"), scope))
+
+
+def read_triggers(table: Entry, scope: Scope) -> dict[str, Trigger]:
+    found = {}
+    for name, entry in table.items():
+        starts = _condition(entry["start"], scope, name)
+        stops = _condition(entry["stop"], scope, name) if entry["stop"].given else None
+        for i, suffix in enumerate(arrays.suffixes(scope.axes(name))):
+            found[name + suffix] = Trigger(entry, starts[i], stops[i] if stops else None)
+    return found
+
+
+def with_pulsed_controls(model: Model) -> Model:
+    """A control that only pulses use has one value at each. One that others use too needs steps."""
+    at_pulses = [f for pulse in model.pulses for f in pulse.formulas()]
+    at_pulses += [c.at_pulses for c in model.constraints if c.at_pulses]
+    between = model.reached(model.formulas(definitions=False, pulses=False))
+    controls, used = dict(model.controls), model.reached(at_pulses)
+    for name, spec in model.controls.items():
+        if name in used and name not in between:
+            controls[name] = replace(spec, pulsed=True)
+        elif name in used and "step" not in spec.settings:
+            raise spec.entry.error(
+                "this acts both at pulses and between them, so it has no one value at a pulse",
+                "give it a `step`, or use two controls",
+            )
+        elif spec.levels and "step" not in spec.settings:
+            raise spec.entry.error(
+                "levels need a step", "say how long a level is kept, such as step = 7"
+            )
+    return replace(model, controls=controls)

@@ -1,0 +1,1 @@
+"""Decided values, pulses, triggers and constraints at a time, solved as ordinary problems."""
