@@ -10,6 +10,7 @@ from ocp.analysis.economics import other_budgets
 from ocp.analysis.economics.choice import tune
 from ocp.analysis.economics.frontier import Frontier, goals_of, trace
 from ocp.analysis.economics.other_budgets import OtherBudgets
+from ocp.analysis.economics.strategies import NONE
 from ocp.analysis.epidemic.reproduction_number import Reproduction, r0
 from ocp.analysis.study import Study, run_study
 from ocp.analysis.uncertainty.input_samples import InputSampler
@@ -71,6 +72,8 @@ def _other_budgets(study: Study, found: Frontier | None, options: Options) -> Ot
 
 def _name(study: Study, options: Options) -> str:
     """Of the recommended policy: a strategy's own, if it is one."""
+    if not study.solution.problem.interventions:
+        return NONE
     if not (table := study.comparison):
         return OPTIMAL
     if study.tuned:

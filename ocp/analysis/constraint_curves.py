@@ -18,7 +18,7 @@ def constraint_curves(
     model, charts = solution.problem.model, {}
     integrals = [*map(id, model.constraints_of("integral"))]
     for constraint in model.constraints:
-        if constraint.kind == "final" and not final:
+        if constraint.kind == "at" or (constraint.kind == "final" and not final):
             continue
         curves: Curves = {}
         for name, run in ((WITHOUT, baseline), (WITH, solution)):

@@ -11,6 +11,7 @@ from ocp.analysis.economics.choice import Choice, tuned_or_noted
 from ocp.analysis.economics.ranking import check_choices
 from ocp.analysis.economics.strategies import NONE, Comparison, compare, strategies_of
 from ocp.analysis.epidemic.reproduction_number import effective
+from ocp.analysis.free_policy import against_free_policy
 from ocp.errors import Interrupted, SolveError
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array
@@ -27,6 +28,7 @@ class Study:
     comparison: Comparison | None
     notes: list[str]
     tuned: Choice | None = None  # the best policy at the willingness to pay
+    free_policy: dict[str, Any] | None = None  # what triggers lose against it
 
     @property
     def recommends(self) -> bool:
@@ -43,7 +45,7 @@ class Study:
         if self.comparison:
             return self.comparison.solutions[NONE]
         with contextlib.suppress(SolveError):
-            if self.solution.problem.controls:
+            if self.solution.problem.interventions:
                 return simulate(self.solution.problem.using(()), self.solution)
         return None
 
@@ -66,6 +68,7 @@ class Study:
             **summary,
             **table,
             **({"tuned": self.tuned.to_dict()} if self.tuned else {}),
+            **({"free_policy": self.free_policy} if self.free_policy else {}),
             "warnings": summary["warnings"] + table["warnings"] + self.notes,
         }
 
@@ -92,14 +95,17 @@ def run_study(
         notes.append("--rule has no effect: there is no cost table, which needs [economics].")
     with deadline.time_limit(time_limit):
         solution, comparison, tuned = solve(problem, method, options, guess), None, None
+        free = None
         try:
             if ranked:
                 comparison = _compared(solution, options, wtp, rule, notes)
             if wtp is not None and problem.model.economics:
                 tuned = tuned_or_noted(problem, options, wtp, comparison, notes)
+            if problem.model.triggers:
+                free = against_free_policy(problem, solution, options, notes)
         except KeyboardInterrupt:
             raise Interrupted(cut_short(solution, options.tol)) from None
-    return Study(solution, comparison, notes, tuned)
+    return Study(solution, comparison, notes, tuned, free)
 
 
 def _compared(

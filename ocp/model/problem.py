@@ -113,6 +113,8 @@ class Problem:
         return evaluate(self.model, self.settings, {**self.chosen, **values})
 
     def switching(self, switches: Mapping[str, Sequence[float]]) -> Problem:
+        if not switches:
+            return self
         times = {t for own in switches.values() for t in own}
         breaks = tuple(sorted(times.union(self.known_breaks)))
         frozen = {name: tuple(own) for name, own in switches.items()}
@@ -121,6 +123,15 @@ class Problem:
     @property
     def calendar(self) -> Calendar:
         return Calendar(self.start, self.model.date, self.model.unit)
+
+    def without_events(self, what: str) -> list[str]:
+        """Warnings, for an analysis that has no pulse, and no trigger in force."""
+        events = [f"the pulse {pulse.name}" for pulse in self.model.pulses]
+        events += [f"the trigger {name}" for name in families(self.model.triggers)]
+        off = [f"{name} is off, at {self.parameters[name]:g}" for name in self.undecided[:3]]
+        return [f"{what} does not support {text}, and leaves it out." for text in events] + [
+            f"the decided value {text}. --set gives it another value." for text in off
+        ]
 
     def controls_off(self, besides: Iterable[str] = ()) -> list[str]:
         """A warning, if an analysis that optimises nothing takes some control to be off."""

@@ -75,7 +75,7 @@ class Constraint:
 
 @dataclass(frozen=True, eq=False)
 class Pulse:
-    """At its `times`, or on its `schedule` of every, from and until, the states take these `values`.
+    """At its `times`, or on its `schedule` (every, from, until), the states take the `values`.
 
     `amounts` holds what it adds to the objective, the cost and the burden.
     """

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from ocp.model.language.expression import OVER_TIME, Node, number, substituted, walk
+from ocp.model.language.expression import OVER_TIME, Node, substituted, symbol, walk
 from ocp.model.language.scope import Formula
 from ocp.model.structure import Model
-from ocp.numerics.arrays import Array
-from ocp.numerics.equations import Equations
-from ocp.numerics.integration import ControlledOde, Path, integrator_for
+from ocp.numerics.arrays import Array, Index
+from ocp.numerics.equations import Equations, evaluator
+from ocp.numerics.evaluation import at_points, column, sx_function
+from ocp.numerics.integration import ControlledOde, Path, integrator_for, with_rows
 from ocp.numerics.system import System
 
-_RTOL = 1e-8
+_RTOL = 1e-10
 _ADDS_UP = 1e-6  # of all the spending
 
 
@@ -31,23 +33,61 @@ class _Cumulative:
         return ControlledOde(model, [lower(Formula(node, model.root)) for node in self.formulas])
 
 
+def values_along(
+    system: System,
+    t: Array,
+    u: Array,
+    x0: Array,
+    formulas: Sequence[Formula],
+    times: Array,
+    since: Array | None = None,
+) -> Array:
+    """By time and formula, after any pulse at that time. `since` is as in `Observables`."""
+    model = system.problem.model
+    owners = {n: j for j, f in enumerate(formulas) for n in walk(f.node) if n.op in OVER_TIME}
+    if since is None:
+        since = np.tile(np.append(t[0], times[:-1])[:, None], len(formulas))
+    t, u = with_rows(t, u, np.append(times, since).clip(t[0], t[-1]))
+    last = int(np.searchsorted(t, times[-1], "right"))
+    ode = model.derived(_Cumulative(tuple(node.args[0] for node in owners)))
+    integrator = integrator_for(system, t[:last], u[:last], x0, _RTOL, ode)
+    peaks = any(node.op == "peak" for node in owners)
+    path = integrator.dense(system, x0)[0] if peaks else integrator(system.p, x0)
+
+    def rows_at(when: Array) -> Index:
+        return np.searchsorted(path.t, when + 1e-11 * np.ptp(t), "right") - 1
+
+    rows, extras = rows_at(times), []
+    for i, (node, j) in enumerate(owners.items(), ode.count - len(owners)):
+        so_far = path.totals[:, i]
+        if node.op == "peak":
+            inner = system.values([Formula(node.args[0], model.root)], path.x, path.u, path.clock)
+            so_far = np.maximum.accumulate(inner[:, 0])
+        extras.append(so_far[rows] - so_far[rows_at(since[:, j])] * (node.op == "increase"))
+    outer = model.derived(_Outer(tuple(formula.node for formula in formulas), tuple(owners)))
+    at = path.x[rows], path.u[rows], path.clock[rows], system.p
+    return np.asarray(at_points(outer, *at, np.reshape(extras, (-1, len(rows))).T)[0])
+
+
 def value_along(system: System, path: Path, formula: Formula) -> float:
     """`formula` at the final time. `cumulative` and `peak` in it cover the whole of `path`."""
-    special = [node for node in walk(formula.node) if node.op in OVER_TIME]
-    summed = [node for node in special if node.op != "peak"]
-    peaks = [node for node in special if node.op == "peak"]
-    values: dict[Node, float] = {}
-    if special:
-        ode = system.problem.model.derived(_Cumulative(tuple(node.args[0] for node in summed)))
-        integrator = integrator_for(system, path.t, path.u, path.x[0], _RTOL, ode=ode)
-        dense = integrator.dense(system, path.x[0])[0]
-        values |= zip(summed, dense.totals[-1, ode.count - len(summed) :], strict=True)
-        if inner := [Formula(node.args[0], formula.entry) for node in peaks]:
-            most = system.values(inner, dense.x, dense.u, dense.clock).max(axis=0)
-            values |= zip(peaks, most, strict=True)
-    outer = substituted(formula.node, {node: number(value) for node, value in values.items()})
-    last = (path.x[-1:], path.u[-1:], path.clock[-1:])
-    return float(system.values([Formula(outer, formula.entry)], *last)[0, 0])
+    return float(values_along(system, path.t, path.u, path.x[0], [formula], path.t[-1:])[0, 0])
+
+
+@dataclass(frozen=True)
+class _Outer:
+    """The `formulas`, given the values of their `parts` that are over time."""
+
+    formulas: tuple[Node, ...]
+    parts: tuple[Node, ...]
+
+    def __call__(self, model: Model) -> ca.Function:
+        e, extras = model.derived(Equations), ca.SX.sym("extras", len(self.parts))
+        swaps = {node: symbol(f"over time {i}") for i, node in enumerate(self.parts)}
+        values = {name.name: extras[i] for i, name in enumerate(swaps.values())}
+        lower = evaluator(e.values | values, e.clock)
+        outputs = column([lower(substituted(node, swaps)) for node in self.formulas])
+        return sx_function("outer", [*e.inputs, extras], [outputs])
 
 
 @dataclass(frozen=True)

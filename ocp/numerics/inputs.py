@@ -71,13 +71,7 @@ class Inputs:
 
 
 def moves_time(problem: Problem, names: Sequence[str], rows: Array) -> bool:
-    """Whether such values change the horizon or the breaks. The first row and the extremes tell.
-
-    Those of a hybrid model are taken to.
-    """
-
-    if problem.model.hybrid:
-        return True
+    """Whether such values change the horizon or the breaks. The first row and the extremes tell."""
 
     def times(other: Problem) -> tuple[object, ...]:
         return other.start, other.end.guess, other.breaks(other.end.guess)

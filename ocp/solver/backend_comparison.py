@@ -30,6 +30,9 @@ def compare_methods(
     None of them sees another's answer.
     """
     problem.model.require_objective()
+    problem.model.refuse_hybrid(
+        "compare", "use `ocp solve`, with --backend cyipopt for a second opinion"
+    )
     options = {name: Options(tol, starts, name) for name in BACKENDS}
     system, first = System(problem), None
     rows: dict[str, dict[str, Any]] = {}

@@ -29,7 +29,7 @@ from ocp.solver.hybrid.search import solve_hybrid
 from ocp.solver.indirect.iteration import MAX_WORK
 from ocp.solver.indirect.sweep import Sweep
 from ocp.solver.initial_guesses import guess_from, with_first
-from ocp.solver.policy_table import read_policy
+from ocp.solver.policy_table import Columns, read_policy
 from ocp.solver.solution import Solution
 from ocp.solver.user_guess import read_guess
 
@@ -110,7 +110,9 @@ def optimize(
 
 
 @ignoring_float_errors
-def solve(problem: Problem, method: str, options: Options, guess: Guess | Start = None) -> Solution:
+def solve(
+    problem: Problem, method: str, options: Options, guess: Guess | Start | Columns = None
+) -> Solution:
     problem.model.require_objective()
     _refuse_instants(problem)
     if isinstance(guess, Solution) and (
@@ -127,11 +129,12 @@ def solve(problem: Problem, method: str, options: Options, guess: Guess | Start 
         )
     if problem.model.hybrid:
         return _solve_hybrid(problem, method, options, guess)
+    assert not isinstance(guess, dict)
     return _solve_ordinary(problem, method, options, guess)
 
 
 def _solve_hybrid(
-    problem: Problem, method: str, options: Options, guess: Guess | Start
+    problem: Problem, method: str, options: Options, guess: Guess | Start | Columns
 ) -> Solution:
     if method == "indirect":
         problem.model.refuse_hybrid("the sweep", "use --method direct")
@@ -141,7 +144,8 @@ def _solve_hybrid(
     def solve_translated(translated: Problem, first: Path, starts: int | None) -> Solution:
         return _solve_ordinary(translated, "direct", replace(options, starts=starts), None, first)
 
-    columns = guess.columns if isinstance(guess, Solution) else None
+    given = guess.columns if isinstance(guess, Solution) else guess
+    columns = given if isinstance(given, dict) else None
     if isinstance(guess, str | os.PathLike):
         columns = read_policy(problem, guess, False, [])
     found = solve_hybrid(problem, solve_translated, options.tol, options.starts, columns)
@@ -158,7 +162,7 @@ def _solve_hybrid(
 def _solve_ordinary(
     problem: Problem, method: str, options: Options, guess: Guess | Start, first: Path | None = None
 ) -> Solution:
-    """`first` takes the place of the constant policies, which give the first guess and the scales."""
+    """`first` takes the place of the constant policies, as first guess and for the scales."""
     system, warnings = System(problem), problem.warnings
     runs: dict[str, Run] = {}
     incumbent = Incumbent(system)
@@ -191,7 +195,9 @@ def _swept_alone(system: System, options: Options, start: Start) -> Run | None:
     """For a very large model, if the sweep's answer passes the check. --starts asks for more."""
     if system.nx <= _HUGE or options.starts not in (None, 1) or options.backend != "casadi":
         return None
-    run = run_indirect(system, options.tol, start=start.path if isinstance(start, Restart) else start)
+    run = run_indirect(
+        system, options.tol, start=start.path if isinstance(start, Restart) else start
+    )
     return run if run.answer else None
 
 

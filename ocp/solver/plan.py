@@ -94,5 +94,5 @@ def plan_of(solution: Solution, since: float | None = None) -> Plan:
     means = np.diff(applied, axis=0) / np.diff(edges)[:, None]
     means = np.vectorize(lambda mean: float(f"{mean:.11g}"), [float])(means)  # no rounding noise
     totals = _totals_at(system, path, edges)[:, 1:]
-    totals[0], totals[-1] = totals[0] * (since is not None), amounts_of(system, path)
+    totals[0], totals[-1] = 0 if since is None else totals[0], amounts_of(system, path)
     return Plan(solution.problem, edges, means, np.diff(totals, axis=0))

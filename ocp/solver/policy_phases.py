@@ -91,3 +91,14 @@ def describe(control: Control, t: Array, u: Array, unit: str) -> str:
     if len(words) > 2 * _MAX_PHASES:
         words[_MAX_PHASES:] = [f"{len(words) - _MAX_PHASES} more phases"]
     return ", then ".join(words)
+
+
+def describe_pulses(values: list[tuple[float, float]], horizon: float, unit: str) -> str:
+    """From the time and the value at each pulse."""
+    size = max((abs(value) for _, value in values), default=0)
+    shown = [f"{value if abs(value) > 1e-5 * size else 0:.3g}" for _, value in values]
+    if len(set(shown)) < 2:
+        return f"{shown[0]} at every pulse" if shown else "used by no pulse"
+    words = [f"{v} {period(t, t, horizon, unit)}" for v, (t, _) in zip(shown, values, strict=True)]
+    more = [f"{len(words) - _MAX_PHASES} more pulses"] * (len(words) > _MAX_PHASES)
+    return ", then ".join(words[:_MAX_PHASES] + more)

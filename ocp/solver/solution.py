@@ -17,7 +17,7 @@ from ocp.numerics.system import System
 from ocp.runtime.display import show
 from ocp.runtime.extras import require
 from ocp.solver.checks.constraints import ConstraintStatus
-from ocp.solver.policy_phases import describe
+from ocp.solver.policy_phases import describe, describe_pulses
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -65,7 +65,7 @@ class Solution:
     def decisions(self) -> dict[str, float]:
         return {name: self.problem.parameters[name] for name in self.problem.decided}
 
-    @property
+    @cached_property
     def pulses(self) -> list[dict[str, Any]]:
         """Each with its time, and the values of its controls."""
         problem, model, found = self.problem, self.problem.model, []
@@ -75,6 +75,12 @@ class Solution:
             values = {n: v for n, v in zip(problem.controls, row, strict=True) if n in used[i]}
             found.append({**values, "name": model.pulses[i].name, "t": t, "controls": values})
         return found
+
+    @property
+    def events(self) -> dict[str, Any]:
+        switches = {name: [*times] for name, times in self.problem.switches.items()}
+        found = {"decisions": self.decisions, "pulses": self.pulses, "switches": switches}
+        return found if self.problem.model.hybrid else {}
 
     def __getitem__(self, name: str) -> Array:
         """A state, a control, a definition, or ``costate_<state>``."""
@@ -109,7 +115,13 @@ class Solution:
     @cached_property
     def policy(self) -> dict[str, str]:
         limits, unit = self.problem.limits, self.problem.model.unit
-        return {name: describe(c, self.t, self[name], unit) for name, c in limits.items()}
+        words = {name: describe(c, self.t, self[name], unit) for name, c in limits.items()}
+        for name in (n for n in limits if self.problem.model.controls[n].pulsed):
+            told = [
+                (one["t"], one["controls"][name]) for one in self.pulses if name in one["controls"]
+            ]
+            words[name] = describe_pulses(told, float(np.ptp(self.t)), unit)
+        return words
 
     def to_dict(self) -> dict[str, Any]:
         """The summary that ``--json`` prints."""
@@ -124,9 +136,7 @@ class Solution:
         if economics := problem.model.economics:
             summary |= {"cost": self.cost, "burden": self.burden, "outcomes": self.outcomes}
             summary |= {"currency": economics.currency, "unit": economics.unit}
-        if problem.model.hybrid:
-            switches = {name: [*times] for name, times in problem.switches.items()}
-            summary |= {"decisions": self.decisions, "pulses": self.pulses, "switches": switches}
+        summary |= self.events
         if solved or self.evidence:
             summary["policy"] = self.policy
         constraints = [outcome.to_dict() for outcome in self.constraints]

@@ -28,7 +28,7 @@ _UNLIMITED = 1e3  # times the curve's width: a budget that leaves only the effec
 
 def spend_of(problem: Problem, point: Point) -> dict[str, float] | None:
     """The parts of the point's cost, where it splits by control."""
-    if (each := spending(System(problem), point.path)) is None:
+    if (each := spending(System(problem.switching(point.switches)), point.path)) is None:
         return None
     parts = dict(zip(problem.interventions, (each + 0.0).tolist(), strict=True))
     rest = point.cost - sum(parts.values())
@@ -75,6 +75,7 @@ class Choice:
             "outcomes": point.outcomes,
             "spend": self.spend,
             "policy": self.solution.policy,
+            **self.solution.events,
             "constraints": [status.to_dict() for status in point.constraints],
         }
 

@@ -6,6 +6,7 @@ below the chord, no price would choose it, and a budget is used instead.
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import logging
 import math
@@ -17,15 +18,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ocp.analysis.economics.goals import Goal, Kind, Origin, Point, posed, reach
-from ocp.errors import SolveError
+from ocp.errors import InputError, SolveError
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import ignoring_float_errors
 from ocp.numerics.integration import amounts_of
 from ocp.numerics.system import System
 from ocp.runtime import deadline, progress
 from ocp.runtime.workers import parallel_map
+from ocp.solver.hybrid.search import constant_policies
 from ocp.solver.initial_guesses import constant_guesses
 from ocp.solver.optimization import Options
+from ocp.solver.simulation import roughly_following
 
 log = logging.getLogger("ocp")
 
@@ -178,8 +181,12 @@ class Tracer:
 
     def _mean_price(self) -> float:
         """A first idea of the cost of a unit of effect, from constant policies."""
-        system = System(posed(self._problem, self._origin, Goal(Kind.PRICE, 1)))
-        amounts = [amounts_of(system, path)[:2] for path in constant_guesses(system)[0]]
+        system, amounts = System(posed(self._problem, self._origin, Goal(Kind.PRICE, 1))), []
+        for policy in constant_policies(self._problem) if self._problem.model.hybrid else ():
+            with contextlib.suppress(InputError, SolveError):
+                run = roughly_following(self._problem, policy)
+                amounts.append(np.array([run.cost, run.burden]))
+        amounts = amounts or [amounts_of(system, path)[:2] for path in constant_guesses(system)[0]]
         cost, effect = np.nanmax(np.abs(np.array([*amounts, self._origin]) - self._origin), axis=0)
         self._allow_for(effect)
         return float((cost or 1) / (effect or 1))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import NamedTuple
@@ -14,13 +15,14 @@ from ocp.model.controls import Range
 from ocp.model.language.expression import TIME, Node, apply, number, symbol, total
 from ocp.model.language.scope import Formula
 from ocp.model.problem import Problem
-from ocp.model.structure import Account, Constraint, Model, Objective
+from ocp.model.structure import Account, Constraint, Model, Objective, Pulse
 from ocp.numerics.arrays import Array
 from ocp.numerics.integration import Path, amounts_of, integrate
 from ocp.numerics.system import System
 from ocp.solver.checks.constraints import ConstraintStatus
 from ocp.solver.direct.restart import Restart
 from ocp.solver.optimization import Options, Start, solve
+from ocp.solver.policy_table import Columns
 from ocp.solver.solution import Solution
 
 # No name of the user's holds a space.
@@ -36,7 +38,9 @@ class Kind(Enum):
 
     def __call__(self, model: Model) -> Model:
         economics = model.require_economics("a frontier needs")
-        cost, burden = (_discounted(model, a) for a in (economics.cost, economics.burden))
+        cost, burden = (
+            _discounted(model, a, a.running, a.final) for a in (economics.cost, economics.burden)
+        )
 
         def here(node: Node) -> Formula:
             return Formula(node, model.root["economics"])
@@ -60,14 +64,30 @@ class Kind(Enum):
                 dynamics={**model.dynamics, _SO_FAR: here(rate)},
                 constraints=(*model.constraints, limit),
             )
+        pulses = tuple(self._pulse(model, pulse) for pulse in model.pulses)
         running, terminal = (here(apply("*", symbol(_WEIGHT), node)) for node in least)
         objective = Objective(running, terminal, "minimize")
-        return replace(model, scope=model.scope.extended(names), objective=objective)
+        return replace(model, scope=model.scope.extended(names), objective=objective, pulses=pulses)
+
+    def _pulse(self, model: Model, pulse: Pulse) -> Pulse:
+        """Its cost and its burden count as the running ones do."""
+        cost, burden = (
+            _discounted(model, getattr(model.economics, key), pulse.amounts.get(key))[0]
+            for key in ("cost", "burden")
+        )
+        least, limited = (burden, cost) if self is Kind.BUDGET else (cost, burden)
+        values = dict(pulse.values)
+        if self is Kind.PRICE:
+            least = total([cost, apply("*", symbol(_VALUE), burden)])
+        else:
+            values[_SO_FAR] = Formula(total([symbol(_SO_FAR), limited]), pulse.entry)
+        objective = Formula(apply("*", symbol(_WEIGHT), least), pulse.entry)
+        return replace(pulse, values=values, amounts={**pulse.amounts, "objective": objective})
 
 
-def _discounted(model: Model, account: Account) -> list[Node]:
-    """Its running and final amounts, at their value at the start."""
-    amounts = [account.running.node, account.final.node if account.final else number(0)]
+def _discounted(model: Model, account: Account, *formulas: Formula | None) -> list[Node]:
+    """These amounts of the `account`, at their value at the start."""
+    amounts = [formula.node if formula else number(0) for formula in formulas]
     if not account.discount:
         return amounts
     since = apply("-", model.start.node if model.start else number(0), symbol(TIME))
@@ -122,14 +142,18 @@ class Point:
     restart: Restart | None = None
     costate: Array | None = None
     warnings: list[str] = field(default_factory=list)
+    chosen: Mapping[str, float] = field(default_factory=dict)
+    switches: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, solution: Solution, origin: Origin) -> Point:
         cost, effect = solution.cost - origin.cost, origin.burden - solution.burden
-        return cls(cost, effect, solution.outcomes, solution.path, solution.constraints)
+        point = cls(cost, effect, solution.outcomes, solution.path, solution.constraints)
+        return replace(point, chosen=solution.decisions, switches=solution.problem.switches)
 
     def solution(self, problem: Problem) -> Solution:
         """Its costates and shadow prices are in money, or for a budget in units of burden."""
+        problem = problem.deciding(self.chosen).switching(self.switches)
         return Solution(problem, self.path, None, self.constraints, self.warnings, self.costate)
 
 
@@ -171,9 +195,12 @@ def reach(
     """The checked optimum for `goal`: from the policy of `near`, or else from any first guess."""
     derived, count = posed(problem, origin, goal, near), len(problem.model.constraints)
     system, weight = System(derived), derived.parameters[_WEIGHT]
-    start = _start(system, goal.kind, near) if near else None
+    start: Start | Columns = None
+    if near:
+        hybrid = problem.model.hybrid
+        start = near.solution(problem).columns if hybrid else _start(system, goal.kind, near)
     found = solve(derived, "direct", replace(options, starts=1) if start else options, start)
-    cost, burden, *outcomes = amounts_of(system, found.path).tolist()
+    cost, burden, *outcomes = amounts_of(System(found.problem), found.path).tolist()
     if not math.isfinite(cost + burden):
         raise SolveError("the cost or the burden has no value at the final time")
     constraints = [
@@ -196,4 +223,6 @@ def reach(
         Restart.of(found.found) if found.found else None,
         found.costate[:, own] * (problem.model.sign / weight),
         [text for text in found.warnings if text not in problem.warnings],
+        found.decisions,
+        found.problem.switches,
     )

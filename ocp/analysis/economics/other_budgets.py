@@ -10,7 +10,7 @@ from ocp.analysis.economics.choice import Chooser
 from ocp.analysis.economics.frontier import Frontier
 from ocp.analysis.economics.goals import Goal, Kind, Origin
 from ocp.errors import SolveError
-from ocp.model.language.expression import Node, apply, number, walk
+from ocp.model.language.expression import Node, apply, number, total, walk
 from ocp.model.problem import Problem
 from ocp.model.structure import Constraint, Model
 from ocp.runtime.workers import parallel
@@ -50,6 +50,11 @@ def _is_money(model: Model, constraint: Constraint) -> bool:
     """Whether it limits the cost or a part of it: as an integral, or in a state that adds it up."""
     assert model.economics
     spent = constraint.left if constraint.kind == "integral" else None
+    if constraint.at_pulses:
+        costs = [pulse.amounts["cost"].node for pulse in model.pulses if "cost" in pulse.amounts]
+        return bool(costs) and _terms(model, constraint.at_pulses.node) <= _terms(
+            model, total(costs)
+        )
     if constraint.kind != "integral" and constraint.left.node.op == "name":
         spent = model.dynamics.get(constraint.left.node.name)
     cost = _terms(model, model.economics.cost.running.node)

@@ -171,6 +171,7 @@ def equilibria(problem: Problem) -> Equilibria:
     """
     core = _ReducedSystem(problem)
     warnings = ["the model changes with time: it is frozen at the start."] * core.infection.timed
+    warnings += problem.without_events("an equilibrium")
     healthy = core.disease_free(warnings)
     if not len(healthy):
         warnings.append("no disease-free equilibrium was found.")

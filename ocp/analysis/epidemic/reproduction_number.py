@@ -188,6 +188,7 @@ def r0(problem: Problem, critical: str | None = None) -> Reproduction:
     )
     warnings = (
         problem.warnings
+        + problem.without_events("R0")
         + ["the model changes with time: R0 is that of the start."] * infection.timed
     )
     x, u, p, dx, dq = _state(problem, names, warnings)

@@ -12,13 +12,13 @@ from scipy.optimize import least_squares
 
 from ocp.analysis.fitting.losses import Loss
 from ocp.analysis.fitting.observations import Observations
+from ocp.analysis.outputs import observables_of
 from ocp.errors import InputError
 from ocp.model.controls import bounds
 from ocp.model.problem import Problem
 from ocp.model.structure import Calibration
 from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.inputs import moves_time
-from ocp.numerics.observables import Observables
 from ocp.numerics.sampling import latin_hypercube
 from ocp.solver.policy_table import Columns
 
@@ -70,7 +70,9 @@ class Misfit:
     def outputs_at(self, t: Array, since: Array, policy: Columns) -> Callable[[Array], Array]:
         """From the estimates to what `Observables` gives."""
         formulas = list(self._spec.observe.values())
-        outputs = Observables(self._problem, formulas, self.names, t, True, since, policy)
+        kind, hybrid = observables_of(self._problem), self._problem.model.hybrid
+        outputs = kind(self._problem, formulas, self.names, t, True, since, policy)
+        differenced = range(len(self.names)) if hybrid else self.timed
 
         def with_moved_breaks(theta: Array) -> Array:
             try:
@@ -83,12 +85,12 @@ class Misfit:
 
         def with_differences(theta: Array) -> Array:
             found = with_moved_breaks(theta)
-            for i in self.timed:
+            for i in differenced:
                 step = _NUDGE * self.size[i] * (np.arange(len(theta)) == i)
                 found[:, 1 + i] = (with_moved_breaks(theta + step)[:, 0] - found[:, 0]) / step[i]
             return found
 
-        return with_differences if self.timed else outputs
+        return with_differences if differenced else outputs
 
     def outputs(self, theta: Array) -> Array:
         return np.asarray(self._outputs(tuple(theta)))

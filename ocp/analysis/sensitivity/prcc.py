@@ -65,6 +65,7 @@ def _default_ranges(problem: Problem, spread: float) -> dict[str, tuple[float, f
     model, ranges = problem.model, {}
     for name in (*model.scope.names("parameter"), *problem.controls):
         own = name in model.parameters and not model.scope.depends(model.parameters[name].node)
+        own &= name not in model.decided
         if (own or name in problem.settings) and (value := problem.value(name)):
             low, high = problem.bounds_of(name) if name in problem.limits else (-np.inf, np.inf)
             ranges[name] = (

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocp.analysis.epidemic.reproduction_number import r0, r0_function
+from ocp.analysis.outputs import observables_of
 from ocp.errors import InputError, SolveError
 from ocp.model.language.entry import Entry, Source
 from ocp.model.language.expression import walk
@@ -19,7 +20,6 @@ from ocp.model.structure import Model
 from ocp.numerics.along_policy import value_along
 from ocp.numerics.arrays import Array, ignoring_float_errors, running_integral
 from ocp.numerics.inputs import moves_time
-from ocp.numerics.observables import Observables
 from ocp.numerics.system import System
 from ocp.runtime.workers import Arrays, resumable_map
 from ocp.solver.optimization import Options
@@ -86,7 +86,7 @@ def _over_time(problem: Problem, of: str, names: Sequence[str], row: Array) -> A
     except InputError:
         return np.full(_TIMES, np.nan)
     formula = _formula(problem.model, of)
-    return Observables(changed, [formula], names, _times(changed))(row)[:, 0, 0]
+    return observables_of(problem)(changed, [formula], names, _times(changed))(row)[:, 0, 0]
 
 
 @ignoring_float_errors
@@ -98,7 +98,9 @@ def _chunk(of: str, optimal: bool, names: Sequence[str], problem: Problem, rows:
         return {"values": r0_function(problem, names)(rows)[:, None]}
     if moves_time(problem, names, rows):
         return {"values": np.array([_over_time(problem, of, names, row) for row in rows])}
-    outputs = Observables(problem, [_formula(problem.model, of)], names, _times(problem))
+    outputs = observables_of(problem)(
+        problem, [_formula(problem.model, of)], names, _times(problem)
+    )
     return {"values": np.array([outputs(row)[:, 0, 0] for row in rows])}
 
 

@@ -139,6 +139,7 @@ def explain(problem: Problem) -> Explanation:
     objective at the end. An integral constraint adds a constant times its integrand.
     """
     model, objective = problem.model, problem.model.require_objective()
+    model.refuse_hybrid("explain", "the costates are in the solution.csv of `ocp solve`")
     algebra = Algebra(model.definitions)
     parts = [apply("*", symbol(f"costate_{name}"), f.node) for name, f in model.dynamics.items()]
     hamiltonian = reduce(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -21,12 +21,12 @@ from ocp.numerics.system import System
 from ocp.runtime.workers import Arrays, resumable_map
 from ocp.solver.checks.constraints import BROKEN
 from ocp.solver.checks.diagnosis import why_incomplete
-from ocp.solver.simulation import policy_rows
+from ocp.solver.simulation import policy_rows, roughly_following
 from ocp.solver.solution import Solution
 
 TIMES = 61
 BANDED = 500  # the samples whose trajectories are kept
-_CHUNK = 50
+_CHUNK, _HYBRID_CHUNK = 50, 10
 _WIDE_CHUNK = 250  # where samples run side by side, and their paths are small
 _FEW = 40  # samples are faster one by one
 
@@ -40,13 +40,22 @@ class Policy:
     controls: tuple[str, ...]
     columns: dict[str, Array]
     sizes: Array  # of the constraints
+    switches: Mapping[str, tuple[float, ...]] | None = None  # if triggers keep to a schedule
 
     @classmethod
     def of(cls, solution: Solution, controls: Sequence[str]) -> Policy:
         problem = solution.problem
         sizes = np.array([outcome.size for outcome in solution.constraints])
         keep = _douglas_peucker(solution.t, solution.path.u, 1e-6 if len(sizes) else 1e-3)
-        names = ["t", *problem.controls, *(name for name, r in problem.initial.items() if r.free)]
+        if problem.firings:  # a pulse reads the row after it
+            keep[1:] |= (jumps := np.diff(solution.t) == 0)
+            keep[:-1] |= jumps
+        names = [
+            "t",
+            *problem.controls,
+            *problem.decided,
+            *(name for name, r in problem.initial.items() if r.free),
+        ]
         return cls(tuple(controls), {name: solution[name][keep] for name in names}, sizes)
 
 
@@ -132,16 +141,27 @@ class _PolicySimulator:
         )
 
 
+def _hybrid_result(problem: Problem, policy: Policy) -> Result:
+    """As from `_PolicySimulator`. Triggers react to this sample, unless they keep to a schedule."""
+    run = roughly_following(problem.using(policy.controls), policy.columns, policy.switches)
+    totals = [run.objective or 0, run.cost, run.burden, *run.outcomes.values()]
+    excess = np.array([status.violation for status in run.constraints]) / policy.sizes
+    t = np.linspace(run.t[0], run.t[-1], TIMES)
+    sums = (run[name].reshape(len(run.t), -1).sum(axis=1) for name in families(problem.states))
+    return np.array(totals), excess, np.column_stack([np.interp(t, run.t, x) for x in sums])
+
+
 @ignoring_float_errors
 def _chunk(
     policies: list[Policy], names: list[str], problem: Problem, task: tuple[Array, bool]
 ) -> Arrays:
     rows, banded = task
-    runners = [_PolicySimulator(problem, policy) for policy in policies]
+    hybrid = bool(problem.model.hybrid)
+    runners = [] if hybrid else [_PolicySimulator(problem, policy) for policy in policies]
     nominal = System(problem)
     p, x0, off = Inputs(problem, names)(rows)
     x0 = np.pad(x0, ((0, 0), (0, nominal.nx - x0.shape[1])))
-    shared = (off == nominal.off).all() and not moves_time(problem, names, rows)
+    shared = not hybrid and (off == nominal.off).all() and not moves_time(problem, names, rows)
     shape = (len(rows), len(policies))
     totals, excess = (
         np.full((*shape, 3 + len(problem.model.outcomes)), np.nan),
@@ -154,10 +174,13 @@ def _chunk(
         try:
             if not shared or not np.isfinite(np.append(p[i], x0[i])).all():
                 changed = problem.with_values(dict(zip(names, row.tolist(), strict=True)))
-            for j, runner in enumerate(
-                runners if shared else (_PolicySimulator(changed, policy) for policy in policies)
-            ):
-                totals[i, j], excess[i, j], states[i, j] = done[j].get(i) or runner(p[i], x0[i])
+            for j, policy in enumerate(policies):
+                if hybrid:
+                    result = _hybrid_result(changed, policy)
+                else:
+                    runner = runners[j] if shared else _PolicySimulator(changed, policy)
+                    result = done[j].get(i) or runner(p[i], x0[i])
+                totals[i, j], excess[i, j], states[i, j] = result
         except (InputError, SolveError) as error:
             totals[i], states[i], messages[i] = np.nan, np.nan, str(error).splitlines()[0]
     return {
@@ -194,7 +217,7 @@ def simulate_samples(
     problem: Problem, policies: list[Policy], names: list[str], rows: Array
 ) -> MonteCarlo:
     wide = len(problem.states) <= 40 and not moves_time(problem, names, rows)
-    size = _WIDE_CHUNK if wide else _CHUNK
+    size = _HYBRID_CHUNK if problem.model.hybrid else _WIDE_CHUNK if wide else _CHUNK
     tasks = [(rows[i : i + size], i < BANDED) for i in range(0, len(rows), size)]
     parts = list(resumable_map(partial(_chunk, policies, names), problem, tasks, "samples"))
     messages = [message for part in parts for message in part["messages"].tolist()]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -143,6 +143,8 @@ def analyse(
             "no input is uncertain", "add a distribution, such as beta = { uniform = [0.2, 0.3] }"
         )
     robust = robust or ("mean" if risk is not None else None)
+    if robust:
+        model.refuse_hybrid("--robust", "leave it out: each policy is still run under the samples")
     if reoptimize or robust:
         model.require_objective()
     if risk is not None and not 0 < risk < 1:
@@ -182,12 +184,17 @@ def analyse(
         used = {**dict.fromkeys(candidates, everything), **used}
     else:
         solutions, left_out = {NONE: simulate(problem.using(()), nominal)}, {}
-        solutions |= {OPTIMAL: nominal} if nominal else {}
+        solutions |= {OPTIMAL: nominal} if nominal and everything else {}
         used = {NONE: (), OPTIMAL: everything}
         warnings = [*nominal.warnings] if nominal else problem.warnings
         warnings += ["--wtp has no effect: it needs [economics]."] * (wtp is not None)
     warnings += problem.controls_off() if len(solutions) == 1 else []
     policies = [Policy.of(solution, used[name]) for name, solution in solutions.items()]
+    if model.triggers:  # beside the last rule, which has the most controls or is tuned
+        name, rule = [*solutions.items()][-1]
+        solutions[schedule := f"{name}, as a fixed schedule"] = rule
+        policies.append(replace(policies[-1], switches=rule.problem.switches))
+        left_out |= {schedule: left_out[name]} if name in left_out else {}
     policies += [Policy.of(nominal, everything)] if nominal else []
     if robust and nominal:
         finder = Robust(nominal, draws, options, level if robust == "cvar" else None)

@@ -28,6 +28,7 @@ def run(args: Args) -> Result:
 
     from ocp.analysis.study import Study, run_study
     from ocp.output.text import costs
+    from ocp.output.text.events import rule_loss
     from ocp.output.text.frontier import choice_text, policy_files
     from ocp.output.text.plan import plan_csv
     from ocp.output.text.solution import solution_text
@@ -57,6 +58,8 @@ def run(args: Args) -> Result:
     data, text = study.to_dict(), solution_text(study.solution)
     files = {"solution.csv": Table.of_columns(study.solution.columns).csv()}
     files["plan.csv"] = plan_csv(study.solution)
+    if study.free_policy:
+        text += f"\n\n{rule_loss(study.free_policy)}"
     if study.comparison:
         text += f"\n\nStrategies\n{costs.cost_text(data, problem.model.labels)}"
         files |= costs.cost_files(data, problem.model.labels)

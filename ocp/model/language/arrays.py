@@ -140,7 +140,7 @@ def folded(op: str, nodes: Iterable[Node]) -> Node:
 
 
 def product(left: ExpressionArray, right: ExpressionArray) -> ExpressionArray:
-    """Along the left's last group and the right's first; or else along the group that they share."""
+    """Along the left's last group and the right's first; or else along one that they share."""
     pairs = [(len(left.axes) - 1, k) for k in range(len(right.axes))]
     pairs += [(j, 0) for j in range(len(left.axes))]
     shared = [

@@ -272,6 +272,14 @@ class Scope:
             return self._call(node.name, args)
         if node.op == "@":
             return arrays.product(*args)
+        vectors = [*{arg.axes for arg in args if len(arg.axes) == 1}]
+        if len(vectors) > 1 and arrays.alike(*vectors):
+            first, second = (axis.name for axis in arrays.in_order(v[0] for v in vectors))
+            text = (
+                f"values by {first} and by {second} are combined member by member. To cross the "
+                f'two groups, give some value by = ["{first}", "{second}"].'
+            )
+            self.warnings += [text] * (text not in self.warnings)
         return arrays.each(partial(apply, node.op), args, f"'{node.op}'")
 
     def _group(self, node: Node) -> Group:

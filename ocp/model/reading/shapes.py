@@ -46,8 +46,9 @@ def axes_for(
             )
         named = [group for group in preferred if group in fitting]
         if fitting[0].crosses and len(set(named or fitting)) > 1:
+            names = " or by ".join(group.name for group in dict.fromkeys(fitting))
             raise entry.error(
-                f"these {length} values could be by {' or by '.join(g.name for g in dict.fromkeys(fitting))}",
+                f"these {length} values could be by {names}",
                 f'say which, as in {{ value = […], by = "{fitting[0].name}" }}',
             )
         axes.append(fitting[0])

@@ -88,6 +88,7 @@ def frontier_figures(found: Frontier) -> dict[str, Callable[[], Figure]]:
     if len(found.points) > 1 and all(spend is not None for spend in found.spending):
         drawings["spending"] = partial(spending, found)
     if solution := found.solution:
-        drawings["controls"] = partial(trajectories.controls, solution)
+        if trajectories.steered(found.problem):
+            drawings["controls"] = partial(trajectories.controls, solution)
         drawings["states"] = partial(trajectories.states, solution, found.idle)
     return drawings

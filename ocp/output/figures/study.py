@@ -19,7 +19,7 @@ def study_figures(study: Study) -> dict[str, Callable[[], Figure]]:
     }
     if study.baseline and any("[" in name for name in problem.states):
         drawings["totals"] = partial(trajectories.totals, solution, study.baseline)
-    if problem.controls:
+    if trajectories.steered(problem):
         drawings["controls"] = partial(trajectories.controls, solution)
     if problem.model.constraints_of("path", "integral"):
         drawings["constraints"] = partial(trajectories.constraints, solution, study.baseline)

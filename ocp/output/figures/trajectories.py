@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from importlib import import_module
+from typing import Any
 
 import matplotlib as mpl
 import numpy as np
@@ -22,6 +24,7 @@ from ocp.output.figures.style import (
     panels,
     wrapped_label,
 )
+from ocp.output.members import family_title, member_lines
 from ocp.output.text.units import Units, with_unit
 from ocp.solver.solution import Solution
 
@@ -30,20 +33,30 @@ def time_label(problem: Problem) -> str:
     return f"time ({problem.model.unit})" if problem.model.unit else "time"
 
 
-def _members(names: Iterable[str]) -> int:
-    return len({label for members in families(names).values() for label in members if label})
+def _members(solution: Solution, groups: Iterable[str]) -> int:
+    return len({label for family in groups for label in member_lines(solution, family) if label})
 
 
-def _draw(axes: Axes, solution: Solution, members: Mapping[str, str], label: str | None) -> None:
-    for (member, name), colour in zip(members.items(), colours(len(members)), strict=True):
-        width = 1.6 if len(members) < 6 else 1.0
-        axes.plot(
-            solution.t,
-            solution[name],
-            color=colour,
-            lw=width,
-            label=wrapped_label(member, 14) or label,
-        )
+def steered(problem: Problem) -> dict[str, dict[str, str]]:
+    """The controls and the triggers, by family."""
+    return families([*problem.controls, *problem.model.triggers])
+
+
+def _draw(axes: Axes, solution: Solution, family: str, label: str | None) -> None:
+    lines, spec = member_lines(solution, family), solution.problem.model.controls
+    pulsed = [
+        n for n in solution.problem.model.scope.members(family) if n in spec and spec[n].pulsed
+    ]
+    times = np.array([one["t"] for one in solution.pulses if {*pulsed} & {*one["controls"]}])
+    for (member, values), colour in zip(lines.items(), colours(len(lines)), strict=True):
+        style: dict[str, Any] = {"color": colour, "label": wrapped_label(member, 14) or label}
+        if pulsed:
+            at = values[np.searchsorted(solution.t, times + 1e-9 * np.ptp(solution.t)) - 1]
+            axes.vlines(times, 0, at, color=colour, lw=1)
+            axes.plot(times, at, "o", ms=4, **style)
+            axes.update_datalim([(solution.t[0], 0), (solution.t[-1], 0)])
+        else:
+            axes.plot(solution.t, values, lw=1.6 if len(lines) < 6 else 1.0, **style)
 
 
 def _control_range(axes: Axes, solution: Solution, name: str) -> None:
@@ -58,13 +71,13 @@ def states(solution: Solution, baseline: Solution | None) -> Figure:
     """With and without control. For groups, the members under the policy."""
     problem = solution.problem
     groups = families(problem.states)
-    legend = _members(problem.states) + 2 * bool(baseline)
+    legend = _members(solution, groups) + 2 * bool(baseline)
     figure, axes = panels(family_titles(solution, groups), time_label(problem), legend)
-    for panel, members in zip(axes, groups.values(), strict=False):
+    for panel, (family, members) in zip(axes, groups.items(), strict=False):
         if baseline and len(members) == 1:
             (name,) = members.values()
             panel.plot(baseline.t, baseline[name], "--", color=GREY, label="no control")
-        _draw(panel, solution, members, "with the policy" if baseline else None)
+        _draw(panel, solution, family, "with the policy" if baseline else None)
     return add_legend(figure)
 
 
@@ -74,7 +87,7 @@ def totals(solution: Solution, baseline: Solution) -> Figure:
         name for name, members in families(solution.problem.states).items() if len(members) > 1
     ]
     figure, axes = panels(
-        [f"{title}, all groups" for title in family_titles(solution, names)],
+        [f"{solution.problem.model.title(name)}, all groups" for name in names],
         time_label(solution.problem),
         2,
     )
@@ -87,28 +100,30 @@ def totals(solution: Solution, baseline: Solution) -> Figure:
 
 
 def family_titles(solution: Solution, groups: Iterable[str]) -> list[str]:
-    return [*map(solution.problem.model.title, groups)]
+    return [family_title(solution.problem, family) for family in groups]
 
 
 def controls(solution: Solution) -> Figure:
     """By each method that has an answer."""
     problem, methods = solution.problem, solution.by_method
-    groups = families(problem.controls)
-    legend = _members(problem.controls) + 2 * (len(methods) > 1)
+    groups = steered(problem)
+    legend = _members(solution, groups) + 2 * (len(methods) > 1)
     figure, axes = panels(family_titles(solution, groups), time_label(problem), legend)
     others = [(name, path) for name, path in methods.items() if path is not solution.path]
     label = next((name for name, path in methods.items() if path is solution.path), None)
-    for panel, members in zip(axes, groups.values(), strict=False):
-        _draw(panel, solution, members, label if others else None)
+    for panel, (family, members) in zip(axes, groups.items(), strict=False):
+        _draw(panel, solution, family, label if others else None)
+        if (first := next(iter(members.values()))) in problem.model.triggers:
+            continue
         style = (
             {"color": COLOURS[4], "ls": (0, (3, 3))}
             if len(members) == 1
             else {"color": "k", "ls": ":", "lw": 0.7}
         )
         for other, path in others:
-            columns = [problem.controls.index(name) for name in members.values()]
-            panel.plot(path.t, path.u[:, columns], **style)[0].set_label(other)
-        _control_range(panel, solution, next(iter(members.values())))
+            lines = member_lines(replace(solution, path=path, costate=None), family).values()
+            panel.plot(path.t, np.transpose([*lines]), **style)[0].set_label(other)
+        _control_range(panel, solution, first)
     return add_legend(figure)
 
 
@@ -129,8 +144,7 @@ def strategies(solutions: Mapping[str, Solution]) -> Figure:
     first = next(iter(solutions.values()))
     groups = families(first.problem.controls)
     titles = [
-        title + ", mean" * (len(m) > 1)
-        for title, m in zip(family_titles(first, groups), groups.values(), strict=True)
+        first.problem.model.title(name) + ", mean" * (len(m) > 1) for name, m in groups.items()
     ]
     figure, axes = panels(
         [*map(with_unit, ("cost so far", "burden so far"), Units.of(first.problem.model)), *titles],
@@ -160,12 +174,14 @@ def strategies(solutions: Mapping[str, Solution]) -> Figure:
 def overview(solution: Solution, pyplot: bool = True) -> Figure:
     """States and controls in one figure, which `pyplot` can show."""
     new = import_module("matplotlib.pyplot").figure if pyplot else Figure
-    names = [*solution.problem.states, *solution.problem.controls]
-    groups = families(names)
+    groups = families(solution.problem.states) | steered(solution.problem)
     with mpl.rc_context(STYLE):
         figure, axes = panels(
-            family_titles(solution, groups), time_label(solution.problem), _members(names), new
+            family_titles(solution, groups),
+            time_label(solution.problem),
+            _members(solution, groups),
+            new,
         )
-        for panel, members in zip(axes, groups.values(), strict=False):
-            _draw(panel, solution, members, None)
+        for panel, family in zip(axes, groups, strict=False):
+            _draw(panel, solution, family, None)
         return add_legend(figure)

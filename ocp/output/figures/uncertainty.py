@@ -42,14 +42,17 @@ def bands(found: Uncertainty) -> Figure:
         ).argmin()
     )
     best = names.index(found.summary["best"]) if found.summary.get("best") else best
+    shown = {0: GREY if len(names) > 1 else COLOURS[0]} | ({best: COLOURS[0]} if best else {})
+    if problem.model.triggers:
+        shown |= {len(names) - 2: COLOURS[0], len(names) - 1: COLOURS[1]}
     groups = families(problem.states)
     figure, axes = panels(
         [problem.model.title(name) + ", all groups" * (len(m) > 1) for name, m in groups.items()],
         time_label(problem),
-        2,
+        len(shown),
     )
     for i, panel in enumerate(axes):
-        for j, colour in {best: COLOURS[0], 0: GREY if len(names) > 1 else COLOURS[0]}.items():
+        for j, colour in shown.items():
             _band(
                 panel,
                 found.solutions[names[j]].t,

@@ -11,6 +11,7 @@ from ocp.analysis.economics.other_budgets import OtherBudgets
 from ocp.analysis.study import Study
 from ocp.errors import SolveError
 from ocp.model.language.expression import families
+from ocp.output.text.events import event_items, rule_loss
 from ocp.output.text.frontier import heading
 from ocp.output.text.plan import in_brief, spoken
 from ocp.output.text.tables import number
@@ -40,6 +41,7 @@ def _actions(policy: Solution) -> list[Item]:
         first = [member for member in sorted(use, key=lambda m: -use[m])[:3] if use[member]]
         most = ", ".join(f"{member} (averaging {number(use[member], 2)})" for member in first)
         items.append((problem.model.title(family), f"most for {most}" if first else "not used"))
+    items += event_items(policy)
     items += [("final time", number(policy.t[-1], 4))] * problem.end.free
     free = [name for name, initial in problem.initial.items() if initial.free]
     return items + [(f"initial {name}", number(policy[name][0], 4)) for name in free]
@@ -132,6 +134,7 @@ def _better_known(briefing: Briefing) -> list[str]:
 
 def _risks(briefing: Briefing) -> list[str]:
     policy, lines = briefing.study.recommended, _better_known(briefing)
+    lines += map(rule_loss, filter(None, [briefing.study.free_policy]))
     if not briefing.uncertainty:
         tight = [status.constraint for status in policy.constraints if status.active]
         lines += [f"The plan leaves no room in {'; '.join(tight)}."] * bool(tight)

@@ -156,7 +156,7 @@ def report(
     model, study, uncertain = problem.model, briefing.study, briefing.uncertainty
     data, policy = study.to_dict(), study.recommended
     folder = resources.files("ocp.output.report")
-    planned = study.recommends and problem.controls
+    planned = study.recommends and (problem.interventions or model.triggers)
     scripts = [get_plotlyjs(), (folder / "report.js").read_text("utf-8")]
     hashes = [
         base64.b64encode(hashlib.sha256(script.encode()).digest()).decode() for script in scripts

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,8 @@ from ocp.analysis.economics.strategies import NONE
 from ocp.model.language.expression import families
 from ocp.numerics.arrays import Array
 from ocp.output.figures.style import COLOURS, GREY, MAX_PANELS, colours
-from ocp.output.figures.trajectories import family_titles, time_label
+from ocp.output.figures.trajectories import steered, time_label
+from ocp.output.members import family_title, member_lines
 from ocp.output.text.units import Units
 from ocp.solver.solution import Solution
 
@@ -50,18 +51,18 @@ def plot(title: str, x: str, traces: list[dict[str, Any]], y: str = "") -> Plot:
     return {"title": title, "x": label(x), "y": label(y), "traces": traces}
 
 
-def _members(solution: Solution, members: Mapping[str, str], name: str) -> list[dict[str, Any]]:
-    pairs = zip(members.items(), colours(len(members)), strict=True)
-    return [
-        line(member or name, solution.t, solution[full], colour) for (member, full), colour in pairs
+def _by_member(solution: Solution, family: str, name: str) -> Plot:
+    lines = member_lines(solution, family)
+    pairs = zip(lines.items(), colours(len(lines)), strict=True)
+    traces = [
+        line(member or name, solution.t, values, colour) for (member, values), colour in pairs
     ]
+    return plot(family_title(solution.problem, family), time_label(solution.problem), traces)
 
 
 def policy_plots(solution: Solution) -> list[Plot]:
-    groups, time = families(solution.problem.controls), time_label(solution.problem)
-    pairs = zip(family_titles(solution, groups), groups.values(), strict=True)
-    return [plot(title, time, _members(solution, members, "policy")) for title, members in pairs][
-        :MAX_PANELS
+    return [
+        _by_member(solution, name, "policy") for name in [*steered(solution.problem)][:MAX_PANELS]
     ]
 
 
@@ -69,8 +70,8 @@ def state_plots(solution: Solution, baseline: Solution | None) -> list[Plot]:
     problem, plots = solution.problem, []
     for name, members in list(families(problem.states).items())[:MAX_PANELS]:
         title, pair = problem.model.title(name), {WITH: solution, WITHOUT: baseline}
-        if not baseline or not problem.controls:
-            plots.append(plot(title, time_label(problem), _members(solution, members, name)))
+        if not baseline:
+            plots.append(_by_member(solution, name, name))
             continue
         lines = [
             (key, run.t, run[name].reshape(len(run.t), -1).sum(axis=1))

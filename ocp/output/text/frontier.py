@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
+from ocp.output.text.events import event_items
 from ocp.output.text.plan import plan_csv, schedule_table
 from ocp.output.text.solution import constraint_table
 from ocp.output.text.tables import Cell, Table, number, plain
@@ -52,6 +53,7 @@ def choice_text(choice: Choice) -> str:
     rows += [[model.label(name) or name, number(v)] for name, v in data["outcomes"].items()]
     width = [max(len(str(row[i])) for row in rows) for i in (0, 1)]
     lines += [plain(f"  {name:{width[0]}}  {value:>{width[1]}}") for name, value in rows]
+    lines += [plain(f"  {title}: {told}") for title, told in event_items(choice.solution)]
     lines += ["", schedule_table(choice.solution).text()]
     if choice.solution.constraints:
         lines += ["", constraint_table(choice.solution, prices=False).text()]

@@ -38,10 +38,16 @@ def model_summary(problem: Problem) -> dict[str, Any]:
         "name": problem.name,
         "time": {"start": problem.start, "end": _range(problem.end), "unit": model.unit},
         "groups": {name: list(group.members) for name, group in model.scope.groups.items()},
-        "parameters": {name: problem.parameters[name] for name in model.scope.names("parameter")},
+        "parameters": {
+            name: _control(problem.decided[name])
+            if name in problem.undecided
+            else problem.parameters[name]
+            for name in model.scope.names("parameter")
+        },
         "series": {
             name: f"{len(s.times)} rows of {s.entry['file'].value}"
             for name, s in model.series.items()
+            if name not in model.triggers
         },
         "states": {name: _range(initial) for name, initial in problem.initial.items()},
         "controls": {name: _control(control) for name, control in problem.limits.items()},
@@ -49,10 +55,24 @@ def model_summary(problem: Problem) -> dict[str, Any]:
         "dynamics": texts(model.dynamics),
         "constraints": {
             kind: listed
-            for kind in ("path", "final", "integral")
+            for kind in ("path", "final", "integral", "at")
             if (listed := [c.text for c in model.constraints_of(kind)])
         },
     }
+    if model.pulses:
+        summary["pulses"] = {
+            pulse.name: {
+                "at": [t for t, j in problem.firings if j == i],
+                "set": texts(pulse.values),
+            }
+            | texts(pulse.amounts)
+            for i, pulse in enumerate(model.pulses)
+        }
+    if model.triggers:
+        summary["triggers"] = {
+            name: {key: str(t.entry[key].value) for key in ("start", "stop") if t.entry[key].given}
+            for name, t in model.triggers.items()
+        }
     if model.scope.tables:
         summary["tables"] = model.scope.tables
     if model.guesses:
@@ -112,7 +132,7 @@ def model_text(summary: dict[str, Any]) -> str:
             form = {"dynamics": "d{}/dt = ", "states": "{}(start) = ", "controls": "{}: "}.get(
                 title, "{} = "
             )
-            form = "{}: " if title == "constraints" else form
+            form = "{}: " if title in ("constraints", "pulses", "triggers") else form
             lines += ["", title.capitalize()]
             lines += [
                 f"  {form.format(name)}{_shown(value)}"

@@ -40,6 +40,7 @@ def plan_csv(solution: Solution) -> str:
     if plan.dates:
         columns.append(("date", [*_written(plan.dates[:-1])]))
     columns += zip(plan.problem.controls, plan.means.T.tolist(), strict=True)
+    columns += [(name, [value] * len(plan.means)) for name, value in solution.decisions.items()]
     if model.economics:
         columns += zip(("cost", "burden", *model.outcomes), plan.amounts.T.tolist(), strict=True)
     header, values = zip(*columns, strict=True)
@@ -86,7 +87,7 @@ def in_brief(solution: Solution, plan: Plan, name: str) -> str:
     use = np.abs(values - problem.limits[name].off)
     if use.max() <= 1e-6 * min(1, problem.limits[name].high - problem.limits[name].low):
         return "not used"
-    if words.count(", then ") < 2 and not plan.dates:
+    if problem.model.controls[name].pulsed or (words.count(", then ") < 2 and not plan.dates):
         return words
     used, top = np.flatnonzero(use > _IN_USE * use.max()), np.flatnonzero(use > 0.99 * use.max())
 

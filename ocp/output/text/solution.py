@@ -5,6 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 from ocp.model.language.expression import families
+from ocp.numerics.arrays import Array
+from ocp.output.members import family_title, member_lines
+from ocp.output.text.events import event_items
 from ocp.output.text.plan import schedule_table
 from ocp.output.text.tables import Table, number, plain
 from ocp.output.text.units import Units
@@ -12,6 +15,7 @@ from ocp.solver.checks.constraints import BROKEN
 from ocp.solver.policy_phases import period
 from ocp.solver.solution import Solution
 
+_CONSTRAINTS = 24
 _PHASES = 3  # a policy with more is told by the schedule, and not in a sentence
 
 
@@ -27,6 +31,10 @@ def constraint_table(solution: Solution, prices: bool = True) -> Table:
             more = ", and later" * (len(outcome.binds) > 4)
             state = "binds" + (f" {', '.join(spans)}{more}" if outcome.kind == "path" else "")
         rows.append([outcome.constraint, outcome.kind, state, outcome.shadow_price])
+    if len(rows) > _CONSTRAINTS:  # such as one for each age in each region
+        slack = [row for row in rows if str(row[2]).startswith("does not")]
+        rows = [row for row in rows if row not in slack]
+        rows += [[f"{len(slack)} others", "", "do not bind", None]] * bool(slack)
     width = 3 + (prices and any(row[3] is not None for row in rows))
     return Table(
         ["constraint", "kind", "state", "shadow price"][:width], [row[:width] for row in rows], 4
@@ -86,6 +94,16 @@ def policy_lines(solution: Solution) -> tuple[list[str], bool]:
     return lines, brief
 
 
+def _state_lines(solution: Solution) -> dict[str, Array]:
+    problem, lines = solution.problem, {}
+    for family in families(problem.states):
+        for member, values in member_lines(solution, family).items():
+            name = f"{family}[{member}]" if member else family
+            folded = f"{family_title(problem, family)}: {member}"
+            lines[problem.model.title(name) if name in problem.initial else folded] = values
+    return lines
+
+
 def solution_text(solution: Solution) -> str:
     problem, summary = solution.problem, solution.to_dict()
     lines, model = [plain(problem.name)], problem.model
@@ -100,6 +118,7 @@ def solution_text(solution: Solution) -> str:
                 f"{summary['error']:.0e}.",
             ]
         policy, brief = policy_lines(solution)
+        policy += [": ".join(item) for item in event_items(solution)]
         policy += [f"final time: {number(solution.t[-1], 6)}"] * problem.end.free
         free = [name for name, initial in problem.initial.items() if initial.free]
         policy += [f"initial {name}: {number(solution[name][0], 6)}" for name in free]
@@ -109,10 +128,11 @@ def solution_text(solution: Solution) -> str:
             lines += ["", schedule_table(solution).text()]
     else:
         rows = [
-            [model.title(name), values[0], values[-1], values.max(), solution.t[values.argmax()]]
-            for name, values in ((name, solution[name]) for name in problem.states)
+            [title, values[0], values[-1], values.max(), solution.t[values.argmax()]]
+            for title, values in _state_lines(solution).items()
         ]
         lines += ["", Table(["state", "initial", "final", "peak", "at time"], rows).text()]
+        lines += [plain(f"  {title}: {told}") for title, told in event_items(solution)]
         totals = [
             f"{Units.of(model).title(key)} {number(summary[key], 8)}"
             for key in ("objective", "cost", "burden")

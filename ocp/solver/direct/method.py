@@ -26,6 +26,7 @@ log = logging.getLogger("ocp")
 _TOTAL_WORK = 1500  # iterations on the first mesh, after which no further way is begun
 _FIX = "    try --starts 20 or a looser --tol, or give the controls a `guess`"
 _OTHER_GUESSES = 5
+_RUGGED_STARTS = 12  # kinks that stall a solver also part many optima
 _ELASTIC_STARTS = (2, 5)  # to show that the constraints cannot be kept: early on, and at the last
 
 
@@ -137,7 +138,8 @@ def _continuous(search: Search, starts: int | None, also: Path | None, independe
         if found:
             log.debug("from the %s: checked", name)
             if starts or errors or search.in_doubt(found):
-                found = search.with_rivals(found, guesses, starts)
+                rugged = _RUGGED_STARTS if errors and search.kind is Kind.NONSMOOTH else None
+                found = search.with_rivals(found, guesses, starts or rugged)
             if search.incumbent.beats(found.best.trajectory, 10 * check_tolerance(search.tol)):
                 raise SolveError(
                     f"a better policy than the checked optimum did not converge\n{_FIX}"

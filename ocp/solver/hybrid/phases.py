@@ -126,7 +126,7 @@ class Phases:
 
     @cached_property
     def middles(self) -> Array:
-        """For each phase, a time at which to decide its conditions: that of the flow that follows."""
+        """For each phase, the time that decides its conditions: the middle of the next flow."""
         knots = np.minimum(self.places[:-1], len(self.knots) - 2)
         return np.asarray((self.knots[knots] + self.knots[knots + 1]) / 2)
 

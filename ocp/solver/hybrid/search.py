@@ -44,13 +44,13 @@ _APART = 1e-4  # of a decided value's size: a nudge that parts events which only
 
 def _refuse(problem: Problem) -> None:
     model, free = problem.model, set(problem.undecided)
-    fixed = [model.start, model.end if not problem.end.free else None]
+    fixed = [model.start, model.end if isinstance(model.end, Formula) else None]
     fixed += [f for spec in model.decided.values() for f in spec.settings.values()]
     for spec in model.controls.values():
         fixed += [f for key, f in spec.settings.items() if key not in ("from", "until", "guess")]
         fixed += spec.levels
     for formula in filter(None, fixed):
-        if used := model.reached([formula]) & free:  # type: ignore[list-item]
+        if used := model.reached([formula]) & free:
             raise formula.entry.error(
                 f"this cannot depend on the decided value {min(used)}",
                 "state the limit under [constraints]; a free final time is end = { min = … }",
@@ -81,7 +81,8 @@ def constant_policies(problem: Problem) -> list[Columns]:
     """The guesses or the middles first; then with less of each control."""
     chosen = {name: _middle(problem.decided[name]) for name in problem.undecided}
     system, policies = System(problem.deciding(chosen)), []
-    t = policy_rows(system, {"t": np.array([problem.start, problem.end.guess])}, 101)[0]
+    rows = 101 if problem.model.guesses else 2
+    t = policy_rows(system, {"t": np.array([problem.start, problem.end.guess])}, rows)[0]
     bounds = system.bounds(row_clock(system, t)[:, 1])
     guessed = {n: v for n, v in guessed_columns(system, t).items() if n in problem.controls}
     for share in (1, 0.2, 0):
@@ -137,6 +138,7 @@ class _Search:
         values = sign * np.column_stack([columns[f"costate_{name}"] for name in problem.states])
         costate = values[i] * (1 - share) + values[i + 1] * share
         costate[[0, -1]] = values[[0, -1]]
+        costate = np.pad(costate, ((0, 0), (0, run.path.x.shape[1] - costate.shape[1])))
         pairs = zip(run.constraints, inner.constraints, strict=False)
         statuses = [replace(own, shadow_price=other.shadow_price) for own, other in pairs]
         check = inner.evidence["check"] | {"simulated_objective": run.objective}

@@ -45,7 +45,7 @@ def _times(factor: float | Node, node: Node) -> Node:
 
 
 class Translation:
-    """Around the simulated policy `anchor`. The user's states, controls and constraints go first."""
+    """Around the simulated policy `anchor`. The user's own names and constraints go first."""
 
     def __init__(self, anchor: Solution) -> None:
         self._anchor, self._own = anchor, (own := anchor.problem)
@@ -283,7 +283,7 @@ class Translation:
         return bool((lengths < _GONE * self._horizon).any())
 
     def columns(self, found: Solution, further: float = 0) -> Columns:
-        """Its policy, costates and decided values in real time; or those `further` from the anchor."""
+        """Its policy, costates and decided values in real time; or `further` from the anchor."""
         own, phases, changes, chosen = self._own, self.phases, self._changes(found), {}
         for name, change in zip(self._sizes, changes * (1 + further), strict=False):
             limits, value = own.decided[name], own.parameters[name] + change
