@@ -318,9 +318,21 @@ def robust(args, files):
     yield row("40 scenarios over 10", f"{forty:.1f} s, {ten:.1f} s", forty / ten, "≤ 6")
 
 
+def kinds(args, files):
+    names = ("target_on_a_day", "pulse_vaccination", "three_weekly_targets")
+    for name in (*names, "start_day", "trigger_threshold"):
+        runs = (partial(first_solve, planning.file(one)) for one in (name, "sir_lockdown"))
+        own, unit = medians(args.repeats, *runs)
+        limit = "≤ 5" if name in names else "≤ 50"
+        yield row(f"{name} over sir_lockdown", f"{own:.2g} s, {unit:.2g} s", own / unit, limit)
+    cost = succeeded(command("solve", planning.file("age_by_region"), "--no-plots"))
+    figures = f"{cost.seconds:.1f} s, {cost.megabytes:.0f} MB"
+    yield ["age_by_region (896 states)", figures, None, "", ""]
+
+
 PARTS = {
     part.__name__: part
-    for part in (peers, study, again, large, hard, samples, plans, known, frontier, robust)
+    for part in (peers, study, again, large, hard, samples, plans, known, frontier, robust, kinds)
 }
 
 if __name__ == "__main__":

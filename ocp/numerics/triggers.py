@@ -51,7 +51,7 @@ def locate_switches(
     problem, names, close = system.problem, [*system.problem.model.triggers], _AT_ONCE * np.ptp(t)
     switches: dict[str, list[float]] = {name: [] for name in names}
     x = x0
-    while len(t) > 1:
+    while t[-1] - t[0] > close:
         system = System(problem.switching(switches))
         path = integrator_for(system, t, u, x0, rtol).dense(system, x)[0]
         values = _watched(system, path, switches)
@@ -77,5 +77,5 @@ def locate_switches(
         t, u, x, own = cut_t[last - 1 :], cut_u[last - 1 :], part.x[-1], switches[names[j]]
         if (own and t[0] - own[-1] < close) or len(own) >= MAX_SWITCHES:
             raise _endless(system, names[j], t[0])
-        own.append(float(t[0]))
+        own += [float(t[0])] * bool(t[-1] - t[0] > close)
     return {name: tuple(times) for name, times in switches.items()}

@@ -10,7 +10,7 @@ import numpy as np
 
 from ocp.files.time_axis import days_in
 from ocp.model.problem import Problem
-from ocp.numerics.arrays import Array, running_integral
+from ocp.numerics.arrays import Array, ignoring_float_errors, running_integral
 from ocp.numerics.evaluation import at_points
 from ocp.numerics.integration import ControlledOde, Path, amounts_of, with_rows
 from ocp.numerics.system import System
@@ -84,6 +84,7 @@ def _totals_at(system: System, path: Path, times: Array) -> Array:
     return np.asarray(path.totals[i] + s * rise + s * (1 - s) * np.nan_to_num(bend, False, 0, 0, 0))
 
 
+@ignoring_float_errors
 def plan_of(solution: Solution, since: float | None = None) -> Plan:
     system, path = System(solution.problem), solution.path
     edges = _edges(solution.problem, float(path.t[-1]))

@@ -121,10 +121,7 @@ def test_a_model_with_a_closed_form(cli):
     [
         (lambda m, make: make(m.createAlgebraicRule(), Math="k - 1"), "algebraic rule"),
         (lambda m, make: make(m.getEvent(0).getTrigger(), Math="A > 1"), "event 'faster'"),
-        (
-            lambda m, make: make(m.getEvent(0).getEventAssignment(0), Variable="A"),
-            "a change of 'A'",
-        ),
+        (lambda m, make: make(m.getEvent(0).getTrigger(), Math="A == 1"), "not one inequality"),
         (lambda m, make: make(m.getRule(0), Math="delay(A, 1)"), "delay"),
         (lambda m, make: make(m.getRule(0), Math="floor(A)"), "floor"),
         (lambda m, make: make(m.getRule(0), Math="piecewise(1, A > 1, 0)"), "'A' is a state"),
@@ -151,3 +148,20 @@ def test_biomodels_match_their_reference_trajectories(tmp_path):
             assert np.interp(t, solution.t, solution[title.strip("[]")]) == approx(
                 truth, rel=1e-4, abs=1e-9
             )
+
+
+def imported(tmp_path, *events):
+    libsbml.writeSBMLToFile(timed(*events), str(tmp_path / "m.xml"))
+    (tmp_path / "p.toml").write_text(ocp.import_sbml(tmp_path / "m.xml", 10))
+    return ocp.simulate(ocp.load(tmp_path / "p.toml"))
+
+
+def test_an_event_that_changes_a_state_is_a_pulse(tmp_path):
+    found = imported(tmp_path, ("time >= 4", {"X": "X/2", "k": "3"}, {}))
+    assert found["X"][-1] == approx(2 + 6 * 3)
+
+
+def test_events_that_a_state_sets_off_are_a_trigger(tmp_path):
+    found = imported(tmp_path, ("X >= 4", {"k": "-2"}, {}), ("X <= 2", {"k": "1"}, {}))
+    (switches,) = found.to_dict()["switches"].values()
+    assert switches[:4] == approx([4, 5, 7, 8]) and found["X"][-1] == approx(4)

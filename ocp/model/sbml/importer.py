@@ -98,6 +98,12 @@ def import_sbml(path: str | os.PathLike[str], end: float = 100) -> str:
                 f"[{title}]",
                 *(_line(name, node, comments.get(name, "")) for name, node in table.items()),
             ]
+    for name, (time, values) in found.pulses.items():
+        changes = ", ".join(_line(state, node, "") for state, node in values.items())
+        lines += ["", f"[pulses.{_quoted(name)}]", _line("at", time, ""), f"set = {{ {changes} }}"]
+    for name, rule in found.triggers.items():
+        lines += ["", f"[triggers.{_quoted(name)}]", _line("start", rule.start, "")]
+        lines += [_line("stop", rule.stop, "")] if rule.stop else []
     text = (
         "\n".join(lines)
         + "\n"

@@ -18,8 +18,9 @@ from ocp.model.language.expression import (
     symbol,
     walk,
 )
-from ocp.model.sbml.events import firing
+from ocp.model.sbml.events import Firing, firing
 from ocp.model.sbml.mathml import Maths, Unsupported
+from ocp.model.sbml.state_events import Rule, condition_of, rule_of
 
 
 class Translation:
@@ -39,6 +40,8 @@ class Translation:
         self.definitions: dict[str, Node] = {}
         self.flows: dict[str, Node] = {}
         self.dynamics: dict[str, Node] = {}
+        self.pulses: dict[str, tuple[Node, dict[str, Node]]] = {}  # a time, and new values
+        self.triggers: dict[str, Rule] = {}
         self._starts: dict[str, Node] = {}
         self._refuse_whole_features()
         self._read_rules()
@@ -217,21 +220,70 @@ class Translation:
         values = {name: self._number(self.parameters[name]) for name in names_in(node)}
         return calculator(values)(node)
 
+    def _changed_by(self, event: Any) -> frozenset[str]:
+        return frozenset(self._rename(a.getVariable()) for a in event.getListOfEventAssignments())
+
+    def _behind(self, node: Node) -> set[str]:
+        """The names that it uses, also through definitions."""
+        names = set(names_in(node))
+        return names.union(
+            *(self._behind(self.definitions[n]) for n in names & {*self.definitions})
+        )
+
     def _read_events(self) -> None:
-        """A parameter that events change becomes a definition with `if` on time."""
-        events = list(self._model.getListOfEvents())
-        changing = {
-            self._rename(a.getVariable())
-            for event in events
-            for a in event.getListOfEventAssignments()
-        }
-        timed = []
+        events, on_states = list(self._model.getListOfEvents()), dict[frozenset[str], list[Any]]()
+        constants = set(self.parameters).difference(*map(self._changed_by, events))
+        for event in events:
+            with contextlib.suppress(Unsupported, RecursionError):  # it is then refused as timed
+                if self._behind(condition_of(event, self._maths)) & set(self.states):
+                    on_states.setdefault(self._changed_by(event), []).append(event)
+        rules = {}
+        for changed, own in on_states.items():
+            events = [event for event in events if not any(event is one for one in own)]
+            with self._refusing(f"event '{own[0].getId() or 'on the state'}'"):
+                others = [*map(self._changed_by, events), *(c for c in on_states if c != changed)]
+                if any(changed & other for other in others):
+                    raise Unsupported("a value that other events change too")
+                rules[own[0].getId() or self._fresh("rule")] = rule_of(
+                    own,
+                    self._maths,
+                    self.parameters,
+                    constants,
+                    lambda n: self._number(self._at_start(n)),
+                )
+        self._read_timed_events(events, constants)
+        for name, rule in rules.items():
+            self.triggers[name] = rule
+            for changed_name, value in rule.values.items():
+                usual = symbol(self._fresh(f"{changed_name}_initial"))
+                self.parameters[usual.name] = self.parameters.pop(changed_name)
+                for table in (self.parameters, self.states):
+                    table.update(
+                        {key: _renamed(node, {changed_name: usual}) for key, node in table.items()}
+                    )
+                change = apply("*", symbol(name), apply("-", value, usual))
+                self.definitions[changed_name] = apply("+", usual, change)
+
+    def _read_pulse(self, event: Any, fires: Firing, others: set[str], constants: set[str]) -> None:
+        """`others` is what events change at its time, besides its own states."""
+        assignments = {self._rename(a.getVariable()): a for a in event.getListOfEventAssignments()}
+        values = {n: self._maths(a.getMath()) for n, a in assignments.items() if n in self.states}
+        used = set().union(*map(self._behind, values.values()))
+        if others & {*used, *values}:
+            raise Unsupported("events at one time whose order matters and is not given")
+        if fires.early_values and event.isSetDelay() and not used <= constants:
+            raise Unsupported("a new value that is worked out before a delay")
+        if values:
+            self.pulses[event.getId() or self._fresh("event")] = (fires.executed, values)
+
+    def _read_timed_events(self, events: list[Any], constants: set[str]) -> None:
+        """A parameter that they change becomes a definition with `if`, and a state gets a pulse."""
+        changing, timed = set[str]().union(*map(self._changed_by, events)), []
         for i, event in enumerate(events):
             where = f"event '{event.getId() or i + 1}'"
             with self._refusing(where):
                 if event.isSetPriority():
                     raise Unsupported("a priority")
-                constants = set(self.parameters) - changing
                 if fires := firing(event, self._maths, constants, self._number):
                     timed.append((self._number(fires.executed), where, fires, event))
         first = {
@@ -240,11 +292,6 @@ class Translation:
         }
         now, steps = dict(first), {name: list[tuple[Node, Node]]() for name in first}
 
-        def current(node: Node, values: dict[str, Node]) -> Node:
-            return substituted(
-                node, {n: values[n.name] for n in walk(node) if n.op == "name" and n.name in values}
-            )
-
         history = [(-math.inf, dict(now))]  # the values after each time at which events run
         for time, where, fires, event in sorted(timed, key=lambda item: item[0]):
             read = fires.triggered if fires.early_values else fires.executed
@@ -252,9 +299,16 @@ class Translation:
             if history[-1][0] < time:
                 history.append((time, {}))
             rivals = {name for name in now if now[name] is not history[-2][1][name]}
+            with self._refusing(where):
+                at_once = [
+                    self._changed_by(e) for t, *_, e in timed if t == time and e is not event
+                ]
+                own = self._changed_by(event) - set(self.states)
+                self._read_pulse(event, fires, set(own.union(*at_once)), constants)
             for assignment in event.getListOfEventAssignments():
+                if (name := self._rename(assignment.getVariable())) in self.states:
+                    continue
                 with self._refusing(where):
-                    name = self._rename(assignment.getVariable())
                     value = self._maths(assignment.getMath())
                     if name not in first or not self._model.getParameter(assignment.getVariable()):
                         raise Unsupported(f"a change of '{name}', which is not a parameter")
@@ -263,10 +317,10 @@ class Translation:
                     if name in rivals or (not fires.early_values and rivals & {*names_in(value)}):
                         raise Unsupported("events at one time whose order matters and is not given")
                     steps[name].append((fires.executed, now[name]))
-                    now[name] = current(value, before)
+                    now[name] = _renamed(value, before)
             history[-1][1].update(now)
         for table in (self.parameters, self.states):
-            table.update({name: current(node, first) for name, node in table.items()})
+            table.update({name: _renamed(node, first) for name, node in table.items()})
         for name, start in first.items():
             self.parameters[start.name], self.definitions[name] = (
                 self.parameters.pop(name),
@@ -276,6 +330,11 @@ class Translation:
                 self.definitions[name] = apply(
                     "if", apply("<", symbol(TIME), when), earlier, self.definitions[name]
                 )
+
+
+def _renamed(node: Node, values: dict[str, Node]) -> Node:
+    swaps = {n: values[n.name] for n in walk(node) if n.op == "name" and n.name in values}
+    return substituted(node, swaps)
 
 
 def _add(table: dict[str, Node], key: str, change: float, rate: Node) -> None:

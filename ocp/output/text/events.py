@@ -19,7 +19,7 @@ def event_items(solution: Solution) -> list[tuple[str, str]]:
     for pulse in model.pulses:
         times = [f"{one['t']:.4g}" for one in solution.pulses if one["name"] == pulse.name]
         shown = times if len(times) <= _SPANS else [*times[:3], "…", times[-1]]
-        told = f"at {model.unit or 't ='} {', '.join(shown)}" if times else "never"
+        told = f"at t = {', '.join(shown)}" if times else "never"
         items.append((pulse.name, told))
     for name, switches in solution.problem.switches.items():
         pairs = zip(switches[::2], (*switches[1::2], end), strict=False)
