@@ -8,6 +8,7 @@ Only ratios within one run count, so each part measures its own yardstick.
 import argparse
 import compileall
 import json
+import re
 import statistics
 import sys
 import tempfile
@@ -318,6 +319,16 @@ def robust(args, files):
     yield row("40 scenarios over 10", f"{forty:.1f} s, {ten:.1f} s", forty / ten, "≤ 6")
 
 
+def solve_twin(file):
+    """Without its delays or its order; or with its changes in one step as rates."""
+    tables = tomllib.loads(re.sub(r"\(t - \w+\)", "", file.read_text()))
+    tables["time"] = {"end": tables["time"]["end"]}
+    tables.pop("history", None)
+    if updates := tables.pop("updates", None):
+        tables["dynamics"] = {name: f"{value} - {name}" for name, value in updates.items()}
+    return timed(lambda: ocp.optimize(ocp.Problem.from_dict(tables)))
+
+
 def kinds(args, files):
     names = ("target_on_a_day", "pulse_vaccination", "three_weekly_targets")
     for name in (*names, "start_day", "trigger_threshold"):
@@ -325,6 +336,11 @@ def kinds(args, files):
         own, unit = medians(args.repeats, *runs)
         limit = "≤ 5" if name in names else "≤ 50"
         yield row(f"{name} over sir_lockdown", f"{own:.2g} s, {unit:.2g} s", own / unit, limit)
+    for name in ("delayed_tracing", "daily_steps", "fractional_sis"):
+        file = planning.file(name)
+        own, twin = medians(args.repeats, partial(first_solve, file), partial(solve_twin, file))
+        limit = "≤ 20" if name.startswith("fractional") else "≤ 5"
+        yield row(f"{name} over its ordinary twin", f"{own:.2g} s, {twin:.2g} s", own / twin, limit)
     cost = succeeded(command("solve", planning.file("age_by_region"), "--no-plots"))
     figures = f"{cost.seconds:.1f} s, {cost.megabytes:.0f} MB"
     yield ["age_by_region (896 states)", figures, None, "", ""]

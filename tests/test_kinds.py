@@ -16,7 +16,7 @@ BASE = {
     "flows": {"S -> I": "force*S", "I ->": "gamma*I"},
     "objective": {"running": "sum(I) + u^2 + cut/10"},
     "economics": {"cost": "u^2 + cut/10", "burden": "sum(I)"},
-    "epidemic": {"infected": ["I"]},
+    "epidemic": {"infected": ["I"], "new_infections": {"I": "force*S"}},
     "fit": {"estimate": {"beta": {"min": 0.1, "max": 1}}, "observe": {"y": "sum(I)"}},
     "uncertainty": {"beta": {"uniform": [0.45, 0.55]}},
 }
@@ -32,6 +32,12 @@ KINDS = {
     "trigger": (
         {"triggers": {"alarm": {"start": "I >= 0.03"}}, "definitions": {"cut": "alarm/5"}},
         "alarm",
+    ),
+    "delay": ({"definitions": {"force": "(1 - u)*beta*I(t - 2)"}}, "I(t - 2)"),
+    "fractional order": ({"time": {"order": 0.8}}, "fractional order"),
+    "discrete time": (
+        {"time": {"step": 1}, "updates": {"S": "S - force*S", "I": "I + force*S - gamma*I"}},
+        "discrete time",
     ),
     "crossed groups": (
         {
@@ -84,7 +90,10 @@ def test_a_kind_in_a_command(cli, kind, command, said):
     if "cyipopt" in command:
         pytest.importorskip("cyipopt")
     tables, name = KINDS[kind]
-    Path("p.toml").write_text(tomlkit.dumps(merged(BASE, **tables)))
+    tables = merged(BASE, **tables)
+    if "updates" in tables:
+        del tables["flows"]
+    Path("p.toml").write_text(tomlkit.dumps(tables))
     Path("y.csv").write_text("t,y\n2,0.03\n4,0.05\n6,0.07\n8,0.1\n")
     Path("u.csv").write_text("t,u\n0,0.1\n30,0.1\n")
     first, *rest = COMMANDS[command]

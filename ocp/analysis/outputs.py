@@ -18,7 +18,7 @@ from ocp.solver.simulation import laid_out
 
 
 @dataclass(frozen=True)
-class HybridObservables:
+class SimulatedObservables:
     """As `Observables`, but each call simulates afresh, and leaves the slopes at zero."""
 
     problem: Problem
@@ -29,7 +29,7 @@ class HybridObservables:
     since: Array | None = None
     policy: Columns | None = None
 
-    def with_breaks_of(self, problem: Problem) -> HybridObservables:
+    def with_breaks_of(self, problem: Problem) -> SimulatedObservables:
         return self
 
     def __call__(self, theta: Array) -> Array:
@@ -43,5 +43,5 @@ class HybridObservables:
         return found
 
 
-def observables_of(problem: Problem) -> type[Observables | HybridObservables]:
-    return HybridObservables if problem.model.hybrid else Observables
+def observables_of(problem: Problem) -> type[Observables | SimulatedObservables]:
+    return SimulatedObservables if problem.model.special else Observables

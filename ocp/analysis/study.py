@@ -56,7 +56,7 @@ class Study:
     def reproduction_under(self, policy: Solution) -> dict[str, tuple[Array, Array]]:
         """The effective reproduction number over time, with and without the policy."""
         epidemic = self.solution.problem.model.epidemic
-        if not (epidemic and epidemic.new_infections):
+        if not (epidemic and epidemic.new_infections) or policy.problem.model.lags:
             return {}
         paths = {"with the policy": policy, "no control": self.baseline}
         return {name: (path.t, effective(path)) for name, path in paths.items() if path}

@@ -25,6 +25,8 @@ from ocp.model.structure import Free, Model, Series
 from ocp.model.timing import Timing
 from ocp.runtime.display import show
 
+_MAX_TIMES = 100_000
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Problem:
@@ -91,6 +93,43 @@ class Problem:
             values = tuple(float(i % 2) for i in range(len(times) + 1))
             found[name] = replace(found[name], times=(-math.inf, *times), values=values)
         return found
+
+    @cached_property
+    def delays(self) -> tuple[float, ...]:
+        """Of the model's lags."""
+        found = {
+            lag: self.constant(Formula(lag.delay, lag.entry)) for lag in self.model.lags.values()
+        }
+        for lag in (lag for lag, delay in found.items() if delay < 0):
+            raise lag.entry.error(
+                f"the delay of {lag.name} is {found[lag]:g}, which looks into the future",
+                "a delay cannot be negative: write t - tau, with tau at least 0",
+            )
+        return tuple(found.values())
+
+    @cached_property
+    def order(self) -> float:
+        if not (formula := self.model.order):
+            return 1.0
+        if not 0 < (order := self.constant(formula)) <= 1:
+            raise formula.entry.error(
+                f"the order is {order:g}", "choose one above 0, and at most 1"
+            )
+        return order
+
+    @cached_property
+    def steps(self) -> list[float]:
+        """The times of a discrete model, with the last."""
+        if not (formula := self.model.step):
+            return []
+        step, length = self.constant(formula), self.end.guess - self.start
+        count = round(length / step) if step > 0 else 0
+        if not 1 <= count <= _MAX_TIMES or abs(count * step - length) > 1e-9 * length:
+            raise formula.entry.error(
+                f"the horizon of {length:g} is no whole number of steps of {step:g}",
+                f"choose a step that divides it, into at most {_MAX_TIMES:,}",
+            )
+        return [*(float(f"{self.start + k * step:.15g}") for k in range(count)), self.end.guess]
 
     def follows(self, name: str) -> bool:
         """Whether `name` has the value of its expression in the file."""
@@ -288,6 +327,8 @@ class Problem:
     @cached_property
     def instants(self) -> list[Formula]:
         """The conditions, such as t == 1, that hold at single instants, and so act on nothing."""
+        if self.model.step:
+            return []
         timing, end = self.model.derived(Timing), self.end.guess
         knots = [self.start, *(t for t in self.known_breaks if t < end), end]
         return [
@@ -368,7 +409,7 @@ def evaluate(
         limits[name] = control.held(settings[name]) if name in settings else control
     initial = {name: span(name, item) for name, item in model.states.items()}
     frozen, decided = MappingProxyType, {name: limits.pop(name) for name in model.decided}
-    return Problem(
+    problem = Problem(
         model,
         frozen(dict(settings)),
         frozen(parameters),
@@ -381,6 +422,8 @@ def evaluate(
         chosen={name: v for name, v in (chosen or {}).items() if name not in settings},
         firings=fired,
     )
+    _ = problem.delays, problem.order, problem.steps  # each checks itself
+    return problem
 
 
 def _at_pulses(

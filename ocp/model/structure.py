@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 from ocp.files.selection import Selection
 from ocp.model.language.entry import Entry
 from ocp.model.language.expression import Node, names_in, number, substituted, walk
-from ocp.model.language.scope import Formula, Scope
+from ocp.model.language.scope import Formula, Lag, Scope
 
 T = TypeVar("T")
 
@@ -193,6 +193,10 @@ class Model:
     decided: Mapping[str, ControlSpec]
     pulses: tuple[Pulse, ...]
     triggers: Mapping[str, Trigger]
+    history: Mapping[str, Formula]
+    order: Formula | None
+    step: Formula | None  # of discrete time, in which `dynamics` is the change in one step
+    running_totals: int = 0  # how many of the last states only add up an integrand
     _derived: dict[Callable[[Model], Any], Any] = field(default_factory=dict, repr=False)
 
     def derived(self, build: Callable[[Model], T]) -> T:
@@ -267,8 +271,27 @@ class Model:
         timed = self.constraints_of("at")
         return found | {f"the constraint at a time {c.text}": c.left.entry for c in timed}
 
-    def refuse_hybrid(self, who: str, fix: str) -> None:
-        for what, entry in self.hybrid.items():
+    @property
+    def lags(self) -> Mapping[str, Lag]:
+        return self.scope.lags
+
+    @property
+    def own_states(self) -> int:
+        return len(self.states) - self.running_totals
+
+    @cached_property
+    def nonordinary(self) -> dict[str, Entry]:
+        """What makes its dynamics no ordinary differential equations."""
+        found = {f"the delay {name}": lag.entry for name, lag in [*self.lags.items()][:1]}
+        kinds = {"a fractional order": self.order, "discrete time": self.step}
+        return found | {what: formula.entry for what, formula in kinds.items() if formula}
+
+    @property
+    def special(self) -> dict[str, Entry]:
+        return self.hybrid | self.nonordinary
+
+    def refuse_special(self, who: str, fix: str) -> None:
+        for what, entry in self.special.items():
             raise entry.error(f"{who} does not support {what}", fix)
 
     def require_objective(self) -> Objective:

@@ -46,6 +46,7 @@ class Equations:
 
     `clock` is the time, then the middle of the interval that the time belongs to. The middle
     tells the two sides of a break apart. Each series follows, as its value and slope there.
+    Last come the delayed terms, which only an integrator can fill in.
     """
 
     def __init__(self, model: Model) -> None:
@@ -56,7 +57,7 @@ class Equations:
         self.x = ca.SX.sym("x", len(model.states) + len(integrals))
         self.u = ca.SX.sym("u", len(model.controls))
         self.p = ca.SX.sym("p", len(model.parameters))
-        self.clock = ca.SX.sym("clock", 2 + 2 * len(model.series))
+        self.clock = ca.SX.sym("clock", 2 + 2 * len(model.series) + len(model.lags))
         self.costate = ca.SX.sym("costate", self.x.numel())
         self.values: dict[str, Any] = {TIME: self.clock[0]}
         for names, symbols in ((model.states, self.x), (model.controls, self.u)):
@@ -66,6 +67,8 @@ class Equations:
             self.values[name] = self.clock[2 + 2 * i] + self.clock[3 + 2 * i] * (
                 self.clock[0] - self.clock[1]
             )
+        for i, name in enumerate(model.lags, 2 + 2 * len(model.series)):
+            self.values[name] = self.clock[i]
         self._evaluate = evaluator(self.values, self.clock)
         for name, formula in model.definitions.items():
             self.values[name] = self.lower(formula)

@@ -14,9 +14,13 @@ from ocp.model.structure import Model
 from ocp.numerics.arrays import Array, Index, peak
 from ocp.numerics.equations import Equations
 from ocp.numerics.evaluation import at_points, sx_function
+from ocp.numerics.nonordinary import delayed, discrete, fractional
+from ocp.numerics.nonordinary.grid import Task
 from ocp.numerics.runge_kutta import DormandPrince
 from ocp.numerics.system import System
 from ocp.runtime import deadline
+
+_DENSE_ROWS = 3001
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,7 @@ class ControlledOde:
         integrands = ca.vertcat(*usual_integrands(e), *added)
         self.count = int(integrands.numel())
         self.integrands = sx_function("integrands", e.inputs, [integrands])
+        self.rates = sx_function("rates", e.inputs, [ca.vertcat(e.f, integrands)], False)
         slope = ca.SX.sym("slope", e.u.numel())
         moving = ca.vertcat(e.u + slope * (elapsed - since), start + elapsed)
         rate = ca.substitute(ca.vertcat(e.f, integrands), ca.vertcat(e.u, e.clock[0]), moving)
@@ -70,6 +75,8 @@ class ControlledOde:
 
 def row_clock(system: System, t: Array) -> Array:
     """The clock at each row (see `Equations`). A row takes the segment after it, or else before."""
+    if system.problem.model.step:
+        return system.clock(t)
     after, before = np.append(t[1:], t[-1]), np.append(t[0], t[:-1])
     middles = (t + np.where(after > t, after, before)) / 2
     if len(t) > 2:  # a row that is doubled at an end has no segment of its own
@@ -222,9 +229,43 @@ class PulsedIntegrator(PolicyIntegrator):
         return self._chained(system.p, x0, run), np.concatenate(segments[1:])
 
 
+class NonordinaryIntegrator(PolicyIntegrator):
+    """The same, with delays, a fractional order or discrete time. It runs from the start."""
+
+    def __init__(
+        self, system: System, t: Array, u: Array, x0: Array, rtol: float, ode: ControlledOde | None
+    ) -> None:
+        self._system, self._t, self._u, self._rtol = system, t, u, rtol
+        self._ode = ode or system.problem.model.derived(ControlledOde)
+
+    def __call__(self, p: Array, x0: Array, finer: float = 1) -> Path:
+        system, t, count = self._system, self._t, self._ode.count
+        task = Task(system, self._ode.rates, t, self._u, np.append(x0, np.zeros(count)), self._rtol)
+        model, clock = system.problem.model, row_clock(system, t)
+        if model.lags:
+            run = delayed.integrate(task, clock)
+        else:
+            run = (discrete if model.step else fractional).integrate(task)
+        y = run.y[np.searchsorted(run.t, t + 1e-12 * np.ptp(t), "right") - 1]
+        return Path(t, y[:, :-count], self._u, clock, y[:, -count:])
+
+    def dense(self, system: System, x0: Array) -> tuple[Path, Index]:
+        """On so many rows that a smooth peak is missed by about a millionth."""
+        t, u = self._t, self._u
+        if not system.problem.model.step:
+            t, u = with_rows(t, u, np.linspace(t[0], t[-1], _DENSE_ROWS)[1:-1])
+        path = NonordinaryIntegrator(system, t, u, x0, self._rtol, self._ode)(system.p, x0)
+        return path, np.searchsorted(np.unique(self._t), t, "right") - 1
+
+    def summits(self, system: System, x0: Array) -> Array:
+        return np.zeros(0)  # another run would cost as much as the first
+
+
 def integrator_for(
     system: System, t: Array, u: Array, x0: Array, rtol: float, ode: ControlledOde | None = None
 ) -> PolicyIntegrator:
+    if system.problem.model.nonordinary:
+        return NonordinaryIntegrator(system, t, u, x0, rtol, ode)
     kind = PulsedIntegrator if system.problem.firings else PolicyIntegrator
     return kind(system, t, u, x0, rtol, ode=ode)
 
@@ -271,6 +312,9 @@ def objective_of(system: System, path: Path) -> float:
 
 def rows_for(system: System, grid: Array) -> tuple[Array, Array]:
     """`grid` with the landmarks and two rows at each break; and each row's segment middle."""
+    if steps := system.problem.steps:
+        times = np.array([t for t in steps if t <= grid[-1] + 1e-9 * np.ptp(grid)])
+        return times, times + 1e-9 * np.ptp(grid)
     marks = [t for t in system.problem.landmarks if grid[0] < t < grid[-1]]
     grid = np.sort(np.append(grid, np.setdiff1d(marks, grid))) if marks else grid
     breaks = np.array(system.problem.breaks(float(grid[-1])))

@@ -46,7 +46,7 @@ class System:
             for series in problem.series.values():
                 lines = [line_at(series, problem.start, time) for time in times.tolist()]
                 columns.append(np.reshape(lines, (-1, 2))[rows])
-        return np.column_stack(columns)
+        return np.column_stack([*columns, np.zeros((len(t), len(problem.model.lags)))])
 
     def bounds(self, middle: Array) -> tuple[Array, Array]:
         """Each control's bounds on the intervals with these middles."""

@@ -30,7 +30,7 @@ def compare_methods(
     None of them sees another's answer.
     """
     problem.model.require_objective()
-    problem.model.refuse_hybrid(
+    problem.model.refuse_special(
         "compare", "use `ocp solve`, with --backend cyipopt for a second opinion"
     )
     options = {name: Options(tol, starts, name) for name in BACKENDS}

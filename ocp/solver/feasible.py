@@ -53,3 +53,25 @@ def cut_short(solution: Solution, tol: float) -> Solution:
     message = "interrupted after the best policy was found, and before the rest of the work"
     evidence = {**solution.evidence, "status": "feasible", "message": message, "error": tol}
     return replace(solution, evidence=evidence)
+
+
+def best_unproven(runs: list[Solution], reason: str, tol: float) -> Solution | None:
+    """The best of these simulations, which keep the constraints."""
+    if not runs:
+        return None
+    best = min(runs, key=lambda run: run.problem.model.sign * (run.objective or 0))
+    message = (
+        f"{reason}. The best policy found has the objective {best.objective:.7g}; it was not "
+        "shown to be optimal"
+    )
+    evidence = {"status": "feasible", "message": message, "error": tol}
+    return replace(best, evidence=evidence, warnings=best.problem.warnings)
+
+
+def unproven_error(runs: list[Solution], reason: str, tol: float, status: str) -> SolveError:
+    if not (solution := best_unproven(runs, reason.splitlines()[0], tol)):
+        return SolveError(reason, status)
+    details = {"objective": solution.objective, "error": tol}
+    error = SolveError(solution.evidence["message"], "feasible", details)
+    error.solution = solution
+    return error

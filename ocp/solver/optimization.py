@@ -128,26 +128,34 @@ def solve(
             "the guess belongs to another model\n    use `with_values` to change a problem"
         )
     if problem.model.hybrid:
-        return _solve_hybrid(problem, method, options, guess)
+        return _solve_hybrid(problem, method, options, _columns(problem, guess))
+    if problem.model.nonordinary:
+        from ocp.solver.nonordinary.methods import solve_nonordinary  # it loads SciPy
+
+        return solve_nonordinary(
+            problem, method, options.tol, options.starts, options.backend, _columns(problem, guess)
+        )
     assert not isinstance(guess, dict)
     return _solve_ordinary(problem, method, options, guess)
 
 
+def _columns(problem: Problem, guess: Guess | Start | Columns) -> Columns | None:
+    if isinstance(guess, Solution | str | os.PathLike):
+        return read_policy(problem, guess, False, [])
+    return guess if isinstance(guess, dict) else None
+
+
 def _solve_hybrid(
-    problem: Problem, method: str, options: Options, guess: Guess | Start | Columns
+    problem: Problem, method: str, options: Options, columns: Columns | None
 ) -> Solution:
     if method == "indirect":
-        problem.model.refuse_hybrid("the sweep", "use --method direct")
+        problem.model.refuse_special("the sweep", "use --method direct")
     if options.backend == "pyomo":
-        problem.model.refuse_hybrid("Pyomo", "use another back end")
+        problem.model.refuse_special("Pyomo", "use another back end")
 
     def solve_translated(translated: Problem, first: Path, starts: int | None) -> Solution:
         return _solve_ordinary(translated, "direct", replace(options, starts=starts), None, first)
 
-    given = guess.columns if isinstance(guess, Solution) else guess
-    columns = given if isinstance(given, dict) else None
-    if isinstance(guess, str | os.PathLike):
-        columns = read_policy(problem, guess, False, [])
     found = solve_hybrid(problem, solve_translated, options.tol, options.starts, columns)
     if method == "both":
         reason = f"it does not support {next(iter(problem.model.hybrid))}"

@@ -62,6 +62,8 @@ class Plan:
 def _edges(problem: Problem, end: float) -> Array:
     start, free = problem.start, [c for c in problem.limits.values() if not c.is_held]
     inner = sorted({t for c in free if c.step for t in c.changes(start, end)})
+    if not inner and problem.steps:
+        inner = problem.steps[1:-1]
     if not inner:
         length, days = 7 / (days_in(problem.model.unit) or 1), days_in(problem.model.unit)
         if not _WEEKS[0] * (1 if days else 2) <= (end - start) / length <= _WEEKS[1]:
@@ -91,6 +93,8 @@ def plan_of(solution: Solution, since: float | None = None) -> Plan:
     if since is not None:
         edges = np.append(since, edges[edges > since + 1e-9 * np.ptp(edges)])
     t, u = with_rows(path.t, path.u, edges[:-1])
+    if system.problem.steps:  # each value lasts for its step
+        t, u = t.repeat(2)[1:], u.repeat(2, axis=0)[:-1]
     applied = running_integral(t, u)[np.searchsorted(t, edges)]
     means = np.diff(applied, axis=0) / np.diff(edges)[:, None]
     means = np.vectorize(lambda mean: float(f"{mean:.11g}"), [float])(means)  # no rounding noise

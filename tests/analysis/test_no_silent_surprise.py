@@ -74,7 +74,7 @@ def test_a_very_stiff_model_is_integrated():
 
 
 @pytest.mark.parametrize(
-    ("text", "words"), [("u(t - 3)", "delays"), ("x(t)", "x alone"), ("x(1 - u)", "to multiply")]
+    ("text", "words"), [("u(t + 3)", "future"), ("x(t)", "x alone"), ("x(1 - u)", "to multiply")]
 )
 def test_a_time_in_brackets_is_not_taken_for_a_product(text, words):
     with pytest.raises(ocp.InputError, match=words):

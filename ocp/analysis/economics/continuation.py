@@ -25,9 +25,9 @@ from ocp.numerics.integration import amounts_of
 from ocp.numerics.system import System
 from ocp.runtime import deadline, progress
 from ocp.runtime.workers import parallel_map
-from ocp.solver.hybrid.search import constant_policies
 from ocp.solver.initial_guesses import constant_guesses
 from ocp.solver.optimization import Options
+from ocp.solver.simple_policies import constant_policies
 from ocp.solver.simulation import roughly_following
 
 log = logging.getLogger("ocp")
@@ -182,7 +182,7 @@ class Tracer:
     def _mean_price(self) -> float:
         """A first idea of the cost of a unit of effect, from constant policies."""
         system, amounts = System(posed(self._problem, self._origin, Goal(Kind.PRICE, 1))), []
-        for policy in constant_policies(self._problem) if self._problem.model.hybrid else ():
+        for policy in constant_policies(self._problem) if self._problem.model.special else ():
             with contextlib.suppress(InputError, SolveError):
                 run = roughly_following(self._problem, policy)
                 amounts.append(np.array([run.cost, run.burden]))

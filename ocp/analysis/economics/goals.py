@@ -63,6 +63,7 @@ class Kind(Enum):
                 states={**model.states, _SO_FAR: here(number(0))},
                 dynamics={**model.dynamics, _SO_FAR: here(rate)},
                 constraints=(*model.constraints, limit),
+                running_totals=1,
             )
         pulses = tuple(self._pulse(model, pulse) for pulse in model.pulses)
         running, terminal = (here(apply("*", symbol(_WEIGHT), node)) for node in least)
@@ -197,8 +198,8 @@ def reach(
     system, weight = System(derived), derived.parameters[_WEIGHT]
     start: Start | Columns = None
     if near:
-        hybrid = problem.model.hybrid
-        start = near.solution(problem).columns if hybrid else _start(system, goal.kind, near)
+        special = problem.model.special
+        start = near.solution(problem).columns if special else _start(system, goal.kind, near)
     found = solve(derived, "direct", replace(options, starts=1) if start else options, start)
     cost, burden, *outcomes = amounts_of(System(found.problem), found.path).tolist()
     if not math.isfinite(cost + burden):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -134,6 +135,8 @@ class _ReducedSystem:
         t = problem.start + (problem.end.guess - problem.start) * np.append(
             0, np.geomspace(1, 1e3, 10)
         )
+        if problem.model.special:
+            return y
         path = integrate(self.system, t, np.tile(self.system.off, (len(t), 1)), rtol=1e-6)
         return np.vstack([np.abs(np.nan_to_num(path.x[:, self.kept])), y])
 
@@ -156,7 +159,13 @@ class _ReducedSystem:
             else ()
         ):
             state[self.infection.names[i]] = float(self.settled[i])
-        growth = [real for real, _ in pairs]
+        problem, growth = self.system.problem, [real for real, _ in pairs]
+        if problem.model.step:  # of the updates, against the unit circle
+            pairs = [[1 + real, imaginary] for real, imaginary in pairs]
+            growth = [round(math.hypot(*pair) - 1, 10) for pair in pairs]
+        elif problem.order < 1:  # Matignon's condition
+            edge = problem.order * math.pi / 2
+            growth = [edge - abs(math.atan2(b, a)) if a or b else 0.0 for a, b in pairs]
         return Equilibrium(
             kind, state, max(growth, default=0) <= 0, 0 in growth, sorted(pairs, reverse=True)
         )

@@ -36,6 +36,11 @@ class Reproduction:
 
 
 def start_clock(problem: Problem) -> Array:
+    for what, entry in problem.model.nonordinary.items() if problem.model.lags else ():
+        raise entry.error(
+            f"R0 and stability do not support {what}",
+            "a chain of compartments can stand for it; or scan `--of peak(I)`",
+        )
     start = np.array([problem.start])
     return np.asarray(System(problem).clock(start, start + 1e-9 * (problem.end.guess - start))[0])
 

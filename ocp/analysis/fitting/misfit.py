@@ -70,9 +70,9 @@ class Misfit:
     def outputs_at(self, t: Array, since: Array, policy: Columns) -> Callable[[Array], Array]:
         """From the estimates to what `Observables` gives."""
         formulas = list(self._spec.observe.values())
-        kind, hybrid = observables_of(self._problem), self._problem.model.hybrid
+        kind, special = observables_of(self._problem), self._problem.model.special
         outputs = kind(self._problem, formulas, self.names, t, True, since, policy)
-        differenced = range(len(self.names)) if hybrid else self.timed
+        differenced = range(len(self.names)) if special else self.timed
 
         def with_moved_breaks(theta: Array) -> Array:
             try:

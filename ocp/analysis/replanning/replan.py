@@ -194,7 +194,7 @@ def replan(
     little as it must be, with a warning. The other arguments are those of `fit` and `optimize`.
     """
     check_choices(wtp, "standard")
-    problem.model.refuse_hybrid("replan", "use `ocp fit --policy`, and solve the fitted file")
+    problem.model.refuse_special("replan", "use `ocp fit --policy`, and solve the fitted file")
     model, options, now = problem.model, Options(tol, starts, backend), _time_of(problem, at)
     _ = model.require_objective() if wtp is None else model.require_economics("--wtp needs")
     if at is not None and not problem.start < now < problem.end.high:

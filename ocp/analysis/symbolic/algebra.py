@@ -52,7 +52,7 @@ def _exact(value: float) -> Expr:
 
 class Algebra:
     def __init__(self, definitions: Mapping[str, Formula]) -> None:
-        self._opaque: dict[Expr, Node] = {}
+        self.opaque: dict[Expr, Node] = {}
         operations = {
             **ARITHMETIC,
             **{name: getattr(sp, name) for name in UNARY if name not in _KEPT},
@@ -72,8 +72,8 @@ class Algebra:
         self._slopes: dict[tuple[Expr, Expr], Expr] = {}
 
     def _choice(self, condition: Node, yes: Expr, no: Expr) -> Expr:
-        holds = sp.Symbol(f"condition {len(self._opaque)}")
-        self._opaque[holds] = apply("if", condition, number(1), number(0))
+        holds = sp.Symbol(f"condition {len(self.opaque)}")
+        self.opaque[holds] = apply("if", condition, number(1), number(0))
         return holds * yes + (1 - holds) * no
 
     def uses(self, value: Expr) -> set[Expr]:
@@ -102,8 +102,8 @@ class Algebra:
         return total
 
     def node(self, value: Expr) -> Node:
-        if value in self._opaque:
-            return self._opaque[value]
+        if value in self.opaque:
+            return self.opaque[value]
         if value.is_Symbol:
             return symbol(value.name)
         if value.is_Add:

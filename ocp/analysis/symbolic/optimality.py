@@ -85,6 +85,45 @@ def _gathered(terms: dict[Expr, Expr], algebra: Algebra, by: Expr) -> Expr:
     return sp.Add(*(weight * _tidy(slope) for weight, slope in grouped.items()))
 
 
+def _slope(problem: Problem, terms: dict[Expr, Expr], algebra: Algebra, name: str) -> Expr:
+    """In `name`: now, and wherever it appears again after a delay."""
+    slope, lags = _gathered(terms, algebra, sp.Symbol(name)), problem.model.lags
+    for title, lag in lags.items():
+        if lag.name == name:
+            later = _gathered(terms, algebra, sp.Symbol(title))
+            later, t = algebra.opened(later, _timed(problem)), sp.Symbol(TIME)
+            within = apply("<=", symbol(TIME), apply("-", symbol("end"), lag.delay))
+            swaps = {
+                s: _advanced(problem, s, algebra.of(lag.delay), algebra) for s in later.free_symbols
+            }
+            swaps[t] = t + algebra.of(lag.delay)
+            slope += algebra.of(apply("if", within, number(1), number(0))) * later.xreplace(swaps)
+    return slope
+
+
+def _timed(problem: Problem) -> set[Expr]:
+    names = (*problem.states, *problem.controls, *problem.model.lags, *problem.series, TIME)
+    return {sp.Symbol(name) for name in names}
+
+
+def _shifted(by: Expr, algebra: Algebra) -> Node:
+    sign = "-" if by.could_extract_minus_sign() else "+"
+    return apply(sign, symbol(TIME), algebra.node(-by if sign == "-" else by))
+
+
+def _advanced(problem: Problem, name: Expr, by: Expr, algebra: Algebra) -> Expr:
+    """What `name` is, so much later."""
+    model, base = problem.model, name.name
+    if name in algebra.opaque:
+        then = algebra.node(sp.Symbol(TIME) + by)
+        return algebra.of(model.expanded(algebra.opaque[name], {TIME: then}))
+    if base in model.lags:
+        base, by = model.lags[base].name, by - algebra.of(model.lags[base].delay)
+    elif base in model.scope.kinds and model.scope.kinds_behind(base) <= {"parameter"}:
+        return name
+    return sp.Symbol(f"{base}({as_text(_shifted(by, algebra))})" if by != 0 else base)
+
+
 def _tidy(value: Expr) -> Expr:
     return (
         min(value, sp.factor_terms(value), key=sp.count_ops) if sp.count_ops(value) < 200 else value
@@ -112,7 +151,15 @@ def _control(problem: Problem, name: str, slope: Expr, algebra: Algebra) -> tupl
 
 
 def _notes(problem: Problem) -> list[str]:
-    notes = []
+    model, notes = problem.model, []
+    if model.step:
+        notes.append("On the right of every equation, a costate is that of the next step, k + 1.")
+    if model.order:
+        notes.append(
+            "The states have left-sided Caputo derivatives. D is the right-sided Riemann-Liouville "
+            f"derivative of order {as_text(model.order.node)}, from the end; I is the right-sided "
+            "integral of 1 less that order."
+        )
     for name, control in problem.limits.items():
         if control.is_held:
             notes.append(
@@ -139,14 +186,16 @@ def explain(problem: Problem) -> Explanation:
     objective at the end. An integral constraint adds a constant times its integrand.
     """
     model, objective = problem.model, problem.model.require_objective()
-    model.refuse_hybrid("explain", "the costates are in the solution.csv of `ocp solve`")
+    if model.hybrid:
+        model.refuse_special("explain", "the costates are in the solution.csv of `ocp solve`")
+    dynamics = {n: f.node.args[0] if model.step else f.node for n, f in model.dynamics.items()}
     algebra = Algebra(model.definitions)
-    parts = [apply("*", symbol(f"costate_{name}"), f.node) for name, f in model.dynamics.items()]
+    parts = [apply("*", symbol(f"costate_{name}"), node) for name, node in dynamics.items()]
     hamiltonian = reduce(
         lambda a, b: apply("+", a, b),
         ([objective.running.node] if objective.running else []) + parts,
     )
-    terms = {sp.Symbol(f"costate_{name}"): algebra.of(f.node) for name, f in model.dynamics.items()}
+    terms = {sp.Symbol(f"costate_{name}"): algebra.of(node) for name, node in dynamics.items()}
     terms[sp.S.One] = algebra.of(objective.running.node if objective.running else number(0))
     at_end = algebra.of(objective.terminal.node if objective.terminal else number(0))
     stem = "multiplier"
@@ -159,20 +208,21 @@ def explain(problem: Problem) -> Explanation:
             at_end += sp.Symbol(name) * gap
         else:
             terms[sp.Symbol(name)], added = gap, added + sp.Symbol(name) * gap
-    falling = {-weight: value for weight, value in terms.items()}
+    # A derivative from the end, and a step back in time, need no minus sign.
+    falling = terms if model.step or model.order else {-w: value for w, value in terms.items()}
     drift = algebra.slope(at_end, sp.Symbol(TIME))
     return Explanation(
         problem,
         hamiltonian,
         multipliers,
         algebra.node(added) if added != 0 else None,
-        {name: algebra.node(_gathered(falling, algebra, sp.Symbol(name))) for name in model.states},
+        {name: algebra.node(_slope(problem, falling, algebra, name)) for name in model.states},
         {name: algebra.node(algebra.slope(at_end, sp.Symbol(name))) for name in model.states},
         algebra.node(-drift) if problem.end.free else None,
         {
-            name: _control(problem, name, _gathered(terms, algebra, sp.Symbol(name)), algebra)
+            name: _control(problem, name, _slope(problem, terms, algebra, name), algebra)
             for name in model.controls
         },
-        closed_r0(problem, algebra),
+        None if model.lags else closed_r0(problem, algebra),
         _notes(problem),
     )

@@ -26,7 +26,7 @@ from ocp.solver.solution import Solution
 
 TIMES = 61
 BANDED = 500  # the samples whose trajectories are kept
-_CHUNK, _HYBRID_CHUNK = 50, 10
+_CHUNK, _SPECIAL_CHUNK = 50, 10
 _WIDE_CHUNK = 250  # where samples run side by side, and their paths are small
 _FEW = 40  # samples are faster one by one
 
@@ -141,7 +141,7 @@ class _PolicySimulator:
         )
 
 
-def _hybrid_result(problem: Problem, policy: Policy) -> Result:
+def _simulated_afresh(problem: Problem, policy: Policy) -> Result:
     """As from `_PolicySimulator`. Triggers react to this sample, unless they keep to a schedule."""
     run = roughly_following(problem.using(policy.controls), policy.columns, policy.switches)
     totals = [run.objective or 0, run.cost, run.burden, *run.outcomes.values()]
@@ -156,12 +156,12 @@ def _chunk(
     policies: list[Policy], names: list[str], problem: Problem, task: tuple[Array, bool]
 ) -> Arrays:
     rows, banded = task
-    hybrid = bool(problem.model.hybrid)
-    runners = [] if hybrid else [_PolicySimulator(problem, policy) for policy in policies]
+    special = bool(problem.model.special)
+    runners = [] if special else [_PolicySimulator(problem, policy) for policy in policies]
     nominal = System(problem)
     p, x0, off = Inputs(problem, names)(rows)
     x0 = np.pad(x0, ((0, 0), (0, nominal.nx - x0.shape[1])))
-    shared = not hybrid and (off == nominal.off).all() and not moves_time(problem, names, rows)
+    shared = not special and (off == nominal.off).all() and not moves_time(problem, names, rows)
     shape = (len(rows), len(policies))
     totals, excess = (
         np.full((*shape, 3 + len(problem.model.outcomes)), np.nan),
@@ -175,8 +175,8 @@ def _chunk(
             if not shared or not np.isfinite(np.append(p[i], x0[i])).all():
                 changed = problem.with_values(dict(zip(names, row.tolist(), strict=True)))
             for j, policy in enumerate(policies):
-                if hybrid:
-                    result = _hybrid_result(changed, policy)
+                if special:
+                    result = _simulated_afresh(changed, policy)
                 else:
                     runner = runners[j] if shared else _PolicySimulator(changed, policy)
                     result = done[j].get(i) or runner(p[i], x0[i])
@@ -217,7 +217,7 @@ def simulate_samples(
     problem: Problem, policies: list[Policy], names: list[str], rows: Array
 ) -> MonteCarlo:
     wide = len(problem.states) <= 40 and not moves_time(problem, names, rows)
-    size = _HYBRID_CHUNK if problem.model.hybrid else _WIDE_CHUNK if wide else _CHUNK
+    size = _SPECIAL_CHUNK if problem.model.special else _WIDE_CHUNK if wide else _CHUNK
     tasks = [(rows[i : i + size], i < BANDED) for i in range(0, len(rows), size)]
     parts = list(resumable_map(partial(_chunk, policies, names), problem, tasks, "samples"))
     messages = [message for part in parts for message in part["messages"].tolist()]

@@ -144,7 +144,7 @@ def analyse(
         )
     robust = robust or ("mean" if risk is not None else None)
     if robust:
-        model.refuse_hybrid("--robust", "leave it out: each policy is still run under the samples")
+        model.refuse_special("--robust", "leave it out: each policy is still run under the samples")
     if reoptimize or robust:
         model.require_objective()
     if risk is not None and not 0 < risk < 1:

@@ -24,9 +24,11 @@ from ocp.model.language.expression import (
     apply,
     names_in,
     number,
+    substituted,
     symbol,
     walk,
 )
+from ocp.model.language.notation import as_text
 from ocp.model.language.parser import NAME, ExpressionError, parse
 from ocp.model.language.spelling import unicode_alias
 
@@ -56,6 +58,15 @@ class Formula:
     entry: Entry
 
 
+@dataclass(frozen=True, eq=False)
+class Lag:
+    """A state or a control, a constant time ago."""
+
+    name: str
+    delay: Node
+    entry: Entry
+
+
 class Scope:
     """The names of one problem: what kind each is, its shape, and what kinds it depends on.
 
@@ -71,6 +82,8 @@ class Scope:
         self._operations = 0
         self.tables: dict[str, dict[str, Any]] = {}  # what was read from each file, by its entry
         self.warnings: list[str] = []
+        self.lags: dict[str, Lag] = {}  # each under a name such as I(t - tau)
+        self._written: dict[str, Node] = {}  # the definitions so far
 
     def declare(self, name: str, kind: str, entry: Entry) -> None:
         if not re.fullmatch(NAME, name):
@@ -175,12 +188,15 @@ class Scope:
                 name, allowed & frozenset().union(*(self._depends.get(n, ()) for n in used[name]))
             )
             for member, node in zip(self.place(name, value.axes), value.nodes, strict=True):
-                formulas[member] = Formula(node, entries[name])
+                formulas[member], self._written[member] = Formula(node, entries[name]), node
         return formulas
 
     def names_under(self, entry: Entry) -> Iterator[str]:
         if isinstance(entry.value, str):
-            yield from names_in(self.tree(entry))
+            tree = self.tree(entry)
+            yield from names_in(tree)
+            calls = (node.name for node in walk(tree) if node.op == "call")
+            yield from (name for name in calls if name not in (*_FUNCTIONS, *OVER_TIME))
         elif entry.is_table:
             for key in ("value", "min", "max", "off", "guess"):
                 yield from self.names_under(entry[key]) if entry[key].given else ()
@@ -221,7 +237,10 @@ class Scope:
                         fix,
                     )
                 self.spend(_cost(node, args))
-                done[node] = self._bind(node, args, allowed & TIMED if node in timed else allowed)
+                kinds = allowed & TIMED if node in timed else allowed
+                done[node] = self._delayed(node, args, kinds, entry) or self._bind(
+                    node, args, kinds
+                )
             except ShapeError as error:
                 raise entry.error(str(error), error.fix, node.span) from None
         return done[root]
@@ -282,6 +301,59 @@ class Scope:
             self.warnings += [text] * (text not in self.warnings)
         return arrays.each(partial(apply, node.op), args, f"'{node.op}'")
 
+    def _delayed(
+        self, node: Node, args: list[ExpressionArray], allowed: frozenset[str], entry: Entry
+    ) -> ExpressionArray | None:
+        """For a name followed by t - delay in brackets."""
+        name = self.resolve(node.name) if node.op == "call" else ""
+        kind = self.kinds.get(name) if name not in self._functions else None
+        if (
+            kind not in ("state", "control", "definition")
+            or len(args) != 1
+            or "at" in self._functions
+        ):
+            return None
+        if args[0].nodes[0].op not in ("+", "-") or TIME not in names_in(args[0].nodes[0]):
+            return None
+        values = [self._name(name, allowed), args[0]]
+        return arrays.each(
+            lambda value, when: self._earlier(value, self._delay(when), entry), values, name
+        )
+
+    def _delay(self, when: Node) -> Node:
+        """From t, less some constants."""
+        terms = []
+        while when.op in ("+", "-"):
+            terms.append(when.args[1] if when.op == "-" else apply("neg", when.args[1]))
+            when = when.args[0]
+        delay = arrays.folded("+", terms[::-1])
+        if when.name != TIME or not self.depends(delay) <= CONSTANT:
+            raise ShapeError(
+                "a delay must be constant, and cannot depend on the time, a state or a control",
+                "write t first, and then take away numbers or parameters, as in I(t - tau)",
+            )
+        return delay
+
+    def _earlier(self, root: Node, delay: Node, entry: Entry) -> Node:
+        swaps, then = {}, apply("-", symbol(TIME), delay)
+        for node in (node for node in walk(root) if node.op == "name"):
+            name, own = node.name, delay
+            if name in self.lags:
+                name, own = self.lags[name].name, apply("+", self.lags[name].delay, delay)
+            if self.kinds[name] in ("series", "trigger"):
+                raise ShapeError(
+                    f"the {self.kinds[name]} {name} cannot be delayed", "shift its times instead"
+                )
+            if self.kinds[name] in ("state", "control"):
+                title = f"{name}({as_text(apply('-', symbol(TIME), own))})"
+                self.lags.setdefault(title, Lag(name, own, entry))
+                self._depends[title], swaps[node] = self._depends[name], symbol(title)
+            elif self.kinds[name] == "definition" and self._depends[name] - CONSTANT:
+                swaps[node] = self._earlier(self._written[name], delay, entry)
+            elif name == TIME:
+                swaps[node] = then
+        return substituted(root, swaps)
+
     def _group(self, node: Node) -> Group:
         if node.op != "name" or node.name not in self.groups:
             raise ShapeError("sum takes a value, and then groups", suggest(node.name, self.groups))
@@ -323,8 +395,8 @@ class Scope:
             return f"write {name} alone: it always stands for its value at time t"
         if of_time or inner.op == "number":
             return (
-                f"{name} has only its present value: delays are not supported. A chain of "
-                "compartments can stand for one, and a parameter for an initial value"
+                f"write {name}(t - 3) for a delay of a state, a control or a definition. A value "
+                "at a given time goes in an `at` constraint, and an initial value in a parameter"
             )
         return "write * to multiply"
 

@@ -11,11 +11,11 @@ from ocp.model.language.arrays import Group, in_order
 from ocp.model.language.entry import Entry
 from ocp.model.language.expression import families
 from ocp.model.language.scope import ANY, CONSTANT, TIMED, Formula, Scope
-from ocp.model.reading import events, sections
+from ocp.model.reading import events, nonordinary, sections
 from ocp.model.reading.attached import read_series, timed_table
 from ocp.model.reading.distributions import read_uncertainty
 from ocp.model.reading.economics import read_economics, read_labels
-from ocp.model.reading.flows import read_dynamics, read_flows
+from ocp.model.reading.flows import read_flows
 from ocp.model.reading.groups import by_member, read_groups, read_value
 from ocp.model.reading.sections import RANGE, read_settings, settings_by_member
 from ocp.model.reading.shapes import named_axes
@@ -28,7 +28,7 @@ MAX_CONSTRAINTS = 5000
 KEYS = (
     *("name", "source", "time", "groups", "parameters", "states", "controls", "definitions"),
     *("dynamics", "flows", "objective", "constraints", "guess", "economics", "strategies"),
-    *("epidemic", "fit", "uncertainty", "labels", "pulses", "triggers"),
+    *("epidemic", "fit", "uncertainty", "labels", "pulses", "triggers", "history", "updates"),
 )
 CONTROL_NUMBERS = ("min", "max", "off", "guess", "step", "from", "until", "initial", "rate")
 
@@ -36,7 +36,7 @@ CONTROL_NUMBERS = ("min", "max", "off", "guess", "step", "from", "until", "initi
 def read_model(root: Entry) -> Model:
     root.only(*KEYS)
     scope = Scope(read_groups(root))
-    time = root["time"].only("start", "end", "unit", "date")
+    time = root["time"].only("start", "end", "unit", "date", "order", "step")
     date = _date(time["date"])
     calendar, timed = Calendar(0, date, time["unit"].text("")), {}
     for kind in ("parameter", "state", "control", "definition", "trigger"):
@@ -91,7 +91,7 @@ def read_model(root: Entry) -> Model:
         controls=controls,
         definitions=definitions,
         flows=flows,
-        dynamics=read_dynamics(root["dynamics"], scope, flows),
+        dynamics=nonordinary.read_changes(root, scope, flows),
         objective=sections.read_objective(root["objective"], scope),
         constraints=constraints,
         economics=economics,
@@ -106,7 +106,11 @@ def read_model(root: Entry) -> Model:
         decided=decided,
         pulses=events.read_pulses(root["pulses"], scope, bool(economics)),
         triggers=triggers,
+        order=scope.optional(time["order"]) if time["order"].value != 1 else None,
+        step=scope.optional(time["step"]),
+        history=nonordinary.read_history(root["history"], scope),
     )
+    nonordinary.refuse_mixtures(model)
     return events.with_pulsed_controls(model)
 
 

@@ -28,6 +28,9 @@ _FORMS = {
     "H": ("H", r"\mathcal{H}"),
     "added": ("added to H", r"\text{added to } \mathcal{H}"),
     "rate": ("d#/dt", r"\frac{d#}{dt}"),
+    "step": ("#(k)", "#(k)"),
+    "right-sided": ("D #", r"{}_{t}D_{T}^{\alpha}\,#"),
+    "right-sided end": ("I #(end)", r"{}_{t}I_{T}^{1-\alpha}\,#(T)"),
     "end": ("#(end)", "#(T)"),
     "H end": ("H(end)", r"\mathcal{H}(T)"),
     "slope": ("dH/d#", r"\frac{\partial \mathcal{H}}{\partial #}"),
@@ -38,12 +41,17 @@ _FORMS = {
 def sections(found: Explanation) -> Iterator[Section]:
     model = found.problem.model
     low, verb = ("positive", "minimise") if model.sign > 0 else ("negative", "maximise")
+    rate = "step" if model.step else "right-sided" if model.order else "rate"
+    end = "right-sided end" if model.order else "end"
     yield Section(
         "Definitions", "", [("name", name, f.node) for name, f in model.definitions.items()]
     )
     yield Section(
         "Hamiltonian",
-        f"The optimal controls {verb} it at each time.",
+        "The optimal controls make it stationary within their bounds."
+        if model.step
+        else f"The optimal controls {verb} it at each time"
+        + (", together with its value after each of their delays." if model.lags else "."),
         [("H", "", found.hamiltonian)],
     )
     if found.multipliers:
@@ -60,9 +68,9 @@ def sections(found: Explanation) -> Iterator[Section]:
     yield Section(
         "Adjoint equations",
         "",
-        [("rate", f"costate_{name}", node) for name, node in found.adjoints.items()],
+        [(rate, f"costate_{name}", node) for name, node in found.adjoints.items()],
     )
-    ends = [("end", f"costate_{name}", node) for name, node in found.transversality.items()]
+    ends = [(end, f"costate_{name}", node) for name, node in found.transversality.items()]
     free = [("H end", "", found.final_time)] if found.final_time else []
     yield Section(
         "Transversality",

@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection
 
 from ocp.model.language.expression import REAL, Evaluator, Node
 from ocp.model.language.notation import ATOM, COMPARE, POWER, PRODUCT, SIGN, SUM, Text, as_text
+from ocp.model.language.parser import parse
 from ocp.model.language.spelling import GREEK
 from ocp.output.text.tables import latex_text
 
@@ -94,6 +95,10 @@ class Typesetter:
     def name(self, name: str) -> str:
         if name in self._names:
             return name_latex(name)
+        if shifted := re.fullmatch(r"(.*?)\((t [+-] .*)\)", name):
+            return rf"{self.name(shifted[1])}({self(parse(shifted[2]))})"
+        if name == "end":
+            return "T"
         kind, _, rest = name.partition("_")
         return f"{self.costate if kind == 'costate' else self._multiplier}_{{{name_latex(rest)}}}"
 

@@ -59,6 +59,14 @@ def model_summary(problem: Problem) -> dict[str, Any]:
             if (listed := [c.text for c in model.constraints_of(kind)])
         },
     }
+    if model.order:
+        summary["time"]["order"] = problem.order
+    if model.step:
+        summary["time"]["step"], summary["dynamics"] = problem.constant(model.step), {}
+        summary["updates"] = {n: as_text(f.node.args[0]) for n, f in model.dynamics.items()}
+    if model.lags:
+        summary["delays"] = dict(zip(model.lags, problem.delays, strict=True))
+        summary["history"] = texts(model.history)
     if model.pulses:
         summary["pulses"] = {
             pulse.name: {
@@ -124,14 +132,18 @@ def _shown(value: Any) -> str:
 
 
 def model_text(summary: dict[str, Any]) -> str:
-    lines = [summary["name"]]
+    lines, order = [summary["name"]], summary["time"].get("order")
+    rate = f"D^{order:g} {{}} = " if order else "d{}/dt = "
     for title, table in summary.items():
         if title == "tables":
             lines += ["", *table_lines(table)]
         elif isinstance(table, dict) and table:
-            form = {"dynamics": "d{}/dt = ", "states": "{}(start) = ", "controls": "{}: "}.get(
-                title, "{} = "
-            )
+            form = {
+                "dynamics": rate,
+                "updates": "next {} = ",
+                "states": "{}(start) = ",
+                "controls": "{}: ",
+            }.get(title, "{} = ")
             form = "{}: " if title in ("constraints", "pulses", "triggers") else form
             lines += ["", title.capitalize()]
             lines += [

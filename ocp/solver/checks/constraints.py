@@ -59,6 +59,8 @@ def constraint_statuses(
     if not model.constraints:
         return []
     along = system.running_and_path(path.x, path.u, path.clock)[1]
+    if model.step:  # no control acts at the last time
+        along[-1] = np.where(system.path_uses[1].any(axis=1), along[-2], along[-1])
     at_end = system.endpoint(path.x[-1], path.clock[-1])[0][1:]
     constraints = equations.path_constraints + equations.end_constraints
     series = [*along.T, *at_end[:, None]]

@@ -50,6 +50,11 @@ def _undefined(system: System, t: float, x: Array, u: Array) -> str | None:
 
 def why_incomplete(system: System, path: Path) -> str:
     """Why the integration stopped, or why its objective has no value."""
+    if system.problem.model.nonordinary:
+        reached = np.isfinite(np.column_stack([path.x, path.totals])).all(axis=1)
+        return (
+            f"the model has no value, or cannot be followed, after t = {path.t[reached].max():.6g}"
+        )
     for _ in range(4):  # close in on the moment
         last = int(np.isfinite(np.column_stack([path.x, path.totals])).all(axis=1).sum()) - 1
         if last == len(path.t) - 1:

@@ -43,7 +43,7 @@ def pyomo_model(problem: Problem, intervals: int = 100) -> Any:
     objective, and ``model.objective`` its scaled form, to be minimised.
     """
     problem.model.require_objective()
-    problem.model.refuse_hybrid("Pyomo", "use `ocp.optimize`")
+    problem.model.refuse_special("Pyomo", "use `ocp.optimize`")
     if not 1 <= intervals <= 5000:
         raise InputError(f"{intervals} intervals cannot be used\n    choose from 1 to 5000")
     system = System(problem)

@@ -15,17 +15,11 @@ from ocp.numerics.arrays import Array
 from ocp.numerics.sampling import latin_hypercube
 from ocp.runtime import progress
 from ocp.solver.policy_table import Columns
+from ocp.solver.simple_policies import merit
 from ocp.solver.simulation import roughly_following
-from ocp.solver.solution import Solution
 
 _SAMPLES, _MOST = 40, 400  # for each value, and in all; three times as many with a trigger
 _ZOOMED, _HALVINGS = 6, 4
-_PENALTY = 10  # of the objective, for a constraint that is broken by its whole size
-
-
-def merit(run: Solution, size: float) -> float:
-    broken = sum(status.relative_violation for status in run.constraints)
-    return run.problem.model.sign * (run.objective or 0) + _PENALTY * size * broken
 
 
 class Landscape:

@@ -16,21 +16,21 @@ from itertools import pairwise
 import numpy as np
 
 from ocp.errors import InputError, Interrupted, SolveError
-from ocp.model.controls import Control
 from ocp.model.language.expression import COMPARISONS, walk
 from ocp.model.language.scope import Formula
 from ocp.model.problem import Problem
-from ocp.numerics.integration import Path, row_clock
+from ocp.numerics.integration import Path
 from ocp.numerics.system import System
 from ocp.runtime import deadline
 from ocp.solver.checks.verification import check_tolerance
+from ocp.solver.feasible import best_unproven, unproven_error
 from ocp.solver.hybrid.landscape import Landscape
 from ocp.solver.hybrid.phases import Phases, sizes_of
 from ocp.solver.hybrid.translation import Translation
 from ocp.solver.policy_table import Columns
-from ocp.solver.simulation import following, policy_rows
+from ocp.solver.simple_policies import constant_policies
+from ocp.solver.simulation import following
 from ocp.solver.solution import Solution
-from ocp.solver.user_guess import guessed_columns
 
 log = logging.getLogger("ocp")
 
@@ -69,27 +69,6 @@ def _refuse_uneven_time(problem: Problem) -> None:
             raise problem.model.controls[name].entry.error(
                 f"a rate without a step cannot go with {what}", "give the control a short `step`"
             )
-
-
-def _middle(control: Control) -> float:
-    width = control.high - control.low
-    middle = control.low + width / 2 if width < math.inf else np.clip(1, control.low, control.high)
-    return float(middle if control.guess is None else control.guess)
-
-
-def constant_policies(problem: Problem) -> list[Columns]:
-    """The guesses or the middles first; then with less of each control."""
-    chosen = {name: _middle(problem.decided[name]) for name in problem.undecided}
-    system, policies = System(problem.deciding(chosen)), []
-    rows = 101 if problem.model.guesses else 2
-    t = policy_rows(system, {"t": np.array([problem.start, problem.end.guess])}, rows)[0]
-    bounds = system.bounds(row_clock(system, t)[:, 1])
-    guessed = {n: v for n, v in guessed_columns(system, t).items() if n in problem.controls}
-    for share in (1, 0.2, 0):
-        values = [c.off + share * (_middle(c) - c.off) for c in system.controls]
-        columns = dict(zip(problem.controls, np.clip(values, *bounds).T, strict=True))
-        policies.append({"t": t, **columns, **{n: np.array([v]) for n, v in chosen.items()}})
-    return [policies[0] | guessed, *policies[1:]]
 
 
 @dataclass
@@ -194,24 +173,8 @@ class _Search:
             log.debug("%s", error)
             self.errors.append(error)
 
-    def unproven(self, reason: str) -> Solution | None:
-        if not (best := min(self.feasible, key=self.value, default=None)):
-            return None
-        message = (
-            f"{reason}. The best policy found has the objective {best.objective:.7g}; it was not "
-            "shown to be optimal"
-        )
-        evidence = {"status": "feasible", "message": message, "error": check_tolerance(self.tol)}
-        return replace(best, evidence=evidence, warnings=best.problem.warnings)
-
     def failure(self, reason: str, status: str = "failed") -> SolveError:
-        if not (solution := self.unproven(reason.splitlines()[0])):
-            return SolveError(reason, status)
-        error = SolveError(
-            solution.evidence["message"], "feasible", {"objective": solution.objective}
-        )
-        error.solution = solution
-        return error
+        return unproven_error(self.feasible, reason, self.tol, status)
 
 
 def _first_run(search: _Search, policies: list[Columns]) -> tuple[Columns, Solution]:
@@ -275,7 +238,7 @@ def solve_hybrid(
     try:
         count = _explore(search, starts, guess)
     except KeyboardInterrupt:
-        if kept := search.unproven("interrupted"):
+        if kept := best_unproven(search.feasible, "interrupted", tol):
             raise Interrupted(kept) from None
         raise
     except deadline.OutOfTime:

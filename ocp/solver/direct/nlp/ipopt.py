@@ -24,17 +24,14 @@ _STOPS = {
     "Search_Direction_Becomes_Too_Small": Stop.CONVERGED,
     "Feasible_Point_Found": Stop.CONVERGED,
     "Maximum_Iterations_Exceeded": Stop.BUDGET,
+    "Infeasible_Problem_Detected": Stop.INFEASIBLE,
     "Invalid_Number_Detected": Stop.UNDEFINED,
 }
 
 
-def settings(nlp: Nlp, setup: Setup, iterations: int, monotone: bool) -> dict[str, Any]:
-    """IPOPT's options. The NLP comes scaled, and no bound may be crossed even slightly.
-
-    A smooth problem has no switch or path constraint, so a warm start needs no new barrier.
-    """
-    smooth, states = setup.smooth, setup.system.nx
-    options: dict[str, Any] = {
+def usual_settings(iterations: int, monotone: bool = False) -> dict[str, Any]:
+    """The NLP comes scaled, and no bound may be crossed even slightly."""
+    return {
         "print_level": 0,
         "sb": "yes",
         "tol": 1e-8,
@@ -52,6 +49,11 @@ def settings(nlp: Nlp, setup: Setup, iterations: int, monotone: bool) -> dict[st
         "nlp_scaling_method": "none",
         "diverging_iterates_tol": 1e12,
     }
+
+
+def settings(nlp: Nlp, setup: Setup, iterations: int, monotone: bool) -> dict[str, Any]:
+    """A smooth problem has no switch or path constraint, so a warm start needs no new barrier."""
+    smooth, states, options = setup.smooth, setup.system.nx, usual_settings(iterations, monotone)
     if not monotone:
         options |= {"mumps_permuting_scaling": 0, "mumps_scaling": 0, "mumps_pivtol": 1e-8}
         options |= {"mumps_pivot_order": 0, "mumps_mem_percent": 100, "min_refinement_steps": 0}

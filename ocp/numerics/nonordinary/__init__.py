@@ -1,0 +1,1 @@
+"""Integrators for delays, a fractional order and discrete time."""

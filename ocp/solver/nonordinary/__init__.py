@@ -1,0 +1,1 @@
+"""Solves models with delays, a fractional order or discrete time."""
