@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from ocp.analysis.economics.cost_table import icer
     from ocp.analysis.economics.frontier import frontier
     from ocp.analysis.economics.strategies import compare_strategies
+    from ocp.analysis.epidemic.bifurcation import bifurcation
     from ocp.analysis.epidemic.equilibria import equilibria
     from ocp.analysis.epidemic.reproduction_number import r0
     from ocp.analysis.fitting.calibration import fit
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from ocp.model.problem import Problem
     from ocp.model.sbml.importer import import_sbml
     from ocp.output.report.page import report
+    from ocp.output.report.paper import report_latex
     from ocp.runtime.workers import parallel
     from ocp.solver.backend_comparison import compare_methods
     from ocp.solver.direct.backends import pyomo_model
@@ -37,6 +39,7 @@ _HOMES = {
     "Problem": "model.problem",
     "Solution": "solver.solution",
     "SolveError": "errors",
+    "bifurcation": "analysis.epidemic.bifurcation",
     "compare_methods": "solver.backend_comparison",
     "compare_strategies": "analysis.economics.strategies",
     "equilibria": "analysis.epidemic.equilibria",
@@ -51,6 +54,7 @@ _HOMES = {
     "pyomo_model": "solver.direct.backends",
     "r0": "analysis.epidemic.reproduction_number",
     "replan": "analysis.replanning.replan",
+    "report_latex": "output.report.paper",
     "report": "output.report.page",
     "scan": "analysis.sensitivity.scan",
     "sensitivity": "analysis.sensitivity.prcc",
@@ -62,6 +66,7 @@ __all__ = [
     "Problem",
     "Solution",
     "SolveError",
+    "bifurcation",
     "compare_methods",
     "compare_strategies",
     "equilibria",
@@ -77,6 +82,7 @@ __all__ = [
     "r0",
     "replan",
     "report",
+    "report_latex",
     "scan",
     "sensitivity",
     "simulate",

@@ -10,7 +10,7 @@ from typing import Any
 from ocp.analysis.economics.choice import Choice, tuned_or_noted
 from ocp.analysis.economics.ranking import check_choices
 from ocp.analysis.economics.strategies import NONE, Comparison, compare, strategies_of
-from ocp.analysis.epidemic.reproduction_number import effective
+from ocp.analysis.epidemic.next_generation import effective
 from ocp.analysis.free_policy import against_free_policy
 from ocp.errors import Interrupted, SolveError
 from ocp.model.problem import Problem
@@ -111,7 +111,7 @@ def run_study(
 def _compared(
     solution: Solution, options: Options, wtp: float | None, rule: str, notes: list[str]
 ) -> Comparison | None:
-    full = solution if "direct" in solution.by_method else None
+    full = solution if "direct" in solution.evidence["methods"] else None
     try:
         return compare(solution.problem, options, wtp, rule, full)
     except (SolveError, deadline.OutOfTime) as error:

@@ -60,6 +60,14 @@ def numbers(text: str) -> float | list[float]:
     return [finite(part) for part in text.split(",")] if "," in text else finite(text)
 
 
+def named_range(text: str) -> tuple[str, tuple[float, float]]:
+    name, _, ends = text.rpartition("=")
+    if not name or ends.count(":") != 1:
+        raise argparse.ArgumentTypeError(f"'{text}' is not NAME=LO:HI, such as beta=0.1:0.3")
+    low, high = map(finite, ends.split(":"))
+    return name.strip(), (low, high)
+
+
 def _setting(text: str) -> tuple[str, float]:
     name, equals, value = text.rpartition("=")
     if not equals:

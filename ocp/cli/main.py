@@ -33,6 +33,7 @@ COMMANDS = {
     "icer": "rank the strategies in your own table of costs and effects",
     "r0": "the basic reproduction number, its parts and its elasticities",
     "equilibria": "disease-free and endemic equilibria, and their stability",
+    "bifurcation": "branches of equilibria against an input, with folds and Hopf points",
     "sensitivity": "which inputs matter most, by Latin hypercube and PRCC",
     "scan": "R0, the objective or an expression over a grid of inputs",
     "fit": "estimate parameters from data, and write the fitted problem file",
@@ -96,7 +97,9 @@ def _write(result: Result, args: Args) -> bool:
         stale = [
             name
             for stem in result.stale
-            for name in ([stem] if "." in stem else [f"{stem}.{form}" for form in FORMATS])
+            for name in (
+                [stem] if "." in stem else [f"{stem}.{end}" for end in (*FORMATS, "figure.csv")]
+            )
         ]
         with interrupts.ignored():  # so that one run's files stay together
             write_files(folder(args), files, stale, inputs=vars(args).values())

@@ -277,3 +277,13 @@ def read_sheet(
     sheet = from_rows(path, page, page.rows[-i][1], page.rows[1 - i :], selection)
     warn_of_rivals(sheet, [page for marks, _, page in found if marks == best])
     return _kept(sheet)
+
+
+def source_of(table: Any) -> tuple[Path, bytes | None]:
+    """A file's path; or a name for a data frame, and the CSV file that it would make."""
+    if not hasattr(table, "to_csv"):
+        return Path(table), None
+    labelled = table.index.name or table.index.dtype.kind not in "iu"
+    label = table.index.name or ("date" if table.index.dtype.kind == "M" else "name")
+    named = {"index_label": label} if table.index.nlevels == 1 else {}
+    return Path("the data frame"), table.to_csv(index=bool(labelled), **named).encode()

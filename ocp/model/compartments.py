@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import re
+from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,6 +13,7 @@ from ocp.model.language.notation import as_text
 from ocp.model.structure import Model
 
 _MAX_TERMS = 400
+_LONGEST = 40  # characters of a rate; a longer one is left to the equations
 
 Terms = dict[tuple[str, ...], float]  # each product of names, and its coefficient
 
@@ -32,9 +35,41 @@ def _plus(a: Terms, b: Terms, sign: int = 1) -> Terms:
     return {product: coefficient for product, coefficient in sums.items() if coefficient}
 
 
+def _written(terms: Terms) -> str:
+    """As a sum, with the names that all its terms share taken out."""
+    shared = [n for n in dict.fromkeys(next(iter(terms), ())) if all(n in p for p in terms)]
+    parts = []
+    for product, factor in terms.items():
+        rest = [*(Counter(product) - Counter(shared if len(terms) > 1 else ())).elements()]
+        names = [f"{abs(factor):g}"] * (abs(factor) != 1 or not rest) + sorted(rest, key=_place)
+        parts.append(("- " if factor < 0 else "+ ") + "*".join(names))
+    text = " ".join(parts).removeprefix("+ ") or "0"
+    if len(terms) > 1 and shared:
+        text = "*".join([f"({text})", *sorted(shared, key=_place)])
+    return text.replace("*1/", "/")
+
+
+def _place(name: str) -> tuple[bool, bool]:
+    """Rates first, then states, then divisors."""
+    return name.startswith("1/"), name[0].isupper()
+
+
 def _whole(op: str) -> Callable[..., Terms]:
     """An operation that is not multiplied out becomes a name of its own."""
-    return lambda *args: {(f"{op} {hash(tuple(frozenset(arg.items()) for arg in args))}",): 1.0}
+
+    def named(*args: Terms) -> Terms:
+        texts = [_written(dict(sorted(arg.items()))) for arg in args]
+        simple = [text if re.fullmatch(r"[\w.]+", text) else f"({text})" for text in texts]
+        name = (
+            f"{op}({', '.join(texts)})"
+            if op.isalnum()
+            else op.join(simple)
+            if texts[1:]
+            else op + simple[0]
+        )
+        return {(name if len(name) < 200 else f"{'…' * _LONGEST}{hash(name)}",): 1.0}
+
+    return named
 
 
 def _times(a: Terms, b: Terms) -> Terms:
@@ -58,18 +93,18 @@ _EXPAND: dict[str, Callable[..., Terms]] = {
 }
 
 
-def _inferred(model: Model) -> list[Arrow]:
+def _inferred(model: Model, opened: bool) -> dict[tuple[str, str], Terms]:
     """Multiplies the equations out, and pairs where each term leaves with where it enters."""
     values: dict[str, Terms] = {}
     expand: Evaluator[Terms] = Evaluator(
         _EXPAND, lambda name: values.get(name, {(name,): 1.0}), lambda x: {(): x}
     )
-    for name, formula in model.definitions.items():
+    for name, formula in model.definitions.items() if opened else ():
         values[name] = expand(formula.node)
     firsts = [next(iter(members.values())) for members in families(model.states).values()]
     rates = {name: expand(model.dynamics[name].node) for name in firsts}
-    arrows: dict[Arrow, None] = {}
-    products = {product: None for terms in rates.values() for product in terms}
+    arrows: dict[tuple[str, str], Terms] = {}
+    products = sorted({product: None for terms in rates.values() for product in terms}, key=len)
     for product in products:
         signs = {name: terms[product] > 0 for name, terms in rates.items() if product in terms}
         # In beta*(1 - u)*S*I, the product without u gives the direction. The other only weakens it.
@@ -83,12 +118,13 @@ def _inferred(model: Model) -> list[Arrow]:
         sources = [name for name in signs if not signs[name] and name not in weakens]
         targets = [name for name in signs if signs[name] and name not in weakens]
         if (sources and targets) or not weakens:
-            arrows |= {
-                Arrow(_family(a), _family(b)): None
-                for a in sources or [""]
-                for b in targets or [""]
-            }
-    return list(arrows)
+            for a, b in itertools.product(sources or [""], targets or [""]):
+                size = min(abs(rates[name][product]) for name in (a, b) if name)
+                arrows.setdefault((_family(a), _family(b)), {})[product] = size
+        for terms in arrows.values() if weakens else ():
+            if any(less in terms for less in shorter):
+                terms[product] = -abs(rates[min(weakens)][product])
+    return arrows
 
 
 def arrows_of(model: Model) -> list[Arrow]:
@@ -102,6 +138,9 @@ def arrows_of(model: Model) -> list[Arrow]:
             else re.sub(r"\[[^\]]*\]", "", as_text(flow.rate.node))
         )
         labels.setdefault((_family(flow.source), _family(flow.target)), text)
-    if model.root["dynamics"].given:
-        labels = {arrow[:2]: "" for arrow in _inferred(model)} | labels
+    if model.root["dynamics"].given or model.step:
+        short = _inferred(model, False)  # in the file's own definitions
+        for ends, terms in _inferred(model, True).items():
+            text = _written(short.get(ends, terms))
+            labels.setdefault(ends, text if len(text) <= _LONGEST else "")
     return [Arrow(*ends, label) for ends, label in labels.items() if ends[0] != ends[1]]

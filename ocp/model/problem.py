@@ -213,6 +213,12 @@ class Problem:
             ),
             *(f"{name} is held at {held[name]:g}, outside its bounds." for name in outside),
             *(
+                f"{name} is held at {value:g} throughout, also outside its `from` and `until`."
+                for name, value in held.items()
+                if (spec := self.model.controls[name]).settings.keys() & {"from", "until"}
+                and value != evaluate_control(spec, self.constant, self.start, self.end.guess).off
+            ),
+            *(
                 f"the series {name} covers only {first:g} to {last:g}; beyond that it keeps its "
                 "end value."
                 for name, (first, last) in short.items()
@@ -305,9 +311,13 @@ class Problem:
 
     def with_model(self, **parts: Any) -> Problem:
         """With these parts of its model replaced. It cannot travel to a worker."""
-        model = replace(self.model, **parts, _derived={})
-        breaks = _known_breaks(model, self.parameters, self.start, self.end)
-        return replace(self, model=model, known_breaks=breaks)
+        return replace(self, model=replace(self.model, **parts, _derived={})).with_breaks()
+
+    def with_breaks(self) -> Problem:
+        """Found again, for another model or horizon."""
+        return replace(
+            self, known_breaks=_known_breaks(self.model, self.parameters, self.start, self.end)
+        )
 
     def breaks(self, end: float) -> list[float]:
         """The known times before `end` at which the model or a control may jump."""

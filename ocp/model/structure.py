@@ -125,10 +125,11 @@ class Economics:
     outcomes: Mapping[str, Formula]
     currency: str
     unit: str
+    recovered: Formula | None
 
     def formulas(self) -> list[Formula]:
         parts = [part for account in (self.cost, self.burden) for part in vars(account).values()]
-        return [*filter(None, parts), *self.outcomes.values()]
+        return [*filter(None, parts), *self.outcomes.values(), *filter(None, [self.recovered])]
 
 
 @dataclass(frozen=True)
@@ -136,6 +137,7 @@ class Epidemic:
     infected: tuple[str, ...]
     new_infections: Mapping[str, Formula]
     disease_free: Mapping[str, Formula] | None
+    period: Formula | None
 
 
 @dataclass(frozen=True)

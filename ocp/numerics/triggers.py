@@ -45,7 +45,7 @@ def _endless(system: System, name: str, time: float) -> Exception:
 
 
 def locate_switches(
-    system: System, t: Array, u: Array, x0: Array, rtol: float
+    system: System, t: Array, u: Array, x0: Array, rtol: float, most: int = MAX_SWITCHES
 ) -> dict[str, tuple[float, ...]]:
     """The times at which each trigger starts and stops, in turn. It ends where integration does."""
     problem, names, close = system.problem, [*system.problem.model.triggers], _AT_ONCE * np.ptp(t)
@@ -75,7 +75,7 @@ def locate_switches(
                 break
             time = moved
         t, u, x, own = cut_t[last - 1 :], cut_u[last - 1 :], part.x[-1], switches[names[j]]
-        if (own and t[0] - own[-1] < close) or len(own) >= MAX_SWITCHES:
+        if (own and t[0] - own[-1] < close) or len(own) >= most:
             raise _endless(system, names[j], t[0])
         own += [float(t[0])] * bool(t[-1] - t[0] > close)
     return {name: tuple(times) for name, times in switches.items()}

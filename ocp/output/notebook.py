@@ -20,15 +20,21 @@ def problem_html(problem: Problem) -> str:
     found = model_summary(problem)
     tables = [
         Table(
-            ["state", "initial", "time derivative"],
-            [[name, problem.value(name), rate] for name, rate in found["dynamics"].items()],
+            ["state", "initial", "next value" if problem.model.step else "time derivative"],
+            [
+                [n, problem.value(n), rate]
+                for n, rate in (found["dynamics"] or found["updates"]).items()
+            ],
         ),
         Table(
             ["control", "min", "max", "label"],
             [[name, c.low, c.high, c.label] for name, c in problem.limits.items()],
         ),
         Table(["definition", "expression"], list(found["definitions"].items())),
-        Table(["parameter", "value"], list(found["parameters"].items())),
+        Table(
+            ["parameter", "value"],
+            [[name, problem.parameters[name]] for name in found["parameters"]],
+        ),
         Table(["objective", ""], list(found.get("objective", {}).items())),
         Table(["constraint", "kind"], [[c.text, c.kind] for c in problem.model.constraints]),
     ]
@@ -53,9 +59,7 @@ def solution_html(solution: Solution) -> str:
         lines += [f"{name}: {words}" for name, words in solution.policy.items()][:_ROWS]
     lines += [f"Warning: {warning}" for warning in solution.warnings]
     table = solution_text.constraint_table(solution).html() if solution.constraints else ""
-    picture = render({"": lambda: trajectories.overview(solution, pyplot=False)}, "png", dpi=80)[
-        ".png"
-    ]
+    picture = render({"": lambda: trajectories.overview(solution)}, "png", dpi=80)[".png"]
     encoded = base64.b64encode(picture).decode()
     image = f'<img alt="States and controls" src="data:image/png;base64,{encoded}">'
     items = "".join(f"<li>{escape(line)}</li>" for line in lines)

@@ -64,13 +64,14 @@ def _edges(problem: Problem, end: float) -> Array:
     inner = sorted({t for c in free if c.step for t in c.changes(start, end)})
     if not inner and problem.steps:
         inner = problem.steps[1:-1]
-    if not inner:
+    pulsed = [problem.model.controls[n].pulsed for n, c in problem.limits.items() if c.step]
+    if not inner or (pulsed and all(pulsed) and any(not control.step for control in free)):
         length, days = 7 / (days_in(problem.model.unit) or 1), days_in(problem.model.unit)
         if not _WEEKS[0] * (1 if days else 2) <= (end - start) / length <= _WEEKS[1]:
             power = 10.0 ** math.floor(math.log10((end - start) / _ROWS))
             length = next(n * power for n in (1, 2, 5, 10) if n * power * _ROWS >= end - start)
         count = math.ceil((end - start) / length - 1e-6)
-        inner = [float(f"{start + k * length:.14g}") for k in range(1, count)]
+        inner = sorted(inner + [float(f"{start + k * length:.14g}") for k in range(1, count)])
     edges = np.array([start, *inner, end])
     return np.asarray(edges[np.append(np.diff(edges) > 1e-9 * (end - start), True)])
 

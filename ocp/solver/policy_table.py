@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import os
-from pathlib import Path
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from ocp.errors import InputError, suggest
 from ocp.files.cells import is_number
-from ocp.files.sheet import Sheet, read_sheet
+from ocp.files.sheet import Sheet, read_sheet, source_of
 from ocp.files.time_axis import NAMES, find_time
 from ocp.model.language.expression import families
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array
+from ocp.solver.policy_functions import sampled_policy
 from ocp.solver.solution import Solution
 
-Policy = Solution | str | os.PathLike[str]
+Policy = Solution | str | os.PathLike[str] | Mapping[str, Any]  # or a data frame
 Columns = dict[str, Array]  # t, controls and free initial values; straight between the rows
 
 _OF_PLANS = ("until", "cost", "burden")
@@ -48,8 +50,9 @@ def _unknown(sheet: Sheet, problem: Problem, used: set[int]) -> list[str]:
     ]
 
 
-def _read(problem: Problem, file: Path, hold: bool, strict: bool, warnings: list[str]) -> Columns:
-    sheet = read_sheet(file, [*NAMES, *problem.controls])
+def _read(problem: Problem, table: Any, hold: bool, strict: bool, warnings: list[str]) -> Columns:
+    file, content = source_of(table)
+    sheet = read_sheet(file, [*NAMES, *problem.controls], content)
     own = {i for i, name in enumerate(sheet.header) if name in {*problem.states, *problem.controls}}
     if not (axis := find_time(sheet, problem.calendar, own)):
         raise sheet.error(None, "there is no time column", "name one t, day, time or date")
@@ -96,11 +99,11 @@ def read_policy(
         name, columns = "the policy", policy.columns
         if data_until is None:
             return columns
+    elif isinstance(policy, Mapping):
+        name, columns = "the policy", sampled_policy(problem, policy, data_until)
     else:
-        name, columns = (
-            str(policy),
-            _read(problem, Path(policy), hold, data_until is not None, warnings),
-        )
+        name = str(policy) if isinstance(policy, str | os.PathLike) else "the policy"
+        columns = _read(problem, policy, hold, data_until is not None, warnings)
     t, end = columns["t"], problem.end.low if data_until is None else data_until
     if t[0] > problem.start + 1e-6 * (end - problem.start) or not reaches(columns, problem, end):
         why = (

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -21,21 +20,20 @@ from ocp.numerics.integration import (
 )
 from ocp.numerics.scaling import measure_scales
 from ocp.numerics.system import System
-from ocp.numerics.triggers import locate_switches
+from ocp.numerics.triggers import MAX_SWITCHES, locate_switches
 from ocp.solver.checks.constraints import BROKEN, constraint_statuses
 from ocp.solver.checks.diagnosis import negative_states, why_incomplete
-from ocp.solver.policy_table import Columns, policy_warnings, read_policy
+from ocp.solver.policy_table import Columns, Policy, policy_warnings, read_policy
 from ocp.solver.solution import Solution
 
 _ROWS, _FEW_ROWS = 501, 61
 
 
 @ignoring_float_errors
-def simulate(
-    problem: Problem, policy: Solution | str | os.PathLike[str] | None = None, *, hold: bool = False
-) -> Solution:
-    """Integrate with every control `off`, or under `policy`: a solution, or its CSV file.
+def simulate(problem: Problem, policy: Policy | None = None, *, hold: bool = False) -> Solution:
+    """Integrate with every control `off`, or under `policy`: a solution, a table, or a dict.
 
+    The dict gives each control a number or a function of t.
     Straight lines join the file's rows, or with `hold` each value lasts until the next row.
     A control that `with_values` holds keeps that value. A free final time or initial value
     comes from the policy, or else is its `guess`. Raises `SolveError` if the integration fails.
@@ -61,6 +59,7 @@ def laid_out(
     rows: int | None = None,
     rtol: float = 1e-10,
     switches: Mapping[str, Sequence[float]] | None = None,
+    most: int = MAX_SWITCHES,
 ) -> tuple[System, Array, Array, Array]:
     """The problem with the policy's decided values and switches, and then its `policy_rows`.
 
@@ -70,7 +69,7 @@ def laid_out(
     problem = problem.deciding({n: float(columns[n][0]) for n in problem.decided if n in columns})
     system = System(problem)
     if problem.model.triggers:
-        found = switches or locate_switches(system, *policy_rows(system, columns, 2), rtol)
+        found = switches or locate_switches(system, *policy_rows(system, columns, 2), rtol, most)
         system = System(problem.switching(found))
     return system, *policy_rows(system, columns, rows)
 
@@ -81,11 +80,14 @@ def following(problem: Problem, columns: Columns) -> Solution:
 
 
 def roughly_following(
-    problem: Problem, columns: Columns, switches: Mapping[str, Sequence[float]] | None = None
+    problem: Problem,
+    columns: Columns,
+    switches: Mapping[str, Sequence[float]] | None = None,
+    most: int = MAX_SWITCHES,
 ) -> Solution:
     """For the many runs of a search or a sample."""
     rows = _ROWS if problem.model.constraints_of("path") else _FEW_ROWS
-    system, t, u, x0 = laid_out(problem, columns, rows, 1e-7, switches)
+    system, t, u, x0 = laid_out(problem, columns, rows, 1e-7, switches, most)
     return along(system, integrate(system, t, u, x0, 1e-7), [])
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,19 +14,16 @@ from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array
 from ocp.numerics.integration import Path, amounts_of
 from ocp.numerics.system import System
-from ocp.runtime.display import show
-from ocp.runtime.extras import require
+from ocp.runtime.display import Shown, show
 from ocp.solver.checks.constraints import ConstraintStatus
 from ocp.solver.policy_phases import describe, describe_pulses
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
     from ocp.solver.direct.search import Found
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution:
+class Solution(Shown):
     """A policy and the path that it leads to. ``solution["I"]`` is a column along `t`.
 
     Public: `objective`, `t`, `warnings`, indexing, `to_dict`, `to_frame` and `plot`.
@@ -146,14 +143,6 @@ class Solution:
             "constraints": constraints,
             "warnings": [*self.warnings],
         }
-
-    def to_frame(self) -> Any:
-        """The columns of ``solution.csv`` as a pandas data frame."""
-        return require("pandas").DataFrame(self.columns)
-
-    def plot(self) -> Figure:
-        """Draw the states and the controls in a pyplot figure, and return it."""
-        return cast("Figure", show("solution_figure", self))
 
     def __getstate__(self) -> dict[str, Any]:
         """The mesh stays behind, since it holds the compiled model."""

@@ -159,7 +159,7 @@ def test_elasticities_follow_where_the_healthy_end_up():
 
 
 def test_the_effective_number_is_beta_s_over_gamma_n():
-    from ocp.analysis.epidemic.reproduction_number import effective
+    from ocp.analysis.epidemic.next_generation import effective
 
     problem = sir(definitions={"infections": "(1 - u)*beta*S*I/(S + I + R)"}, epidemic=EPIDEMIC)
     solution = ocp.optimize(problem)

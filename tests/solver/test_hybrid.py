@@ -216,3 +216,17 @@ def test_solution_csv_reproduces_every_kind_together(cli):
 def test_bad_input(tables, said):
     with pytest.raises(ocp.InputError, match=said):
         ocp.optimize(variant(REGULATOR, **tables))
+
+
+def test_the_best_interval_is_where_one_more_pulse_just_drops_out():
+    """x is the time since the last pulse, so n even pulses cost 2 n + 15 / n."""
+    problem = variant(
+        DECAY,
+        parameters={"gap": {"min": 0.6, "max": 2.9}},
+        states={"x": 0},
+        dynamics={"x": 1},
+        pulses={"reset": {"every": "gap", "set": {"x": 0}, "objective": 2}},
+        objective={"running": "4*x", "terminal": "-x"},
+    )
+    found = ocp.optimize(problem)
+    assert (found.objective, found.decisions["gap"]) == approx((11, 1), rel=1e-5)

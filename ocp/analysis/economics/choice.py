@@ -19,6 +19,7 @@ from ocp.numerics.system import System
 from ocp.runtime import deadline, progress
 from ocp.runtime.workers import parallel_map
 from ocp.solver.checks.verification import check_tolerance
+from ocp.solver.hybrid.search import is_rugged
 from ocp.solver.optimization import Options
 from ocp.solver.solution import Solution
 
@@ -113,6 +114,9 @@ class Chooser:
         known = self._known
         if has_levels(self._problem) or not known:
             return [None]
+        if self._traced and is_rugged(self._problem):  # the curve has searched everywhere
+            allowed = [point for point in known if goal.excess(point) <= 0] or known
+            return [*sorted(allowed, key=goal.score)[::-1][:2]]
         if goal.kind is Kind.PRICE:
             scores = [-math.inf, *map(goal.score, known), -math.inf]
             peaks = [p for i, p in enumerate(known) if scores[i + 1] >= max(scores[i : i + 3])]

@@ -25,6 +25,8 @@ from ocp.numerics.integration import amounts_of
 from ocp.numerics.system import System
 from ocp.runtime import deadline, progress
 from ocp.runtime.workers import parallel_map
+from ocp.solver.hybrid.landscape import Landscape
+from ocp.solver.hybrid.search import is_rugged
 from ocp.solver.initial_guesses import constant_guesses
 from ocp.solver.optimization import Options
 from ocp.solver.simple_policies import constant_policies
@@ -179,6 +181,24 @@ class Tracer:
         tol = ACCURACY / 10 * span / abs(self._origin.burden or span) if span else 0
         self._options = replace(self._options, tol=max(self._finest, min(tol, _CURVE_TOL)))
 
+    def _sample(self) -> None:
+        """Where only times and thresholds are decided, the curve jumps, and is simulated whole."""
+        landscape = Landscape(self._problem, constant_policies(self._problem)[0], 1)
+        runs = [
+            run
+            for run in landscape.runs()
+            if not any(c.relative_violation > 1e-6 for c in run.constraints)
+        ]
+        if not runs:
+            raise SolveError("none of the decided values tried keeps the constraints", "infeasible")
+        points = [Point.of(run, self._origin) for run in runs]
+        self.points = efficient([*points, *filter(None, [self._idle])])
+        self.warnings += [
+            f"the curve is the best of {len(runs)} simulated policies, so a better one may lie "
+            "between its points. A choice is optimised.",
+            *landscape.warnings,
+        ]
+
     def _mean_price(self) -> float:
         """A first idea of the cost of a unit of effect, from constant policies."""
         system, amounts = System(posed(self._problem, self._origin, Goal(Kind.PRICE, 1))), []
@@ -277,6 +297,9 @@ class Tracer:
     def trace(self, rivals: Sequence[Point]) -> None:
         """Each of the `rivals` that lies above the curve is taken up as a start."""
         try:
+            problem = self._problem
+            if is_rugged(problem) and not System(problem.using(problem.controls)).has_choices:
+                return self._sample()
             self._find_ends()
             self._refine(rivals)
         except deadline.OutOfTime:

@@ -7,7 +7,6 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 from ocp.analysis.economics.acceptability import acceptability, prices_for
@@ -16,7 +15,7 @@ from ocp.analysis.economics.sample_table import Samples, long_samples, sample_co
 from ocp.errors import InputError
 from ocp.files.cells import is_number
 from ocp.files.selection import Where, key, selection_of
-from ocp.files.sheet import Sheet, read_sheet
+from ocp.files.sheet import Sheet, read_sheet, source_of
 from ocp.runtime.display import show
 
 _NAME = re.compile(r"strateg|intervention|scenario|option|name|policy|treatment|alternative")
@@ -73,7 +72,8 @@ def icer(
 ) -> Ranking:
     """Rank strategies by ICER = extra cost / extra effect, against the previous on the frontier.
 
-    `table` maps each name to (cost, effect), or is a file with a row for each strategy. There,
+    `table` maps each name to (cost, effect), or is a file or a data frame
+    with a row for each strategy. There,
     `cost` and `effect` (more is better) or `burden` (less is better) name the columns, if their
     headers do not tell. With `wtp`, the best has the largest net benefit, wtp * effect - cost.
 
@@ -83,7 +83,8 @@ def icer(
     base, warnings = 0.0, []
     if not isinstance(table, Mapping):
         named = ["strategy", cost or "cost", effect or burden or "effect"]
-        found = read_sheet(Path(table), named, selection=selection_of(sheet, where))
+        file, content = source_of(table)
+        found = read_sheet(file, named, content, selection_of(sheet, where))
         if sampled := _samples(found, cost, effect, burden):
             return _ranked_samples(sampled, wtp, rule, found.warnings)
         (table, base), warnings = _read(found, cost, effect, burden), found.warnings

@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -27,18 +27,18 @@ from ocp.model.problem import Problem
 from ocp.numerics.arrays import ignoring_float_errors
 from ocp.numerics.system import System
 from ocp.runtime import deadline
-from ocp.runtime.display import show
+from ocp.runtime.display import Shown, show
 from ocp.solver.optimization import Options
 from ocp.solver.solution import Solution
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    pass
 
 _SAG = ACCURACY / 5  # of the effect's range: a point less far below the hull counts as on it
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Frontier:
+class Frontier(Shown):
     """Public: `to_dict`, `plot`, and `solution`, the policy chosen. Printing it shows the table."""
 
     problem: Problem
@@ -123,10 +123,6 @@ class Frontier:
         if self.shortfall:
             summary |= {"status": self.shortfall.status, "message": self.shortfall.message}
         return {**summary, "warnings": self.warnings}
-
-    def plot(self) -> Figure:
-        """Draw the curve in a pyplot figure, and return it."""
-        return cast("Figure", show("frontier_figure", self))
 
     def __repr__(self) -> str:
         return str(show("frontier_text", self))

@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from ocp.errors import InputError, suggest
-from ocp.runtime.display import show
+from ocp.runtime.display import Shown, show
 
 RULES = ("standard", "pairwise")
 
@@ -38,7 +38,7 @@ class PairwiseStep:
 
 
 @dataclass(frozen=True)
-class Ranking:
+class Ranking(Shown):
     """Public: `to_dict`. Printing it shows the table."""
 
     rows: list[Row]

@@ -6,18 +6,20 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from ocp.analysis.economics.ranking import Ranking, Row, check_choices, rank
 from ocp.errors import SolveError
+from ocp.model.language.expression import apply
 from ocp.model.problem import Problem
+from ocp.numerics.along_policy import value_along
 from ocp.numerics.arrays import Array
 from ocp.numerics.system import System
 from ocp.runtime import deadline, progress
-from ocp.runtime.display import show
+from ocp.runtime.display import Shown, show
 from ocp.runtime.workers import parallel_map
 from ocp.solver.optimization import Options, solve
 from ocp.solver.simulation import simulate
@@ -30,7 +32,7 @@ Result = Solution | SolveError
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(Shown):
     """Public: `to_dict`, and `solutions` by strategy name. Printing it shows the table."""
 
     controls: Mapping[str, tuple[str, ...]]
@@ -47,11 +49,24 @@ class Comparison:
             row["objective"] = solution.objective if solution else None
             row["burden"] = solution.burden if solution else None
             row["outcomes"] = solution.outcomes if solution else None
+            whole = self.solutions[NONE].burden
+            row["averted_share"] = row["effect"] / whole if solution and whole else None
+            if self.recoveries:
+                recovered = self.recoveries.get(name)
+                row["iar"] = row["effect"] / recovered if recovered else None
             if name in self.failures:
                 row["message"] = str(self.failures[name])
         economics = self.solutions[NONE].problem.model.require_economics("strategies need")
         units = {"currency": economics.currency, "unit": economics.unit}
         return {**summary, **units, "warnings": [*self.warnings]}
+
+    @cached_property
+    def recoveries(self) -> dict[str, float]:
+        economics = self.solutions[NONE].problem.model.economics
+        if not (economics and (rate := economics.recovered)):
+            return {}
+        total = replace(rate, node=apply("cumulative", rate.node))
+        return {n: value_along(System(s.problem), s.path, total) for n, s in self.solutions.items()}
 
     @property
     def feasible(self) -> dict[str, Solution]:

@@ -10,12 +10,13 @@ import numpy as np
 
 from ocp.analysis.epidemic.disease_free import at_rest, settle
 from ocp.analysis.epidemic.infection import InfectionModel
-from ocp.analysis.epidemic.reproduction_number import start_clock
+from ocp.analysis.epidemic.next_generation import start_clock
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array, Mask, ignoring_float_errors, solve_each
 from ocp.numerics.evaluation import at_points
 from ocp.numerics.integration import integrate
 from ocp.numerics.system import System
+from ocp.runtime.display import Shown
 
 _MAX_LISTED = 12
 
@@ -36,7 +37,7 @@ class Equilibrium:
 
 
 @dataclass(frozen=True)
-class Equilibria:
+class Equilibria(Shown):
     """Public: every attribute, and `to_dict`."""
 
     equilibria: list[Equilibrium]
@@ -46,7 +47,7 @@ class Equilibria:
         return asdict(self)
 
 
-class _ReducedSystem:
+class ReducedSystem:
     """The system without its sinks, within the totals that it conserves."""
 
     def __init__(self, problem: Problem) -> None:
@@ -178,7 +179,7 @@ def equilibria(problem: Problem) -> Equilibria:
     Controls are off or held. Totals that the model conserves keep their initial value, and their
     zero eigenvalues are left out.
     """
-    core = _ReducedSystem(problem)
+    core = ReducedSystem(problem)
     warnings = ["the model changes with time: it is frozen at the start."] * core.infection.timed
     warnings += problem.without_events("an equilibrium")
     healthy = core.disease_free(warnings)

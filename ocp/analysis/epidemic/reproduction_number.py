@@ -8,19 +8,26 @@ from typing import Any
 
 import numpy as np
 
+from ocp.analysis.epidemic.bifurcation import persistence_warnings
 from ocp.analysis.epidemic.disease_free import at_rest, disease_free, settle
 from ocp.analysis.epidemic.infection import InfectionModel
+from ocp.analysis.epidemic.next_generation import (
+    frozen_r0_function,
+    matrices_at,
+    spectral_radius,
+    start_clock,
+)
+from ocp.analysis.epidemic.seasonal import Season, seasonal_r0_function
 from ocp.errors import SolveError
 from ocp.model.problem import Problem
-from ocp.numerics.arrays import Array, ignoring_float_errors, solve_each
+from ocp.numerics.arrays import Array, ignoring_float_errors
 from ocp.numerics.evaluation import at_points
 from ocp.numerics.inputs import Inputs
-from ocp.numerics.system import System
-from ocp.solver.solution import Solution
+from ocp.runtime.display import Shown
 
 
 @dataclass(frozen=True)
-class Reproduction:
+class Reproduction(Shown):
     """Public: every attribute, and `to_dict`. `critical` is None if no value gives R0 = 1."""
 
     r0: float
@@ -35,96 +42,50 @@ class Reproduction:
         return asdict(self)
 
 
-def start_clock(problem: Problem) -> Array:
-    for what, entry in problem.model.nonordinary.items() if problem.model.lags else ():
-        raise entry.error(
-            f"R0 and stability do not support {what}",
-            "a chain of compartments can stand for it; or scan `--of peak(I)`",
-        )
-    start = np.array([problem.start])
-    return np.asarray(System(problem).clock(start, start + 1e-9 * (problem.end.guess - start))[0])
-
-
-def _matrices(
-    infection: InfectionModel, x: Array, u: Array, clock: Array, p: Array
-) -> tuple[Array, Array]:
-    n = len(infection.infected)
-    _, gains, losses = at_points(infection.matrices, np.where(infection.sinks, 0, x), u, clock, p)
-    return gains.reshape(-1, n, n), losses.reshape(-1, n, n)
-
-
-def _spectral_radius(gains: Array, losses: Array) -> Array:
-    """The leading eigenvalue of each F V^-1. Only the states that infection enters count."""
-    entered = np.flatnonzero(np.nan_to_num(gains).any(axis=(0, 2)))
-    if not len(entered):
-        return np.asarray(0 * gains.sum(axis=(1, 2)))
-    stays = solve_each(losses, np.eye(losses.shape[1])[None, :, entered])
-    matrices = gains[:, entered] @ stays
-    valid = np.isfinite(matrices).all(axis=(1, 2)) & (
-        stays.min(axis=(1, 2)) >= -1e-9 * stays.max(axis=(1, 2))
-    )
-    values = np.linalg.eigvals(np.where(valid[:, None, None], matrices, 0)).real.max(axis=1)
-    return np.where(valid & (values >= 0), values, np.nan)
-
-
 def r0_function(problem: Problem, names: Sequence[str]) -> Callable[[Array], Array]:
     """R0 for each row of values of `names`. It is NaN where it is not defined."""
-    infection, inputs, clock = (
-        problem.model.derived(InfectionModel),
-        Inputs(problem, names),
-        start_clock(problem),
-    )
+    seasonal = problem.model.epidemic and problem.model.epidemic.period
+    return (seasonal_r0_function if seasonal else frozen_r0_function)(problem, names)
 
-    def values(rows: Array) -> Array:
-        p, x0, u = inputs(rows)
-        return _spectral_radius(
-            *_matrices(infection, disease_free(infection, x0, u, clock, p), u, clock, p)
+
+def _seasonal(problem: Problem, critical: str | None) -> Reproduction:
+    """Elasticities are by central differences. R0 has no parts here."""
+    season, warnings = Season(problem), problem.warnings + problem.without_events("R0")
+    if not np.isfinite(value := season.r0()):
+        raise SolveError(
+            f"{problem.model.root['epidemic'].place}: R0 is not defined over this period\n"
+            "    check that people leave every infected state, and that the model repeats"
         )
-
-    return values
-
-
-@ignoring_float_errors
-def effective(solution: Solution) -> Array:
-    """The reproduction number at each time, were the state and the controls to stay as they are.
-
-    F is taken without infection, and its rows are scaled to give the new infections of the moment.
-    """
-    infection, path, p = (
-        solution.problem.model.derived(InfectionModel),
-        solution.path,
-        System(solution.problem).p,
-    )
-    x = path.x[:, : len(infection.names)]
-    cleared = x.copy()
-    cleared[:, infection.infected] = 0
-    gains, losses = _matrices(infection, cleared, path.u, path.clock, p)
-    actual = at_points(infection.matrices, x, path.u, path.clock, p)[0]
-    linear = (gains @ x[:, infection.infected, None])[..., 0]
-    return _spectral_radius(
-        gains * np.where((linear > 0) & (actual >= 0), actual / linear, 1)[..., None], losses
+    elasticities = {}
+    for name in (*problem.model.scope.names("parameter"), *problem.controls):
+        ends = r0_function(problem, [name])(problem.value(name) * np.array([[0.9999], [1.0001]]))
+        elasticities[name] = float(np.nan_to_num((ends[1] - ends[0]) / 2e-4 / (value or 1)))
+    threshold = None if critical is None else _critical(problem, critical, warnings, 13)
+    state = dict(zip(problem.states, season.disease_free, strict=True))
+    return Reproduction(
+        value, {}, state, elasticities, critical, threshold, warnings + season.warnings
     )
 
 
-def _critical(problem: Problem, name: str, warnings: list[str]) -> float | None:
+def _critical(problem: Problem, name: str, warnings: list[str], count: int = 361) -> float | None:
     """The crossing of 1 nearest to the present value: within a control's bounds, or of its sign."""
     value, function = problem.value(name), r0_function(problem, [name])
     size = value or 1.0
     grid = np.concatenate(
-        [size * np.geomspace(1e-9, 1e9, 361), np.sign(size) * np.linspace(0, 1, 101)]
+        [size * np.geomspace(1e-9, 1e9, count), np.sign(size) * np.linspace(0, 1, count // 3)]
     )
     if problem.members(name)[0] in problem.limits:
         low, high = problem.bounds_of(name)
         grid = np.clip(np.concatenate([grid, -grid]), low, high)
     grid = np.unique(grid)
-    for _ in range(12):
+    for _ in range(12 if count > 100 else 40):
         above = function(grid[:, None]) - 1
         crossings = np.flatnonzero(above[1:] * above[:-1] <= 0)
         if not len(crossings):
             return None
         i = crossings[np.abs(grid[crossings] - value).argmin()]
         root, miss = float(grid[i]), abs(above[i])
-        grid = np.linspace(grid[i], grid[i + 1], 21)
+        grid = np.linspace(grid[i], grid[i + 1], 21 if count > 100 else 3)
     if miss >= 1e-6:
         warnings.append(
             f"R0 jumps across 1 at {name} = {round(root, 8):.6g}, as the disease-free state "
@@ -185,8 +146,11 @@ def r0(problem: Problem, critical: str | None = None) -> Reproduction:
     With w and v its leading left and right eigenvectors, infected state j contributes
     (w'F)_j (V^-1 v)_j / w'v. An elasticity is (p / R0) dR0/dp, through all that depends on p.
     `critical` names a parameter, an initial value or a control whose threshold is wanted.
+    With a `period`, R0 is the divisor of new infections at which the Floquet multiplier is 1.
     """
     model, clock = problem.model, start_clock(problem)
+    if model.epidemic and model.epidemic.period:
+        return _seasonal(problem, critical)
     infection, names = (
         model.derived(InfectionModel),
         [*model.scope.names("parameter"), *problem.controls, *problem.states],
@@ -194,11 +158,15 @@ def r0(problem: Problem, critical: str | None = None) -> Reproduction:
     warnings = (
         problem.warnings
         + problem.without_events("R0")
-        + ["the model changes with time: R0 is that of the start."] * infection.timed
+        + [
+            "the model changes with time: R0 is that of the start. For a seasonal model, give "
+            "`period` under [epidemic]."
+        ]
+        * infection.timed
     )
     x, u, p, dx, dq = _state(problem, names, warnings)
-    gains, losses = _matrices(infection, x, u, clock, p)
-    value = float(_spectral_radius(gains, losses)[0])
+    gains, losses = matrices_at(infection, x, u, clock, p)
+    value = float(spectral_radius(gains, losses)[0])
     if not np.isfinite(value):
         raise SolveError(
             f"{model.root['epidemic'].place}: R0 is not defined at the disease-free state\n"
@@ -235,6 +203,8 @@ def r0(problem: Problem, critical: str | None = None) -> Reproduction:
         for name, slope in zip(names, slopes, strict=True)
     }
     threshold = None if critical is None else _critical(problem, critical, warnings)
+    if critical and threshold:
+        warnings += persistence_warnings(problem, critical, threshold)
     return Reproduction(
         value,
         {

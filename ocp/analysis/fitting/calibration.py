@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,13 +20,14 @@ from ocp.files.selection import Where, selection_of
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array, ignoring_float_errors
 from ocp.numerics.sampling import check_count
+from ocp.runtime.display import Shown
 from ocp.runtime.workers import progress
 from ocp.solver.optimization import Options
 from ocp.solver.policy_table import Columns, Policy, policy_warnings, read_policy
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class Fit(Shown):
     """Public: `problem` (with the estimates), `estimates`, `intervals`, `loss`, `to_dict`."""
 
     problem: Problem
@@ -76,7 +76,7 @@ class Fit:
 @ignoring_float_errors
 def fit(
     problem: Problem,
-    data: str | os.PathLike[str],
+    data: str | os.PathLike[str] | Any,
     *,
     starts: int = 8,
     seed: int = 0,
@@ -90,12 +90,13 @@ def fit(
 ) -> Fit:
     """Minimise the loss that the [fit] table names, under the `policy` that was applied.
 
-    That is a solution or a table, as for `simulate`. Controls that it lacks are off or held.
+    `data` is a file or a data frame.
+    The policy is a solution or a table, as for `simulate`. What it lacks is off or held.
     Intervals are 95% Wald intervals, or with `profile` from the profile likelihood. Both take the
     errors to be independent.
     `sheet`, `where`, `time` and `period` choose from the data, in place of those keys of [fit].
     """
-    seen = read_observations(problem, Path(data), selection_of(sheet, where, time, period))
+    seen = read_observations(problem, data, selection_of(sheet, where, time, period))
     notes = ["--hold has no effect without a policy."] * (hold and policy is None)
     applied = {} if policy is None else read_policy(problem, policy, hold, notes, seen.last)
     return calibrate(problem, seen, applied, notes, starts, seed, profile)
@@ -152,7 +153,7 @@ def calibrate(
     residuals = np.full(seen.values.shape, np.nan)
     residuals[misfit.used] = -loss.residuals(misfit.data, mean)[0]
     warnings = [*problem.warnings, *seen.notes, *notes]
-    warnings += policy_warnings(problem, policy) if policy else _controls_off(problem)
+    warnings += policy_warnings(problem, policy) if policy else _controls_off(problem, names)
     warnings += identifiability_warnings(names, wald, misfit.size)
     if not converged:
         warnings.append("the optimiser stopped before it converged, so a better fit may exist.")
@@ -189,5 +190,8 @@ def calibrate(
     )
 
 
-def _controls_off(problem: Problem) -> list[str]:
-    return [f"{text} --policy gives those that were applied." for text in problem.controls_off()]
+def _controls_off(problem: Problem, estimated: list[str]) -> list[str]:
+    return [
+        f"{text} --policy gives those that were applied."
+        for text in problem.controls_off(estimated)
+    ]

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ocp.files.selection import SINCE_PREVIOUS, Selection
-from ocp.files.sheet import read_sheet
+from ocp.files.sheet import read_sheet, source_of
 from ocp.files.time_axis import NAMES, is_uneven, usual_spacing
 from ocp.files.time_table import TimeTable, require_times
 from ocp.model.language.expression import walk
@@ -76,12 +75,13 @@ def _beginnings(table: TimeTable, name: str, start: float, notes: list[str]) -> 
 
 
 def read_observations(
-    problem: Problem, file: Path, chosen: Selection, until: float = math.inf
+    problem: Problem, data: Any, chosen: Selection, until: float = math.inf
 ) -> Observations:
     """The keys in `chosen` replace those of [fit]. Rows after `until` are left out."""
     spec, end = problem.model.require_fit(), min(problem.end.guess, until)
     selection = spec.selection | chosen
-    sheet = read_sheet(file, [*NAMES, *spec.observe], selection=selection)
+    file, content = source_of(data)
+    sheet = read_sheet(file, [*NAMES, *spec.observe], content, selection)
     table = require_times(sheet, list(spec.observe), problem.calendar)
     t, values = np.array(table.t), np.column_stack(list(table.columns.values()))
     start, notes = problem.start, [*table.sheet.warnings]

@@ -75,9 +75,10 @@ def _nearest_totals(problem: Problem, error: SolveError) -> tuple[Problem, list[
     constraints, breaches = [], []
     for c in problem.model.constraints:
         if c.kind != "path" and c.relation != "==" and (status := missed.get(c.text)):
-            excess = status["violation"]
-            breaches.append(Breach(c.text, excess, None))
-            c = _shifted(c, number(excess * (1 + _HIGHER)))
+            breaches.append(
+                Breach(c.text, excess := status["violation"] * (1 + _HIGHER / 10), None)
+            )
+            c = _shifted(c, number(excess))
         constraints.append(c)
     if not breaches:
         raise error

@@ -7,7 +7,6 @@ import os
 from dataclasses import dataclass, replace
 from datetime import date, datetime
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -28,7 +27,7 @@ from ocp.numerics.arrays import Array, ignoring_float_errors
 from ocp.numerics.integration import integrate
 from ocp.numerics.system import System
 from ocp.runtime import deadline
-from ocp.runtime.display import show
+from ocp.runtime.display import Shown, show
 from ocp.runtime.workers import parallel
 from ocp.solver.checks.constraints import BROKEN
 from ocp.solver.optimization import Options, solve
@@ -40,7 +39,7 @@ NEW, OLD = "new plan", "old plan"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Replan:
+class Replan(Shown):
     """Public: `to_dict`, `fit`, and `solution`, over the whole horizon."""
 
     fit: Fit
@@ -159,7 +158,8 @@ def _breach_warning(breach: Breach) -> str:
     lead = f"{breach.constraint} cannot be kept: the plan passes it by up to {breach.excess:.4g}"
     if breach.until is None:
         return f"{lead}, which is the least found."
-    return f"{lead}, and takes the quickest way back within it, by t = {breach.until:.4g}."
+    how = "the quickest way back that the other limits allow"
+    return f"{lead}, and takes {how}, by t = {breach.until:.4g}."
 
 
 def _joined(past: Solution, rest: Solution) -> Columns:
@@ -171,7 +171,7 @@ def _joined(past: Solution, rest: Solution) -> Columns:
 @ignoring_float_errors
 def replan(
     problem: Problem,
-    data: str | os.PathLike[str],
+    data: str | os.PathLike[str] | Any,
     policy: Policy,
     *,
     at: float | date | None = None,
@@ -203,11 +203,12 @@ def replan(
             f"    choose a time between the start, {problem.start:g}, and the end, "
             f"{problem.end.high:g}"
         )
-    seen = read_observations(problem, Path(data), selection_of(sheet, where, time, period), now)
+    seen = read_observations(problem, data, selection_of(sheet, where, time, period), now)
     if at is None and (now := seen.final_row) >= problem.end.guess:
         raise InputError(
-            f"{data}: the data run to {now:g}, and the horizon ends at {problem.end.guess:g}, so "
-            "nothing is left to plan\n    move `end` under [time], or give --at an earlier time"
+            f"{seen.table['file']}: the data run to {now:g}, and the horizon ends at "
+            f"{problem.end.guess:g}, so nothing is left to plan\n"
+            "    move `end` under [time], or give --at an earlier time"
         )
     notes: list[str] = []
     applied = read_policy(problem, policy, hold, notes, now)
@@ -223,7 +224,8 @@ def replan(
     warnings += [
         f"{status.constraint} was broken before now, by up to {status.violation:.4g}."
         for status in past.constraints
-        if status.kind == "path" and status.relative_violation > BROKEN
+        if status.kind == "path" or (status.kind == "integral" and "<=" in status.constraint)
+        if status.relative_violation > BROKEN
     ]
     warnings += map(_breach_warning, breaches)
     kept = following(free, applied) if whole else None

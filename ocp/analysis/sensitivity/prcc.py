@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.special import stdtr
 
-from ocp.analysis.sensitivity.quantities import evaluate_quantity
+from ocp.analysis.sensitivity.quantities import bearing_on, evaluate_quantity, is_timed
 from ocp.analysis.uncertainty.input_samples import InputSampler
 from ocp.errors import InputError, SolveError
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array, ignoring_float_errors
 from ocp.numerics.sampling import check_count
+from ocp.runtime.display import Shown
 
 
 @dataclass(frozen=True, eq=False)
-class Sensitivity:
+class Sensitivity(Shown):
     """Public: `prcc`, `p_value`, `warnings` and `to_dict`. An expression counts at the end."""
 
     of: str
@@ -29,6 +30,13 @@ class Sensitivity:
     times: Array | None
     over_time: Array
     warnings: list[str]
+    at: Array | None  # the times that were asked for, with which `times` begins
+    unrelated: list[str]  # the inputs on which the output cannot depend
+    problem: Problem
+
+    @property
+    def related(self) -> dict[str, float]:
+        return {name: value for name, value in self.prcc.items() if name not in self.unrelated}
 
     def to_dict(self) -> dict[str, Any]:
         summary: dict[str, Any] = {"of": self.of, "prcc": self.prcc, "p_value": self.p_value}
@@ -36,7 +44,13 @@ class Sensitivity:
         if self.times is not None:
             series = dict(zip(self.prcc, self.over_time.tolist(), strict=True))
             summary["over_time"] = {"t": self.times.tolist(), "prcc": series}
-        return {**summary, "warnings": self.warnings}
+        if self.at is not None:
+            values = self.over_time[:, : len(self.at)].tolist()
+            summary |= {
+                "times": self.at.tolist(),
+                "prcc_over_time": dict(zip(self.prcc, values, strict=True)),
+            }
+        return {**summary, "unrelated": self.unrelated, "warnings": self.warnings}
 
 
 def _ranks(values: Array) -> Array:
@@ -75,6 +89,27 @@ def _default_ranges(problem: Problem, spread: float) -> dict[str, tuple[float, f
     return {name: (low, high) for name, (low, high) in ranges.items() if low < high}
 
 
+def _times_asked(
+    problem: Problem, of: str, optimal: bool, at: Sequence[float] | str | None
+) -> Array | None:
+    if at is not None and not is_timed(problem, of, optimal):
+        raise InputError(
+            f"--at: {of} has no course over time\n    give --of an expression, such as I"
+        )
+    if at is None or (isinstance(at, str) and at == "all"):
+        return None
+    if (
+        isinstance(at, str)
+        or not len(at)
+        or not problem.start <= min(at) <= max(at) <= problem.end.guess
+    ):
+        raise InputError(
+            f"--at: these are no times within the horizon: {at}\n"
+            f"    give some from {problem.start:g} to {problem.end.guess:g}, or all"
+        )
+    return np.unique(np.array(at, float))
+
+
 @ignoring_float_errors
 def sensitivity(
     problem: Problem,
@@ -85,12 +120,14 @@ def sensitivity(
     samples: int | None = None,
     seed: int = 0,
     optimal: bool = False,
+    at: Sequence[float] | str | None = None,
 ) -> Sensitivity:
     """PRCC of ``r0``, the optimal ``objective``, or an expression, over a Latin hypercube.
 
     Each parameter is uniform within `spread` of its value, unless `ranges` or [uncertainty] gives
     its own; a range of one value fixes it.
     `of` and `optimal` are as in `scan`. `samples` is 1000, or 100 where each is solved.
+    `at`, some times or ``all``, adds an expression's PRCC at each of them.
     """
     if not 0 <= spread <= 1:
         raise InputError(f"the spread is {spread:g}\n    choose a share from 0 to 1, such as 0.25")
@@ -100,7 +137,7 @@ def sensitivity(
             raise InputError(
                 f"the range of '{name}' is {low:g} to {high:g}\n    put the lower end first"
             )
-    given = dict(ranges or {})
+    times, given = _times_asked(problem, of, optimal, at), dict(ranges or {})
     problem = problem.with_values({name: low for name, (low, high) in given.items() if low == high})
     known = {
         *InputSampler(problem).names,
@@ -125,7 +162,14 @@ def sensitivity(
     )
     check_count(count, len(names), len(names) + 3, seed)
     inputs = draws.sample(count, seed)[:, [draws.names.index(name) for name in names]]
-    measured = evaluate_quantity(problem, of, names, inputs, optimal)
+    measured = evaluate_quantity(
+        problem,
+        of,
+        names,
+        inputs,
+        optimal,
+        None if times is None else np.union1d(times, problem.end.guess),
+    )
     good = np.isfinite(measured.values[:, -1])
     if good.sum() < len(names) + 3:
         raise SolveError(f"too few samples are left: {measured.warnings[0]}\n    narrow the ranges")
@@ -136,6 +180,19 @@ def sensitivity(
     )
     prcc, p_value = partial_rank_correlations(inputs[good], values)
     last = [dict(zip(names, table[:, -1].tolist(), strict=True)) for table in (prcc, p_value)]
+    bearing = bearing_on(problem, of, optimal)
+    unrelated = [name for name in names if not bearing.intersection(problem.members(name))]
+    asked = measured.times if isinstance(at, str) else times
     return Sensitivity(
-        of, last[0], last[1], inputs, measured.values[:, -1], measured.times, prcc, warnings
+        of,
+        last[0],
+        last[1],
+        inputs,
+        measured.values[:, -1],
+        measured.times,
+        prcc,
+        warnings,
+        asked,
+        unrelated,
+        problem,
     )

@@ -51,8 +51,8 @@ def _is_amount(model: Model, of: str) -> bool:
     return of in model.outcomes or (of in _AMOUNTS and of not in model.scope.kinds)
 
 
-def _times(problem: Problem) -> Array:
-    return np.linspace(problem.start, problem.end.guess, _TIMES)
+def _times(problem: Problem, given: Array | None) -> Array:
+    return given if given is not None else np.linspace(problem.start, problem.end.guess, _TIMES)
 
 
 def _under(solution: Solution, of: str) -> float:
@@ -66,7 +66,7 @@ def _under(solution: Solution, of: str) -> float:
     if not _is_amount(problem.model, of):
         return value_along(System(problem), path, _formula(problem.model, of))
     if of == "effect":
-        idle = problem.releasing(problem.controls).using(())
+        idle = problem.releasing([*problem.controls, *problem.decided]).using(())
         return simulate(idle, solution).burden - solution.burden
     return {"cost": solution.cost, "burden": solution.burden, **solution.outcomes}[of]
 
@@ -80,26 +80,30 @@ def _one(problem: Problem, of: str, optimal: bool, values: dict[str, float]) -> 
         return np.nan
 
 
-def _over_time(problem: Problem, of: str, names: Sequence[str], row: Array) -> Array:
+def _over_time(
+    problem: Problem, of: str, names: Sequence[str], times: Array | None, row: Array
+) -> Array:
     try:
         changed = problem.with_values(dict(zip(names, row.tolist(), strict=True)))
     except InputError:
-        return np.full(_TIMES, np.nan)
+        return np.full(_TIMES if times is None else len(times), np.nan)
     formula = _formula(problem.model, of)
-    return observables_of(problem)(changed, [formula], names, _times(changed))(row)[:, 0, 0]
+    return observables_of(problem)(changed, [formula], names, _times(changed, times))(row)[:, 0, 0]
 
 
 @ignoring_float_errors
-def _chunk(of: str, optimal: bool, names: Sequence[str], problem: Problem, rows: Array) -> Arrays:
+def _chunk(
+    of: str, optimal: bool, names: Sequence[str], times: Array | None, problem: Problem, rows: Array
+) -> Arrays:
     if optimal or _is_amount(problem.model, of):
         points = [dict(zip(names, row, strict=True)) for row in rows.tolist()]
         return {"values": np.array([[_one(problem, of, optimal, point)] for point in points])}
     if of == "r0":
         return {"values": r0_function(problem, names)(rows)[:, None]}
     if moves_time(problem, names, rows):
-        return {"values": np.array([_over_time(problem, of, names, row) for row in rows])}
+        return {"values": np.array([_over_time(problem, of, names, times, row) for row in rows])}
     outputs = observables_of(problem)(
-        problem, [_formula(problem.model, of)], names, _times(problem)
+        problem, [_formula(problem.model, of)], names, _times(problem, times)
     )
     return {"values": np.array([outputs(row)[:, 0, 0] for row in rows])}
 
@@ -119,8 +123,42 @@ def _cautions(problem: Problem, of: str, optimal: bool, names: Sequence[str]) ->
     return [*dict.fromkeys(warnings)]
 
 
+def is_timed(problem: Problem, of: str, optimal: bool) -> bool:
+    return not (optimal or of in ("r0", "objective") or _is_amount(problem.model, of))
+
+
+def bearing_on(problem: Problem, of: str, optimal: bool) -> set[str]:
+    """The names that the quantity can depend on."""
+    model = problem.model
+    if model.special or not (is_timed(problem, of, optimal) or (of == "r0" and not optimal)):
+        return set(model.scope.kinds)
+    if of == "r0" and model.epidemic:
+        epidemic = model.epidemic
+        formulas = [*epidemic.new_infections.values(), *(epidemic.disease_free or {}).values()]
+        formulas += [
+            *(model.dynamics[name] for name in epidemic.infected),
+            *filter(None, [epidemic.period]),
+        ]
+    else:
+        formulas = [_formula(model, of)]
+    formulas += [time for time in (model.start, model.end) if isinstance(time, Formula)]
+    names: set[str] = set()
+    while (reached := model.reached(formulas)) != names:
+        for name in reached - names:
+            own = [model.dynamics.get(name), model.states.get(name)]
+            own += [model.controls[name].settings.get("off")] if name in model.controls else []
+            formulas += [formula for formula in own if isinstance(formula, Formula)]
+        names = reached
+    return names
+
+
 def evaluate_quantity(
-    problem: Problem, of: str, names: Sequence[str], rows: Array, optimal: bool = False
+    problem: Problem,
+    of: str,
+    names: Sequence[str],
+    rows: Array,
+    optimal: bool = False,
+    times: Array | None = None,
 ) -> QuantityValues:
     """With `optimal`, and always for the ``objective``, each row is solved for its best policy."""
     model, optimal = problem.model, optimal or of == "objective"
@@ -139,7 +177,11 @@ def evaluate_quantity(
     size = 4 if optimal else max(50, 200_000 // len(problem.states) ** 2) if of == "r0" else 250
     chunks = [rows[i : i + size] for i in range(0, len(rows), size)]
     stride = next(n for n in (1, 4, 20, 200) if n == 200 or len(rows) * _TIMES <= n * _KEPT_VALUES)
-    parts = resumable_map(functools.partial(_chunk, of, optimal, names), problem, chunks, "samples")
+    stride, function = (
+        stride if times is None else 1,
+        functools.partial(_chunk, of, optimal, names, times),
+    )
+    parts = resumable_map(function, problem, chunks, "samples")
     values = np.vstack([part["values"][:, ::stride].copy() for part in parts])
     failed = np.flatnonzero(~np.isfinite(values[:, -1]))
     warnings = []
@@ -155,4 +197,4 @@ def evaluate_quantity(
             f"{warnings[0]}\n    check the ranges, and try the file's own values first"
         )
     warnings += _cautions(problem, of, optimal, names)
-    return QuantityValues(values, _times(problem)[::stride] if timed else None, warnings)
+    return QuantityValues(values, _times(problem, times)[::stride] if timed else None, warnings)

@@ -14,10 +14,11 @@ from ocp.errors import InputError
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array
 from ocp.numerics.sampling import check_count
+from ocp.runtime.display import Shown
 
 
 @dataclass(frozen=True, eq=False)
-class Scan:
+class Scan(Shown):
     """Public: `axes`, `values` (a dimension for each axis; NaN for a failure) and `to_dict`."""
 
     of: str
@@ -25,6 +26,7 @@ class Scan:
     values: Array
     points: Array
     measured: QuantityValues
+    problem: Problem
 
     def to_dict(self) -> dict[str, Any]:
         values = np.where(
@@ -60,4 +62,4 @@ def scan(
     check_count(math.prod(shape), len(shape), 1, 0)
     points = np.stack(np.meshgrid(*grid.values(), indexing="ij"), axis=-1).reshape(-1, len(shape))
     measured = evaluate_quantity(problem, of, list(grid), points, optimal)
-    return Scan(of, grid, measured.values[:, -1].reshape(shape), points, measured)
+    return Scan(of, grid, measured.values[:, -1].reshape(shape), points, measured, problem)

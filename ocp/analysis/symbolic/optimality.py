@@ -15,11 +15,11 @@ from ocp.model.language.expression import TIME, Node, apply, number, symbol
 from ocp.model.language.notation import as_text
 from ocp.model.problem import Problem
 from ocp.model.structure import Constraint
-from ocp.runtime.display import show
+from ocp.runtime.display import Shown, show
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Explanation:
+class Explanation(Shown):
     """Public: `to_dict` and `latex`. Printing it shows the conditions.
 
     A control's kind is ``law`` (its value), ``switching`` (the sign decides between its bounds)
@@ -223,6 +223,8 @@ def explain(problem: Problem) -> Explanation:
             name: _control(problem, name, _slope(problem, terms, algebra, name), algebra)
             for name in model.controls
         },
-        None if model.lags else closed_r0(problem, algebra),
+        None
+        if model.lags or (model.epidemic and model.epidemic.period)
+        else closed_r0(problem, algebra),
         _notes(problem),
     )

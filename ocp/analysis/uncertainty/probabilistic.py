@@ -20,7 +20,7 @@ from ocp.errors import InputError, SolveError, suggest
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array, ignoring_float_errors
 from ocp.numerics.sampling import check_count
-from ocp.runtime.display import show
+from ocp.runtime.display import Shown, show
 from ocp.solver.optimization import Options, solve
 from ocp.solver.simulation import simulate
 from ocp.solver.solution import Solution
@@ -31,7 +31,7 @@ _TUNED = 5  # prices, at most
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Uncertainty:
+class Uncertainty(Shown):
     """Public: `to_dict`."""
 
     summary: dict[str, Any]

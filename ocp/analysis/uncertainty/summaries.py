@@ -88,6 +88,8 @@ def by_strategy(
         prices_for(wtp, ranking.rows),
         inputs,
     )
+    if len(inputs) == 1:  # to know it is to know all
+        curves["evppi"] = dict.fromkeys(inputs, curves["evpi"])
     return {"strategies": listed, "chosen_wtp": ranking.wtp, "best": ranking.best, **curves}
 
 

@@ -19,7 +19,9 @@ def run(args: Args) -> Result:
         from ocp.output.figures.analyses import tornado
 
         return {
-            "elasticities": lambda: tornado(problem.model, data["elasticities"], "elasticity of R0")
+            "elasticities": lambda: tornado(
+                problem.model.title, data["elasticities"], "elasticity of R0"
+            )
         }
 
     return Result(data, r0_text(data), {}, drawings, "r0.json")

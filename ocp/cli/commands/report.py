@@ -7,6 +7,7 @@ from ocp.cli.common import Args, Parser, Result
 
 def add_arguments(parser: Parser) -> None:
     common.add_problem(parser, draws=False)
+    parser.add_argument("--latex", action="store_true", help="write report.tex and its figures")
     common.add_wtp(parser)
     common.add_sampling(parser, "500, where the file has [uncertainty]")
     common.add_solver(parser)
@@ -21,6 +22,11 @@ def run(args: Args) -> Result:
         for key in ("wtp", "samples", "seed", "tol", "starts", "time_limit", "backend")
     }
     with common.workers(args):
-        page = ocp.report(problem, **options)
-    path = str(common.folder(args) / "report.html")
-    return Result({"report": path}, path, {"report.html": page})
+        name = "report.tex" if args.latex else "report.html"
+        files = (
+            ocp.report_latex(problem, **options)
+            if args.latex
+            else {name: ocp.report(problem, **options).encode()}
+        )
+    path = str(common.folder(args) / name)
+    return Result({"report": path}, path, files)

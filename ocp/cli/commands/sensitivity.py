@@ -1,7 +1,5 @@
 from __future__ import annotations
 
-import argparse
-
 import ocp
 from ocp.cli import common
 from ocp.cli.common import Args, Drawings, Parser, Result
@@ -9,12 +7,8 @@ from ocp.output.text.analyses import sensitivity_text
 from ocp.output.text.tables import Table
 
 
-def _range(text: str) -> tuple[str, tuple[float, float]]:
-    name, _, ends = text.rpartition("=")
-    if not name or ends.count(":") != 1:
-        raise argparse.ArgumentTypeError(f"'{text}' is not NAME=LO:HI, such as beta=0.1:0.3")
-    low, high = map(common.finite, ends.split(":"))
-    return name.strip(), (low, high)
+def _times(text: str) -> list[float] | str:
+    return text if text == "all" else [common.finite(part) for part in text.split(",")]
 
 
 def add_arguments(parser: Parser) -> None:
@@ -22,7 +16,12 @@ def add_arguments(parser: Parser) -> None:
     common.add_quantity(parser)
     common.add_sampling(parser, "1000; 100 if each is solved")
     parser.add_argument(
-        "--range", type=_range, action="append", default=[], metavar="NAME=LO:HI", help="repeatable"
+        "--range",
+        type=common.named_range,
+        action="append",
+        default=[],
+        metavar="NAME=LO:HI",
+        help="repeatable",
     )
     parser.add_argument(
         "--spread",
@@ -31,6 +30,7 @@ def add_arguments(parser: Parser) -> None:
         metavar="SHARE",
         help="how far other parameters vary either way (0.25)",
     )
+    parser.add_argument("--at", type=_times, metavar="T1,T2", help="PRCC at these times, or all")
     common.add_workers(parser)
 
 
@@ -45,6 +45,7 @@ def run(args: Args) -> Result:
             samples=args.samples,
             seed=args.seed,
             optimal=args.optimal,
+            at=args.at,
         )
     data = found.to_dict()
 

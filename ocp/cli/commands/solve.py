@@ -18,6 +18,7 @@ def add_arguments(parser: Parser) -> None:
     parser.add_argument(
         "--guess", type=Path, metavar="CSV", help="start from an earlier solution.csv"
     )
+    parser.add_argument("--each", action="store_true", help="a figure for each strategy too")
     common.add_ranking(parser)
     common.add_solver(parser)
     common.add_workers(parser)
@@ -68,10 +69,10 @@ def run(args: Args) -> Result:
         files |= policy_files(study.tuned, *_TUNED)
 
     def drawings() -> Drawings:
-        from ocp.output.figures.study import study_figures
+        from ocp.output.figures.study import strategy_figures, study_figures
 
-        return study_figures(study)
+        return study_figures(study) | (strategy_figures(study) if args.each else {})
 
-    return Result(
-        data, text, files, drawings, "summary.json", (*costs.FILES, *_TUNED, *_FIGURES), code
-    )
+    each = (file.name for file in common.folder(args).glob("strategy_[0-9]*_*.*"))
+    stale = (*costs.FILES, *_TUNED, *_FIGURES, *each)
+    return Result(data, text, files, drawings, "summary.json", stale, code)

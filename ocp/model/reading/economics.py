@@ -18,7 +18,16 @@ _TAKEN = (*_ACCOUNTS, "effect", "objective", "r0", "marginal", "supported", "t",
 def read_economics(table: Entry, scope: Scope) -> Economics | None:
     if not table.given:
         return None
-    table.only(*_ACCOUNTS, "final_cost", "final_burden", "discount", "outcomes", "currency", "unit")
+    table.only(
+        *_ACCOUNTS,
+        "final_cost",
+        "final_burden",
+        "discount",
+        "outcomes",
+        "currency",
+        "unit",
+        "recovered",
+    )
     rates = table["discount"]
     cost, burden = (
         Account(
@@ -35,7 +44,8 @@ def read_economics(table: Entry, scope: Scope) -> Economics | None:
         value = scope.expression(entry, ANY)
         for suffix, node in zip(arrays.suffixes(value.axes), value.nodes, strict=True):
             outcomes[name + suffix] = Formula(node, entry)
-    return Economics(cost, burden, outcomes, table["currency"].text(""), table["unit"].text(""))
+    units = table["currency"].text(""), table["unit"].text("")
+    return Economics(cost, burden, outcomes, *units, scope.optional(table["recovered"], ANY))
 
 
 def read_labels(

@@ -65,7 +65,7 @@ def _pulse(name: str, entry: Entry, scope: Scope, priced: bool) -> Pulse:
         if entry[key].given and not priced:
             scope.warnings.append(f"{entry[key].place}: this has no effect without [economics].")
     items = entry["at"].elements("a list") if entry["at"].is_list else [entry["at"]]
-    times = [Formula(n, e) for e in items if e.given for n in scope.expression(e, CONSTANT).nodes]
+    times = [scope.formula(item, CONSTANT) for item in items if item.given]
     values: dict[str, Formula] = {}
     for key, item in entry["set"].items():
         values |= by_member(scope.require(key, item, "state"), item, scope, ANY)

@@ -150,7 +150,7 @@ def _by_state(table: Entry, scope: Scope, allowed: frozenset[str]) -> dict[str, 
 def read_epidemic(table: Entry, scope: Scope, flows: tuple[Flow, ...]) -> Epidemic | None:
     if not table.given:
         return None
-    table.only("infected", "new_infections", "disease_free")
+    table.only("infected", "new_infections", "disease_free", "period")
     infected = dict.fromkeys(
         m for name in _names(table["infected"], scope, "state") for m in scope.members(name)
     )
@@ -164,7 +164,7 @@ def read_epidemic(table: Entry, scope: Scope, flows: tuple[Flow, ...]) -> Epidem
     new_infections = new_infections or added_up((flow.target, "+", flow.rate) for flow in entering)
     free = table["disease_free"]
     state = _by_state(free, scope, CONSTANT | {"control"}) if free.given else None
-    return Epidemic(tuple(infected), new_infections, state)
+    return Epidemic(tuple(infected), new_infections, state, scope.optional(table["period"]))
 
 
 def read_fit(table: Entry, scope: Scope) -> Calibration | None:

@@ -18,16 +18,20 @@ from ocp.output.figures.style import (
     GREY,
     add_legend,
     colours,
+    dashes,
     panels,
     single_panel,
     tick,
     wrapped_label,
 )
 from ocp.output.figures.trajectories import time_label
+from ocp.output.figures.typesetting import typeset
 from ocp.output.text.analyses import largest
 from ocp.output.text.units import Units
 
 if TYPE_CHECKING:
+    from ocp.analysis.epidemic.bifurcation import Bifurcation
+    from ocp.analysis.epidemic.equilibria import Equilibria
     from ocp.analysis.sensitivity.prcc import Sensitivity
     from ocp.analysis.sensitivity.scan import Scan
 
@@ -39,7 +43,7 @@ def _title(of: str, model: Model) -> str:
 
 
 def tornado(
-    model: Model,
+    title: Callable[[str], str],
     values: Mapping[str, float],
     label: str,
     p_values: Mapping[str, float] | None = None,
@@ -51,7 +55,11 @@ def tornado(
     for row, (name, value) in enumerate(shown.items()):
         faint = bool(p_values and p_values[name] > 0.05)
         axes.barh(row, value, color=COLOURS[value > 0], alpha=0.35 if faint else 1)
-    axes.set_yticks(range(len(shown)), [wrapped_label(model.title(name)) for name in shown])
+    axes.set_yticks(
+        range(len(shown)), [typeset(wrapped_label(title(name))) for name in shown], parse_math=True
+    )
+    for text, name in zip(axes.get_yticklabels(), shown, strict=True):
+        text.set_gid(name)  # for its CSV file
     axes.set_ylim(max(len(shown), 1) - 0.4, -0.6)
     axes.axvline(0, color="k", lw=0.6)
     return figure
@@ -61,11 +69,14 @@ def curves(
     t: Array, lines: Mapping[str, Array], xlabel: str, ylabel: str, level: float | None = None
 ) -> Figure:
     figure, axes = single_panel(xlabel, ylabel)
-    for (name, values), colour in zip(lines.items(), colours(len(lines)), strict=True):
+    for i, ((name, values), colour) in enumerate(
+        zip(lines.items(), colours(len(lines)), strict=True)
+    ):
         axes.plot(
             t,
             values,
             color=colour,
+            ls=dashes(i),
             label=wrapped_label(name, 24),
             marker="o" if len(t) < 12 else "",
         )
@@ -80,7 +91,11 @@ def curves(
 def reproduction(lines: Mapping[str, tuple[Array, Array]], xlabel: str) -> Figure:
     figure, (axes,) = panels(["effective reproduction number"], xlabel, len(lines))
     for (name, (t, values)), style in zip(lines.items(), ("-", "--"), strict=False):
-        axes.plot(t, values, style, color=COLOURS[0] if style == "-" else GREY, label=name)
+        # An optimal control lets go in the last instants, when nothing is left to gain.
+        shown = t <= t[-1] - 0.005 * np.ptp(t)
+        axes.plot(
+            t[shown], values[shown], style, color=COLOURS[0] if style == "-" else GREY, label=name
+        )
     axes.axhline(1, color="k", lw=0.8, ls=":")
     return add_legend(figure)
 
@@ -89,15 +104,20 @@ def sensitivity_figures(found: Sensitivity, problem: Problem) -> dict[str, Calla
     model, time = problem.model, time_label(problem)
     label = f"PRCC of {_title(found.of, model)}"
     drawings: dict[str, Callable[[], Figure]] = {
-        "tornado": partial(tornado, model, found.prcc, label, found.p_value)
+        "tornado": partial(tornado, model.title, found.related, label, found.p_value)
     }
     if found.times is not None:
-        series = dict(zip(found.prcc, found.over_time, strict=True))
-        strongest = largest({name: np.abs(values[1:]).mean() for name, values in series.items()}, 8)
+        first = int(found.times[0] == problem.start)  # where the output is only its initial value
+        series = {
+            n: v[first:]
+            for n, v in zip(found.prcc, found.over_time, strict=True)
+            if n in found.related
+        }
+        strongest = largest({name: np.abs(values).mean() for name, values in series.items()}, 8)
         drawings["prcc_over_time"] = partial(
             curves,
-            found.times[1:],
-            {model.title(name): series[name][1:] for name in strongest},
+            found.times[first:],
+            {model.title(name): series[name] for name in strongest},
             time,
             label,
             0,
@@ -162,3 +182,54 @@ def scan_figures(scan: Scan, problem: Problem) -> dict[str, Callable[[], Figure]
         }
         drawings["trajectories"] = partial(curves, measured.times, lines, time, title)
     return drawings
+
+
+def bifurcation_figure(found: Bifurcation, against_r0: bool = False) -> Figure:
+    """The infected, in all. A branch is solid where it is stable."""
+    model, key = found.problem.model, "r0" if against_r0 else "values"
+    infected = model.epidemic.infected if model.epidemic else ()
+    label = (
+        "infected at equilibrium"
+        if len(infected) > 1
+        else f"{model.title(infected[0])} at equilibrium"
+    )
+    figure, axes = single_panel("R0" if against_r0 else model.title(found.parameter), label, 3.6)
+    for branch in found.branches:
+        x, y = np.array(branch[key], float), np.sum([branch["states"][n] for n in infected], axis=0)
+        stable = np.array(branch["stable"])
+        for name, own, style in (("stable", stable, "-"), ("unstable", ~stable, "--")):
+            near = (
+                own | np.append(own[1:], False) | np.append(False, own[:-1])
+                if name == "unstable"
+                else own
+            )
+            if own.sum() > 1:
+                colour = COLOURS[name != "stable"]
+                axes.plot(x, np.where(near, y, np.nan), style, color=colour, label=name)
+    for point in found.points:
+        place = point["r0" if against_r0 else "value"], sum(point["state"][n] for n in infected)
+        marker = {"transcritical": "s", "fold": "o", "hopf": "^"}[point["kind"]]
+        axes.plot(*place, marker, color="k", mfc="w", label=point["kind"].replace("hopf", "Hopf"))
+    handles, labels = axes.get_legend_handles_labels()
+    entries = dict(zip(labels, handles, strict=True))
+    figure.legend([*entries.values()], [*entries], loc="outside right center")
+    return figure
+
+
+def scan_points(scan: Scan) -> Figure:
+    """Every value against the first axis, for a grid of any shape."""
+    model = scan.problem.model
+    figure, axes = single_panel(model.title(next(iter(scan.axes))), _title(scan.of, model))
+    axes.plot(scan.points[:, 0], scan.values.ravel(), "o", color=COLOURS[0], ms=3)
+    return figure
+
+
+def eigenvalues(found: Equilibria) -> Figure:
+    figure, axes = single_panel("real part of an eigenvalue", "imaginary part", 3.2)
+    for one, marker, colour in zip(found.equilibria, "os^vDPX<", COLOURS, strict=False):
+        label = f"{one.kind.replace('_', '-')}, {'stable' if one.stable else 'unstable'}"
+        axes.plot(
+            *np.reshape(one.eigenvalues, (-1, 2)).T, marker, color=colour, mfc="none", label=label
+        )
+    figure.legend(loc="outside right center")
+    return figure

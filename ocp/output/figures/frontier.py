@@ -5,16 +5,14 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable
 from functools import partial
-from importlib import import_module
 from typing import TYPE_CHECKING
 
-import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 
 from ocp.analysis.economics.choice import OTHER
 from ocp.output.figures import trajectories
-from ocp.output.figures.style import COLOURS, GREY, STYLE, colours, single_panel, wrapped_label
+from ocp.output.figures.style import COLOURS, GREY, colours, single_panel, wrapped_label
 from ocp.output.text.units import Units
 
 if TYPE_CHECKING:
@@ -29,9 +27,9 @@ def _cost_label(found: Frontier) -> str:
     return title + ", against no control" * bool(found.idle.cost)
 
 
-def curve(found: Frontier, new: Callable[..., Figure] = Figure) -> Figure:
+def curve(found: Frontier) -> Figure:
     effect = Units.of(found.problem.model).title("effect")
-    figure, axes = single_panel(_cost_label(found), effect, 4.4, new)
+    figure, axes = single_panel(_cost_label(found), effect, 4.0)
     costs, effects = np.transpose([(point.cost, point.effect) for point in found.points])
     axes.plot(costs, effects, ".", color=COLOURS[0], ms=4)
     whole = [all(pair) for pair in itertools.pairwise(found.supported)]
@@ -54,11 +52,6 @@ def curve(found: Frontier, new: Callable[..., Figure] = Figure) -> Figure:
         axes.plot(*place, "*", color=COLOURS[1], mec="w", mew=0.5, ms=15, label=label)
     figure.legend(loc="outside right center")
     return figure
-
-
-def in_pyplot(found: Frontier) -> Figure:
-    with mpl.rc_context(STYLE):
-        return curve(found, import_module("matplotlib.pyplot").figure)
 
 
 def spending(found: Frontier) -> Figure:

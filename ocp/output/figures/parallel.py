@@ -27,7 +27,7 @@ def _can_fork() -> bool:
 def _draw_in_child(drawings: Drawings, form: str, sender: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     with contextlib.suppress(Exception):  # the parent will meet the same error, and report it
-        sender.send(render(drawings, form))
+        sender.send(render(drawings, form, numbers=True))
 
 
 def render_in_parallel(drawings: Drawings, form: str) -> dict[str, bytes]:
@@ -43,10 +43,10 @@ def render_in_parallel(drawings: Drawings, form: str) -> dict[str, bytes]:
             helper.start()
             try:
                 sender.close()
-                files |= render(dict(items[::2]), form)
+                files |= render(dict(items[::2]), form, numbers=True)
                 files |= receiver.recv()
             finally:
                 helper.kill()
                 helper.join()
     missing = {name: draw for name, draw in drawings.items() if f"{name}.{form}" not in files}
-    return files | render(missing, form)
+    return files | render(missing, form, numbers=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from functools import partial
 
@@ -10,6 +11,18 @@ from matplotlib.figure import Figure
 from ocp.analysis.study import Study
 from ocp.output.figures import analyses, trajectories
 from ocp.output.figures.plane import plane
+
+
+def strategy_figures(study: Study) -> dict[str, Callable[[], Figure]]:
+    """One for each strategy, against no control."""
+    solutions = study.comparison.solutions if study.comparison else {}
+    return {
+        f"strategy_{i}_{re.sub('[^A-Za-z0-9]+', '-', name)[:40]}": partial(
+            trajectories.overview, solution, study.baseline
+        )
+        for i, (name, solution) in enumerate(solutions.items())
+        if i
+    }
 
 
 def study_figures(study: Study) -> dict[str, Callable[[], Figure]]:

@@ -14,6 +14,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from ocp.output.figures.plotted import plotted
+from ocp.output.figures.typesetting import typeset_figure
 from ocp.output.text.tables import plain
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
@@ -21,13 +23,14 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 GREY = "#808080"
 MAX_PANELS = 24
 STYLE: dict[Any, Any] = {
-    "font.size": 9,
-    "axes.titlesize": 9.5,
+    "font.size": 8,
+    "axes.titlesize": 8,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.titley": 1.0,
     "legend.frameon": False,
-    "lines.linewidth": 1.6,
+    "lines.linewidth": 1.3,
+    "mathtext.fontset": "dejavusans",
     "text.parse_math": False,  # the user's labels stay text
     "svg.hashsalt": "ocp",
     "pdf.fonttype": 42,
@@ -37,7 +40,17 @@ _SAVING: dict[str, dict[str, Any]] = {
     "svg": {"metadata": {"Date": None}},
     "png": {"metadata": {"Software": None}, "pil_kwargs": {"compress_level": 3}},
 }
-_CELL, _LEFT, _BELOW = (3.2, 2.3), 0.72, 0.5  # inches
+PAGE, _COLUMN, _LEFT, _BELOW = 7.0, 3.4, 0.52, 0.4  # inches
+_DASHES = (
+    "-",
+    "--",
+    "-.",
+    ":",
+    (0, (6, 1.5)),
+    (0, (3, 1, 1, 1, 1, 1)),
+    (0, (1, 3)),
+    (0, (6, 2, 1, 2)),
+)
 
 Drawings = Mapping[str, Callable[[], Figure]]
 
@@ -69,11 +82,15 @@ def colours(count: int) -> list[Any]:
     return [mpl.colormaps["viridis"](0.92 * i / (count - 1)) for i in range(count)]
 
 
+def dashes(i: int) -> Any:
+    """So that lines stay apart in grey."""
+    return _DASHES[i % len(_DASHES)]
+
+
 def panels(
     titles: Iterable[str],
     xlabel: str,
     legend: int = 0,
-    new: Callable[..., Figure] = Figure,
     columns: int = 0,
 ) -> tuple[Figure, list[Axes]]:
     """A grid with room below for `legend` entries. Margins are fixed: fitting them is slow."""
@@ -81,22 +98,28 @@ def panels(
     columns = columns or (
         len(names) if len(names) < 4 else 2 if len(names) == 4 else 3 if len(names) < 10 else 4
     )
-    rows, zoom = math.ceil(len(names) / columns), {1: 1.7, 2: 1.15}.get(len(names), 1)
-    wide, high = _CELL[0] * zoom, _CELL[1] * zoom**0.8
-    foot = 0.1 + 0.2 * math.ceil(legend / _legend_columns(wide * columns, legend)) if legend else 0
+    rows, wide = (
+        math.ceil(len(names) / columns),
+        ((PAGE if columns > 1 else _COLUMN) - 0.1) / columns,
+    )
+    high = 0.55 * wide + 0.6
+    foot = (
+        0.16 + 0.18 * math.ceil(legend / _legend_columns(wide * columns, legend)) if legend else 0
+    )
     width, height = wide * columns + 0.1, high * rows + foot
-    figure, axes = new(figsize=(width, height)), []
+    figure, axes = Figure(figsize=(width, height)), []
     for i, title in enumerate(names):
         left, bottom = i % columns * wide + _LEFT, (rows - 1 - i // columns) * high + _BELOW + foot
         box = (
             left / width,
             bottom / height,
             (wide - _LEFT - 0.1) / width,
-            (high - _BELOW - 0.4) / height,
+            (high - _BELOW - 0.33) / height,
         )
         axes.append(style_axes(figure.add_axes(box), xlabel if i + columns >= len(names) else ""))
-        axes[-1].set_title(wrapped_label(title, int(36 * zoom)))
-        axes[-1].xaxis.set_label_coords(0.5, -0.28 / (box[3] * height))
+        letter = f"({chr(ord('a') + i)}) " * (len(names) > 1)
+        axes[-1].set_title(wrapped_label(letter + title, int(15 * wide) - 4), loc="left", pad=4)
+        axes[-1].xaxis.set_label_coords(0.5, -0.23 / (box[3] * height))
     return figure, axes
 
 
@@ -116,15 +139,13 @@ def style_axes(axes: Axes, xlabel: str = "", ylabel: str = "") -> Axes:
     return axes
 
 
-def single_panel(
-    xlabel: str, ylabel: str, height: float = 4.0, new: Callable[..., Figure] = Figure
-) -> tuple[Figure, Axes]:
-    figure = new(figsize=(6.4, height), layout="constrained")
+def single_panel(xlabel: str, ylabel: str, height: float = 4.0) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(PAGE, height), layout="constrained")
     return figure, style_axes(figure.add_subplot(), xlabel, ylabel)
 
 
 def _legend_columns(width: float, count: int) -> int:
-    return max(1, int(width / (1.6 if count < 10 else 1.1)))
+    return max(1, int(width / (1.5 if count < 10 else 0.85)))
 
 
 def add_legend(figure: Figure) -> Figure:
@@ -141,11 +162,17 @@ def add_legend(figure: Figure) -> Figure:
     return figure
 
 
-def render(drawings: Drawings, form: str, dpi: int = 150) -> dict[str, bytes]:
+def render(
+    drawings: Drawings, form: str, dpi: int = 300, numbers: bool = False
+) -> dict[str, bytes]:
+    """With `numbers`, what each figure shows is also a CSV file."""
     files = {}
     with mpl.rc_context(STYLE), warnings.catch_warnings(action="ignore"):
         for name, draw in drawings.items():
             out = io.BytesIO()
-            draw().savefig(out, format=form, dpi=dpi, **_SAVING[form])
+            figure = draw()
+            if numbers and (table := plotted(figure)).rows:
+                files[f"{name}.figure.csv"] = table.csv().encode()
+            typeset_figure(figure).savefig(out, format=form, dpi=dpi, **_SAVING[form])
             files[f"{name}.{form}"] = out.getvalue()
     return files

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from importlib import import_module
 from typing import Any
 
-import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -18,9 +16,9 @@ from ocp.model.problem import Problem
 from ocp.output.figures.style import (
     COLOURS,
     GREY,
-    STYLE,
     add_legend,
     colours,
+    dashes,
     panels,
     wrapped_label,
 )
@@ -48,7 +46,9 @@ def _draw(axes: Axes, solution: Solution, family: str, label: str | None) -> Non
         n for n in solution.problem.model.scope.members(family) if n in spec and spec[n].pulsed
     ]
     times = np.array([one["t"] for one in solution.pulses if {*pulsed} & {*one["controls"]}])
-    for (member, values), colour in zip(lines.items(), colours(len(lines)), strict=True):
+    for i, ((member, values), colour) in enumerate(
+        zip(lines.items(), colours(len(lines)), strict=True)
+    ):
         style: dict[str, Any] = {"color": colour, "label": wrapped_label(member, 14) or label}
         if pulsed:
             at = values[np.searchsorted(solution.t, times + 1e-9 * np.ptp(solution.t)) - 1]
@@ -56,7 +56,13 @@ def _draw(axes: Axes, solution: Solution, family: str, label: str | None) -> Non
             axes.plot(times, at, "o", ms=4, **style)
             axes.update_datalim([(solution.t[0], 0), (solution.t[-1], 0)])
         else:
-            axes.plot(solution.t, values, lw=1.6 if len(lines) < 6 else 1.0, **style)
+            axes.plot(
+                solution.t,
+                values,
+                ls=dashes(i * (len(lines) <= 8)),
+                lw=1.3 if len(lines) < 6 else 0.9,
+                **style,
+            )
 
 
 def _control_range(axes: Axes, solution: Solution, name: str) -> None:
@@ -164,24 +170,19 @@ def strategies(solutions: Mapping[str, Solution]) -> Figure:
         ]
         for panel, curve, shown in zip(axes, curves, used, strict=False):
             if shown:
-                dashes = ("-", "--", "-.", ":")[i % 4]
                 panel.plot(
-                    solution.t, curve, color=palette[i], ls=dashes, label=wrapped_label(name, 22)
+                    solution.t, curve, color=palette[i], ls=dashes(i), label=wrapped_label(name, 22)
                 )
     return add_legend(figure)
 
 
-def overview(solution: Solution, pyplot: bool = True) -> Figure:
-    """States and controls in one figure, which `pyplot` can show."""
-    new = import_module("matplotlib.pyplot").figure if pyplot else Figure
+def overview(solution: Solution, baseline: Solution | None = None) -> Figure:
+    """States and controls in one figure."""
     groups = families(solution.problem.states) | steered(solution.problem)
-    with mpl.rc_context(STYLE):
-        figure, axes = panels(
-            family_titles(solution, groups),
-            time_label(solution.problem),
-            _members(solution, groups),
-            new,
-        )
-        for panel, family in zip(axes, groups, strict=False):
-            _draw(panel, solution, family, None)
-        return add_legend(figure)
+    legend = _members(solution, groups) + 2 * bool(baseline)
+    figure, axes = panels(family_titles(solution, groups), time_label(solution.problem), legend)
+    for panel, (family, members) in zip(axes, groups.items(), strict=False):
+        if baseline and len(members) == 1 and members.get("") in solution.problem.states:
+            panel.plot(baseline.t, baseline[family], "--", color=GREY, label="no control")
+        _draw(panel, solution, family, "with the policy" if baseline else None)
+    return add_legend(figure)

@@ -79,15 +79,55 @@ def equilibria_text(summary: Summary) -> str:
 
 
 def sensitivity_text(summary: Summary) -> str:
+    related = {n: value for n, value in summary["prcc"].items() if n not in summary["unrelated"]}
+    times = summary.get("times", [])
+    shown = range(0, len(times), len(times) // 9 + 1)
     rows = [
         [name, f"{value:+.3f}", summary["p_value"][name]]
-        for name, value in largest(summary["prcc"]).items()
+        + [f"{summary['prcc_over_time'][name][i]:+.3f}" for i in shown]
+        for name, value in largest(related).items()
     ]
     when = " at the final time" * ("over_time" in summary)
     title = f"PRCC of {summary['of']}{when}, from {summary['samples']:,} samples"
+    table = Table(["input", "PRCC", "p-value", *(f"at {times[i]:g}" for i in shown)], rows, 2)
+    unrelated = [f"  It cannot depend on {', '.join(summary['unrelated'][:_SHOWN])}."]
     return "\n".join(
-        [plain(title), Table(["input", "PRCC", "p-value"], rows, 2).text(), *_rest(summary["prcc"])]
+        [plain(title), table.text(), *_rest(related), *unrelated * bool(summary["unrelated"])]
     )
+
+
+def bifurcation_text(summary: Summary) -> str:
+    name, (low, high) = summary["parameter"], summary["range"]
+    lines = [plain(f"Equilibria for {name} from {low:g} to {high:g}")]
+    if summary["points"]:
+        rows = [[point["kind"], point["value"], point["r0"]] for point in summary["points"]]
+        lines.append(Table(["bifurcation", name, "R0"], rows, 7).text())
+    else:
+        lines.append("  There is no bifurcation in this range.")
+    if summary["direction"]:
+        lines.append(
+            f"\nAt R0 = 1 it is {summary['direction']}: a = {number(summary['a'], 4)}, "
+            f"and b = {number(summary['b'], 4)} (Castillo-Chavez and Song)."
+        )
+    if (least := summary["least_r0"]) is not None and least < 1 - 1e-6:
+        lines.append(f"The disease can persist down to R0 = {number(least, 4)} in this range.")
+    return "\n".join(lines)
+
+
+def bifurcation_table(summary: Summary) -> Table:
+    first = summary["branches"][0]["states"] if summary["branches"] else {}
+    rows = [
+        [i, branch["kind"], *values]
+        for i, branch in enumerate(summary["branches"], 1)
+        for values in zip(
+            branch["values"],
+            branch["r0"],
+            branch["stable"],
+            *branch["states"].values(),
+            strict=True,
+        )
+    ]
+    return Table(["branch", "kind", summary["parameter"], "r0", "stable", *first], rows)
 
 
 def scan_table(summary: Summary) -> Table:

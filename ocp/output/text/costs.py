@@ -12,7 +12,10 @@ from ocp.output.text.units import Units
 
 Summary = Mapping[str, Any]
 
-_KEYS = ("name", "objective", "cost", "burden", "effect", "acer", "icer", "net_benefit", "status")
+_KEYS = (
+    *("name", "objective", "cost", "burden", "effect", "acer", "icer", "net_benefit", "status"),
+    *("averted_share", "iar"),
+)
 FILES = ("strategies.csv", "strategies.md", "strategies.tex")
 
 

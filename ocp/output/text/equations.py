@@ -25,9 +25,12 @@ class Section(NamedTuple):
 # The left sides in text, and in LaTeX.
 _FORMS = {
     "name": ("#", "#"),
+    "term": ("", ""),
     "H": ("H", r"\mathcal{H}"),
     "added": ("added to H", r"\text{added to } \mathcal{H}"),
     "rate": ("d#/dt", r"\frac{d#}{dt}"),
+    "next": ("#(k + 1)", "#(k+1)"),
+    "Caputo": ("D #", r"{}^{C}\!D^{\alpha} #"),
     "step": ("#(k)", "#(k)"),
     "right-sided": ("D #", r"{}_{t}D_{T}^{\alpha}\,#"),
     "right-sided end": ("I #(end)", r"{}_{t}I_{T}^{1-\alpha}\,#(T)"),
@@ -117,7 +120,7 @@ def explanation_text(found: Explanation) -> str:
     return "\n".join(map(plain, lines))
 
 
-_PREAMBLE = r"""\documentclass{article}
+PREAMBLE = r"""\documentclass{article}
 \usepackage[margin=2cm]{geometry}
 \usepackage{amsmath,graphicx}
 \allowdisplaybreaks
@@ -127,18 +130,26 @@ _PREAMBLE = r"""\documentclass{article}
 \begin{document}"""
 
 
-def latex_document(found: Explanation) -> str:
-    write = Typesetter(found.problem.model.scope.kinds)
-    lines = [_PREAMBLE, rf"\section*{{{latex_text(found.problem.name)}}}"]
+def aligned(write: Typesetter, equations: list[tuple[str, str, Node]]) -> list[str]:
+    rows = []
+    for form, name, node in equations:
+        first, *rest = (
+            rf"\fit{{{text}}}" if len(text) > 120 else text for text in write.lines(node)
+        )
+        left = _FORMS[form][1].replace("#", write.name(name))
+        rows.append(f"{left} &{'=' * bool(left)} {first}")
+        rows += [rf"&\quad {line}" for line in rest]
+    return [r"\begin{align*}", " \\\\\n".join(rows), r"\end{align*}"] if rows else []
+
+
+def latex_sections(found: Explanation, besides: str = "") -> list[str]:
+    write, lines = Typesetter(found.problem.model.scope.kinds), []
     for title, remark, equations in sections(found):
-        if remark or equations:
-            lines += [rf"\subsection*{{{title}}}", latex_text(remark)]
-        rows = []
-        for form, name, node in equations:
-            first, *rest = (
-                rf"\fit{{{line}}}" if len(line) > 120 else line for line in write.lines(node)
-            )
-            rows.append(f"{_FORMS[form][1].replace('#', write.name(name))} &= {first}")
-            rows += [rf"&\quad {line}" for line in rest]
-        lines += [r"\begin{align*}", " \\\\\n".join(rows), r"\end{align*}"] if rows else []
-    return "\n".join([*filter(None, lines), r"\end{document}", ""])
+        if (remark or equations) and title != besides:
+            lines += [rf"\subsection*{{{title}}}", latex_text(remark), *aligned(write, equations)]
+    return [*filter(None, lines)]
+
+
+def latex_document(found: Explanation) -> str:
+    title = rf"\section*{{{latex_text(found.problem.name)}}}"
+    return "\n".join([PREAMBLE, title, *latex_sections(found), r"\end{document}", ""])

@@ -42,7 +42,9 @@ def _verdict(found: Replan) -> str:
     line = (
         f"The new plan's {what} is {'better' if gain >= 0 else 'worse'} by {number(abs(gain), 3)}"
     )
-    return plain(line + f"; the old plan would break {' and '.join(broken)}" * bool(broken) + ".")
+    return plain(
+        line + f"; the old plan would go further past {' and '.join(broken)}" * bool(broken) + "."
+    )
 
 
 def replan_text(found: Replan) -> str:

@@ -7,6 +7,7 @@ import html
 import io
 import math
 import re
+import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -15,6 +16,7 @@ from ocp.model.language.spelling import GREEK
 
 Cell = str | float | None
 
+_TEX_LINE, _TEX_CELL = 76, 24  # characters, in the small type of an article's narrowest page
 _WIDEST = 13  # digits in a column, beyond which it takes exponents
 
 _LATEX = {
@@ -45,6 +47,7 @@ def number(value: float | None, digits: int = 5) -> str:
 def _in_one_format(values: Sequence[float], digits: int, least: int) -> Callable[[float], str]:
     """The largest has at least `digits` significant digits, and the smallest `least`."""
     sizes = [abs(value) for value in values if value and math.isfinite(value)] or [10**digits]
+    sizes = [size for size in sizes if size > 1e-10 * max(sizes)]  # the others are rounding
     top, bottom = (math.floor(math.log10(size)) for size in (max(sizes), min(sizes)))
     places = max(0, digits - 1 - top, least - 1 - bottom if least else 0)
     if max(top, 0) + places > _WIDEST:
@@ -129,23 +132,48 @@ class Table:
         return "".join(f"| {' | '.join(row)} |\n" for row in (head, rule, *body))
 
     def latex(self) -> str:
-        is_text = self._is_text()
+        """It needs no package. What would pass the page goes on in another table below."""
+        is_text, (head, *body) = self._is_text(), self._cells()
+        widths = [
+            min(max(*(len(row[i]) for row in body), *map(len, head[i].split()), 4), _TEX_CELL)
+            if body
+            else len(head[i])
+            for i in range(len(head))
+        ]
+
+        def stacked(i: int, text: str) -> str:
+            lines = (
+                textwrap.wrap(plain(text).replace("+", "+ "), widths[i])
+                if len(text) > widths[i]
+                else [text]
+            )
+            inner = r"\\".join(latex_text(line.replace("+ ", "+")) for line in lines)
+            side = "l" if is_text[i] else "r"
+            return (
+                rf"\begin{{tabular}}[t]{{@{{}}{side}@{{}}}}{inner}\end{{tabular}}"
+                if lines[1:]
+                else inner
+            )
 
         def cell(i: int, text: str) -> str:
             if is_text[i]:
-                return latex_text(text)
+                return stacked(i, text)
             maths = re.sub(r"e(-?\d+)", r"\\times 10^{\1}", text).replace(",", "{,}")
             return "--" if text == "-" else f"${maths}$"
 
-        head, *body = self._cells()
-        lines = [" & ".join(map(cell, range(len(row)), row)) + r" \\" for row in body]
-        columns = "".join("l" if text else "r" for text in is_text)
-        top = [
-            rf"\begin{{tabular}}{{{columns}}}",
-            r"\hline",
-            " & ".join(map(latex_text, head)) + r" \\",
-        ]
-        return "\n".join([*top, r"\hline", *lines, r"\hline", r"\end{tabular}", ""])
+        parts: list[list[int]] = [[0]]
+        for i in range(1, len(head)):
+            if parts[-1][1:] and sum(widths[j] + 2 for j in (*parts[-1], i)) > _TEX_LINE:
+                parts.append([0])
+            parts[-1].append(i)
+        lines = [r"{\footnotesize\setlength{\tabcolsep}{4pt}"]
+        for part in parts:
+            columns = "".join("l" if is_text[i] else "r" for i in part)
+            lines += [rf"\noindent\begin{{tabular}}{{{columns}}}", r"\hline"]
+            lines += [" & ".join(stacked(i, head[i]) for i in part) + r" \\", r"\hline"]
+            lines += [" & ".join(cell(i, row[i]) for i in part) + r" \\" for row in body]
+            lines += [r"\hline", r"\end{tabular}\par\medskip"]
+        return "\n".join([*lines, "}", ""])
 
     def html(self) -> str:
         align = ["" if is_text else ' style="text-align:right"' for is_text in self._is_text()]

@@ -63,8 +63,8 @@ class Units(NamedTuple):
 
     def title(self, key: str) -> str:
         """A column's or an axis's, for a key of the JSON."""
-        names = {name: name.upper() for name in ("acer", "icer", "evpi", "evppi")}
-        name = (names | {"wtp": "willingness to pay"}).get(key)
+        names = {name: name.upper() for name in ("acer", "icer", "evpi", "evppi", "iar")}
+        name = (names | {"wtp": "willingness to pay", "averted_share": "share averted"}).get(key)
         units = dict.fromkeys(("cost", "net_benefit", "evpi", "evppi"), self.currency)
         units |= dict.fromkeys(("acer", "icer", "marginal", "wtp"), self.ratio)
         units |= {"burden": self.unit, "effect": self.unit and f"{self.unit} averted"}

@@ -79,6 +79,7 @@ class _Search:
     optima: list[Solution] = field(default_factory=list)
     feasible: list[Solution] = field(default_factory=list)  # every run that keeps the constraints
     errors: list[SolveError] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     iterations: int = 0
 
     def value(self, run: Solution) -> float:
@@ -195,19 +196,19 @@ def _explore(search: _Search, starts: int | None, guess: Columns | None) -> int:
     phases = Phases.of(search.anchor(policy).problem)
     if not phases.is_plain or problem.model.triggers:
         _refuse_uneven_time(problem)
-    rugged = problem.undecided and (problem.model.triggers or moves_events(problem))
-    if not rugged or starts == 1:
+    if not is_rugged(problem) or starts == 1:
         search.descend(policy, starts if not problem.model.triggers else 1)
         for other in (
             policies[1:] if problem.model.triggers and problem.controls and starts != 1 else ()
         ):
             search.descend(other, 1)  # another policy can lead to another number of switches
         return 0
-    steered = System(problem.using(problem.controls)).has_choices
-    if steered:
+    if System(problem.using(problem.controls)).has_choices:
         search.descend(policy, 1)
         policy = search.optima[0].columns if search.optima else policy
-    valleys, tried = Landscape(problem, policy, abs(run.objective or 0) or 1).valleys()
+    landscape = Landscape(problem, policy, abs(run.objective or 0) or 1)
+    valleys, tried = landscape.valleys()
+    search.warnings += landscape.warnings
     log.debug("%d simulations found %d valleys", tried, len(valleys))
     for valley in valleys[: starts or _STARTS]:
         with contextlib.suppress(SolveError):
@@ -216,8 +217,8 @@ def _explore(search: _Search, starts: int | None, guess: Columns | None) -> int:
     return len(search.optima) + len(search.errors)
 
 
-def moves_events(problem: Problem) -> bool:
-    """Whether a decided value sets a time, or enters a condition."""
+def is_rugged(problem: Problem) -> bool:
+    """Whether a decided value sets a time, enters a condition, or can move a trigger."""
     model = problem.model
     timed = [f for pulse in model.pulses for f in (*pulse.times, *pulse.schedule.values())]
     timed += [
@@ -227,7 +228,9 @@ def moves_events(problem: Problem) -> bool:
         for node in walk(formula.node):
             if node.op in (*COMPARISONS, "floor", "at"):
                 timed.append(Formula(node.args[1] if node.op == "at" else node, formula.entry))
-    return bool(model.reached(timed) & set(problem.undecided))
+    return bool(
+        model.reached(timed) & {*problem.undecided} or (model.triggers and problem.undecided)
+    )
 
 
 def solve_hybrid(
@@ -261,4 +264,4 @@ def solve_hybrid(
             b for a, b in pairwise(optima) if search.value(b) > search.value(a) + margin / 10
         ]
         evidence |= {"starts": count, "optima": [run.objective for run in (best, *distinct)]}
-    return replace(best, evidence=evidence, warnings=best.warnings + notes)
+    return replace(best, evidence=evidence, warnings=best.warnings + search.warnings + notes)

@@ -26,6 +26,7 @@ from ocp.model.language.expression import (
 )
 from ocp.model.language.scope import Formula
 from ocp.model.problem import Problem
+from ocp.model.pulse_times import times_of
 from ocp.model.structure import Constraint, ControlSpec, Free, Objective
 from ocp.numerics.arrays import Array, peak
 from ocp.numerics.integration import Path, integrate
@@ -52,7 +53,7 @@ class Translation:
         self.phases = phases = Phases.of(own)
         self._here, self._horizon = partial(Formula, entry=own.model.root), np.ptp(phases.knots)
         self._initial: dict[str, Range] = {}
-        self._sizes = sizes_of(own)
+        self._sizes, self._outside = sizes_of(own), list[Formula]()
         # Each variable is 1 at the anchor, and changes by about 1 over its range.
         self._scales = [*self._sizes.values()]
         self._scales += [0.1 * self._horizon] * (len(phases.slopes) - len(self._sizes))
@@ -128,6 +129,25 @@ class Translation:
                 met = rewrite.during(switching, rewrite.during(on, start, stop))
                 self._require("path", text, met, "==", 0)
 
+    def _keep_out(self) -> None:
+        """A pulse that lies beyond the horizon stays there: one more would be another problem."""
+        own, (start, end) = self._own, self.phases.knots[[0, -1]].tolist()
+        for pulse in own.model.pulses:
+            times, last = [time.node for time in pulse.times], number(end)
+            if given := {key: formula.node for key, formula in pulse.schedule.items()}:
+                count = len(times_of(pulse, own.constant, start, end))
+                times = [
+                    apply("+", given.get("from", number(start)), _times(count, given["every"]))
+                ]
+                if "until" in given and own.constant(pulse.schedule["until"]) < end:
+                    last = given["until"]
+            for time in times:
+                past = self._here(apply("/", apply("-", time, last), number(self._horizon)))
+                if own.model.reached([past]) & set(self._sizes) and own.constant(past) >= 0:
+                    self._outside.append(self._here(self._rewrite(past.node)))
+                    kept_out = apply("+", self._outside[-1].node, number(1))
+                    self._require("final", "the number of pulses", kept_out, ">=", 1 + _SHORTEST)
+
     def _at(self, root: Node, rates: dict[str, Node]) -> Node:
         """`root`, with a copy of each state that stops at its time."""
         own, phases, swaps = self._own, self.phases, {}
@@ -185,6 +205,7 @@ class Translation:
         pairs = zip(model.constraints, self._anchor.constraints, strict=True)
         constraints = [self._constraint(c, status.size, rates) for c, status in pairs]
         self._hold_triggers()
+        self._keep_out()
         for phase in phases.stretching:
             length = _times(1 / self._horizon, rewrite.length(phase))
             self._require(
@@ -280,7 +301,11 @@ class Translation:
         """Whether two events have met, so that a better policy may have them in another order."""
         knots = self.phases.knots + self._changes(found) @ self.phases.slopes
         lengths = np.diff(knots[self.phases.places])[self.phases.stretching]
-        return bool((lengths < _GONE * self._horizon).any())
+        last = (values[-1:] for values in (found.path.x, found.path.u, found.path.clock))
+        outside = (
+            System(found.problem).values(self._outside, *last) if self._outside else np.zeros(0)
+        )
+        return bool((np.append(lengths / self._horizon, outside) < _GONE).any())
 
     def columns(self, found: Solution, further: float = 0) -> Columns:
         """Its policy, costates and decided values in real time; or `further` from the anchor."""

@@ -1,0 +1,196 @@
+"""The report as a LaTeX document: the methods and the results of a paper."""
+
+from __future__ import annotations
+
+import platform
+from importlib import metadata
+
+from ocp import __version__
+from ocp.analysis.briefing import Briefing, prepare_briefing
+from ocp.analysis.symbolic.optimality import explain
+from ocp.errors import InputError
+from ocp.model.problem import Problem
+from ocp.output.figures.analyses import tornado
+from ocp.output.figures.diagram import diagram
+from ocp.output.figures.frontier import curve
+from ocp.output.figures.study import strategy_figures, study_figures
+from ocp.output.figures.style import Drawings, render
+from ocp.output.figures.uncertainty import uncertainty_figures
+from ocp.output.text import costs
+from ocp.output.text import uncertainty as sampled
+from ocp.output.text.equations import PREAMBLE, aligned, latex_sections
+from ocp.output.text.events import event_items
+from ocp.output.text.latex import Typesetter
+from ocp.output.text.solution import check_lines, constraint_table
+from ocp.output.text.tables import Table, latex_text, number
+from ocp.solver.optimization import Options
+
+_CAPTIONS = {
+    "diagram": "The compartments, and the flows between them.",
+    "elasticities": "The change of R0, in percent, for one percent more of each input.",
+    "states": "The states over time.",
+    "totals": "The states, summed over their groups.",
+    "controls": "The optimal controls.",
+    "constraints": "Each constraint against its limit.",
+    "reproduction": "The effective reproduction number.",
+    "strategies": "The cost, the burden and the controls of each strategy.",
+    "plane": "The cost-effectiveness plane.",
+    "frontier": "The greatest effect for each cost.",
+    "bands": "Medians and 95% bands under the uncertain inputs.",
+    "cloud": "Sampled costs and effects.",
+    "acceptability": "Acceptability curves, and the value of perfect information.",
+    "evppi": "The value of perfect information on each input.",
+}
+_ROWS = 40  # of a table on one page
+
+
+class _Document:
+    def __init__(self, title: str) -> None:
+        self.lines = [PREAMBLE, rf"\begin{{center}}\Large {latex_text(title)}\end{{center}}"]
+        self.drawings: Drawings = {}
+
+    def section(self, title: str, *paragraphs: str) -> None:
+        self.lines += [r"\clearpage" * bool(self.drawings), rf"\section{{{title}}}"]
+        self.text(*paragraphs)
+
+    def text(self, *paragraphs: str) -> None:
+        self.lines += [f"{latex_text(text)}\n" for text in paragraphs if text]
+
+    def table(self, table: Table, caption: str) -> None:
+        for first in range(0, len(table.rows), _ROWS):
+            part = Table(table.header, table.rows[first : first + _ROWS], table.digits, table.least)
+            self.lines += [rf"\subsubsection*{{{latex_text(caption)}}}", part.latex()]
+
+    def figures(self, drawings: Drawings, captions: list[str] | None = None) -> None:
+        self.drawings = {**self.drawings, **drawings}
+        for name, caption in zip(drawings, captions or map(_CAPTIONS.get, drawings), strict=False):
+            self.lines += [
+                r"\begin{figure}[!htbp]\centering",
+                rf"\sbox0{{\includegraphics{{{name}.pdf}}}}\ifdim\wd0<0.6\linewidth\usebox0\else",
+                rf"\includegraphics[width=\linewidth,height=0.8\textheight,keepaspectratio]{{{name}.pdf}}\fi",
+                rf"\caption{{{latex_text(caption or name)}}}\end{{figure}}",
+                r"\clearpage" * bool(captions),
+            ]
+
+
+def _model(document: _Document, problem: Problem) -> None:
+    model, write = problem.model, Typesetter(problem.model.scope.kinds)
+    form = "next" if model.step else "Caputo" if model.order else "rate"
+    rates = [(form, n, f.node.args[0] if model.step else f.node) for n, f in model.dynamics.items()]
+    document.section(
+        "Model",
+        model.source,
+        f"Time runs from {problem.start:g} to {problem.end.guess:g} {model.unit}".strip() + ".",
+    )
+    document.lines += aligned(
+        write, rates + [("name", n, f.node) for n, f in model.definitions.items()]
+    )
+    if objective := model.objective:
+        terms = {"the integrand": objective.running, "the final term": objective.terminal}
+        document.text(f"We {objective.sense} the objective, which has")
+        for words, term in ((words, term) for words, term in terms.items() if term):
+            document.lines += [words, *aligned(write, [("term", "", term.node)])]
+    rows = [(n, problem.parameters[n], model.label(n)) for n in model.scope.names("parameter")]
+    rows += [(f"{n} at the start", problem.value(n), model.label(n)) for n in problem.states]
+    document.table(Table(["name", "value", "meaning"], rows, 6), "Parameters and initial values")
+    bounds = [(n, c.low, c.high, model.label(n)) for n, c in problem.limits.items()]
+    document.table(Table(["control", "min", "max", "meaning"], bounds), "Controls")
+    document.figures({"diagram": lambda: diagram(problem)})
+
+
+def _results(document: _Document, briefing: Briefing) -> None:
+    study, data = briefing.study, briefing.study.to_dict()
+    solution, labels = study.solution, study.solution.problem.model.labels
+    against = (
+        f", against {number(study.baseline.objective, 7)} with no control" if study.baseline else ""
+    )
+    document.section(
+        "Results",
+        f"The optimal objective is {number(solution.objective, 7)}{against}." * ("check" in data),
+    )
+    if "check" in data:
+        told = [*solution.policy.items(), *event_items(solution)]
+        document.text(*(f"{name}: {words}." for name, words in told))
+    document.table(constraint_table(solution), "Constraints")
+    if study.comparison:
+        document.table(costs.cost_table(data, labels=labels), "Strategies")
+        document.text(" ".join(costs.advice(data)[:1]) + ";".join(costs.advice(data)[1:]))
+    document.figures(study_figures(study))
+    if found := briefing.frontier:
+        document.figures({"frontier": lambda: curve(found)})
+    names = [*study.comparison.solutions][1:] if study.comparison else []
+    document.figures(
+        strategy_figures(study), [f"The strategy {n}, against no control." for n in names]
+    )
+
+
+def _methods(briefing: Briefing, options: Options, seed: int) -> str:
+    data = briefing.study.to_dict()
+    versions = ", ".join(
+        f"{name} {metadata.version(name)}" for name in ("casadi", "numpy", "scipy")
+    )
+    lines = [
+        f"All results come from ocp {__version__}, with Python {platform.python_version()}, "
+        f"{versions}."
+    ]
+    names = {"direct": "direct collocation", "indirect": "a forward-backward sweep"}
+    if used := [
+        names[n] for n, run in data.get("methods", {}).items() if run["status"] == "optimal"
+    ]:
+        lines.append(
+            f"The problem was solved by {' and by '.join(used)}, to a relative tolerance of "
+            f"{options.tol:g}. The answer is a local optimum."
+        )
+        lines += check_lines(data)
+    if briefing.study.comparison:
+        lines.append("Each strategy was optimised on its own. Effects count from no control.")
+    if briefing.reproduction:
+        lines.append("R0 is the spectral radius of the next-generation operator.")
+    if found := briefing.uncertainty:
+        lines.append(
+            f"Each policy was then fixed, and run under a Latin hypercube of "
+            f"{found.summary['samples']} samples of {', '.join(found.summary['inputs'])} "
+            f"(seed {seed})."
+        )
+    return " ".join(lines)
+
+
+def report_latex(
+    problem: Problem,
+    *,
+    wtp: float | None = None,
+    samples: int = 500,
+    seed: int = 0,
+    tol: float = 1e-6,
+    starts: int | None = None,
+    time_limit: float | None = None,
+    backend: str = "casadi",
+) -> dict[str, bytes]:
+    """By file name: ``report.tex``, and each figure with its numbers. Options are `report`'s."""
+    options, document = Options(tol, starts, backend), _Document(problem.name)
+    briefing = prepare_briefing(problem, options, wtp, samples, seed, time_limit)
+    warnings = [*briefing.warnings]
+    _model(document, problem)
+    if reproduction := briefing.reproduction:
+        document.section("Reproduction number", f"R0 is {number(reproduction.r0, 5)}.")
+        values, title = reproduction.elasticities, problem.model.title
+        document.figures({"elasticities": lambda: tornado(title, values, "elasticity of R0")})
+    try:
+        if problem.model.objective:
+            conditions = latex_sections(explain(problem), besides="Definitions")
+            document.section("Optimality system")
+            document.lines += conditions
+    except InputError as error:
+        warnings.append(f"there is no optimality system: {str(error).splitlines()[0]}")
+    _results(document, briefing)
+    if found := briefing.uncertainty:
+        table = sampled.strategy_table if problem.model.objective else sampled.forecast_table
+        document.section("Uncertainty")
+        document.table(table(found.summary), "With 95% intervals")
+        document.table(sampled.breach_table(found.summary), "Constraints")
+        document.figures(uncertainty_figures(found))
+    document.section(
+        "Methods", _methods(briefing, options, seed), *(f"Caution: {w}" for w in warnings)
+    )
+    text = "\n".join([*filter(None, document.lines), r"\end{document}", ""])
+    return {"report.tex": text.encode(), **render(document.drawings, "pdf", numbers=True)}
