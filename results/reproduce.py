@@ -44,7 +44,7 @@ def run(paper: str, recipe: dict[str, Any], data: Path | None, out: Path) -> dic
 
 def small(file: Path) -> bytes:
     image, out = Image.open(file).convert("RGB"), io.BytesIO()
-    image = image.resize((image.width * 2 // 3, image.height * 2 // 3), Image.Resampling.LANCZOS)
+    image = image.resize((image.width * 2 // 5, image.height * 2 // 5), Image.Resampling.LANCZOS)
     image.quantize(64, Image.Quantize.FASTOCTREE).save(out, "png", optimize=True)
     return out.getvalue()
 
@@ -95,7 +95,7 @@ def reproduce(paper: str, data: Path | None) -> None:
             f"`ocp {recipe['command']}`",
         ]
         if result.get("strategies"):
-            parts += [cost_table(result).markdown().strip(), advice(result)]
+            parts += [cost_table(result).markdown().strip(), *advice(result)]
         elif recipe.get("print"):
             parts.append(f"```text\n{TEXTS[command](result)}\n```")
             parts += [f"Warning: {warning}" for warning in result["warnings"]]

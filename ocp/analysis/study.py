@@ -12,7 +12,7 @@ from ocp.analysis.economics.ranking import check_choices
 from ocp.analysis.economics.strategies import NONE, Comparison, compare, strategies_of
 from ocp.analysis.epidemic.next_generation import effective
 from ocp.analysis.free_policy import against_free_policy
-from ocp.errors import Interrupted, SolveError
+from ocp.errors import InputError, Interrupted, SolveError
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array
 from ocp.runtime import deadline
@@ -44,7 +44,7 @@ class Study:
         """With no control, if that can be integrated."""
         if self.comparison:
             return self.comparison.solutions[NONE]
-        with contextlib.suppress(SolveError):
+        with contextlib.suppress(InputError, SolveError):
             if self.solution.problem.interventions:
                 return simulate(self.solution.problem.using(()), self.solution)
         return None
@@ -114,6 +114,6 @@ def _compared(
     full = solution if "direct" in solution.evidence["methods"] else None
     try:
         return compare(solution.problem, options, wtp, rule, full)
-    except (SolveError, deadline.OutOfTime) as error:
+    except (InputError, SolveError, deadline.OutOfTime) as error:
         notes.append(f"there is no cost table, since the model fails with no control: {error}")
         return None

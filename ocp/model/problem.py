@@ -233,6 +233,21 @@ class Problem:
                 "effect; give it a duration with < and >."
                 for f in self.instants
             ),
+            *(
+                f"effects count from no control, where {name} is {self.decided[name].off:g} and "
+                f"the trigger {trigger.partition('[')[0]} can still act. To count from no rule at "
+                f"all, give {name.partition('[')[0]} an `off` that is never reached."
+                for trigger, name in self._thresholds_without_off[:1]
+            ),
+        ]
+
+    @property
+    def _thresholds_without_off(self) -> list[tuple[str, str]]:
+        return [
+            (trigger, name)
+            for trigger, rule in (self.model.triggers.items() if self.model.economics else ())
+            for name in sorted(self.model.reached([rule.start]) & {*self.undecided})
+            if "off" not in self.model.decided[name].settings
         ]
 
     def members(self, name: str) -> list[str]:

@@ -98,16 +98,16 @@ def test_every_command_takes_a_grouped_model(cli):
         (
             {
                 "groups": {"big": list(range(200))},
-                "states": {f"X{i}": {"value": 0, "by": "big"} for i in range(9)},
+                "states": {f"X{i}": {"value": 0, "by": "big"} for i in range(26)},
             },
-            ["limit of 1,000"],
+            ["limit of 5,000"],
         ),
         (
             {
                 "groups": {"big": list(range(200))},
                 "parameters": {"m": [[1] * 200] * 200, "n": "m @ m"},
             },
-            ["limit of 500,000"],
+            ["limit of 2,000,000"],
         ),
     ],
 )

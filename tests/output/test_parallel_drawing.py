@@ -30,7 +30,7 @@ if fault == "no fork":
     os.fork = no_fork
 drawings = {f"power{power}": lambda power=power: draw(power) for power in range(4)}
 shared = render_in_parallel(drawings, "png")
-print(len(drawn_here), shared == render(drawings, "png"))
+print(len(drawn_here), shared == render(drawings, "png", numbers=True))
 """
 
 

@@ -134,6 +134,18 @@ def test_a_rule_that_switches_without_end_is_refused():
         ocp.simulate(variant(SAW, parameters={"low": 1.5}))
 
 
+def test_no_control_keeps_a_rule_unless_its_threshold_is_out_of_reach():
+    def priced(**off):
+        parameters = {"high": {"min": 1, "max": 2, **off}}
+        economics = {"cost": "on", "burden": "x"}
+        return variant(SAW, parameters=parameters, objective={"running": "x"}, economics=economics)
+
+    assert "the trigger on can still act" in " ".join(priced().warnings)
+    assert priced(off=1e9).warnings == []
+    idle = ocp.simulate(priced(off=1e9))
+    assert (idle.cost, idle.burden) == approx((0, 8))
+
+
 def test_a_control_is_optimised_with_the_trigger_that_it_moves():
     """The trigger starts at t = 1 / (1 - u), and then costs 1 a unit of time until t = 3."""
     problem = variant(

@@ -60,15 +60,20 @@ def _seasonal(problem: Problem, critical: str | None) -> Reproduction:
     for name in (*problem.model.scope.names("parameter"), *problem.controls):
         ends = r0_function(problem, [name])(problem.value(name) * np.array([[0.9999], [1.0001]]))
         elasticities[name] = float(np.nan_to_num((ends[1] - ends[0]) / 2e-4 / (value or 1)))
-    threshold = None if critical is None else _critical(problem, critical, warnings, 13)
+    threshold = None if critical is None else _critical(problem, critical, warnings, 13, 3)
     state = dict(zip(problem.states, season.disease_free, strict=True))
     return Reproduction(
         value, {}, state, elasticities, critical, threshold, warnings + season.warnings
     )
 
 
-def _critical(problem: Problem, name: str, warnings: list[str], count: int = 361) -> float | None:
-    """The crossing of 1 nearest to the present value: within a control's bounds, or of its sign."""
+def _critical(
+    problem: Problem, name: str, warnings: list[str], count: int = 361, batch: int = 21
+) -> float | None:
+    """The crossing of 1 nearest to the present value: within a control's bounds, or of its sign.
+
+    `count` points bracket it, and rounds of `batch` points narrow the bracket 1e12 times.
+    """
     value, function = problem.value(name), r0_function(problem, [name])
     size = value or 1.0
     grid = np.concatenate(
@@ -78,14 +83,14 @@ def _critical(problem: Problem, name: str, warnings: list[str], count: int = 361
         low, high = problem.bounds_of(name)
         grid = np.clip(np.concatenate([grid, -grid]), low, high)
     grid = np.unique(grid)
-    for _ in range(12 if count > 100 else 40):
+    for _ in range(1 + int(np.ceil(12 / np.log10(batch - 1)))):
         above = function(grid[:, None]) - 1
         crossings = np.flatnonzero(above[1:] * above[:-1] <= 0)
         if not len(crossings):
             return None
         i = crossings[np.abs(grid[crossings] - value).argmin()]
         root, miss = float(grid[i]), abs(above[i])
-        grid = np.linspace(grid[i], grid[i + 1], 21 if count > 100 else 3)
+        grid = np.linspace(grid[i], grid[i + 1], batch)
     if miss >= 1e-6:
         warnings.append(
             f"R0 jumps across 1 at {name} = {round(root, 8):.6g}, as the disease-free state "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch
 
@@ -13,7 +14,7 @@ from ocp.model.problem import Problem
 from ocp.output.figures.style import GREY, wrapped_label
 
 MAX_BOXES = 40
-_ROW = 1.35  # inches
+_ROW, _ROOM = 1.35, 0.2  # inches: between rows of boxes, and above and below a label
 
 
 def _layout(names: list[str], arrows: list[Arrow], step: float) -> dict[str, complex]:
@@ -55,6 +56,17 @@ def _along(start: complex, end: complex, bend: float, share: float) -> complex:
     return (1 - share) ** 2 * start + 2 * share * (1 - share) * control + share**2 * end
 
 
+def _label_place(own: list[complex], taken: list[complex]) -> complex:
+    """The point of an arrow nearest its middle that is clear of other arrows and labels."""
+
+    def room(at: complex) -> float:
+        gaps = (abs(complex((at - other).real / 2.5, (at - other).imag)) for other in taken)
+        return min([_ROOM, *gaps])
+
+    middle = len(own) // 2
+    return max((own[middle + k] for k in sorted(range(-9, 10), key=abs)), key=room)
+
+
 def diagram(problem: Problem) -> Figure:
     groups = families(problem.states)
     names = list(groups)[:MAX_BOXES]
@@ -73,7 +85,8 @@ def diagram(problem: Problem) -> Figure:
         boxes[name] = axes.text(
             at.real, at.imag, title, ha="center", va="center", size=11, bbox=box
         ).get_bbox_patch()
-    for source, target, label in arrows:
+    curves: list[list[complex]] = []
+    for source, target, _ in arrows:
         start = places[source] if source else places[target] + complex(-0.45, 0.7)
         end = places[target] if target else start + complex(0.45, -0.7)
         others = [at for name, at in places.items() if name not in (source, target)]
@@ -100,19 +113,17 @@ def diagram(problem: Problem) -> Figure:
                 **style,
             )
         )
-        at = _along(start, end, bend, 0.5 if source and target else 1.12 if source else -0.12)
+        outside = [] if source and target else [1.12 if source else -0.12]
+        curves.append([_along(start, end, bend, s) for s in (*np.linspace(0, 1, 41), *outside)])
+    for (source, target, label), own in zip(arrows, curves, strict=True):
+        taken = [at for other in curves if other is not own for at in other] + reach
+        at = _label_place(own, taken) if source and target else own[-1]
         reach.append(at)
         if label:
+            text = wrapped_label(label.replace("**", "^").replace("*", " "), 20)
             backing = {"fc": "w", "ec": "none", "pad": 1}
             axes.text(
-                at.real,
-                at.imag,
-                wrapped_label(label.replace("*", "* "), 20).replace("* ", "*"),
-                ha="center",
-                va="center",
-                size=7.5,
-                bbox=backing,
-                zorder=5,
+                at.real, at.imag, text, ha="center", va="center", size=7.5, bbox=backing, zorder=5
             )
     x, y = [at.real for at in reach], [at.imag for at in reach]
     axes.set(xlim=(min(x) - 0.7, max(x) + 0.7), ylim=(min(y) - 0.5, max(y) + 0.5))

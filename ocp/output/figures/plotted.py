@@ -18,7 +18,7 @@ def plotted(figure: Figure) -> Table:
     """A row for each point of a line, each bar, and each corner of a band."""
     rows: list[tuple[Cell, ...]] = []
     for axes in (axes for axes in figure.axes if axes.name != "3d"):
-        panel = _named(axes.get_title("left") or axes.get_ylabel())
+        panel = _named(f"{axes.get_title('left')} {axes.get_ylabel()}".strip())
         lines = [line for line in axes.lines if line.get_transform() == axes.transData]
         series = [(_named(line.get_label()), line.get_xydata()) for line in lines]
         series += [

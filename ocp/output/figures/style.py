@@ -92,6 +92,7 @@ def panels(
     xlabel: str,
     legend: int = 0,
     columns: int = 0,
+    ylabels: Iterable[str] = (),
 ) -> tuple[Figure, list[Axes]]:
     """A grid with room below for `legend` entries. Margins are fixed: fitting them is slow."""
     names = list(titles)[:MAX_PANELS]
@@ -108,17 +109,21 @@ def panels(
     )
     width, height = wide * columns + 0.1, high * rows + foot
     figure, axes = Figure(figsize=(width, height)), []
+    sides = dict(enumerate(ylabels))
+    margin = _LEFT + 0.12 * bool(sides)
     for i, title in enumerate(names):
-        left, bottom = i % columns * wide + _LEFT, (rows - 1 - i // columns) * high + _BELOW + foot
+        left, bottom = i % columns * wide + margin, (rows - 1 - i // columns) * high + _BELOW + foot
         box = (
             left / width,
             bottom / height,
-            (wide - _LEFT - 0.1) / width,
+            (wide - margin - 0.1) / width,
             (high - _BELOW - 0.33) / height,
         )
         axes.append(style_axes(figure.add_axes(box), xlabel if i + columns >= len(names) else ""))
         letter = f"({chr(ord('a') + i)}) " * (len(names) > 1)
         axes[-1].set_title(wrapped_label(letter + title, int(15 * wide) - 4), loc="left", pad=4)
+        axes[-1].set_ylabel(wrapped_label(sides.get(i, ""), 24))
+        axes[-1].yaxis.set_label_coords(-(margin - 0.17) / (box[2] * width), 0.5)
         axes[-1].xaxis.set_label_coords(0.5, -0.23 / (box[3] * height))
     return figure, axes
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -78,7 +78,7 @@ def states(solution: Solution, baseline: Solution | None) -> Figure:
     problem = solution.problem
     groups = families(problem.states)
     legend = _members(solution, groups) + 2 * bool(baseline)
-    figure, axes = panels(family_titles(solution, groups), time_label(problem), legend)
+    figure, axes = _family_panels(solution, groups, legend)
     for panel, (family, members) in zip(axes, groups.items(), strict=False):
         if baseline and len(members) == 1:
             (name,) = members.values()
@@ -105,8 +105,13 @@ def totals(solution: Solution, baseline: Solution) -> Figure:
     return add_legend(figure)
 
 
-def family_titles(solution: Solution, groups: Iterable[str]) -> list[str]:
-    return [family_title(solution.problem, family) for family in groups]
+def _family_panels(
+    solution: Solution, groups: Collection[str], legend: int
+) -> tuple[Figure, list[Axes]]:
+    """The symbol is on the axis, and the label, where there is one, in the title."""
+    titles = [family_title(solution.problem, family) for family in groups]
+    titles = [title * (title != family) for title, family in zip(titles, groups, strict=True)]
+    return panels(titles, time_label(solution.problem), legend, ylabels=groups)
 
 
 def controls(solution: Solution) -> Figure:
@@ -114,7 +119,7 @@ def controls(solution: Solution) -> Figure:
     problem, methods = solution.problem, solution.by_method
     groups = steered(problem)
     legend = _members(solution, groups) + 2 * (len(methods) > 1)
-    figure, axes = panels(family_titles(solution, groups), time_label(problem), legend)
+    figure, axes = _family_panels(solution, groups, legend)
     others = [(name, path) for name, path in methods.items() if path is not solution.path]
     label = next((name for name, path in methods.items() if path is solution.path), None)
     for panel, (family, members) in zip(axes, groups.items(), strict=False):
@@ -180,7 +185,7 @@ def overview(solution: Solution, baseline: Solution | None = None) -> Figure:
     """States and controls in one figure."""
     groups = families(solution.problem.states) | steered(solution.problem)
     legend = _members(solution, groups) + 2 * bool(baseline)
-    figure, axes = panels(family_titles(solution, groups), time_label(solution.problem), legend)
+    figure, axes = _family_panels(solution, groups, legend)
     for panel, (family, members) in zip(axes, groups.items(), strict=False):
         if baseline and len(members) == 1 and members.get("") in solution.problem.states:
             panel.plot(baseline.t, baseline[family], "--", color=GREY, label="no control")

@@ -98,7 +98,7 @@ class Translation:
                 after = rewrite(pulse.values[name].node) if name in pulse.values else symbol(name)
                 gap = apply("-", apply("+", symbol(name), jump), after)
                 miss.append(rewrite.during(self._acts(Act.MEASURE, i), gap))
-            self._require("path", f"the jump of {name}", total(miss), "==", 0)
+            self._require("path", f"(pulses change {name} as written)", total(miss), "==", 0)
         return rates
 
     def _require(self, kind: str, text: str, left: Node, relation: str, right: float) -> None:
@@ -208,9 +208,8 @@ class Translation:
         self._keep_out()
         for phase in phases.stretching:
             length = _times(1 / self._horizon, rewrite.length(phase))
-            self._require(
-                "final", "the order of events", apply("+", length, number(1)), ">=", 1 + _SHORTEST
-            )
+            text = "(pulses and switches keep their order)"
+            self._require("final", text, apply("+", length, number(1)), ">=", 1 + _SHORTEST)
         for i, scale in enumerate(self._scales):
             ends = [-math.inf, math.inf]
             for name in [*self._sizes][i : i + 1]:
