@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ocp.errors import SolveError
+from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array, Mask, peak
 from ocp.numerics.integration import Path
 from ocp.numerics.nonordinary.delayed import propagated
@@ -35,6 +36,7 @@ log = logging.getLogger("ocp")
 Method = Callable[[Transcription, Nlp, bool], NlpResult]
 
 _FIRST_INTERVALS, _MOST_INTERVALS, _MESHES = 24, 2500, 14
+_MOST_SHIFTS = 6  # more would cost more than halving the mesh twice
 _TRAVEL = 0.15  # of a state's size, in one interval
 _CONDITIONS = {"adjoint": 1e-2, "minimum": 1e-3, "transversality": 1e-2}
 
@@ -60,6 +62,19 @@ def _first_mesh(system: System, tol: float, path: Path) -> tuple[Array, Array]:
         least = tol ** (1 / (1 + problem.order)) / 30
         edges = -graded(-graded(edges, breaks[:-1], least, 3)[::-1], [-end], 10 * least, 3)[::-1]
     return edges, knots
+
+
+def _shifts(problem: Problem) -> Array:
+    """The states' mesh holds the controls' after each of these times.
+
+    A control's corners reach the rates after its delays, and again after each delay of a state.
+    Between edges they would cost an order of accuracy.
+    """
+    of_controls, of_states = [0.0], [0.0]
+    for lag, delay in zip(problem.model.lags.values(), problem.delays, strict=True):
+        (of_controls if lag.name in problem.limits else of_states).append(delay)
+    both = np.unique(np.add.outer(of_controls, of_states))
+    return both if len(both) <= _MOST_SHIFTS else np.unique(of_controls)
 
 
 def _conditions(
@@ -154,10 +169,8 @@ class Refinement:
         """From the policy of `path`. Raises `SolveError` unless the answer passes its check."""
         system, problem, tol, before = self.system, self.system.problem, self.tol, np.inf
         edges, knots = _first_mesh(system, tol, path)
-        lags = zip(problem.model.lags.values(), problem.delays, strict=True)
-        shifts = np.array([0, *(delay for lag, delay in lags if lag.name in problem.limits)])
+        shifts = _shifts(problem)
         for mesh in range(_MESHES):
-            # The states' mesh holds the controls' after each delay, so that all are seen.
             scheme = scheme_for(problem, with_times(edges, (edges[:, None] + shifts).ravel()))
             controls = Controls(system, edges, np.isin(edges[:-1], knots))
             found = Transcription(system, scheme, controls, scales)

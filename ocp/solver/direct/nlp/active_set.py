@@ -1,7 +1,7 @@
 """Newton's method where only the controls' bounds constrain, from a guess that is close.
 
 Each step solves its quadratic programme by the primal-dual active-set method. It needs two or
-three steps where a barrier needs six, but has no safeguards: it gives up at the first doubt.
+three steps where a barrier needs six, but has no line search: it gives up at a long step.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ from ocp.solver.direct.transcription.staged_nlp import Multipliers, Outcome, Sta
 
 _STIFF = 1e10  # the spring that holds a control on its bound, against an objective of about 1
 _GUESSES = 8  # of the active set, in one step
+_DAMPINGS = (0, 0.1, 1, 10, 100)  # tried in turn, until the Hessian is positive definite
 _FAR = 2.0  # a step of so many times a state's size has left the linearisation behind
 
 
@@ -33,7 +34,8 @@ def solve(nlp: StagedNlp, budget: int) -> Outcome:
         for _ in range(_GUESSES):
             springs, forces = _STIFF * nlp.weights * held, forces * held
             newton.weigh(springs)
-            if not newton.factor(0):
+            damping = next(filter(newton.factor, _DAMPINGS), None)
+            if damping is None:
                 return Outcome(Stop.NOT_CONVEX, w, multipliers, count)
             gradient = slopes.gradient + nlp.row_gradient(slopes, forces + springs * at.rows)
             step, change = newton.solve(gradient, at.defects)
@@ -51,7 +53,7 @@ def solve(nlp: StagedNlp, budget: int) -> Outcome:
         moves = np.abs(step[size:])
         length = max(np.abs(step[:size]).max(), np.sqrt(nlp.reach @ moves**2), moves.max() / 10)
         # Where it converges quadratically, the square of a step is about the error left.
-        if settled and length**2 <= tol / 10 and length <= max(before / 4, tol):
+        if settled and not damping and length**2 <= tol / 10 and length <= max(before / 4, tol):
             return Outcome(Stop.CONVERGED, w, multipliers, count)
         before = length
     return Outcome(Stop.BUDGET, w, multipliers, budget)
