@@ -3,19 +3,16 @@
 import json
 import math
 import statistics
-import subprocess
-import sys
-import tempfile
 import time
 from pathlib import Path
 
+import release
 import script
 
 import ocp
 
 ROOT = Path(__file__).parent.parent
 CASES = ROOT / "tests" / "problems"
-RELEASE = "695124d"
 HEADER = ["problem", "ocp (s)", "at 1e-4 (s)", "first release (s)", "script (s)", "script's error"]
 INTERVALS = {  # the fewest round number with which the script is within 1e-4; None if it cannot
     "ministry": 60,
@@ -28,13 +25,6 @@ INTERVALS = {  # the fewest round number with which the script is within 1e-4; N
     "ministry_fortnightly": None,
     "alert_levels": None,
 }
-_BY_RELEASE = """
-import sys, time, ocp
-ocp.optimize  # loads the solver
-began = time.process_time()
-ocp.optimize(ocp.load(sys.argv[1]))
-print(time.process_time() - began)
-"""
 
 
 def file(name):
@@ -58,9 +48,7 @@ def by_ocp(name, tol):
 def table(repeats):
     """CPU seconds after imports. The first release takes minutes on ministry, so it is spared."""
     rows = []
-    with tempfile.TemporaryDirectory() as release:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "ocp"], cwd=ROOT)
-        subprocess.run(["tar", "x"], input=archive, cwd=release, check=True)
+    with release.unpacked() as old:
         for name, intervals in INTERVALS.items():
             runs = [
                 (
@@ -73,12 +61,7 @@ def table(repeats):
             ours, loose, plain = (
                 statistics.median(s for s, _ in one) for one in zip(*runs, strict=True)
             )
-            line = [sys.executable, "-c", _BY_RELEASE, file(name)]
-            before = (
-                math.nan
-                if name == "ministry"
-                else float(subprocess.check_output(line, cwd=release))
-            )
+            before = math.nan if name == "ministry" else release.seconds(old, "first", file(name))
             rows.append([name, ours, loose, before, plain, abs(runs[0][2][1] / runs[0][0][1] - 1)])
     return rows
 

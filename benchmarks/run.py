@@ -11,7 +11,6 @@ import json
 import re
 import statistics
 import sys
-import tempfile
 import tomllib
 from functools import partial
 from pathlib import Path
@@ -19,6 +18,7 @@ from pathlib import Path
 import numpy as np
 import planning
 import race
+import release
 import scaling
 import tomlkit
 from measure import command, process, timed
@@ -102,7 +102,7 @@ def peers(args, files):
         "≥ 10",
     )
     worst = min(leads, key=leads.get)
-    yield row("a peer over ocp at equal accuracy, at worst", worst, leads[worst], "≥ 1")
+    yield row("a peer over ocp at equal accuracy, at worst", worst, leads[worst], "≥ 2")
 
 
 def study(args, files):
@@ -178,16 +178,25 @@ def large(args, files):
             for n in sizes
         )
         yield row(f"{what}: memory", f"{big:.0f} MB, {small:.0f} MB", big / small, "≤ 15")
-    tables = tomllib.loads(AGE16.read_text())
-    with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder) / "age50.toml"
-        file.write_text(
-            tomlkit.dumps(
-                tables | {key: tables[key] | new for key, new in scaling.many_groups(50).items()}
+
+
+def released(args, files):
+    """Against the first release, on its own problem files."""
+    with release.unpacked() as old:
+        tables = tomllib.loads(AGE16.read_text())
+        tables |= {key: tables[key] | new for key, new in scaling.many_groups(50).items()}
+        (old / "problems" / "age50.toml").write_text(tomlkit.dumps(tables))
+        runs = [(name, "first", 7, args.repeats, "≥ 2") for name in list(FILES)[:5]]
+        runs += [("flu", "many", 1, args.repeats, "≥ 4"), ("age50", "first", 1, 1, "≥ 5")]
+        for name, work, inner, outer, target in runs:
+            file = old / "problems" / f"{name}.toml"
+            trees = (old, release.ROOT)
+            before, now = medians(
+                outer, *(partial(release.seconds, tree, work, file, inner) for tree in trees)
             )
-        )
-        cost = succeeded(command("solve", file, *direct))
-    yield ["50 groups (350 states)", f"{cost.seconds:.1f} s, {cost.megabytes:.0f} MB", None, "", ""]
+            what = f"{name}, 100 samples solved again" if work == "many" else name
+            figures = f"{before:.3g} s, {now:.3g} s"
+            yield row(f"the first release over ocp: {what}", figures, before / now, target)
 
 
 def hard(args, files):
@@ -348,7 +357,10 @@ def kinds(args, files):
 
 PARTS = {
     part.__name__: part
-    for part in (peers, study, again, large, hard, samples, plans, known, frontier, robust, kinds)
+    for part in (
+        *(peers, released, study, again, large, hard, samples),
+        *(plans, known, frontier, robust, kinds),
+    )
 }
 
 if __name__ == "__main__":

@@ -18,10 +18,11 @@ def _weights(t: Array) -> Array:
 
 def residuals(
     trajectory: Trajectory, rows: Points, path_multipliers: Array
-) -> tuple[dict[str, float], float]:
+) -> tuple[dict[str, float], float, Array]:
     """Relative residuals of the adjoint equations, the minimum condition and transversality.
 
-    Also what chattering could gain at most, which the residuals leave out.
+    Also what chattering could gain at most, which the residuals leave out; and by interval, the
+    adjoint residual of the stretch that holds it.
     """
     system = trajectory.system
     by_state, by_control = np.zeros_like(rows.x), np.zeros_like(rows.u)
@@ -34,17 +35,19 @@ def residuals(
     last = (column[-1:] for column in (rows.x, rows.u, rows.clock, rows.costate))
     gain, chattering = _pointwise_gain(trajectory, rows)
     gain += _averaged_gain(trajectory, rows, by_control)
-    return {
-        "adjoint": _adjoint(trajectory, rows, by_state, at_end[:-1]),
+    misses = _adjoint(trajectory, rows, by_state, at_end[:-1])
+    conditions = {
+        "adjoint": float(misses.max()),
         "minimum": gain,
         "transversality": max(
             _free_start(trajectory, rows, by_state[0]),
             _free_end(trajectory, float(system.control_derivatives(*last)[0][0] + at_end[-1])),
         ),
-    }, chattering
+    }
+    return conditions, chattering, misses
 
 
-def _adjoint(trajectory: Trajectory, rows: Points, jumps: Array, final: Array) -> float:
+def _adjoint(trajectory: Trajectory, rows: Points, jumps: Array, final: Array) -> Array:
     """The adjoint equations in integral form, over up to 20 stretches of whole intervals."""
     rate = trajectory.system.adjoint(rows.x, rows.u, rows.clock, rows.costate)
     change = running_integral(rows.t, rate) - np.cumsum(jumps, axis=0)
@@ -66,7 +69,7 @@ def _adjoint(trajectory: Trajectory, rows: Points, jumps: Array, final: Array) -
         misses[:, i] /= np.maximum(
             1, np.minimum(damping[1:], damping[:-1]) * np.diff(rows.t[marks]) / 20
         )
-    return float(misses.max())
+    return np.asarray(misses.max(axis=1)[np.searchsorted(marks, starts, "right") - 1])
 
 
 def _constrained(trajectory: Trajectory) -> np.ndarray:

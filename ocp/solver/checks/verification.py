@@ -27,11 +27,13 @@ class Fault(Enum):
 
 
 class CheckFailed(SolveError):
-    """The message says in what way the `fault` shows."""
+    """The message says in what way the `fault` shows. `misses` are the adjoints', by interval."""
 
-    def __init__(self, message: str, fault: Fault = Fault.INTEGRATION) -> None:
+    def __init__(
+        self, message: str, fault: Fault = Fault.INTEGRATION, misses: Array | None = None
+    ) -> None:
         super().__init__(message)
-        self.fault = fault
+        self.fault, self.misses = fault, misses
 
 
 @dataclass(frozen=True)
@@ -61,11 +63,13 @@ def check(trajectory: Trajectory, tol: float, finer: float = 1) -> Checked:
     """With `finer`, the policy is written out in more rows. What it must meet stays the same."""
     system = trajectory.system
     rows, path_multipliers = trajectory.rows(tol, finer)
-    conditions, chattering = pontryagin.residuals(trajectory, rows, path_multipliers)
+    conditions, chattering, misses = pontryagin.residuals(trajectory, rows, path_multipliers)
     for name, limit in _CONDITIONS.items():
         if not conditions[name] <= limit * max(1, tol / 1e-5):
             raise CheckFailed(
-                f"Pontryagin's {name} condition is off by {conditions[name]:.1e}", Fault(name)
+                f"Pontryagin's {name} condition is off by {conditions[name]:.1e}",
+                Fault(name),
+                misses,
             )
     rows = without_repeats(trajectory, rows)
     x0 = np.clip(rows.x[0], system.x_low, system.x_high)

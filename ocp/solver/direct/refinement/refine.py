@@ -58,7 +58,7 @@ class Refinement:
             if failure and self.collocation.work > self.limit:
                 break
             if failure and failure.fault is Fault.ADJOINT:
-                stage = self._halved(stage)
+                stage = self._halved(stage, failure)
             aim = tol / tightening if not failure or failure.fault is not Fault.ADJOINT else tol
             stage, error = self.refine(stage, aim, switches and not failure)
             if error > _SHORTFALL * tol:
@@ -73,14 +73,18 @@ class Refinement:
                         break
         raise SolveError(f"the answer failed its check: {failure}")
 
-    def _halved(self, stage: Stage) -> Stage:
+    def _halved(self, stage: Stage, failure: CheckFailed) -> Stage:
         """For the costates, whose errors the estimate does not see.
 
-        Along a constraint they jump at every node, so only such intervals count, if there are any.
+        Along a constraint they jump at every node, so only such intervals count, if there are any;
+        and those where the check found the worst.
         """
         mesh, binds = stage.setup.mesh, stage.trajectory.binding.sum(axis=1) > BINDS
         lengths = np.diff(mesh.edges) * (binds if binds.any() else 1)
-        cuts = mesh.middles[lengths > (0.5 if binds.any() else 0.1) * lengths.max()]
+        coarse = lengths > (0.5 if binds.any() else 0.1) * lengths.max()
+        if failure.misses is not None:
+            coarse |= failure.misses > failure.misses.max() / 2
+        cuts = mesh.middles[coarse]
         halved = replace(stage.setup, mesh=mesh.cut(cuts))
         return self.collocation.solve(frozen(halved) if binds.any() else halved, stage.trajectory)
 
