@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import casadi as ca
 import numpy as np
@@ -33,18 +33,29 @@ def run_with_stats(
     return results, buffer.stats()
 
 
+def _sizes(function: ca.Function) -> tuple[list[int], list[int]]:
+    """Kept on the function, since each question to CasADi takes as long as a small evaluation."""
+    if "_ocp_sizes" not in (known := vars(function)):
+        known["_ocp_sizes"] = (
+            [function.nnz_in(i) for i in range(function.n_in())],
+            [function.nnz_out(i) for i in range(function.n_out())],
+        )
+    return cast(tuple[list[int], list[int]], known["_ocp_sizes"])
+
+
 def _buffered(
     function: ca.Function, args: Sequence[Array | float | None]
 ) -> tuple[list[Array], Any]:
-    buffer, evaluate = function.buffer()
+    (buffer, evaluate), (sizes_in, sizes_out) = function.buffer(), _sizes(function)
     inputs = [None if arg is None else np.ascontiguousarray(arg, float).ravel() for arg in args]
     for i, values in enumerate(inputs):
         if values is not None and values.size:
-            assert values.size == function.nnz_in(i), (function.name(), i)
+            assert values.size == sizes_in[i], (function.name(), i)
             buffer.set_arg(i, values.data)
-    results = [np.full(function.nnz_out(i), np.nan) for i in range(function.n_out())]
+    results = [np.empty(size) for size in sizes_out]
     for i, values in enumerate(results):
         if values.size:
+            values.fill(np.nan)
             buffer.set_res(i, values.data)
     try:
         evaluate()

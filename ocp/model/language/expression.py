@@ -86,8 +86,11 @@ def walk(root: Node, done: Mapping[Node, object] | None = None) -> Iterator[Node
             yield node
         elif node not in seen and not (done and node in done):
             seen.add(node)
+            if not node.args:
+                yield node
+                continue
             stack.append((node, True))
-            stack.extend((arg, False) for arg in reversed(node.args))
+            stack += [(arg, False) for arg in reversed(node.args)]
 
 
 def names_in(root: Node) -> list[str]:

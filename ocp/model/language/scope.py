@@ -217,15 +217,14 @@ class Scope:
     ) -> ExpressionArray:
         """The expression in `entry`, which may depend only on the `allowed` kinds of name."""
         root = tree or self.tree(entry)
-        conditions = {
-            node.args[0] for node in walk(root) if node.op == "call" and node.name == "if"
-        }
-        stepwise = [node for node in walk(root) if node.op == "call" and node.name in _STEPWISE]
+        nodes = list(walk(root))
+        calls = [node for node in nodes if node.op == "call"]
+        conditions = {node.args[0] for node in calls if node.name == "if"}
+        stepwise = [node for node in calls if node.name in _STEPWISE]
         timed = {node for outer in (*conditions, *stepwise) for node in walk(outer)}
         done: dict[Node, ExpressionArray] = {}
-        folds = [n for n in walk(root) if n.op == "call" and n.name == "sum" and len(n.args) > 1]
-        group_names = {arg for node in folds for arg in node.args[1:]}
-        for node in (node for node in walk(root) if node not in group_names):
+        group_names = {arg for node in calls if node.name == "sum" for arg in node.args[1:]}
+        for node in (node for node in nodes if node not in group_names):
             args = [done[arg] for arg in node.args if arg not in group_names]
             try:
                 if (node.op in COMPARISONS) != (node in conditions):

@@ -11,7 +11,7 @@ import numpy as np
 from ocp.model.structure import Model
 from ocp.numerics.arrays import Index, Mask
 from ocp.numerics.equations import Equations
-from ocp.numerics.evaluation import column, sx_function
+from ocp.numerics.evaluation import sx_function
 
 
 class Block:
@@ -34,7 +34,7 @@ class Block:
 
 
 def _nonzeros(matrix: Any) -> Any:
-    return column(matrix.nonzeros())
+    return ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz(), 1))
 
 
 class Blocks:
