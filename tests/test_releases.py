@@ -1,6 +1,7 @@
 """What a release offered still works: its names, flags and JSON keys, and the files it wrote."""
 
 import contextlib
+import importlib.util
 import json
 
 import pytest
@@ -40,8 +41,9 @@ def test_every_flag_is_still_there(released):
 def test_every_json_key_is_still_there(released, tmp_path):
     with contextlib.chdir(tmp_path):
         now = surface.json_keys()
+    absent = () if importlib.util.find_spec("cyipopt") else ("methods.cyipopt.",)
     for line, before in released["keys"].items():
-        assert set(before) - set(now[line]) == set(), line
+        assert {key for key in before if not key.startswith(absent)} <= set(now[line]), line
 
 
 def test_its_files_still_open(folder, released):

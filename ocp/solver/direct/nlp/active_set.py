@@ -31,10 +31,12 @@ def solve(nlp: StagedNlp, budget: int) -> Outcome:
         if held is None:
             forces = -slopes.gradient[size:][nlp.bounded] * nlp.signs
             held = (forces > 0) & (at.rows > -1e-3)
+        # A Hamiltonian that is concave in a control has no minimum nearby to be damped towards.
+        convex = (slopes.hessian.diagonal(0, 2, 3)[..., nlp.na :] >= 0).all()
         for _ in range(_GUESSES):
             springs, forces = _STIFF * nlp.weights * held, forces * held
             newton.weigh(springs)
-            damping = next(filter(newton.factor, _DAMPINGS), None)
+            damping = next(filter(newton.factor, _DAMPINGS if convex else (0,)), None)
             if damping is None:
                 return Outcome(Stop.NOT_CONVEX, w, multipliers, count)
             gradient = slopes.gradient + nlp.row_gradient(slopes, forces + springs * at.rows)
