@@ -35,13 +35,18 @@ def finite(values: Array, **stand_ins: float) -> Array:
 
 def peak(values: Array) -> Array:
     """The largest magnitude in each column."""
-    return np.asarray(np.abs(values).max(axis=0, initial=0.0))
+    return np.asarray(np.abs(values, order="F").max(axis=0, initial=0.0))
 
 
 def running_integral(t: Array, values: Array) -> Array:
     """The trapezoid integral of each column, from the first row to every row."""
-    areas = (np.diff(t) * (values[1:] + values[:-1]).T).T / 2
+    areas = ((t[1:] - t[:-1]) * (values[1:] + values[:-1]).T).T / 2
     return np.concatenate([np.zeros_like(values[:1]), np.cumsum(areas, axis=0)])
+
+
+def trapezoid_weights(t: Array) -> Array:
+    padded = np.concatenate([t[:1], t, t[-1:]])
+    return (padded[2:] - padded[:-2]) / 2
 
 
 def equal_runs(labels: NDArray[Any]) -> list[tuple[int, int]]:
@@ -52,8 +57,8 @@ def equal_runs(labels: NDArray[Any]) -> list[tuple[int, int]]:
 
 def group_indices(counts: Index) -> tuple[Index, Index]:
     """For groups of the given sizes laid end to end: each item's group, and its place in it."""
-    group = np.repeat(np.arange(len(counts)), counts)
-    return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]
+    group = np.arange(len(counts)).repeat(counts)
+    return group, np.arange(len(group)) - (counts.cumsum() - counts)[group]
 
 
 def solve_each(matrices: Array, sides: Array) -> Array:

@@ -16,10 +16,11 @@ import casadi as ca
 from ocp.model.language.expression import ARITHMETIC, TIME, UNARY, Evaluator
 from ocp.model.language.scope import Formula
 from ocp.model.structure import Account, Constraint, Model
-from ocp.numerics.evaluation import column, sx_function
+from ocp.numerics.evaluation import column, minus, over, plus, sx_function, times
 
 _OPERATIONS = {
     **ARITHMETIC,
+    **{"+": plus, "-": minus, "*": times, "/": over},
     **{name: getattr(ca, name) for name in UNARY if name != "abs"},
     "abs": ca.fabs,
     "atan2": ca.atan2,
@@ -61,8 +62,8 @@ class Equations:
         self.costate = ca.SX.sym("costate", self.x.numel())
         self.values: dict[str, Any] = {TIME: self.clock[0]}
         for names, symbols in ((model.states, self.x), (model.controls, self.u)):
-            self.values.update((name, symbols[i]) for i, name in enumerate(names))
-        self.values.update((name, self.p[i]) for i, name in enumerate(model.parameters))
+            self.values.update(zip(names, ca.vertsplit(symbols), strict=False))
+        self.values.update(zip(model.parameters, ca.vertsplit(self.p), strict=False))
         for i, name in enumerate(model.series):
             self.values[name] = self.clock[2 + 2 * i] + self.clock[3 + 2 * i] * (
                 self.clock[0] - self.clock[1]
@@ -170,8 +171,7 @@ class Equations:
     def control_derivatives(self) -> ca.Function:
         """(x, u, clock, p, costate) -> H, dH/du, and the diagonal of d2H/du2."""
         hessian, gradient = self.curvature
-        diagonal = column([hessian[j, j] for j in range(self.u.numel())])
-        outputs = [self.hamiltonian, gradient, diagonal]
+        outputs = [self.hamiltonian, gradient, ca.vec(ca.diag(hessian))]
         return sx_function("law", [*self.inputs, self.costate], outputs)
 
     @cached_property

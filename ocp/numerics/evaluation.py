@@ -2,57 +2,48 @@
 
 from __future__ import annotations
 
-import functools
+import time
 from collections.abc import Sequence
-from typing import Any, cast
+from functools import partial
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ocp.numerics.arrays import Array
+from ocp.numerics.compiled import Compilation
+
+_KEPT_MAPS = 24  # of one function
+
+# On SX alone, in an eighth of the time of Python's operators, which try each type of matrix.
+plus, minus, times, over = (
+    partial(ca.SX.binary, code) for code in (ca.OP_ADD, ca.OP_SUB, ca.OP_MUL, ca.OP_DIV)
+)
 
 
-def run(function: ca.Function, *args: Array | float | None) -> list[Array]:
-    """Evaluate `function` in place. Each result has one row per CasADi column.
-
-    What a failed evaluation did not reach is NaN; None stands for an input of zeros.
-    """
-    results = nonzeros(function, *args)
-    return [values.reshape(function.size_out(i)[::-1]) for i, values in enumerate(results)]
-
-
-def nonzeros(function: ca.Function, *args: Array | float | None) -> list[Array]:
-    """As `run`, but each result is flat, and may be sparse."""
-    return _buffered(function, args)[0]
-
-
-def run_with_stats(
-    function: ca.Function, *args: Array | None
-) -> tuple[list[Array], dict[str, Any]]:
-    results, buffer = _buffered(function, args)
-    return results, buffer.stats()
-
-
-def _sizes(function: ca.Function) -> tuple[list[int], list[int]]:
+class _Signature:
     """Kept on the function, since each question to CasADi takes as long as a small evaluation."""
-    if "_ocp_sizes" not in (known := vars(function)):
-        known["_ocp_sizes"] = (
-            [function.nnz_in(i) for i in range(function.n_in())],
-            [function.nnz_out(i) for i in range(function.n_out())],
-        )
-    return cast(tuple[list[int], list[int]], known["_ocp_sizes"])
+
+    def __init__(self, function: ca.Function) -> None:
+        self.inputs = [function.nnz_in(i) for i in range(function.n_in())]
+        self.outputs = [function.nnz_out(i) for i in range(function.n_out())]
+        self.shapes = [function.size_out(i)[::-1] for i in range(len(self.outputs))]
+        self.at_point = [shape[1:] if shape[0] == 1 else shape for shape in self.shapes]
+        self.maps: dict[int, ca.Function] = {}
+        self.compilation = Compilation(function, self.inputs + self.outputs)
 
 
-def _buffered(
-    function: ca.Function, args: Sequence[Array | float | None]
-) -> tuple[list[Array], Any]:
-    (buffer, evaluate), (sizes_in, sizes_out) = function.buffer(), _sizes(function)
-    inputs = [None if arg is None else np.ascontiguousarray(arg, float).ravel() for arg in args]
-    for i, values in enumerate(inputs):
+def _signature(function: ca.Function) -> _Signature:
+    known: dict[str, _Signature] = vars(function)
+    return known.get("_ocp") or known.setdefault("_ocp", _Signature(function))
+
+
+def _evaluate(function: ca.Function, args: Sequence[Array | None], results: list[Array]) -> Any:
+    """On contiguous arrays of the right sizes. Returns CasADi's buffer."""
+    buffer, evaluate = function.buffer()
+    for i, values in enumerate(args):
         if values is not None and values.size:
-            assert values.size == sizes_in[i], (function.name(), i)
             buffer.set_arg(i, values.data)
-    results = [np.empty(size) for size in sizes_out]
     for i, values in enumerate(results):
         if values.size:
             values.fill(np.nan)
@@ -63,34 +54,81 @@ def _buffered(
         if isinstance(error.__cause__, KeyboardInterrupt) or "KeyboardInterrupt" in str(error):
             raise KeyboardInterrupt from None
         raise
-    return results, buffer
+    return buffer
 
 
-@functools.lru_cache(maxsize=256)
-def _mapped(
-    function: ca.Function, count: int, shared: tuple[bool, ...]
-) -> tuple[ca.Function, list[Any]]:
-    outputs = range(function.n_out())
-    return function.map(count, list(shared), [False] * len(outputs)), [
-        function.size_out(i)[::-1] for i in outputs
-    ]
+def _once(function: ca.Function, args: Sequence[Array | float | None]) -> tuple[list[Array], Any]:
+    signature = _signature(function)
+    inputs = [None if arg is None else np.ascontiguousarray(arg, float) for arg in args]
+    for values, size in zip(inputs, signature.inputs, strict=False):
+        assert values is None or values.size in (0, size), function.name()
+    results = [np.empty(size) for size in signature.outputs]
+    return results, _evaluate(function, inputs, results)
+
+
+def nonzeros(function: ca.Function, *args: Array | float | None) -> list[Array]:
+    """Each result flat. What a failed evaluation did not reach is NaN; None stands for zeros."""
+    return _once(function, args)[0]
+
+
+def run(function: ca.Function, *args: Array | float | None) -> list[Array]:
+    """As `nonzeros`, for dense results. Each has one row per CasADi column."""
+    results = _once(function, args)[0]
+    return list(map(np.ndarray.reshape, results, _signature(function).shapes))
+
+
+def run_with_stats(
+    function: ca.Function, *args: Array | None
+) -> tuple[list[Array], dict[str, Any]]:
+    results, buffer = _once(function, args)
+    return results, buffer.stats()
+
+
+def _by_row(function: ca.Function, args: Sequence[Array], results: list[Array]) -> None:
+    """In the rows' order, so that a row may read what the one before it wrote."""
+    signature, count = _signature(function), len(results[0])
+    inputs = [np.ascontiguousarray(arg, float) for arg in args]
+    for values, size in zip(inputs, signature.inputs, strict=True):
+        assert values.size == (size if values.ndim == 1 else size * count), function.name()
+    if library := signature.compilation.library:
+        library(inputs, results)
+    elif count:
+        began, mapped = time.perf_counter(), function if count == 1 else signature.maps.get(count)
+        if mapped is None:
+            if len(signature.maps) >= _KEPT_MAPS:
+                signature.maps.clear()
+            mapped = signature.maps[count] = function.map(count)
+        rows = [values[None].repeat(count, 0) if values.ndim == 1 else values for values in inputs]
+        _evaluate(mapped, rows, results)
+        signature.compilation.spend(function, time.perf_counter() - began, inputs, results)
 
 
 def at_points(function: ca.Function, *args: Array) -> list[Array]:
-    """Evaluate `function` at every row of the 2-D `args`. A 1-D argument is shared."""
+    """Evaluate `function` at every row of the `args`. A 1-D argument is shared."""
     count = len(args[0])
-    mapped, shapes = _mapped(function, count, tuple(arg.ndim == 1 for arg in args))
-    return [
-        result.reshape(count, *(shape[1:] if shape[0] == 1 else shape))
-        for result, shape in zip(nonzeros(mapped, *args), shapes, strict=True)
-    ]
+    results = [np.empty((count, *shape)) for shape in _signature(function).at_point]
+    _by_row(function, args, results)
+    return results
+
+
+def recurrence(function: ca.Function, first: Array, *args: Array) -> list[Array]:
+    """As `at_points`, but each row's first result is the next row's first argument.
+
+    That result begins with `first`. CasADi's `mapaccum` takes far longer to build.
+    """
+    count, shapes = len(args[0]), _signature(function).at_point
+    states, others = np.empty((count + 1, *shapes[0])), [np.empty((count, *s)) for s in shapes[1:]]
+    states[0] = first
+    _by_row(function, [states[:-1], *args], [states[1:], *others])
+    return [states, *others]
 
 
 def sx_function(
-    name: str, inputs: list[Any], outputs: list[Any], share: bool = True
+    name: str, inputs: list[Any], outputs: list[Any], share: bool = False
 ) -> ca.Function:
     """A function with dense outputs, which may `share` common subexpressions."""
-    return ca.Function(name, inputs, [ca.densify(item) for item in outputs], {"cse": share})
+    dense = [item if item.is_dense() else ca.densify(item) for item in outputs]
+    return ca.Function(name, inputs, dense, {"cse": True} if share else {})
 
 
 def column(items: list[Any]) -> ca.SX:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -30,11 +31,20 @@ class Hamiltonian:
     high: Array
     size: Array
     centre: Array
-    damping: Array | float = 0.0
-    tilt: Array | float = 0.0
+    damping: float = 0.0
+    tilt: Array | None = None
 
-    def __call__(self, u: Array) -> tuple[Array, Array, Array]:
-        """Value, slope and curvature. The last two are per unit of each control's size."""
+    def regularised(self, damping: float) -> Hamiltonian:
+        """With this `damping`. What is known at the centre carries over."""
+        other = replace(self, damping=damping)
+        vars(other)["_at_centre"] = self._at_centre
+        return other
+
+    @cached_property
+    def _at_centre(self) -> tuple[Array, Array, Array]:
+        return self._plain(self.centre)
+
+    def _plain(self, u: Array) -> tuple[Array, Array, Array]:
         value, slope, curvature = self.system.control_derivatives(
             self.x, u, self.clock, self.costate
         )
@@ -44,10 +54,19 @@ class Hamiltonian:
             _, slope, curvature = self.system.control_derivatives(
                 self.x, inside, self.clock, self.costate
             )
-        away = (u - self.centre) / self.size
-        value = value + (self.tilt * u + self.damping * away**2 / 2).sum(axis=1)
-        slope = finite((slope + self.tilt) * self.size + self.damping * away, posinf=1e200)
-        curvature = finite(curvature * self.size**2 + self.damping, posinf=1e200)
+        return value, slope, curvature
+
+    def __call__(self, u: Array) -> tuple[Array, Array, Array]:
+        """Value, slope and curvature. The last two are per unit of each control's size."""
+        value, slope, curvature = self._at_centre if u is self.centre else self._plain(u)
+        if self.tilt is not None:
+            value, slope = value + np.vecdot(self.tilt, u), slope + self.tilt
+        slope, curvature = slope * self.size, curvature * self.size**2
+        if self.damping:
+            away = (u - self.centre) / self.size
+            value = value + self.damping / 2 * np.vecdot(away, away)
+            slope, curvature = slope + self.damping * away, curvature + self.damping
+        slope, curvature = finite(slope, posinf=1e200), finite(curvature, posinf=1e200)
         return np.where(np.isnan(value), np.inf, value), slope, curvature
 
     def minimum(self, search: bool = True) -> tuple[Array, Array]:
@@ -62,7 +81,7 @@ class Hamiltonian:
         if convex and equations.coupling is None:
             u = self._moved(self.centre, _diagonal_step(start[1], start[2]))
             step = (u - self.centre) / self.size
-            return u, -(step * (start[1] + start[2] * step / 2)).sum(axis=1)
+            return u, -np.vecdot(step, start[1] + start[2] * step / 2)
         u, value = self._descend(self.centre, start)
         if search:
             scanned = self._scan(
@@ -73,7 +92,7 @@ class Hamiltonian:
         return u, start[0] - value
 
     def _moved(self, u: Array, step: Array) -> Array:
-        return np.clip(u + step * self.size, self.low, self.high)
+        return (u + step * self.size).clip(self.low, self.high)
 
     def _descend(self, u: Array, here: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         """Projected Newton steps, halved until H falls; the diagonal step where none does."""

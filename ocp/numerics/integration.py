@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from ocp.model.structure import Model
-from ocp.numerics.arrays import Array, Index, peak
+from ocp.numerics.arrays import Array, Index, finite, peak
 from ocp.numerics.equations import Equations
 from ocp.numerics.evaluation import at_points, sx_function
 from ocp.numerics.nonordinary import delayed, discrete, fractional
@@ -21,6 +21,7 @@ from ocp.numerics.system import System
 from ocp.runtime import deadline
 
 _DENSE_ROWS = 3001
+_PROBES = 17  # rows
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ class ControlledOde:
         integrands = ca.vertcat(*usual_integrands(e), *added)
         self.count = int(integrands.numel())
         self.integrands = sx_function("integrands", e.inputs, [integrands])
-        self.rates = sx_function("rates", e.inputs, [ca.vertcat(e.f, integrands)], False)
+        self.rates = sx_function("rates", e.inputs, [ca.vertcat(e.f, integrands)])
         slope = ca.SX.sym("slope", e.u.numel())
         moving = ca.vertcat(e.u + slope * (elapsed - since), start + elapsed)
         rate = ca.substitute(ca.vertcat(e.f, integrands), ca.vertcat(e.u, e.clock[0]), moving)
@@ -77,10 +78,12 @@ def row_clock(system: System, t: Array) -> Array:
     """The clock at each row (see `Equations`). A row takes the segment after it, or else before."""
     if system.problem.model.step:
         return system.clock(t)
-    after, before = np.append(t[1:], t[-1]), np.append(t[0], t[:-1])
-    middles = (t + np.where(after > t, after, before)) / 2
+    middles = (t[1:] + t[:-1]) / 2
+    middles = np.concatenate([t[:1], middles, middles[-1:] if len(middles) else t])
+    middles = np.where(middles[1:] > t, middles[1:], middles[:-1])
     if len(t) > 2:  # a row that is doubled at an end has no segment of its own
-        middles[[0, -1]] = np.where(t[[0, -1]] == t[[1, -2]], middles[[1, -2]], middles[[0, -1]])
+        for end, beside in ((0, 1), (-1, -2)):
+            middles[end] = middles[beside if t[end] == t[beside] else end]
     return system.clock(t, middles)
 
 
@@ -110,18 +113,21 @@ class PolicyIntegrator:
         self._start, self._rtol = system.problem.start, rtol
         self._t, self._u, self._clock = t, u, (clock := row_clock(system, t))
         elapsed = t - self._start
-        moves = np.diff(elapsed) > 0
-        first, self._rows = np.flatnonzero(moves), np.append(0, np.cumsum(moves))
-        slopes = (u[first + 1] - u[first]) / (t[first + 1] - t[first])[:, None]
-        self._segments = np.column_stack([elapsed[first], u[first], slopes, clock[first, 1:]])
+        lengths = elapsed[1:] - elapsed[:-1]
+        first = (lengths > 0).nonzero()[0]
+        self._rows = first.searchsorted(np.arange(len(t)))
+        slopes = (u[1:] - u[:-1])[first] / (t[1:] - t[:-1])[first, None]
+        self._segments = np.concatenate(
+            [elapsed[first, None], u[first], slopes, clock[first, 1:]], 1
+        )
         self._grid = np.append(elapsed[first], elapsed[-1])
         self._edges: Array | None = None
         # Estimate the integrands' sizes. Half the points are perturbed, in case one is zero.
-        some = np.arange(0, len(t), max(1, len(t) // 16)).repeat(2)
-        nudged = u[some] * (1 - 1e-3 * (np.arange(len(some))[:, None] % 2))
-        at_start = np.tile(x0, (len(some), 1))
+        some = np.arange(2 * _PROBES) // 2 * (len(t) - 1) // (_PROBES - 1)
+        nudged, at_start = u[some], x0[None].repeat(len(some), axis=0)
+        nudged[1::2] *= 1 - 1e-3
         (sizes,) = at_points(self._ode.integrands, at_start, nudged, clock[some], system.p)
-        totals = peak(np.nan_to_num(sizes, posinf=0, neginf=0)) * (t[-1] - t[0])
+        totals = peak(finite(sizes, posinf=0, neginf=0)) * (t[-1] - t[0])
         self._atol = small * np.append(
             absolute_tolerances(np.where(system.x0 != 0, system.x0, x0)),
             1e-3 * np.where(totals > 0, totals, 1e-3),

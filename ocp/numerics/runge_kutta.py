@@ -8,19 +8,20 @@ from __future__ import annotations
 
 import contextlib
 import io
-from functools import cached_property
+from collections.abc import Sequence
+from functools import cached_property, reduce
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from ocp.numerics.arrays import Array, group_indices
+from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.batched import BatchedFunction
-from ocp.numerics.evaluation import at_points, run
+from ocp.numerics.evaluation import at_points, over, plus, recurrence, run, sx_function, times
 from ocp.numerics.peaks import Dense, hermite
 from ocp.runtime import deadline
 
-_BATCH = 32
+_BATCHES = (32, 128)  # steps in one call: the fewer near the end, or once a run has gone unstable
 _SPARE_STEPS = 30_000
 _FIRST_STEPS = 24
 _STIFF_ROWS = 2000
@@ -38,37 +39,42 @@ _TABLEAU = (
 _ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
 
 
+def _combination(weights: Sequence[float], stages: list[Any]) -> Any:
+    return reduce(plus, (times(ca.SX(w), k) for w, k in zip(weights, stages, strict=True) if w))
+
+
 def _cut(edges: Array, parts: Array) -> Array:
-    step, place = group_indices(parts.astype(int))
-    return np.append(edges[step] + np.diff(edges)[step] * place / parts[step], edges[-1])
+    marks = np.zeros(len(edges))
+    parts.cumsum(out=marks[1:])
+    return np.interp(np.arange(marks[-1] + 1), marks, edges)
 
 
-def _parts(lengths: Array, excess: Array, rtol: float) -> Array:
+def _parts(lengths: Array, excess: Array, judged: Mask) -> Array:
     """Step-size control: into how many parts to cut a rejected step, and each after it."""
     parts = np.where(excess <= 0.7, 1, np.fmin(np.ceil(1.2 * excess**0.2), 8))
     # Errors far past the first failure come from a path that is already wrong. It has often gone
     # unstable, and then the later steps need about the length of the last one that can be judged.
-    judged = np.logical_and.accumulate(np.append(True, excess[:-1] < 1e-2 / rtol))
-    reach = 2 * (lengths / parts)[judged][-1]
-    return np.where(judged, parts, np.clip(np.ceil(lengths / reach), 1, 4))
+    if not judged.all():
+        last = int(judged.argmin())
+        parts[last + 1 :] = np.ceil(lengths[last + 1 :] * parts[last] / lengths[last] / 2).clip(
+            1, 4
+        )
+    return parts
 
 
 class DormandPrince:
     """Integrates y' = rate(y, t, data, p), where `data` is constant on each segment of a grid."""
 
     def __init__(self, y: Any, t: Any, data: Any, p: Any, rate: Any) -> None:
-        self._rate = function = ca.Function(
-            "rate", [y, t, data, p], [ca.densify(rate)], {"cse": True}
-        )
-        h, atol = ca.SX.sym("h"), ca.SX.sym("floor", y.numel())
-        stages = function(y, t, data, p)
+        self._rate = function = sx_function("rate", [y, t, data, p], [rate])
+        h, atol, stages = ca.SX.sym("h"), ca.SX.sym("floor", y.numel()), [ca.densify(rate)]
         for row in _TABLEAU:
-            end = y + h * (stages @ ca.DM(row))
-            stages = ca.horzcat(stages, function(end, t + sum(row) * h, data, p))
-        miss = ca.fabs(h * (stages @ ca.DM(_ERROR))) / (atol + ca.fmax(ca.fabs(y), ca.fabs(end)))
-        error = ca.norm_2(miss)
-        step = ca.Function("step", [y, ca.vertcat(t, h, data), ca.vertcat(p, atol)], [end, error])
-        self._batch = step.mapaccum(_BATCH, {"base": -1})
+            end = plus(y, times(h, _combination(row, stages)))
+            stages += function.call([end, plus(t, times(ca.SX(sum(row)), h)), data, p])
+        sizes = plus(atol, ca.fmax(ca.fabs(y), ca.fabs(end)))
+        error = times(h, ca.norm_2(over(_combination(_ERROR, stages), sizes)))
+        inputs = [y, ca.vertcat(t, h), data, ca.vertcat(p, atol)]
+        self._step = sx_function("step", inputs, [end, error])
 
     def __call__(
         self,
@@ -126,27 +132,35 @@ class DormandPrince:
         """y at the ends of the steps, and those; but no y where explicit steps will not do."""
         if edges is None:
             edges = _cut(grid, np.ceil(np.diff(grid) * _FIRST_STEPS / (grid[-1] - grid[0])))
-        constants, ys, done = np.tile(np.append(p, atol), _BATCH), [y0[None]], 0
-        steps = np.zeros((_BATCH, 2 + data.shape[1]))
-        budget, shortest = len(grid) + _SPARE_STEPS, 1e-14 * grid[-1]
+        constants, ys, done = np.append(p, atol), [y0[None]], 0
+        budget, shortest, inner, sound = (
+            len(grid) + _SPARE_STEPS,
+            1e-14 * grid[-1],
+            grid[1:-1],
+            True,
+        )
         while done < len(edges) - 1:
-            ahead = edges[done : done + _BATCH + 1]
+            size = _BATCHES[sound and len(edges) - done > _BATCHES[1]]
+            ahead, steps = edges[done : done + size + 1], np.zeros((size, 2))
             n = len(ahead) - 1
             steps[:n, 0], steps[:n, 1] = ahead[:-1], ahead[1:] - ahead[:-1]
-            steps[:n, 2:] = data[np.searchsorted(grid, ahead[:-1], side="right") - 1]
-            y, errors = run(self._batch, ys[-1][-1], steps, constants)
+            segments = data[inner.searchsorted(steps[:, 0], "right")]
+            y, errors = recurrence(self._step, ys[-1][-1], steps, segments, constants)
             excess = errors[:n, 0] / rtol
-            good = n if (excess <= 1).all() else int(np.argmin(excess <= 1))
-            ys += [y[:good]] * bool(good)
-            done, budget = done + good, budget - _BATCH * (good < n) - good
+            passed = excess <= 1
+            good = n if passed.all() else int(passed.argmin())
+            ys += [y[1 : good + 1]] * bool(good)
+            done, budget = done + good, budget - size * (good < n) - good
             if good < n:
                 if budget < 0 or steps[good, 1] < shortest:
                     return None, edges
-                parts = _parts(steps[good:n, 1], excess[good:], rtol)
+                judged = excess[good:] < 1e-2 / rtol
+                parts = _parts(steps[good:n, 1], excess[good:], judged)
+                sound &= bool(judged.all())
                 edges = np.concatenate(
                     [edges[:done], _cut(ahead[good:], parts), edges[done + n - good + 1 :]]
                 )
-        return np.vstack(ys), edges
+        return np.concatenate(ys), edges
 
     @cached_property
     def _batched_rate(self) -> BatchedFunction:

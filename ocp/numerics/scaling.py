@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocp.model.structure import Constraint
-from ocp.numerics.arrays import Array, finite, peak, running_integral
+from ocp.numerics.arrays import Array, finite, peak, trapezoid_weights
 from ocp.numerics.system import System
 
 
@@ -24,10 +24,10 @@ class Scales:
 
 def _with_minimum(size: Array, prior: Array | None) -> Array:
     """Positive scales. One that is nearly zero is bounded below by the `prior` path's."""
-    size = finite(size, posinf=0)
+    usable = (size > 0) & (size < np.inf)
     if prior is None:
-        return np.where(size > 0, size, 1.0)
-    return np.where(size > 0, np.maximum(size, 1e-6 * prior), prior)
+        return np.where(usable, size, 1.0)
+    return np.where(usable, np.maximum(size, 1e-6 * prior), prior)
 
 
 def _constraint_sizes(system: System, constraints: list[Constraint], swing: Array) -> Array:
@@ -43,42 +43,43 @@ def _constraint_sizes(system: System, constraints: list[Constraint], swing: Arra
     return _with_minimum(sizes, None)
 
 
+def _objective_size(t: Array, running: Array, terminal: float, prior: Scales | None) -> float:
+    """The objective's value, unless its terms nearly cancel."""
+    weights = trapezoid_weights(t)
+    size = float(
+        max(abs(weights @ running + terminal), 1e-2 * (weights @ np.abs(running) + abs(terminal)))
+    )
+    if not prior:
+        return size if 0 < size < np.inf else 1.0
+    size = max(size, 1e-6 * prior.objective) if 0 < size < np.inf else prior.objective
+    return max(size, prior.negligible)
+
+
 def measure_scales(
     system: System, x: Array, u: Array, clock: Array, prior: Scales | None
 ) -> Scales:
-    """Sizes along one path. The objective's is its value, unless its terms nearly cancel."""
+    """Sizes along one path."""
     t = clock[:, 0]
     states = _with_minimum(peak(x), prior.states if prior else None)
     least = prior.least if prior else 1e-4 * states
-    states = np.maximum(states, least)
-    width = system.high - system.low
-    bounded = np.isfinite(width) & (width > 0)
-    controls = np.where(bounded, width, _with_minimum(peak(u), prior.controls if prior else None))
-    running = system.running_and_path(x, u, clock)[0]
+    states, controls = np.maximum(states, least), system.high - system.low
+    if not (bounded := (controls > 0) & (controls < np.inf)).all():
+        seen = _with_minimum(peak(u), prior.controls if prior else None)
+        controls = np.where(bounded, controls, seen)
     ends, slopes = system.endpoint(x[-1], clock[-1])
-    net, gross = running_integral(t, np.column_stack([running, np.abs(running)]))[-1]
-    size = max(abs(net + ends[0]), 1e-2 * (gross + abs(ends[0])))
-    objective = float(
-        _with_minimum(np.array([size]), np.array([prior.objective]) if prior else None)[0]
-    )
-    negligible = prior.negligible if prior else 1e-10 * objective
-    swing = np.zeros(0)
+    objective = _objective_size(t, system.running_and_path(x, u, clock)[0], ends[0], prior)
+    path = final = np.zeros(0)
     if len(system.path_equal):
         by_state, by_control = system.path_slopes(x, u, clock)
         swing = peak(np.abs(by_state) @ states + np.abs(by_control) @ controls)
-    final_swing = np.abs(slopes[1:]) @ np.append(states, t[-1] - t[0])
-    final = _constraint_sizes(system, system.equations.end_constraints, final_swing)
+        path = _constraint_sizes(system, system.equations.path_constraints, swing)
+    if len(system.final_equal):
+        swing = np.abs(slopes[1:]) @ np.append(states, t[-1] - t[0])
+        final = _constraint_sizes(system, system.equations.end_constraints, swing)
     if integrals := system.nx - len(system.problem.states):  # a budget is its total's size
         states[-integrals:] = np.maximum(states[-integrals:], final[-integrals:])
-    return Scales(
-        states,
-        controls,
-        max(objective, negligible),
-        _constraint_sizes(system, system.equations.path_constraints, swing),
-        final,
-        negligible,
-        least,
-    )
+    negligible = prior.negligible if prior else 1e-10 * objective
+    return Scales(states, controls, objective, path, final, negligible, least)
 
 
 def violations(excess: Array, equal: np.ndarray) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from ocp.model.language.scope import Formula
 from ocp.model.problem import Problem
 from ocp.model.timing import line_at
-from ocp.numerics.arrays import Array, Mask
+from ocp.numerics.arrays import Array, Mask, finite, peak
 from ocp.numerics.equations import Equations
 from ocp.numerics.evaluation import at_points, column, sx_function
 
@@ -40,17 +40,18 @@ class System:
 
     def clock(self, t: Array, middle: Array | None = None) -> Array:
         middle, problem = t if middle is None else middle, self.problem
-        columns = [t, middle]
+        clock = np.zeros((len(t), 2 + 2 * len(problem.series) + len(problem.model.lags)))
+        clock[:, 0], clock[:, 1] = t, middle
         if problem.series:
             times, rows = np.unique(middle, return_inverse=True)
-            for series in problem.series.values():
+            for i, series in enumerate(problem.series.values(), 1):
                 lines = [line_at(series, problem.start, time) for time in times.tolist()]
-                columns.append(np.reshape(lines, (-1, 2))[rows])
-        return np.column_stack([*columns, np.zeros((len(t), len(problem.model.lags)))])
+                clock[:, 2 * i : 2 * i + 2] = np.reshape(lines, (-1, 2))[rows]
+        return clock
 
     def bounds(self, middle: Array) -> tuple[Array, Array]:
         """Each control's bounds on the intervals with these middles."""
-        low, high = np.tile(self.low, (len(middle), 1)), np.tile(self.high, (len(middle), 1))
+        low, high = (bound[None].repeat(len(middle), axis=0) for bound in (self.low, self.high))
         for j, control in enumerate(self.controls):
             if control.schedule:
                 steps = np.clip(self.steps(j, middle), 0, len(control.schedule) - 1)
@@ -58,6 +59,8 @@ class System:
             elif control.step and control.initial is not None:
                 first = self.steps(j, middle) == 0
                 low[first, j] = high[first, j] = control.initial
+            if control.opens == -np.inf and control.closes == np.inf and not control.pauses:
+                continue
             closed = (middle < control.opens) | (middle > control.closes)
             if control.pauses:
                 closed |= np.searchsorted(np.ravel(control.pauses), middle) % 2 == 1
@@ -141,12 +144,12 @@ class System:
 
     def linear_controls(self, x: Array, u: Array, clock: Array) -> Mask:
         """The free controls in which the Hamiltonian has no curvature near these points."""
-        spread = (
-            np.arange(1, x.size + 1).reshape(x.shape) * np.array([[[0.618034]], [[0.414214]]]) % 1
-        )
-        shaken = x + 1e-2 * np.abs(x).max(axis=0) * spread[0]
-        curvature = self.control_derivatives(shaken, u, clock, spread[1])[2]
-        flat: Mask = (np.nan_to_num(curvature) == 0).all(axis=0)
-        return np.asarray(
-            self.pointwise & flat & ~np.array([c.lifted for c in self.controls], bool)
-        )
+        candidates = self.pointwise & ~np.array([c.lifted for c in self.controls], bool)
+        spread = np.multiply.outer([0.618034, 0.414214], np.arange(1, x.size + 1).reshape(x.shape))
+        shares, costates = spread - np.floor(spread)
+        shaken = x + 1e-2 * peak(x) * shares
+        for rows in (slice(1), slice(None)):  # the first point mostly settles it
+            if candidates.any():
+                at = shaken[rows], u[rows], clock[rows], costates[rows]
+                candidates &= ~finite(self.control_derivatives(*at)[2]).any(axis=0)
+        return np.asarray(candidates)

@@ -32,6 +32,11 @@ class Points(NamedTuple):
     def t(self) -> Array:
         return self.clock[:, 0]
 
+    @property
+    def starts(self) -> Index:
+        """Each interval's first row, where the rows are in order and leave out no interval."""
+        return self.k.searchsorted(np.arange(self.k[-1] + 1))
+
 
 def fit(places: Array, values: Array) -> Array:
     """Legendre coefficients of the polynomials through `values` (interval, place, quantity)."""
@@ -44,9 +49,20 @@ def _to_series(places: tuple[float, ...]) -> Array:
     return np.asarray(np.linalg.inv(vandermonde), float)
 
 
+@cache
+def _from_powers(terms: int) -> Array:
+    """Each Legendre polynomial's coefficients, in a column."""
+    polynomials = (legendre.leg2poly(unit) for unit in np.eye(terms))
+    return np.column_stack([np.pad(one, (0, terms - len(one))) for one in polynomials])
+
+
 def evaluate(coefficients: Array, k: Index, s: Array) -> Array:
-    basis = legendre.legvander(2 * s - 1, coefficients.shape[1] - 1)
-    return np.asarray((basis[:, None, :] @ coefficients[k])[:, 0])
+    powers = np.empty((coefficients.shape[1], len(s)))
+    powers[0], centred = 1, 2 * s - 1
+    for i in range(1, len(powers)):
+        np.multiply(powers[i - 1], centred, out=powers[i])
+    basis = powers.T @ _from_powers(len(powers))
+    return np.asarray((basis[:, None, :] @ coefficients.take(k, axis=0))[:, 0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,9 +109,8 @@ class Trajectory:
         clock = self.system.clock(t, self.middles[k])
         values, nx = evaluate(self._series, k, s), self.system.nx
         x, costate, u = values[:, :nx], values[:, nx : 2 * nx], values[:, 2 * nx :]
-        low, high = self.bounds[0][k], self.bounds[1][k]
-        close = 1e-9 * np.minimum(self.scales.controls, self._u_peak)
-        u = np.where(u < low + close, low, np.where(u > high - close, high, u))
+        low, high, near_low, near_high = self._limits.take(k, axis=1)
+        u = np.where(u < near_low, low, np.where(u > near_high, high, u))
         if self.path_multipliers.size and self._mixed.any():
             u = self._project(x, u, clock, k)
         return Points(k, s, clock, x, u, costate)
@@ -103,6 +118,12 @@ class Trajectory:
     @cached_property
     def _series(self) -> Array:
         return np.concatenate([self.x, self.costate, self.u], axis=2)
+
+    @cached_property
+    def _limits(self) -> Array:
+        """The bounds, and the values beyond which a control is put on them."""
+        (low, high), close = self.bounds, 1e-9 * np.minimum(self.scales.controls, self._u_peak)
+        return np.array([low, high, low + close, high - close])
 
     @cached_property
     def _u_peak(self) -> Array:
@@ -114,8 +135,9 @@ class Trajectory:
         return Path(nodes.t, nodes.x, nodes.u, nodes.clock, np.zeros((len(nodes.t), 3)))
 
     def when(self, t: Array) -> Points:
-        k = np.clip(np.searchsorted(self.edges, t, side="right") - 1, 0, len(self.edges) - 2)
-        return self.at(k, np.clip((t - self.edges[k]) / np.diff(self.edges)[k], 0, 1))
+        k = self.edges[1:-1].searchsorted(t, side="right")
+        left = self.edges[k]
+        return self.at(k, ((t - left) / (self.edges[k + 1] - left)).clip(0, 1))
 
     @cached_property
     def _riding(self) -> Mask:
@@ -159,7 +181,7 @@ class Trajectory:
         """
         points, multipliers = self.at(self.node_k, self.node_s), self.path_multipliers
         for rounds in range(5):
-            first = np.flatnonzero(np.diff(points.k) == 0)
+            first = (points.k[1:] == points.k[:-1]).nonzero()[0]
             middle = self.at(points.k[first], (points.s[first] + points.s[first + 1]) / 2)
             counts = self._cuts(points, first, middle, tol, finer)
             if counts.max() == 1 or counts.sum() > _MAX_ROWS or rounds == 4:
@@ -200,29 +222,31 @@ class Trajectory:
         middle_running, middle_path = system.running_and_path(middle.x, middle.u, middle.clock)
 
         def bow(ends: Array, centre: Array) -> Array:
-            return np.asarray(np.abs(centre - (ends[first] + ends[first + 1]) / 2))
+            return np.asarray(np.abs(centre - (ends[:-1] + ends[1:]).take(first, axis=0) / 2))
 
         length = points.t[first + 1] - points.t[first]
         horizon = self.edges[-1] - self.edges[0]
         constrained = len(scales.path) + len(scales.final) > 0
         control_tol = (30 * tol if constrained else 0.2 * np.sqrt(tol)) / finer
-        chord = (points.u[first] + points.u[first + 1]) / 2
-        off_chord = np.abs(system.running_and_path(middle.x, chord, middle.clock)[1] - middle_path)
-        near = (middle_path > -1e-3 * scales.path) / scales.path
         control_size = np.maximum(np.minimum(scales.controls, self._u_peak), 1e-4 * scales.controls)
-        excess = np.column_stack([
-            bow(points.u, middle.u) / control_size / control_tol,
-            bow(points.x, middle.x) / scales.states / 5e-4,
-            (bow(path, middle_path) + off_chord * finer) * near / (4 * tol),
-            (length * 100 / horizon) ** 2,
-        ]).max(axis=1)  # fmt: skip
+        excesses = [
+            bow(points.u, middle.u) / (control_size * control_tol),
+            bow(points.x, middle.x) / (scales.states * 5e-4),
+            (length[:, None] * (100 / horizon)) ** 2,
+        ]
+        if len(scales.path):
+            chord = (points.u[first] + points.u[first + 1]) / 2
+            off = np.abs(system.running_and_path(middle.x, chord, middle.clock)[1] - middle_path)
+            near = (middle_path > -1e-3 * scales.path) / scales.path
+            excesses.append((bow(path, middle_path) + off * finer) * near / (4 * tol))
+        excess = peak(np.concatenate(excesses, axis=1).T)
         # Cutting a segment into n parts divides its trapezoid error by n^2. These counts meet
         # the budget with the fewest rows.
         errors = np.cbrt(2 / 3 * bow(running, middle_running) * length / scales.objective / 3e-5)
         if (errors**3).sum() > 1.5:
             excess = np.maximum(excess, errors**2 * errors.sum())
         counts = np.ones(len(points.k), int)
-        parts = np.where(excess > 1.5, np.ceil(np.sqrt(np.nan_to_num(excess))), 1)
+        parts = np.where(excess > 1.5, np.ceil(np.sqrt(excess)), 1)
         room = np.maximum(length / (1e-10 * horizon), 1)
         counts[first] = np.minimum(parts, np.minimum(room, 32))
         return counts

@@ -37,14 +37,14 @@ def test_riccati_agrees_with_least_squares(seed):
     matrix = np.vstack(roots @ vectors)
     truth = np.linalg.lstsq(matrix[:, :-1], targets.ravel() - matrix[:, -1])[0]
 
-    factors = Riccati(roots.mT @ roots, moves, np.ones(n, bool), np.array([1]))
+    factors = Riccati(roots.mT @ roots, moves, np.array([1]))
     z, _ = factors.solve(-np.vecmat(targets, roots), shifts)
     assert z == approx(np.array(vectors) @ np.append(truth, 1), abs=1e-9)
 
 
 def test_riccati_refuses_a_saddle():
     with pytest.raises(np.linalg.LinAlgError):
-        Riccati(np.diag([1.0, -1])[None], np.ones((1, 1, 2)), np.ones(1, bool), np.zeros(0, int))
+        Riccati(np.diag([1.0, -1])[None], np.ones((1, 1, 2)), np.zeros(0, int))
 
 
 SMOOTH = [

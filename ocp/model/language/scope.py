@@ -84,6 +84,7 @@ class Scope:
         self.warnings: list[str] = []
         self.lags: dict[str, Lag] = {}  # each under a name such as I(t - tau)
         self._written: dict[str, Node] = {}  # the definitions so far
+        self._trees: dict[object, Node] = {}  # by place and text
 
     def declare(self, name: str, kind: str, entry: Entry) -> None:
         if not re.fullmatch(NAME, name):
@@ -208,7 +209,9 @@ class Scope:
         if not isinstance(entry.value, str):
             return number(entry.number("a number, or an expression in quotes"))
         try:
-            return parse(entry.value)
+            if (key := (entry.path, entry.value)) not in self._trees:
+                self._trees[key] = parse(entry.value)
+            return self._trees[key]
         except ExpressionError as error:
             raise entry.error(str(error), error.fix, error.span) from None
 
@@ -217,6 +220,8 @@ class Scope:
     ) -> ExpressionArray:
         """The expression in `entry`, which may depend only on the `allowed` kinds of name."""
         root = tree or self.tree(entry)
+        if root.op == "number":
+            return ExpressionArray.single(root)
         nodes = list(walk(root))
         calls = [node for node in nodes if node.op == "call"]
         conditions = {node.args[0] for node in calls if node.name == "if"}

@@ -15,7 +15,7 @@ import numpy as np
 from ocp.model.language.expression import number
 from ocp.model.language.scope import Formula
 from ocp.numerics.arrays import Array, peak
-from ocp.numerics.evaluation import run
+from ocp.numerics.evaluation import recurrence, sx_function
 from ocp.numerics.nonordinary.grid import Run, Task, cut, with_times
 from ocp.numerics.system import System
 from ocp.runtime import deadline
@@ -59,7 +59,7 @@ def history(system: System, times: Array) -> Array:
 
 
 @functools.lru_cache(maxsize=16)
-def _batch(rates: ca.Function) -> ca.Function:
+def _step(rates: ca.Function) -> ca.Function:
     """Each step takes its length, and the controls and the clock at its three `_PLACES`."""
     x, u, clock, p = rates.sx_in()
     y, h = ca.vertcat(x, ca.SX.sym("totals", rates.numel_out(0) - x.numel())), ca.SX.sym("h")
@@ -75,8 +75,7 @@ def _batch(rates: ca.Function) -> ca.Function:
     third = slope(y + h / 2 * second, 1)
     end = y + h / 6 * (first + 2 * second + 2 * third + slope(y + h * third, 2))
     outputs = [end, h * first, h * slope(end, 2)]
-    step = ca.Function("step", [y, ca.vertcat(h, *given), p], [*map(ca.densify, outputs)])
-    return step.mapaccum(_BATCH, {"base": -1})
+    return sx_function("step", [y, ca.vertcat(h, *given), p], outputs)
 
 
 class Past:
@@ -114,7 +113,7 @@ def _on_grid(task: Task, grid: Array) -> tuple[Array, Array, Array]:
     system, h, count = task.system, np.diff(grid), len(grid) - 1
     times, middles = (grid[:-1, None] + h[:, None] * _PLACES).ravel(), (grid[:-1] + h / 2).repeat(3)
     given = np.hstack([task.controls(times, middles), system.clock(times, middles)])
-    past, batch, p = Past(task, grid, times, middles), _batch(task.rates), np.tile(system.p, _BATCH)
+    past, step = Past(task, grid, times, middles), _step(task.rates)
     y, (before, after) = np.tile(task.y0, (count + 1, 1)), np.zeros((2, count, len(task.y0)))
     needs = np.maximum.accumulate(past.steps.reshape(count, -1).max(axis=1, initial=-1))
     first, data = 0, np.zeros((_BATCH, 1 + 3 * given.shape[1]))
@@ -126,7 +125,8 @@ def _on_grid(task: Task, grid: Array) -> tuple[Array, Array, Array]:
         for _ in range(1 if explicit else 50):
             given[rows, -past.values.shape[1] :] = past(rows, y, before, after)
             data[:n, 0], data[:n, 1:] = h[first:last], given[rows].reshape(n, -1)
-            previous, found = y[last].copy(), run(batch, y[first], data, p)
+            previous, (ends, *slopes) = y[last].copy(), recurrence(step, y[first], data, system.p)
+            found = (ends[1:], *slopes)
             y[first + 1 : last + 1], before[first:last], after[first:last] = (v[:n] for v in found)
             if explicit or np.allclose(y[last], previous, task.rtol / 1e3, 0):
                 break

@@ -4,16 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocp.numerics.arrays import Array, Index, equal_runs, peak, running_integral
+from ocp.numerics.arrays import Array, Index, equal_runs, peak, running_integral, trapezoid_weights
 from ocp.numerics.hamiltonian import Hamiltonian
 from ocp.numerics.integration import integrate, objective_of
 from ocp.numerics.trajectory import BINDS, Points, Trajectory
 
 _WORTH_A_TRIAL = 1e-4  # of the objective
-
-
-def _weights(t: Array) -> Array:
-    return np.asarray((np.diff(t, prepend=t[0]) + np.diff(t, append=t[-1])) / 2)
 
 
 def residuals(
@@ -32,7 +28,6 @@ def residuals(
             np.einsum("rc,rci->ri", path_multipliers, np.nan_to_num(s)) for s in slopes
         )
     at_end = np.append(1, trajectory.multipliers) @ system.endpoint(rows.x[-1], rows.clock[-1])[1]
-    last = (column[-1:] for column in (rows.x, rows.u, rows.clock, rows.costate))
     gain, chattering = _pointwise_gain(trajectory, rows)
     gain += _averaged_gain(trajectory, rows, by_control)
     misses = _adjoint(trajectory, rows, by_state, at_end[:-1])
@@ -40,8 +35,7 @@ def residuals(
         "adjoint": float(misses.max()),
         "minimum": gain,
         "transversality": max(
-            _free_start(trajectory, rows, by_state[0]),
-            _free_end(trajectory, float(system.control_derivatives(*last)[0][0] + at_end[-1])),
+            _free_start(trajectory, rows, by_state[0]), _free_end(trajectory, rows, at_end[-1])
         ),
     }
     return conditions, chattering, misses
@@ -51,11 +45,11 @@ def _adjoint(trajectory: Trajectory, rows: Points, jumps: Array, final: Array) -
     """The adjoint equations in integral form, over up to 20 stretches of whole intervals."""
     rate = trajectory.system.adjoint(rows.x, rows.u, rows.clock, rows.costate)
     change = running_integral(rows.t, rate) - np.cumsum(jumps, axis=0)
-    starts = np.flatnonzero(np.diff(rows.k, prepend=-1))
+    starts = rows.starts
     marks = np.append(starts[:: -(-len(starts) // 20)], len(rows.k) - 1)
     costate = np.vstack([rows.costate[marks[:-1]], final])
     scales = trajectory.scales
-    size = peak(rows.costate) + running_integral(rows.t, np.abs(rate))[-1]
+    size = peak(rows.costate) + trapezoid_weights(rows.t) @ np.abs(rate)
     size += 1e-3 * scales.objective / scales.states
     misses = np.abs(np.diff(costate - change[marks], axis=0)) / size
     for i in np.flatnonzero(peak(misses) > 1e-3):
@@ -97,7 +91,7 @@ def _pointwise_gain(trajectory: Trajectory, rows: Points) -> tuple[float, float]
             + 1e-6 * scales.path
         )
         gain = gain * (system.running_and_path(rows.x, best, rows.clock)[1] <= allowed).all(axis=1)
-    weights = _weights(rows.t) / scales.objective
+    weights = trapezoid_weights(rows.t) / scales.objective
     total = float(weights @ gain)
     if total < _WORTH_A_TRIAL or len(system.path_equal) + len(system.final_equal):
         return total, 0.0
@@ -121,7 +115,8 @@ def _averaged_gain(trajectory: Trajectory, rows: Points, by_constraints: Array) 
         return gain
     slope = system.control_derivatives(rows.x, rows.u, rows.clock, rows.costate)[1]
     gradients = (
-        np.nan_to_num(slope, posinf=0, neginf=0) * _weights(rows.t)[:, None] + by_constraints
+        np.nan_to_num(slope, posinf=0, neginf=0) * trapezoid_weights(rows.t)[:, None]
+        + by_constraints
     )
     low, high = (bound[rows.k] for bound in trajectory.bounds)
     for j, control in enumerate(system.controls):
@@ -152,10 +147,13 @@ def _free_start(trajectory: Trajectory, rows: Points, jump: Array) -> float:
     return float((np.abs(pull) * np.clip(room, 0, scales.states)).max() / scales.objective)
 
 
-def _free_end(trajectory: Trajectory, slope: float) -> float:
+def _free_end(trajectory: Trajectory, rows: Points, slope: float) -> float:
     """At a free final time, the Hamiltonian balances the time derivative of the end terms."""
     problem, end = trajectory.system.problem, trajectory.edges[-1]
-    length = end - problem.start
+    if not problem.end.free:
+        return 0.0
+    last = (column[-1:] for column in (rows.x, rows.u, rows.clock, rows.costate))
+    length, slope = end - problem.start, slope + trajectory.system.control_derivatives(*last)[0][0]
     on_break = np.isclose(problem.breaks(end + 1e-3 * length), end, rtol=0, atol=1e-5 * length)
     if on_break.any() or _constrained(trajectory)[-1]:
         return 0.0  # the objective has a corner there, or the costates jump

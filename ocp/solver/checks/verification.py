@@ -92,15 +92,14 @@ def check(trajectory: Trajectory, tol: float, finer: float = 1) -> Checked:
 
 def without_repeats(trajectory: Trajectory, rows: Points) -> Points:
     """Two rows share an edge. Both stay only where something jumps or may jump."""
-    first = np.flatnonzero(np.diff(rows.k))
-    jumps = (np.abs(rows.u[first + 1] - rows.u[first]) > 1e-9 * trajectory.scales.controls).any(
-        axis=1
-    )
-    slight = np.abs(rows.u[first + 1] - rows.u[first]) < 1e-6 * trajectory.scales.controls
-    jumps &= ~(slight & trajectory.nodal | (rows.u[first + 1] == rows.u[first])).all(axis=1)
-    breaks = trajectory.system.problem.breaks(float(rows.t[-1]))
+    first = rows.starts[1:] - 1
+    changes = np.abs(rows.u[first + 1] - rows.u[first]) / trajectory.scales.controls
+    jumps = (changes > 1e-9).any(axis=1)
+    jumps &= ~((changes < 1e-6) & trajectory.nodal | (changes == 0)).all(axis=1)
+    if breaks := trajectory.system.problem.breaks(float(rows.t[-1])):
+        jumps |= np.isin(rows.t[first], breaks)
     keep = np.ones(len(rows.k), bool)
-    keep[first] = jumps | np.isin(rows.t[first], breaks)
+    keep[first] = jumps
     return Points._make(column[keep] for column in rows)
 
 
@@ -131,7 +130,7 @@ def _is_unstable(trajectory: Trajectory, rows: Points, path: Path, tol: float) -
 
 def _in_pieces(trajectory: Trajectory, rows: Points) -> tuple[Path, float]:
     """The path restarted from the answer's own states, and the worst miss at a restart."""
-    starts = np.flatnonzero(np.diff(rows.k, prepend=-1))
+    starts = rows.starts
     marks = [*starts[:: -(-len(starts) // _PIECES)], len(rows.k) - 1]
     count = trajectory.system.problem.model.derived(ControlledOde).count
     x, totals, misses = rows.x.copy(), np.zeros((len(rows.k), count)), []

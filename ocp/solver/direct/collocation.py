@@ -19,6 +19,7 @@ from ocp.solver.direct.attempts import NEAR, Attempt, Attempts, Solver
 from ocp.solver.direct.nlp import active_set, interior_point, ipopt
 from ocp.solver.direct.transcription import staged_nlp
 from ocp.solver.direct.transcription.mesh import PLAIN, SWITCH, Mesh
+from ocp.solver.direct.transcription.nodal_nlp import NodalNlp
 from ocp.solver.direct.transcription.outcome import Stop
 from ocp.solver.direct.transcription.radau import Transcription
 from ocp.solver.direct.transcription.setup import Setup
@@ -80,7 +81,7 @@ class Collocation:
 
     def cost(self, setup: Setup) -> int:
         """The work of one iteration on this mesh."""
-        return (len(setup.mesh.degrees) + _OVERHEAD) * (1 if self._staged else _IPOPT_COST)
+        return (setup.mesh.count + _OVERHEAD) * (1 if self._staged else _IPOPT_COST)
 
     def _applicable(self, attempts: Attempts, setup: Setup) -> Attempts:
         staged = self._staged and staged_nlp.fits(setup)
@@ -112,7 +113,7 @@ class Collocation:
         stop, iterations, nonconvex, read = (self._by_stages if staged else self._by_ipopt)(
             attempt, setup, guess
         )
-        intervals = len(setup.mesh.degrees)
+        intervals = setup.mesh.count
         self.iterations += iterations
         self.work += (iterations + 3) * (intervals + _OVERHEAD) * (1 if staged else _IPOPT_COST)
         stage = _stage(setup, *read(), nonconvex) if stop is Stop.CONVERGED else None
@@ -132,12 +133,14 @@ class Collocation:
         return stage
 
     def _by_stages(self, attempt: Attempt, setup: Setup, guess: Path | Trajectory) -> _Run:
-        nlp = staged_nlp.StagedNlp(setup, guess)
         if attempt.solver is Solver.ACTIVE_SET:
-            found = active_set.solve(nlp, attempt.iterations)
-        else:
-            gap = attempt.gap * float(np.clip(setup.tol / 1e-6, 1e-2, 10))
-            found = interior_point.solve(nlp, attempt.iterations, attempt.warm, gap)
+            assert isinstance(guess, Trajectory)
+            nodal = NodalNlp(setup, guess)
+            stop, point, iterations = active_set.solve(nodal, attempt.iterations)
+            return stop, iterations, False, lambda: nodal.read(point)
+        nlp = staged_nlp.StagedNlp(setup, guess)
+        gap = attempt.gap * float(np.clip(setup.tol / 1e-6, 1e-2, 10))
+        found = interior_point.solve(nlp, attempt.iterations, attempt.warm, gap)
         return found.stop, found.iterations, found.nonconvex, lambda: nlp.read(*found[1:3])
 
     def _by_ipopt(self, attempt: Attempt, setup: Setup, guess: Path | Trajectory) -> _Run:
@@ -155,11 +158,12 @@ _Run = tuple[Stop, int, bool, Callable[[], tuple[Trajectory, Mesh]]]
 
 
 def _stage(setup: Setup, trajectory: Trajectory, mesh: Mesh, nonconvex: bool) -> Stage:
-    knots = np.flatnonzero(mesh.kinds != PLAIN)
-    moves = mesh.kinds[knots] == SWITCH
-    factors = np.diff(mesh.edges[knots]) / np.diff(setup.mesh.edges[knots])
     stretch = np.ones(len(mesh.edges))
-    stretch[knots[1:]] = np.where(moves[1:] | moves[:-1], factors, 1)
+    if mesh is not setup.mesh:
+        knots = np.flatnonzero(mesh.kinds != PLAIN)
+        moves = mesh.kinds[knots] == SWITCH
+        factors = np.diff(mesh.edges[knots]) / np.diff(setup.mesh.edges[knots])
+        stretch[knots[1:]] = np.where(moves[1:] | moves[:-1], factors, 1)
     return Stage(
         replace(setup, mesh=mesh, scales=trajectory.scales), trajectory, stretch, nonconvex
     )

@@ -81,8 +81,11 @@ def _nearest(search: Search, which: Collection[int], starts: int) -> _Nearest | 
         return None
     values = [stage.trajectory.objective for stage in stages]
     stage, agreed = stages[np.argmin(values)], len(stages) == starts and np.ptp(values) < 1e-3
-    with contextlib.suppress(SolveError):
-        stage = inner.refinement(stage).refine(stage, 1e-5, switches=False)[0]
+    # If no mesh has been solved yet, a policy that is feasible on this one is all that is wanted.
+    # With no slack to remove, its controls are arbitrary, and refining them takes long.
+    if search.incumbent.solved or min(values) - 1 > check_tolerance(search.tol):
+        with contextlib.suppress(SolveError):
+            stage = inner.refinement(stage).refine(stage, 1e-5, switches=False)[0]
     found = stage.trajectory
     rows = found.rows(1e-5)[0]
     path = integrate(system, rows.t, rows.u, np.append(rows.x[0, :n], system.x0[n:]))

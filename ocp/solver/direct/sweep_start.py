@@ -23,6 +23,7 @@ from ocp.solver.indirect.sweep import Sweep, why_not_applicable
 from ocp.solver.initial_guesses import guess_from
 
 _MAX_CORNERS = 8
+_ROUGH = (1e-4, 60, 14)  # the quick sweep's tolerance, steps and rounds
 
 
 def _breakpoints(rough: Trajectory) -> Array:
@@ -68,7 +69,7 @@ def _collocated(search: Search, rough: Trajectory, finer: int, attempts: Attempt
 def rough_sweep(system: System, first: tuple[list[Path], Scales], quick: bool) -> Trajectory:
     """If `quick`, the sweep gets few steps and rounds; otherwise all that it needs."""
     if quick:
-        return Sweep(system, 1e-4, first, 60).rough(14)
+        return Sweep(system, _ROUGH[0], first, _ROUGH[1]).rough(_ROUGH[2])
     return Sweep(system, 1e-6, first).rough(np.inf)
 
 

@@ -21,6 +21,7 @@ from ocp.solver.indirect.passes import Grid
 
 _MEMORY = 8
 _MAX_ROUNDS = 400
+_REMEASURED = 0.1  # sizes are measured again when the objective has changed by this share
 MAX_WORK = 600_000  # steps of all forward passes together
 
 
@@ -55,7 +56,8 @@ class Anderson:
         gram = changes @ changes.T
         gram += np.diag(1e-10 * gram.diagonal() + 1e-300)
         mix = np.linalg.solve(gram, changes @ self._residuals[-1])
-        return np.asarray(image - np.tensordot(mix, np.diff(self._images, axis=0), 1))
+        images = np.reshape(self._images, (len(self._images), -1))
+        return np.asarray(image - (mix @ (images[1:] - images[:-1])).reshape(image.shape))
 
 
 class Iteration:
@@ -82,13 +84,16 @@ class Iteration:
             raise SolveError(f"it had not converged after {self.rounds} rounds")
         x, integral = grid.forward(u)
         values, slopes = system.endpoint(x[-1], grid.clock[-1])
+        objective, sound = integral + values[0], np.isfinite(x).all()
+        if not len(self.multipliers):
+            merit = objective if sound and np.isfinite(objective) else np.inf
+            return Iterate(u, x, objective, merit, self.multipliers, slopes[0, :-1], 0)
         stiffness = self.penalty * scales.objective / scales.final**2
         shifted = self.multipliers + stiffness * values[1:]
         shifted = np.where(system.final_equal, shifted, np.maximum(shifted, 0))
-        objective = integral + values[0]
         merit = objective + ((shifted**2 - self.multipliers**2) / stiffness).sum() / 2
         residual = np.abs((shifted - self.multipliers) / stiffness / scales.final).max(initial=0)
-        merit = merit if np.isfinite(merit) and np.isfinite(x).all() else np.inf
+        merit = merit if sound and np.isfinite(merit) else np.inf
         return Iterate(
             u, x, objective, merit, shifted, np.append(1, shifted) @ slopes[:, :-1], residual
         )
@@ -113,7 +118,7 @@ class Iteration:
     def _settle(self, grid: Grid, now: Iterate, tol: float) -> tuple[Iterate, Array]:
         system, horizon = grid.system, grid.edges[-1] - grid.edges[0]
         anderson = Anderson(np.sqrt(grid.weights)[:, None] / self.scales.controls)
-        calm = 0
+        calm, measured = 0, np.inf
         history: list[tuple[float, float]] = []
         patience = 150 if self.linear.any() else 15
         for _ in range(_MAX_ROUNDS):
@@ -122,8 +127,10 @@ class Iteration:
             costate = grid.backward(now.x, now.u, now.final_costate)
             if not np.isfinite(costate).all():
                 raise SolveError("the costates are not finite")
-            if not len(self.multipliers):
+            moved = not abs(now.objective - measured) < _REMEASURED * self.scales.objective
+            if moved and not len(self.multipliers):
                 self.scales = measure_scales(system, now.x, now.u, grid.clock, self.scales)
+                measured = now.objective if np.isfinite(system.high - system.low).all() else np.inf
             size, scale = self.scales.controls, self.scales.objective
             law = Hamiltonian(system, now.x, grid.clock, costate, grid.low, grid.high, size, now.u)
             if self.linear.any():  # these are constant on a step, and follow its mean slope
@@ -157,8 +164,9 @@ class Iteration:
             for _ in range(40):
                 image = best
                 if self.damping:
-                    image = replace(law, damping=self.damping * scale / horizon).minimum(False)[0]
-                image = np.where(self.linear, grid.step_means(image), image)
+                    image = law.regularised(self.damping * scale / horizon).minimum(False)[0]
+                if self.linear.any():
+                    image = np.where(self.linear, grid.step_means(image), image)
                 # The gradient is exact only to the order of the steps, so allow for that much.
                 ceiling = now.merit + scale * min(tol / 100, gap)
                 leap = anderson.propose(now.u, image)

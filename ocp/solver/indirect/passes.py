@@ -15,41 +15,40 @@ import numpy as np
 from ocp.model.structure import Model
 from ocp.numerics.arrays import Array
 from ocp.numerics.equations import Equations
-from ocp.numerics.evaluation import run, sx_function
+from ocp.numerics.evaluation import plus, recurrence, sx_function, times
 from ocp.numerics.system import System
 
 NODES = np.array([0.0, 0.5, 1.0])
 SIMPSON = np.array([1, 4, 1]) / 6
 
 
-def _runge_kutta(rate: Callable[[Any, int], Any], y: Any, h: Any) -> tuple[Any, Any]:
+def _runge_kutta(rate: Callable[[Any, int], Any], y: Any, h: Any) -> list[Any]:
     """The end and the middle of one step. `rate` takes the place as 0, 1 or 2."""
-    k1 = rate(y, 0)
-    k2 = rate(y + h / 2 * k1, 1)
-    k3 = rate(y + h / 2 * k2, 1)
-    k4 = rate(y + h * k3, 2)
-    end = y + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
-    return end, (y + end) / 2 + h / 8 * (k1 - rate(end, 2))
+    half, k1 = h / 2, rate(y, 0)
+    k2 = rate(plus(y, times(half, k1)), 1)
+    k3 = rate(plus(y, times(half, k2)), 1)
+    k4 = rate(plus(y, times(h, k3)), 2)
+    end = plus(y, times(h / 6, plus(plus(k1, k4), 2 * plus(k2, k3))))
+    return [end, plus(plus(y, end) / 2, times(h / 8, k1 - rate(end, 2)))]
 
 
 class Steps:
     def __init__(self, model: Model) -> None:
         e = model.derived(Equations)
         nx = e.x.numel()
-        y, x = ca.SX.sym("y", nx + 1), ca.SX.sym("x", nx, 3)
-        u, clock = ca.SX.sym("u", e.u.numel(), 3), ca.SX.sym("clock", e.clock.numel(), 3)
-        h = clock[0, 2] - clock[0, 0]
+        y, given = ca.SX.sym("y", nx + 1), [ca.SX.sym("at", v.numel(), 3) for v in e.inputs[:3]]
+        x, u, clock = map(ca.horzsplit, given)
+        h = clock[2][0] - clock[0][0]
 
         def ahead(value: Any, i: int) -> Any:
-            return ca.vertcat(*e.rates(value[:nx], u[:, i], clock[:, i], e.p)[:2])
+            return ca.vertcat(*e.rates.call([value[:nx], u[i], clock[i], e.p])[:2])
 
         def back(value: Any, i: int) -> Any:
-            return e.adjoint(x[:, 2 - i], u[:, 2 - i], clock[:, 2 - i], e.p, value)
+            return e.adjoint.call([x[2 - i], u[2 - i], clock[2 - i], e.p, value])[0]
 
-        data = [ca.vec(u), ca.vec(clock), e.p]
-        self.forward = sx_function("forward", [y, *data], [*_runge_kutta(ahead, y, h)], share=False)
-        outputs = [*_runge_kutta(back, e.costate, -h)]
-        self.backward = sx_function("backward", [e.costate, ca.vec(x), *data], outputs, share=False)
+        self.forward = sx_function("forward", [y, *given[1:], e.p], _runge_kutta(ahead, y, h))
+        outputs = _runge_kutta(back, e.costate, -h)
+        self.backward = sx_function("backward", [e.costate, *given, e.p], outputs)
 
 
 class Grid:
@@ -65,25 +64,24 @@ class Grid:
         )
         self.low, self.high = system.bounds(middles)
         self.weights = np.outer(h, SIMPSON).ravel()
-        steps = system.problem.model.derived(Steps)
-        self._forward = steps.forward.mapaccum(self.n)
-        self._backward = steps.backward.mapaccum(self.n)
-        self._p = np.tile(system.p, self.n)
+        self._steps = system.problem.model.derived(Steps)
 
     def forward(self, u: Array) -> tuple[Array, float]:
         """The states, and the integral of the running objective."""
         start = np.append(self.system.x0, 0)
-        y = _rows(start, *run(self._forward, start, u, self.clock, self._p))
+        y = _rows(*recurrence(self._steps.forward, start, *self._by_step(u), self.system.p))
         return y[:, :-1], float(y[-1, -1])
 
     def backward(self, x: Array, u: Array, final: Array) -> Array:
-        data = [values.reshape(self.n, -1)[::-1] for values in (x, u, self.clock)]
-        return _rows(final, *run(self._backward, final, *data, self._p))[::-1]
+        data = [values[::-1] for values in self._by_step(x, u)]
+        return _rows(*recurrence(self._steps.backward, final, *data, self.system.p))[::-1]
+
+    def _by_step(self, *columns: Array) -> list[Array]:
+        return [values.reshape(self.n, -1) for values in (*columns, self.clock)]
 
     def step_means(self, values: Array) -> Array:
         return np.repeat(SIMPSON @ values.reshape(self.n, 3, -1), 3, axis=0)
 
 
-def _rows(start: Array, ends: Array, middles: Array) -> Array:
-    starts = np.vstack([start, ends[:-1]])
-    return np.stack([starts, middles, ends], axis=1).reshape(-1, len(start))
+def _rows(ends: Array, middles: Array) -> Array:
+    return np.concatenate([ends[:-1], middles, ends[1:]], axis=1).reshape(-1, ends.shape[1])

@@ -160,7 +160,7 @@ class _Segments:
         e, forward = model.derived(Equations), model.derived(Steps).forward
         y, worst = ca.SX.sym("y", e.x.numel() + 1), ca.SX.sym("worst", e.path.numel())
         clocks = ca.SX.sym("clocks", e.clock.numel(), 3)
-        end, middle = forward(y, ca.repmat(e.u, 3), ca.vec(clocks), e.p)
+        end, middle = forward(y, ca.repmat(e.u, 1, 3), clocks, e.p)
         equal, broken = ca.DM([c.relation == "==" for c in e.path_constraints]), worst
         for i, at in enumerate((y, middle, end) if worst.numel() else ()):
             excess = e.running_and_path(at[:-1], e.u, clocks[:, i], e.p)[1]

@@ -12,15 +12,15 @@ _CACHED = 60_000  # entries of the matrices that are worked on together, so that
 _SMALL = 12  # states: with fewer, one call of LAPACK is faster
 
 
-def _inverse(matrices: Array, block: int) -> Array:
+def inverses(matrices: Array, block: int) -> Array:
     """By Schur complements, since products of matrices run faster than LAPACK's LU."""
     if (side := matrices.shape[1]) == block or block < _SMALL:
         return np.asarray(np.linalg.inv(matrices), float)
     i = side // block // 2 * block
-    first = _inverse(matrices[:, :i, :i], block)
+    first = inverses(matrices[:, :i, :i], block)
     right, below = first @ matrices[:, :i, i:], matrices[:, i:, :i] @ first
     inverse = np.empty_like(matrices)
-    inverse[:, i:, i:] = last = _inverse(matrices[:, i:, i:] - matrices[:, i:, :i] @ right, block)
+    inverse[:, i:, i:] = last = inverses(matrices[:, i:, i:] - matrices[:, i:, :i] @ right, block)
     inverse[:, i:, :i] = lower = -last @ below
     inverse[:, :i, i:], inverse[:, :i, :i] = -right @ last, first - right @ lower
     return inverse
@@ -59,7 +59,6 @@ class Condensed:
         self._moves = np.zeros((n, stages.handed, stages.width))
         self._moves[stages.carries] = 1
         self._squares, self._rough = stages.squares(nlp.linear), stages.squares(nlp.roughness)
-        self._choosing = np.asarray(~stages.padding.all(axis=1))
         stage, place = np.nonzero(stages.padding)
         self._padding = (stage, stages.handed + place, stages.handed + place)
 
@@ -73,7 +72,7 @@ class Condensed:
             for i in range(d):
                 matrices.reshape(n, d, na, d, na)[:, i, :, i] -= dynamics[:, i, :, :na]
             try:
-                self._inverse[part] = inverse = _inverse(matrices, na)
+                self._inverse[part] = inverse = inverses(matrices, na)
             except np.linalg.LinAlgError:
                 return False
             sides = self._sides[:n]
@@ -109,7 +108,7 @@ class Condensed:
         np.add.at(costs.ravel(), squares.rows, squares.values * weights)
         costs[self._padding] = 1
         try:
-            self._riccati = Riccati(costs, self._moves, self._choosing, nlp.stages.initial)
+            self._riccati = Riccati(costs, self._moves, nlp.stages.initial)
         except np.linalg.LinAlgError:
             return False
         return True

@@ -2,62 +2,99 @@
 
 Stage k has the vector z = (s, u). It costs z'Q z / 2 + q'z, and hands on s = T z + t. The first s
 is zero, but for its entries `initial`, which are free.
+
+The loops over the stages run in CasADi, which reads each of NumPy's matrices as its transpose.
 """
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import casadi as ca
 import numpy as np
 
-from ocp.numerics.arrays import Array, Index, Mask
+from ocp.numerics.arrays import Array, Index
+from ocp.numerics.evaluation import recurrence
+
+_SMALL = 32  # entries of z: with more, a stage's products outweigh the cost of a loop in Python
+
+
+def _eliminate(later: Any, cost: Any, move: Any, solve: Callable[[Any, Any], Any]) -> list[Any]:
+    """From the later stages' Hessian in s: the same with this stage; the gain; the Hessian in u."""
+    s, form = later.shape[0], cost + move.T @ (later @ move)
+    cross, own = form[s:, :s], form[s:, s:]
+    gain = solve(own, cross) if own.shape[0] else cross
+    left = form[:s, :s] - cross.T @ gain
+    return [(left + left.T) / 2, gain, own]
+
+
+def _by_ldl(matrix: ca.MX, sides: ca.MX) -> ca.MX:
+    """The diagonal moves by a rounding error, since CasADi prints a warning at a zero pivot."""
+    nudge = np.eye(matrix.shape[0])
+    return ca.solve(matrix * (1 + 1e-15 * nudge) + 1e-300 * nudge, sides, "ldl")
+
+
+@functools.lru_cache(maxsize=32)
+def _elimination(s: int, width: int) -> ca.Function:
+    inputs = [ca.MX.sym("m", *shape) for shape in ((s, s), (width, width), (width, s))]
+    later, cost, move = inputs
+    here, gain, own = _eliminate(later, cost, move.T, _by_ldl)
+    return ca.Function("elimination", inputs, [here, gain.T, own])
+
+
+def _backwards(costs: Array, moves: Array) -> list[Array]:
+    """The results of `_eliminate` by stage. The first has a zero for after the last stage."""
+    n, s, width = moves.shape
+    shapes = ((n + 1, s, s), (n, width - s, s), (n, width - s, width - s))
+    if s < width <= _SMALL:
+        found = recurrence(_elimination(s, width), np.zeros(()), costs[::-1], moves[::-1])
+        return [values.reshape(shape)[::-1] for values, shape in zip(found, shapes, strict=True)]
+    to_go, gains, own = found = [np.zeros(shape) for shape in shapes]
+    for k in reversed(range(n)):
+        to_go[k], gains[k], own[k] = _eliminate(to_go[k + 1], costs[k], moves[k], np.linalg.solve)
+    return found
+
+
+@functools.lru_cache(maxsize=32)
+def _affine(s: int) -> ca.Function:
+    """(y, A, b) -> y A + b."""
+    inputs = y, matrix, shift = ca.MX.sym("y", s), ca.MX.sym("A", s, s), ca.MX.sym("b", s)
+    return ca.Function("affine", inputs, [ca.mac(matrix, y, shift)])
 
 
 class Riccati:
-    """The factors for one Q and T. Raises `LinAlgError` unless there is a unique minimum.
+    """The factors for one Q and T. Raises `LinAlgError` unless there is a unique minimum."""
 
-    `choosing` marks the stages that have a u. `costs` is overwritten.
-    """
-
-    def __init__(self, costs: Array, moves: Array, choosing: Mask, initial: Index) -> None:
-        n, s, width = moves.shape
-        gains, to_go = np.zeros((n, width - s, s)), np.zeros((n + 1, s, s))
-        later = to_go[n]
-        backwards = (costs[::-1], moves[::-1], gains[::-1], to_go[-2::-1], choosing[::-1].tolist())
-        for form, move, gain, here, chooses in zip(*backwards, strict=True):
-            form += move.T.dot(later.dot(move))
-            left = form[:s, :s]
-            if chooses:
-                cross = form[s:, :s]
-                gain[:] = (
-                    cross / form[s, s] if width == s + 1 else np.linalg.solve(form[s:, s:], cross)
-                )
-                left = left - cross.T.dot(gain)
-            later = np.add(left, left.T, out=here)
-            later *= 0.5
-        self._own, self._first = costs[:, s:, s:], to_go[0][np.ix_(initial, initial)]
-        for matrices in (self._own, self._first):
+    def __init__(self, costs: Array, moves: Array, initial: Index) -> None:
+        s, (to_go, gains, self._own) = moves.shape[1], _backwards(costs, moves)
+        self._first = to_go[0][initial[:, None], initial]
+        for matrices in (self._own, self._first)[: 1 + bool(len(initial))]:
             if not np.isfinite(np.linalg.cholesky(matrices)).all():
                 raise np.linalg.LinAlgError
         self._gains, self._to_go, self._initial, self._moves = gains, to_go[1:], initial, moves
         self._closed = moves[:, :, :s] - moves[:, :, s:] @ gains
 
+    def follow(self, first: Array, shifts: Array | None = None) -> tuple[Array, Array]:
+        """As `solve`, but each u is the feedback on its s alone, from this `first` one."""
+        s = len(first)
+        shifts = np.zeros(s) if shifts is None else shifts
+        (states,) = recurrence(_affine(s), first, self._closed.mT, shifts)
+        z = np.concatenate([states[:-1], -np.matvec(self._gains, states[:-1])], axis=1)
+        return z, np.matvec(self._to_go, states[1:])
+
     def solve(self, linear: Array, shifts: Array) -> tuple[Array, Array]:
         """Each z for these q and t, and the later stages' gradient in the s that it hands on."""
-        n, s = shifts.shape
-        own, pushed = linear[:, s:], np.matvec(self._to_go, shifts)
-        slopes, states = np.zeros((2, n + 1, s))
-        slopes[:n] = linear[:, :s] - np.vecmat(own, self._gains) + np.vecmat(pushed, self._closed)
-        later = slopes[n]
-        for here, closed in zip(slopes[-2::-1], self._closed[::-1], strict=True):
-            here += later.dot(closed)
-            later = here
+        s = shifts.shape[1]
+        own, pushed, first = linear[:, s:], np.matvec(self._to_go, shifts), np.zeros(s)
+        slopes = linear[:, :s] - np.vecmat(own, self._gains) + np.vecmat(pushed, self._closed)
+        slopes = recurrence(_affine(s), first, self._closed[::-1], slopes[::-1])[0][::-1]
         by_own = self._moves[:, :, s:]
         own = own + np.vecmat(pushed + slopes[1:], by_own)
         own = np.linalg.solve(self._own, own[..., None])[..., 0]
-        states[1:], before = shifts - np.matvec(by_own, own), states[0]
         if len(self._initial):
-            before[self._initial] = -np.linalg.solve(self._first, slopes[0, self._initial])
-        for here, closed in zip(states[1:], self._closed, strict=True):
-            here += closed.dot(before)
-            before = here
-        z = np.concatenate([states[:n], -own - np.matvec(self._gains, states[:n])], axis=1)
-        return z, slopes[1:] + np.matvec(self._to_go, states[1:])
+            first[self._initial] = -np.linalg.solve(self._first, slopes[0, self._initial])
+        z, later = self.follow(first, shifts - np.matvec(by_own, own))
+        z[:, s:] -= own
+        return z, later + slopes[1:]

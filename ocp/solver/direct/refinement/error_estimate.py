@@ -64,8 +64,8 @@ def estimate(trajectory: Trajectory, mesh: Mesh, infected: Mask) -> Estimate:
     """
     system, scales = trajectory.system, trajectory.scales
     places, weights, integral = _lobatto()
-    n, h = len(mesh.degrees), np.diff(mesh.edges)
-    fine = trajectory.at(np.repeat(np.arange(n), _SAMPLES), np.tile(places, n))
+    n, h = mesh.count, mesh.edges[1:] - mesh.edges[:-1]
+    fine = trajectory.at(np.arange(n).repeat(_SAMPLES), places[None].repeat(n, axis=0).ravel())
 
     def by_interval(values: Array) -> Array:
         return values.reshape(n, _SAMPLES, *values.shape[1:])
@@ -73,58 +73,55 @@ def estimate(trajectory: Trajectory, mesh: Mesh, infected: Mask) -> Estimate:
     f, running, path = map(by_interval, system.rates(fine.x, fine.u, fine.clock))
     residual = h[:, None, None] * f - _slopes(trajectory.x.shape[1]) @ trajectory.x
     drift = integral @ residual
-    states = (np.abs(drift) / scales.states).max(axis=(1, 2))
+    states = np.abs(drift / scales.states).reshape(n, -1).max(axis=1)
 
-    nodes = trajectory.at(mesh.k, mesh.s)
-    node_running, _ = system.running_and_path(nodes.x, nodes.u, nodes.clock)
-    quadrature = np.add.reduceat(np.where(mesh.inner, node_running, 0) * mesh.weights, mesh.first)
-    weighted = (residual * by_interval(fine.costate)).sum(axis=2) @ weights
-    objective = np.abs(weighted + h * (running @ weights - quadrature))
+    nodes = trajectory.at(mesh.k[mesh.inner], mesh.s[mesh.inner])
+    node_running = system.running_and_path(nodes.x, nodes.u, nodes.clock)[0].reshape(n, -1)
+    weighted = np.vecdot(residual, by_interval(fine.costate)) @ weights
+    objective = np.abs(weighted + h * (running @ weights - node_running @ mesh.rule.weights[1:]))
 
     _, gradient, curvature = system.control_derivatives(fine.x, fine.u, fine.clock, fine.costate)
-    concave = (curvature < 0).any(axis=0) & (np.mean(curvature <= 0, axis=0) > 0.95)
-    gradient, curvature = finite(gradient), finite(curvature).clip(0)
-    low, high = (bound[fine.k] for bound in trajectory.bounds)
+    if (concave := (curvature < 0).any(axis=0)).any():
+        concave &= np.mean(curvature <= 0, axis=0) > 0.95
+    gradient, curvature = finite(gradient), np.maximum(finite(curvature), 0)
+    low, high = (bound.repeat(_SAMPLES, axis=0) for bound in trajectory.bounds)
     target = fine.u - gradient / np.maximum(
-        curvature, 1e-300 + np.abs(gradient) / scales.controls / 1e3
+        curvature, 1e-300 + np.abs(gradient) / (scales.controls * 1e3)
     )
-    move = np.clip(np.clip(target, low, high) - fine.u, -scales.controls, scales.controls)
-    gain = by_interval(-move * (gradient + curvature * move / 2) * system.pointwise).sum(axis=2)
-    binds = trajectory.binding.sum(axis=1) > BINDS
-    near = binds | np.append(binds[1:], False) | np.append(False, binds[:-1])
-    touches = (path > -1e-2 * scales.path).any(axis=(1, 2))
-    bound = binds | (near & touches)
-    objective += h * np.where(bound, 0, gain @ weights)
+    move = (target.clip(low, high) - fine.u).clip(-scales.controls, scales.controls)
+    gain = h * (by_interval(-move * (gradient + curvature * move / 2) @ system.pointwise) @ weights)
     if system.rated.any():
         objective += _corner_errors(trajectory, weights @ np.abs(by_interval(gradient)))
-    objective = objective / scales.objective + _constraint_errors(trajectory, path / scales.path)
+    beyond = by_interval(np.maximum(low - target, target - high) / scales.controls)
+    place, constraints = _crossing(beyond[..., trajectory.nodal], places), np.zeros(n)
 
-    # The states' own error, which moves a constraint that is near to binding.
     if len(system.path_equal):
+        binds = trajectory.binding.sum(axis=1) > BINDS
+        near = binds | np.append(binds[1:], False) | np.append(False, binds[:-1])
+        bound = binds | (near & (path > -1e-2 * scales.path).any(axis=(1, 2)))
+        gain[bound], place[bound] = 0, np.nan
+        objective += scales.objective * _constraint_errors(trajectory, path / scales.path)
+        # The states' own error, which moves a constraint that is near to binding.
         slopes = by_interval(system.path_slopes(fine.x, fine.u, fine.clock)[0])
         path = path + np.abs(np.matvec(slopes, drift)) * ~system.path_equal / 2
-    broken = (violations(path, system.path_equal) / scales.path).max(axis=2, initial=0)
-    constraints = np.maximum(
-        broken.max(axis=1), _growth_errors(trajectory, by_interval(fine.x), infected)
-    )
-    beyond = by_interval(np.maximum(low - target, target - high))[..., trajectory.nodal]
-    kink = _crossing(beyond / scales.controls[trajectory.nodal], places)
-    place = np.where(broken.max(axis=1) > 1e-7, places[broken.argmax(axis=1)], kink)
-    place[bound & (broken.max(axis=1) <= 1e-7)] = np.nan
-    jump, height = _jump(
-        trajectory, by_interval(fine.u), trajectory.nodal & (curvature == 0).all(axis=0)
-    )
+        broken = (violations(path, system.path_equal) / scales.path).max(axis=2)
+        growth = _growth_errors(trajectory, by_interval(fine.x), infected)
+        constraints = finite(np.maximum(broken.max(axis=1), growth), nan=1.0) * system.has_choices
+        place = np.where(broken.max(axis=1) > 1e-7, places[broken.argmax(axis=1)], place)
+
+    linear = trajectory.nodal & ~curvature.any(axis=0)
+    jump, height = _jump(trajectory, by_interval(fine.u), linear)
     place = np.where(np.isnan(jump), place, jump)
     shaped = system.pointwise & ~trajectory.nodal | system.rated
     return Estimate(
-        finite(objective, nan=1.0),
+        finite((objective + gain) / scales.objective, nan=1.0),
         finite(states, nan=1.0),
-        finite(constraints, nan=1.0) * system.has_choices,
+        constraints,
         smooth=np.isnan(place) & (not shaped.any()),
         jumps=np.isfinite(jump),
         blurred=(height > _VISIBLE) & (h > _SHARP * h.sum()),
         wanted=mesh.edges[:-1] + place * h,
-        concave=concave,
+        concave=np.asarray(concave),
     )
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocp.numerics.arrays import peak
 from ocp.numerics.trajectory import Trajectory
 
 _GROWTH = 3  # of a control's peak, from the first mesh to a later one
@@ -13,26 +12,32 @@ _SWINGS = 20  # fewer, each across the control's whole range, may be true switch
 _RESTLESS = 0.15  # of the horizon: for so long, a chattering control swings every few intervals
 
 
+def _impulse(history: list[Trajectory], j: int, name: str) -> str | None:
+    paths = [trajectory.path() for trajectory in history]
+    peaks = np.array([np.abs(path.u[:, j]).max() for path in paths])
+    tallest = paths[peaks.argmax()]
+    size, t = np.abs(tallest.u[:, j]), tallest.t
+    brief = np.diff(t) @ (size[1:] > size.max() / 2) < _BRIEF * np.ptp(t)
+    if not (brief and peaks.max() > _GROWTH * peaks[0]):
+        return None
+    bound = "max" if tallest.u[size.argmax(), j] > 0 else "min"
+    return (
+        f"the best {name} is an impulse near t = {t[size.argmax()]:.3g}: the finer the "
+        f"mesh, the higher and briefer it gets\n    give {name} a `{bound}`"
+    )
+
+
 def remedy(history: list[Trajectory]) -> str | None:
     """What to tell the user, if the answers in `history` tend to an impulse or to chattering."""
     if len(history) < 2:
         return None
-    paths = [trajectory.path() for trajectory in history]
     system, finest = history[0].system, max(history, key=lambda one: len(one.middles))
-    peaks, lengths = np.array([peak(path.u) for path in paths]), np.diff(finest.edges)
-    u = finest.path().u
+    u, lengths = finest.path().u, np.diff(finest.edges)
     moves = np.abs(np.diff(u, axis=0, prepend=u[:1])) / np.ptp(u, axis=0)
-    for j in np.flatnonzero(system.pointwise):
-        name, width = system.problem.controls[j], system.high[j] - system.low[j]
-        tallest = paths[peaks[:, j].argmax()]
-        size, t = np.abs(tallest.u[:, j]), tallest.t
-        brief = np.diff(t) @ (size[1:] > size.max() / 2) < _BRIEF * np.ptp(t)
-        if np.isinf(width) and brief and peaks[:, j].max() > _GROWTH * peaks[0, j]:
-            bound = "max" if tallest.u[size.argmax(), j] > 0 else "min"
-            return (
-                f"the best {name} is an impulse near t = {t[size.argmax()]:.3g}: the finer the "
-                f"mesh, the higher and briefer it gets\n    give {name} a `{bound}`"
-            )
+    for j in np.flatnonzero(system.pointwise).tolist():
+        name = system.problem.controls[j]
+        if np.isinf(system.high[j] - system.low[j]) and (found := _impulse(history, j, name)):
+            return found
         swings = np.convolve(np.bincount(finest.node_k, moves[:, j]), np.ones(5))[2:-2]
         if moves[:, j].sum() > _SWINGS and lengths @ (swings > 0.9) > _RESTLESS * lengths.sum():
             return (

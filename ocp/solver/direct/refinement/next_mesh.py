@@ -40,7 +40,7 @@ def finer_mesh(mesh: Mesh, trajectory: Trajectory, errors: Estimate, excess: Arr
     needs = (excess > 1) & (h > 1e-8 * (mesh.edges[-1] - mesh.edges[0]))
     if not needs.any():
         return mesh
-    order = np.where(errors.smooth, mesh.degrees + 1, 3)
+    order = np.where(errors.smooth, mesh.degree + 1, 3)
     most = 3 if trajectory.system.nx > LARGE else 6
     parts = np.ceil((_MARGIN * np.clip(excess, 1, 1e30)) ** (1 / order))
     parts = np.where(needs, np.clip(parts, 2, most), 1)

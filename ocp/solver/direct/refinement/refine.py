@@ -123,7 +123,7 @@ class Refinement:
             too_large = len(finer.k) > min(_MAX_NODES, MAX_VARIABLES // setup.system.nx)
             if done or too_large or count == _PASSES or self.collocation.work > self.limit:
                 break
-            progress.report(stage=f"refining, {len(finer.degrees)} intervals")
+            progress.report(stage=f"refining, {finer.count} intervals")
             setup = shaped or plain
             try:
                 attempts = SWITCHING if switch_count(setup) else NEAR

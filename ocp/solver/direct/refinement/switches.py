@@ -82,7 +82,7 @@ def without_idle_switches(trajectory: Trajectory, mesh: Mesh, linear: Mask, sque
 
     `squeezed` marks the edges that end a phase which the last solve shrank as far as it could.
     """
-    n = len(mesh.degrees)
+    n = mesh.count
     before = trajectory.at(np.arange(n - 1), np.ones(n - 1)).u
     after = trajectory.at(np.arange(1, n), np.zeros(n - 1)).u
     jump = (np.abs(after - before) / _sizes(trajectory))[:, linear].max(axis=1, initial=0)

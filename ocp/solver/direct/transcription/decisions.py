@@ -147,12 +147,11 @@ class Decisions:
         Its bends within an interval cost `_BEND`, and each change from node to node `_SWING`.
         """
         setup, mesh, size = self._setup, self._setup.mesh, self._setup.scales.controls[j]
-        for rule, intervals, nodes in mesh.by_degree():
-            vandermonde = legendre.legvander(2 * rule.nodes[1:] - 1, len(rule.nodes) - 2)
-            shares = (np.diff(mesh.edges)[intervals] / np.ptp(mesh.edges))[:, None, None]
-            own = slots[setup.layouts[j].left[nodes[:, 1:]]]
-            factors = np.sqrt(_BEND * shares) * np.linalg.inv(vandermonde)[2:] / size
-            self._roughness.add(2 * own[:, 2:, None], own[:, None], factors)
+        vandermonde = legendre.legvander(2 * mesh.rule.nodes[1:] - 1, mesh.degree - 1)
+        shares = (np.diff(mesh.edges) / np.ptp(mesh.edges))[:, None, None]
+        own = slots[setup.layouts[j].left[mesh.nodes[:, 1:]]]
+        factors = np.sqrt(_BEND * shares) * np.linalg.inv(vandermonde)[2:] / size
+        self._roughness.add(2 * own[:, 2:, None], own[:, None], factors)
         k = setup.layouts[j].interval
         low, high = (bound[k, j] for bound in setup.bounds)
         joined = (np.diff(k) == 0) | (mesh.kinds[k[1:]] == PLAIN)

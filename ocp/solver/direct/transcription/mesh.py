@@ -1,8 +1,7 @@
-"""Intervals, their degrees, and the Radau nodes in them."""
+"""Intervals, and the Radau nodes in them."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import NamedTuple
@@ -10,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from ocp.numerics.arrays import Array, Index, Mask, group_indices
+from ocp.numerics.arrays import Array, Index, Mask
 
 PLAIN, BREAK, SWITCH = range(3)
 
@@ -22,6 +21,7 @@ class Radau(NamedTuple):
     weights: Array  # 0 at the left end
     derivative: Array  # from values at the nodes to slopes at the collocation points
     to_left: Array  # from values at the collocation points to the value at the left end
+    integral: Array  # from slopes at the collocation points to the gains since the left end
 
 
 @cache
@@ -33,7 +33,8 @@ def radau(degree: int) -> Radau:
     lower = legendre.legvander(nodes, degree - 1)
     from_points = np.linalg.inv(lower[1:])
     derivative = 2 * lower[1:] @ legendre.legder(to_series)
-    return Radau((nodes + 1) / 2, np.append(0, from_points[0]), derivative, lower[0] @ from_points)
+    weights, integral = np.append(0, from_points[0]), np.linalg.inv(derivative[:, 1:])
+    return Radau((nodes + 1) / 2, weights, derivative, lower[0] @ from_points, integral)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,36 +46,49 @@ class Mesh:
     """
 
     edges: Array
-    degrees: Index
+    degree: int
     kinds: Index
 
     @classmethod
     def through(cls, edges: Array, degree: int, breaks: list[float]) -> Mesh:
         kinds = np.where(np.isin(edges, [edges[0], *breaks, edges[-1]]), BREAK, PLAIN)
-        return cls(edges, np.full(len(edges) - 1, degree), kinds)
+        return cls(edges, degree, kinds)
+
+    @property
+    def count(self) -> int:
+        return len(self.edges) - 1
+
+    @property
+    def rule(self) -> Radau:
+        return radau(self.degree)
 
     @cached_property
     def middles(self) -> Array:
         return (self.edges[1:] + self.edges[:-1]) / 2
 
     @cached_property
+    def nodes(self) -> Index:
+        """Their numbers, by interval."""
+        return np.arange(self.count * (self.degree + 1)).reshape(self.count, -1)
+
+    @property
     def first(self) -> Index:
         """Each interval's first node."""
-        return np.asarray(np.cumsum(self.degrees + 1) - (self.degrees + 1))
+        return self.nodes[:, 0]
 
     @cached_property
     def k(self) -> Index:
         """Each node's interval."""
-        return group_indices(self.degrees + 1)[0]
+        return np.arange(self.count).repeat(self.degree + 1)
 
     @cached_property
     def s(self) -> Array:
         """Each node's place in its interval."""
-        return np.concatenate([radau(degree).nodes for degree in self.degrees.tolist()])
+        return self.rule.nodes[None].repeat(self.count, axis=0).ravel()
 
     @cached_property
     def weights(self) -> Array:
-        return np.concatenate([radau(degree).weights for degree in self.degrees.tolist()])
+        return self.rule.weights[None].repeat(self.count, axis=0).ravel()
 
     @cached_property
     def inner(self) -> Mask:
@@ -90,20 +104,11 @@ class Mesh:
         """Where each node's share of the horizon ends, from 0 to 1. A left end has no share."""
         return np.cumsum(self.weights * np.diff(self.edges)[self.k]) / np.ptp(self.edges)
 
-    def by_degree(self) -> Iterator[tuple[Radau, Index, Index]]:
-        """For each degree in use: its rule, its intervals, and their nodes."""
-        for degree in sorted(set(self.degrees.tolist())):
-            intervals = np.flatnonzero(self.degrees == degree)
-            yield radau(degree), intervals, self.first[intervals, None] + np.arange(degree + 1)
-
     def cut(self, times: Array) -> Mesh:
         """The mesh with plain edges added at `times`."""
         edges, order = np.unique(np.concatenate([self.edges, times]), return_index=True)
         kinds = np.concatenate([self.kinds, np.full(len(times), PLAIN)])[order]
-        parents = np.searchsorted(self.edges, edges[:-1], side="right") - 1
-        return Mesh(edges, self.degrees[parents], kinds)
+        return Mesh(edges, self.degree, kinds)
 
     def without(self, edges: Mask) -> Mesh:
-        starts = np.flatnonzero(~edges[:-1])
-        degrees = np.maximum.reduceat(self.degrees, starts)
-        return Mesh(self.edges[~edges], degrees, self.kinds[~edges])
+        return Mesh(self.edges[~edges], self.degree, self.kinds[~edges])

@@ -84,7 +84,7 @@ class PyomoTranscription:
         m.scaled = pyo.Var(self._names, m.s)
         m.slope = dae.DerivativeVar(m.scaled, initialize=0)
         pyo.TransformationFactory("dae.collocation").apply_to(
-            m, nfe=len(mesh.degrees), ncp=DEGREE, scheme="LAGRANGE-RADAU"
+            m, nfe=mesh.count, ncp=DEGREE, scheme="LAGRANGE-RADAU"
         )
         # Pyomo's polynomials stand in for the slopes: as variables, they slow IPOPT down.
         m.slope_disc_eq.deactivate()
@@ -295,7 +295,7 @@ class PyomoTranscription:
         )
         return setup.interpolated(
             Answer(
-                knots[0],
+                setup.edges_through(knots[0]),
                 x,
                 u,
                 found["defect"],

@@ -59,7 +59,7 @@ class Transcription:
         nodes, places = np.divmod(rows, self.system.nu + 2)
         used = self._z[nodes, 0] >= 0
         self._gather.add((self._z[nodes, 0] + nx + places)[used], slots[used], factors[used])
-        self._gather.add(self._z_end + nx, decisions.knots[-1], 1)
+        self._gather.add(self._z_end + nx + self.system.nu, decisions.knots[-1], 1)
         rows, slots, factors = decisions.limits
         self._linear.add(self._new_rows(-np.inf, decisions.ceilings)[rows], slots, factors)
 
@@ -73,9 +73,11 @@ class Transcription:
         self._defects = np.zeros((len(mesh.k), nx), int)
         self._defects[mesh.inner] = self._new_rows(np.zeros((len(y), nx)), 0)
         self._scatter.add(self._defects[mesh.inner], y + np.arange(nx), 1 / scales.states)
-        for rule, _, nodes in mesh.by_degree():
-            rows, columns = self._defects[nodes[:, 1:], None], self._state_slots[nodes[:, None]]
-            self._linear.add(rows, columns, -rule.derivative[..., None] / scales.states)
+        rows, columns = (
+            self._defects[mesh.nodes[:, 1:], None],
+            self._state_slots[mesh.nodes[:, None]],
+        )
+        self._linear.add(rows, columns, -mesh.rule.derivative[..., None] / scales.states)
 
     def _add_constraints(self) -> None:
         system, scales = self.system, self.setup.scales
@@ -125,7 +127,7 @@ class Transcription:
         )
         return self.setup.interpolated(
             Answer(
-                knots,
+                self.setup.edges_through(knots),
                 x,
                 u,
                 defect_multipliers,

@@ -12,10 +12,12 @@ from numpy.polynomial import legendre
 from ocp.model.controls import Range
 from ocp.numerics.arrays import Array, Index, Mask
 from ocp.numerics.compartments import Compartments
+from ocp.numerics.evaluation import at_points
 from ocp.numerics.integration import Path
 from ocp.numerics.scaling import Scales, measure_scales
 from ocp.numerics.system import System
 from ocp.numerics.trajectory import Points, Trajectory, fit
+from ocp.solver.direct.transcription.blocks import Blocks
 from ocp.solver.direct.transcription.control_basis import NODAL, Layout, lay_out
 from ocp.solver.direct.transcription.mesh import PLAIN, SWITCH, Mesh
 
@@ -38,7 +40,7 @@ class Knots(NamedTuple):
 class Answer(NamedTuple):
     """In the user's units, by node. The defects are h f - D x."""
 
-    knots: Array
+    edges: Array
     x: Array
     u: Array
     defect_multipliers: Array
@@ -79,7 +81,14 @@ class Setup:
         """Whether only the controls are free, and only their bounds limit them."""
         system = self.system
         free_ends = self.end.free or (system.x_low < system.x_high).any()
-        return self.smooth and not (free_ends or system.problem.model.constraints)
+        moving = free_ends or (self.mesh.kinds == SWITCH).any()
+        return self.smooth and not (moving or system.problem.model.constraints)
+
+    @property
+    def layers(self) -> list[Mask]:
+        """See `Blocks.layers`."""
+        system = self.system
+        return system.problem.model.derived(Blocks).layers(system.x_low < system.x_high)
 
     @cached_property
     def layouts(self) -> list[Layout]:
@@ -168,58 +177,70 @@ class Setup:
             weight * guess.multipliers * scales.final,
         )
 
+    def edges_through(self, knots: Array) -> Array:
+        """The mesh's edges, with its knots at these times."""
+        return np.interp(self.mesh.edges, self.knots.times, knots)
+
+    def with_passive(self, active: Array, z: Array, regimes: Array) -> tuple[Array, Array]:
+        """All states by interval and node, from those of the first layer; and `Blocks.point` at z.
+
+        `z` has rows for the last nodes of each interval, and gets the other states too.
+        """
+        system, mesh, (first, *layers) = self.system, self.mesh, self.layers
+        x = np.zeros((*active.shape[:2], system.nx))
+        x[..., first], function = active, system.problem.model.derived(Blocks).point.value
+        (values,) = at_points(function, z, regimes, system.p)
+        for i, layer in enumerate(layers):
+            values = at_points(function, z, regimes, system.p)[0] if i else values
+            rates = values.reshape(mesh.count, -1, values.shape[1])[:, -mesh.degree :, : system.nx]
+            x[:, 1:, layer] = gains = mesh.rule.integral @ rates[..., layer]
+            x[..., layer] += (system.x0[layer] + gains[:, -1].cumsum(0) - gains[:, -1])[:, None]
+            z[:, : system.nx] = x[:, -len(z) // mesh.count :].reshape(-1, system.nx)
+        return x, values
+
     def interpolated(self, answer: Answer) -> tuple[Trajectory, Mesh]:
-        """The answer as polynomials, and the mesh with its knots where the solver put them."""
-        system, mesh, x, u, defect_multipliers = (
-            self.system,
-            self.mesh,
-            answer.x,
-            answer.u,
-            answer.defect_multipliers,
+        """The answer as polynomials, and the mesh with its edges where the solver put them."""
+        system, mesh, rule = self.system, self.mesh, self.mesh.rule
+        moved = mesh if (answer.edges == mesh.edges).all() else replace(mesh, edges=answer.edges)
+        clock, nodal = system.clock(moved.t, mesh.middles[mesh.k]), self.shapes == NODAL
+        x, u, defects = (
+            values.reshape(*mesh.nodes.shape, values.shape[1])
+            for values in (answer.x, answer.u.copy(), answer.defect_multipliers)
         )
-        moved = replace(mesh, edges=np.interp(mesh.edges, self.knots.times, answer.knots))
-        clock = system.clock(moved.t, mesh.middles[mesh.k])
-        scales = measure_scales(system, x, u, clock, self.scales)
+        u[:, 0] = np.where(nodal, rule.to_left @ u[:, 1:], u[:, 0])
+        scales = measure_scales(system, answer.x, answer.u, clock, self.scales)
 
         # At a collocation point the costate is the multiplier over the quadrature weight. At an
         # edge it is the sensitivity of the later defects to the state, which is more accurate.
-        costate = defect_multipliers / np.where(mesh.inner, mesh.weights, 1)[:, None]
-        nodal: Mask = self.shapes == NODAL
-        for rule, _, nodes in mesh.by_degree():
-            costate[nodes[:, 0]] = -rule.derivative[:, 0] @ defect_multipliers[nodes[:, 1:]]
-            u[nodes[:, 0]] = np.where(nodal, rule.to_left @ u[nodes[:, 1:]], u[nodes[:, 0]])
-        costate[mesh.first[1:] - 1] = costate[mesh.first[1:]]
-        costate[-1] = np.append(1, answer.final) @ system.endpoint(x[-1], clock[-1])[1][:, :-1]
+        costate = np.empty_like(defects)
+        costate[:, 1:] = defects[:, 1:] / rule.weights[1:, None]
+        costate[:, 0] = -rule.derivative[:, 0] @ defects[:, 1:]
+        costate[:-1, -1] = costate[1:, 0]
+        at_end = system.endpoint(x[-1, -1], clock[-1])[1][:, :-1]
+        costate[-1, -1] = at_end[0] + answer.final @ at_end[1:]
 
-        def series(at_nodes: Array) -> Array:
-            coefficients = np.zeros((len(mesh.degrees), mesh.degrees.max() + 1, at_nodes.shape[1]))
-            for rule, intervals, nodes in mesh.by_degree():
-                coefficients[intervals, : len(rule.nodes)] = fit(rule.nodes, at_nodes[nodes])
-            return coefficients
-
-        # A barrier leaves small multipliers where a constraint has room.
-        room = -system.running_and_path(x, u, clock)[1] / scales.path
-        shares = np.maximum(np.diff(mesh.cells, prepend=0), 1e-3)[:, None]
-        density = np.abs(answer.path_multipliers) * scales.path / scales.objective / shares
-        active = (density > room) | (room < 1e-7)
-        controls = series(u)
+        multipliers, controls = answer.path_multipliers, fit(rule.nodes, u)
+        if multipliers.size:  # a barrier leaves small ones where a constraint has room
+            at_nodes = u.reshape(answer.u.shape)
+            room = -system.running_and_path(answer.x, at_nodes, clock)[1] / scales.path
+            shares = np.maximum(np.diff(mesh.cells, prepend=0), 1e-3)[:, None]
+            density = np.abs(multipliers) * scales.path / scales.objective / shares
+            multipliers = multipliers * ((density > room) | (room < 1e-7))
         if system.problem.model.constraints:
             _keep_means(controls, *self.bounds, nodal)
-        trajectory = Trajectory(
+        series = fit(rule.nodes, x), controls, fit(rule.nodes, costate)
+        return Trajectory(
             system,
             scales,
             moved.edges,
-            series(x),
-            controls,
-            series(costate),
+            *series,
             mesh.k,
             mesh.s,
             nodal,
-            answer.path_multipliers * active,
+            multipliers,
             answer.final,
             answer.objective,
-        )
-        return trajectory, moved
+        ), moved
 
 
 def _keep_means(series: Array, low: Array, high: Array, nodal: Mask) -> None:
@@ -250,7 +271,7 @@ def _moved_measure(masses: Array, guess: Trajectory, mesh: Mesh, enforced: Mask)
 
     Along an arc they are a density, which is spread. An atom goes whole to the nearest node.
     """
-    old = replace(mesh, edges=guess.edges, degrees=np.bincount(guess.node_k) - 1)
+    old = replace(mesh, edges=guess.edges, degree=int((guess.node_k == 0).sum()) - 1)
     shares = np.diff(old.cells, prepend=0)
     density = np.pad(np.abs(masses[old.inner]) / shares[old.inner], 1)
     spread = np.zeros(len(masses))

@@ -12,13 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocp.numerics.arrays import Array, Index, Mask, finite
-from ocp.numerics.evaluation import at_points
+from ocp.numerics.arrays import Array
 from ocp.numerics.integration import Path
 from ocp.numerics.trajectory import Trajectory
-from ocp.solver.direct.transcription.blocks import Block, Blocks
+from ocp.solver.direct.transcription.blocks import Blocks, Scaled
 from ocp.solver.direct.transcription.decisions import Decisions
-from ocp.solver.direct.transcription.mesh import Mesh, radau
+from ocp.solver.direct.transcription.mesh import Mesh
 from ocp.solver.direct.transcription.outcome import Stop
 from ocp.solver.direct.transcription.setup import SLACK, WEIGHT, Answer, Setup
 from ocp.solver.direct.transcription.stages import Entries, Stages
@@ -60,65 +59,14 @@ class Outcome(NamedTuple):
     nonconvex: bool = False  # whether there was negative curvature near the answer
 
 
-class _Scaled:
-    """Some of a block's outputs as functions of some of its inputs, in units of their sizes."""
-
-    def __init__(
-        self, block: Block, p: Array, outputs: Array, inputs: Array, places: Index
-    ) -> None:
-        """A size of 0 leaves an output out, and a place of -1 an input."""
-        self._block, self._p = block, p
-        self._outputs = np.flatnonzero(outputs)
-        self._factors = 1 / outputs[self._outputs]
-        rows, columns = block.entries[0]
-        keep = np.flatnonzero((outputs[rows] != 0) & (places[columns] >= 0))
-        rows, columns = rows[keep], columns[keep]
-        row_places = (np.cumsum(outputs != 0) - 1)[rows]
-        self._slopes = keep, row_places, places[columns], inputs[columns] / outputs[rows]
-        rows, columns = block.entries[1]
-        keep = np.flatnonzero((places[rows] >= 0) & (places[columns] >= 0))
-        rows, columns = rows[keep], columns[keep]
-        self._bends = keep, places[rows], places[columns], inputs[rows] * inputs[columns]
-
-    def values(self, z: Array, regimes: Array) -> Array:
-        values = at_points(self._block.value, z, regimes, self._p)[0]
-        return np.asarray(values[:, self._outputs] * self._factors)
-
-    def derivatives(self, z: Array, regimes: Array, weights: Array, width: int) -> list[Array]:
-        """The Jacobians, and the Hessians of the weighted outputs."""
-        full = np.zeros((len(z), self._block.n_out))
-        full[:, self._outputs] = weights * self._factors
-        matrices = []
-        for function, more, height, (keep, rows, columns, factors) in (
-            (self._block.jacobian, [], len(self._outputs), self._slopes),
-            (self._block.hessian, [full], width, self._bends),
-        ):
-            matrices.append(np.zeros((len(z), height, width)))
-            if len(keep):
-                nonzeros = at_points(function, z, regimes, self._p, *more)[0][:, keep]
-                # Such as u^1.5 where u is held at 0: it only ever multiplies a change of zero.
-                matrices[-1][:, rows, columns] = finite(nonzeros, posinf=0, neginf=0) * factors
-        return matrices
-
-
-def active_states(setup: Setup) -> tuple[Mask, list[Mask]]:
-    """The states that the NLP needs, and the layers of the others."""
-    system = setup.system
-    kept = system.x_low < system.x_high
-    layers = system.problem.model.derived(Blocks).passive_layers(kept)
-    if sum(layer.sum() for layer in layers) == system.nx:
-        return layers[0], layers[1:]
-    return ~np.any([np.zeros(system.nx, bool), *layers], axis=0), layers
-
-
 def fits(setup: Setup) -> bool:
     """Whether the dense matrices are small enough. IPOPT's sparse factors take less memory."""
     mesh, system = setup.mesh, setup.system
-    active = active_states(setup)[0]
-    side = mesh.degrees[0] * (active.sum() + system.nu)
+    active = setup.layers[0]
+    side = mesh.degree * (active.sum() + system.nu)
     if active.sum() > _MANY and system.problem.model.derived(Blocks).largest_part < _APART:
         return False
-    return bool(system.has_choices and len(mesh.degrees) * side**2 <= _MAX_ENTRIES)
+    return bool(system.has_choices and mesh.count * side**2 <= _MAX_ENTRIES)
 
 
 class StagedNlp:
@@ -128,13 +76,13 @@ class StagedNlp:
         self.setup, self._guess, mesh, system = setup, guess, setup.mesh, setup.system
         self._decisions = Decisions(setup, guess)
         self._blocks = system.problem.model.derived(Blocks)
-        self.active, self._passive = active_states(setup)
+        self.active = setup.layers[0]
         self.n, self.degree, self.na = (
-            len(mesh.degrees),
-            int(mesh.degrees[0]),
+            mesh.count,
+            mesh.degree,
             int(self.active.sum()),
         )
-        self.rule = radau(self.degree)
+        self.rule = mesh.rule
         self.lead = int(setup.enforced[mesh.first].any())  # whether left ends count as points
         self.m, self.size = self.degree + self.lead, self.n * self.degree * self.na
         self._nodes = np.flatnonzero(mesh.inner | bool(self.lead))
@@ -167,18 +115,12 @@ class StagedNlp:
             self._variable[columns],
             factors * slots.size[columns] / sizes[which],
         )
-        places = np.full(system.nx + system.nu + 2, -1)
-        places[np.append(np.flatnonzero(self.active), system.nx + self._moving)] = range(
-            self.na + self.nq
-        )
-        sizes = np.append(scales.states, sizes)
-        outputs = np.concatenate([scales.states * self.active, [scales.objective], scales.path])
-        self._point = _Scaled(self._blocks.point, system.p, outputs, sizes, places)
-        self._at_end = np.append(np.arange(system.nx), system.nx + system.nu)
+        moves = np.isin(range(len(sizes)), self._moving)
+        sizes = np.append(scales.states * self.active, sizes * moves)
+        outputs = np.concatenate([sizes[: system.nx], [scales.objective], scales.path])
+        self._point = Scaled(self._blocks.point, system.p, outputs, sizes)
         outputs = np.append(scales.objective, scales.final)
-        self._end = _Scaled(
-            self._blocks.end, system.p, outputs, sizes[self._at_end], places[self._at_end]
-        )
+        self._end = Scaled(self._blocks.end, system.p, outputs, sizes)
         self.initial = np.flatnonzero((system.x_low < system.x_high)[self.active])
         self._x0 = self._base[decisions.initial][self.active] / self._sizes
 
@@ -218,9 +160,7 @@ class StagedNlp:
         self.final_rows = slice(len(which), len(which) + len(system.final_equal))
         self.linear_rows = slice(self.final_rows.stop, None)
         self.bound_rows = slice(self.final_rows.stop + len(used), None)
-        self.reach = reach = np.zeros(
-            self.variables
-        )  # the share of the horizon on which each variable acts
+        reach = np.zeros(self.variables)  # the share of the horizon on which each variable acts
         np.add.at(reach, uses.columns, np.abs(uses.values) * self.shares.ravel()[points])
         reach[: len(self.initial)] = 1
         limits = np.full(len(self._ceilings), np.inf)
@@ -264,7 +204,7 @@ class StagedNlp:
         z[:, nx:] = self._fixed
         z[:, nx + self._moving] += self._inputs(variables) * self._input_sizes
         values = self._point.values(z, self._regimes)
-        ends = self._end.values(z[-1:, self._at_end], self._regimes[-1:])[0]
+        ends = self._end.values(z[-1:], self._regimes[-1:])[0]
         inner = values.reshape(self.n, self.m, -1)[:, self.lead :]
         linear = self.linear.times(w[self.size :], len(self._ceilings)) - self._ceilings
         rows = np.concatenate([values[:, self.na + 1 :].ravel()[self._enforced], ends[1:], linear])
@@ -289,12 +229,12 @@ class StagedNlp:
         slopes, bends = (
             matrices.reshape(n, m, -1, width)
             for matrices in self._point.derivatives(
-                at.inputs, self._regimes, weights.reshape(n * m, -1), width
+                at.inputs, self._regimes, weights.reshape(n * m, -1)
             )
         )
         at_end = np.append(1, multipliers.rows[self.final_rows])
         (ends,), (end_bends,) = self._end.derivatives(
-            at.inputs[-1:, self._at_end], self._regimes[-1:], at_end[None], width
+            at.inputs[-1:], self._regimes[-1:], at_end[None]
         )
         bends[-1, -1] += end_bends
         by_input = (weights[:, :, None] @ slopes)[:, :, 0]
@@ -341,21 +281,13 @@ class StagedNlp:
         )
         at, slots = self.evaluate(w), self._decisions.slots
         values = np.clip(slots.values(w[self.size :]), slots.low, slots.high)
-        x = np.zeros((self.n, self.degree + 1, system.nx))
-        x[..., self.active] = self._states(w, self._x0) * self._sizes
-        integral = np.linalg.inv(self.rule.derivative[:, 1:])
-        for layer in self._passive:
-            rates = at_points(self._blocks.point.value, at.inputs, self._regimes, system.p)[0]
-            rates = rates.reshape(self.n, self.m, -1)[:, self.lead :, : system.nx][..., layer]
-            x[:, 1:, layer] = gains = integral @ rates
-            x[..., layer] += (system.x0[layer] + np.cumsum(gains[:, -1], 0) - gains[:, -1])[:, None]
-            at.inputs[:, : system.nx] = x[:, 1 - self.lead :].reshape(-1, system.nx)
+        x = setup.with_passive(self._states(w, self._x0) * self._sizes, at.inputs, self._regimes)[0]
         defects = np.zeros_like(x)
         defects[:, 1:, self.active] = multipliers.defects / self._sizes * scales.objective
         path = np.zeros((len(mesh.k), len(scales.path)))
         path[self._nodes] = self.by_point(multipliers.rows).reshape(len(self._nodes), -1)
         answer = Answer(
-            values[self._decisions.knots],
+            setup.edges_through(values[self._decisions.knots]),
             x.reshape(-1, system.nx),
             self._decisions.at_nodes(values)[:, :-2],
             defects.reshape(-1, system.nx),

@@ -1,0 +1,162 @@
+"""Generated C for a CasADi function that has been in use long enough to repay compiling it.
+
+It does the interpreter's operations in the same order, so no result depends on whether it runs.
+A thread compiles while the work goes on. Libraries are kept in the user's cache folder, each under
+the hash of its source.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import hashlib
+import logging
+import math
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Sequence
+from pathlib import Path
+
+import casadi as ca
+import numpy as np
+
+from ocp.numerics.arrays import Array
+
+log = logging.getLogger("ocp")
+
+# -Og compiles in half the time of -O1, and these straight lists of operations run as fast.
+_FLAGS = ("-Og", "-ffp-contract=off", "-fno-builtin-pow", "-shared", "-fPIC")
+_SECONDS = (0.06, 1.5e-4)  # to compile: a fixed part, and a part for each operation
+_LOOKUP, _DUE = 0.1, 0.5  # shares of that time: when to look in the cache, and when to compile
+_LARGEST = 10_000  # operations; a process that ends waits for its compilation
+_BUSY = threading.Lock()  # one compilation at a time
+_KEPT = 500  # libraries
+
+_HEAD = "#define CASADI_SYMBOL_EXPORT static\n"  # the C library has a `step` of its own
+_LOOP = """
+void by_row(long long count, const double **at, const long long *strides) {{
+  static casadi_int none[1];
+  casadi_real work[{work} + 1];
+  const casadi_real *arg[{inputs} + 1];
+  casadi_real *res[{outputs} + 1];
+  for (long long row = 0; row < count; row++) {{
+    for (int i = 0; i < {inputs}; i++) arg[i] = at[i] + row * strides[i];
+    for (int i = 0; i < {outputs}; i++)
+      res[i] = (casadi_real *) at[{inputs} + i] + row * strides[{inputs} + i];
+    {name}(arg, res, none, work, 0);
+  }}
+}}
+"""
+
+
+class Library:
+    """The function at each row of contiguous arrays, in order. A 1-D argument is shared."""
+
+    def __init__(self, file: Path, sizes: Sequence[int]) -> None:
+        self._by_row, self._sizes = ctypes.CDLL(str(file)).by_row, sizes
+        self._by_row.restype = None
+        self._pointers, self._strides = ctypes.c_void_p * len(sizes), ctypes.c_int64 * len(sizes)
+
+    def __call__(self, inputs: list[Array], results: list[Array]) -> None:
+        arrays = inputs + results
+        self._by_row(
+            ctypes.c_int64(len(results[0])),
+            self._pointers(*[array.ctypes.data for array in arrays]),
+            self._strides(*[n * (a.ndim > 1) for a, n in zip(arrays, self._sizes, strict=True)]),
+        )
+
+
+def _compiler() -> list[str]:
+    """`CC` if it is set. Elsewhere than on Linux, `cc` may only be a prompt to install one."""
+    words = shlex.split(os.environ.get("CC", "cc" if sys.platform == "linux" else ""))
+    if not (words and os.name == "posix" and shutil.which(words[0])):
+        raise FileNotFoundError("there is no C compiler")
+    return words
+
+
+def _cache() -> Path:
+    """What lies in it gets executed, so it must be the user's alone."""
+    given = Path(os.environ.get("XDG_CACHE_HOME", ""))
+    folder = (given if given.is_absolute() else Path.home() / ".cache") / "ocp"
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if (status := folder.stat()).st_uid != os.getuid() or status.st_mode & 0o022:
+        raise PermissionError(f"others can write to {folder}")
+    return folder
+
+
+def _source(function: ca.Function) -> str:
+    generator = ca.CodeGenerator("generated")
+    generator.add(function)
+    sizes = {"work": function.sz_w(), "inputs": function.n_in(), "outputs": function.n_out()}
+    return _HEAD + str(generator.dump()) + _LOOP.format(name=function.name(), **sizes)
+
+
+def _compile(command: list[str], source: str, file: Path) -> None:
+    with tempfile.TemporaryDirectory(dir=file.parent) as folder:
+        text, built = Path(folder, "generated.c"), Path(folder, file.name)
+        text.write_text(source)
+        line = [*command, str(text), "-o", str(built), "-lm"]
+        subprocess.run(line, stdin=subprocess.DEVNULL, capture_output=True, check=True, timeout=60)
+        with built.open("rb") as written:
+            os.fsync(written.fileno())  # loading a truncated library would crash the process
+        built.replace(file)
+    for old in sorted(file.parent.glob("*.so"), key=os.path.getmtime)[:-_KEPT]:
+        old.unlink(missing_ok=True)
+
+
+def _in_background(command: list[str], source: str, file: Path) -> None:
+    try:
+        _compile(command, source, file)
+    except (OSError, subprocess.SubprocessError) as error:
+        log.debug("compiling failed: %s", error)
+    finally:
+        _BUSY.release()
+
+
+class Compilation:
+    """Counts the time that a function is interpreted, and gets its `library` when that pays."""
+
+    def __init__(self, function: ca.Function, sizes: Sequence[int]) -> None:
+        self.library: Library | None = None
+        self._sizes, self._spent, self._cost = sizes, 0.0, math.inf
+        if function.is_a("SXFunction") and (count := function.n_instructions()) <= _LARGEST:
+            self._cost = _SECONDS[0] + _SECONDS[1] * count
+        self._job: tuple[list[str], str, Path] | None = None
+        self._thread: threading.Thread | None = None
+
+    def spend(
+        self, function: ca.Function, seconds: float, inputs: list[Array], results: list[Array]
+    ) -> None:
+        """A library is taken only if it repeats the interpreter's `results`, bit for bit."""
+        self._spent += seconds
+        if self._spent < _LOOKUP * self._cost:
+            return
+        try:
+            if file := self._file(function):
+                library, again = Library(file, self._sizes), [*map(np.empty_like, results)]
+                library(inputs, again)
+                same = (np.array_equal(*pair, True) for pair in zip(again, results, strict=True))
+                self.library, self._cost = library if all(same) else None, math.inf
+        except (OSError, RuntimeError, ValueError) as error:
+            log.debug("%s stays interpreted: %s", function.name(), error)
+            self._cost = math.inf
+
+    def _file(self, function: ca.Function) -> Path | None:
+        """The library's, once there is no more to wait for."""
+        if not self._job:
+            command, source = [*_compiler(), *_FLAGS], _source(function)
+            key = repr((command, platform.machine(), source))
+            file = _cache() / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.so"
+            self._job = command, source, file
+            return file if file.exists() else None
+        if self._thread:
+            return None if self._thread.is_alive() else self._job[2]
+        if self._spent > _DUE * self._cost and _BUSY.acquire(blocking=False):
+            self._thread = threading.Thread(target=_in_background, args=self._job)
+            self._thread.start()
+        return None
