@@ -5,8 +5,6 @@ import sys
 import time
 from pathlib import Path
 
-import numpy.ma  # noqa: F401  NumPy loads it on first use, and it is an import
-
 import ocp
 
 if __name__ == "__main__":

@@ -49,6 +49,12 @@ def trapezoid_weights(t: Array) -> Array:
     return (padded[2:] - padded[:-2]) / 2
 
 
+def merged(*arrays: Array) -> Array:
+    """Their distinct values in order. `numpy.union1d` first spends 10 ms on an import."""
+    values = np.sort(np.concatenate(arrays))
+    return values.compress(np.append(True, values[1:] != values[:-1])[: len(values)])
+
+
 def equal_runs(labels: NDArray[Any]) -> list[tuple[int, int]]:
     """The (first, past-the-last) index of each run of equal labels."""
     cuts = [0, *(np.flatnonzero(labels[1:] != labels[:-1]) + 1).tolist(), len(labels)]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
@@ -14,14 +14,32 @@ from ocp.numerics.system import System
 _PROBES = 8
 
 
-class Compartments(NamedTuple):
-    """They guide the iterations only. No answer depends on them."""
+class Compartments:
+    """They guide the iterations only, and are found when first asked for."""
 
-    positive: Mask  # never negative, since nothing leaves them when they are empty
-    infected: Mask  # of those, the ones that start small and stay empty if all of them are
+    def __init__(self, system: System, paths: list[Path], scales: Scales) -> None:
+        self._given = system, paths, scales
+
+    @cached_property
+    def _found(self) -> tuple[Mask, Mask]:
+        return _probe(*self._given)
+
+    @property
+    def positive(self) -> Mask:
+        """The states that are never negative, since nothing leaves them when they are empty."""
+        return self._found[0]
+
+    @property
+    def infected(self) -> Mask:
+        """Of those, the ones that start small and stay empty if all of them are."""
+        return self._found[1]
+
+    def __getstate__(self) -> dict[str, object]:
+        """The model stays behind."""
+        return {"_found": self._found}
 
 
-def find_compartments(system: System, paths: list[Path], scales: Scales) -> Compartments:
+def _probe(system: System, paths: list[Path], scales: Scales) -> tuple[Mask, Mask]:
     path, random, nx = paths[0], np.random.default_rng(0), system.nx
     positive = np.min([p.x.min(axis=0) for p in paths], axis=0) >= -1e-6 * scales.states
     rows = random.integers(len(path.t), size=_PROBES * nx)
@@ -42,4 +60,4 @@ def find_compartments(system: System, paths: list[Path], scales: Scales) -> Comp
         if not fed.any():
             break
         infected &= ~fed
-    return Compartments(positive, infected)
+    return positive, infected

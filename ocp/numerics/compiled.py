@@ -89,6 +89,20 @@ def _cache() -> Path:
     return folder
 
 
+def _cost(function: ca.Function) -> float:
+    """The seconds that compiling it would take. Infinite if it is not to be compiled."""
+    if not function.is_a("SXFunction") or (count := function.n_instructions()) > _LARGEST:
+        return math.inf
+    return _SECONDS[0] + _SECONDS[1] * int(count)
+
+
+def compilable(function: ca.Function) -> bool:
+    try:
+        return bool(_cost(function) < math.inf and _compiler() and _cache())
+    except (OSError, RuntimeError, ValueError):
+        return False
+
+
 def _source(function: ca.Function) -> str:
     generator = ca.CodeGenerator("generated")
     generator.add(function)
@@ -123,9 +137,7 @@ class Compilation:
 
     def __init__(self, function: ca.Function, sizes: Sequence[int]) -> None:
         self.library: Library | None = None
-        self._sizes, self._spent, self._cost = sizes, 0.0, math.inf
-        if function.is_a("SXFunction") and (count := function.n_instructions()) <= _LARGEST:
-            self._cost = _SECONDS[0] + _SECONDS[1] * count
+        self._sizes, self._spent, self._cost = sizes, 0.0, _cost(function)
         self._job: tuple[list[str], str, Path] | None = None
         self._thread: threading.Thread | None = None
 

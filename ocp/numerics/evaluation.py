@@ -13,7 +13,7 @@ import numpy as np
 from ocp.numerics.arrays import Array
 from ocp.numerics.compiled import Compilation
 
-_KEPT_MAPS = 24  # of one function
+_ROWS = 128  # in one call: building a map of more takes as long as running it
 
 # On SX alone, in an eighth of the time of Python's operators, which try each type of matrix.
 plus, minus, times, over = (
@@ -92,14 +92,16 @@ def _by_row(function: ca.Function, args: Sequence[Array], results: list[Array]) 
         assert values.size == (size if values.ndim == 1 else size * count), function.name()
     if library := signature.compilation.library:
         library(inputs, results)
-    elif count:
-        began, mapped = time.perf_counter(), function if count == 1 else signature.maps.get(count)
-        if mapped is None:
-            if len(signature.maps) >= _KEPT_MAPS:
-                signature.maps.clear()
-            mapped = signature.maps[count] = function.map(count)
-        rows = [values[None].repeat(count, 0) if values.ndim == 1 else values for values in inputs]
-        _evaluate(mapped, rows, results)
+        return
+    began, most = time.perf_counter(), min(count, _ROWS)
+    shared = [values[None].repeat(most, 0) if values.ndim == 1 else None for values in inputs]
+    for first in range(0, count, _ROWS):
+        rows = slice(first, first + (n := min(count - first, _ROWS)))
+        if n > 1 and n not in signature.maps:
+            signature.maps[n] = function.map(n)
+        parts = [a[rows] if b is None else b[:n] for a, b in zip(inputs, shared, strict=True)]
+        _evaluate(signature.maps.get(n, function), parts, [values[rows] for values in results])
+    if count:
         signature.compilation.spend(function, time.perf_counter() - began, inputs, results)
 
 

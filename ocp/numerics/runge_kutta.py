@@ -17,6 +17,7 @@ import numpy as np
 
 from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.batched import BatchedFunction
+from ocp.numerics.compiled import compilable
 from ocp.numerics.evaluation import at_points, over, plus, recurrence, run, sx_function, times
 from ocp.numerics.peaks import Dense, hermite
 from ocp.runtime import deadline
@@ -24,6 +25,7 @@ from ocp.runtime import deadline
 _BATCHES = (32, 128)  # steps in one call: the fewer near the end, or once a run has gone unstable
 _SPARE_STEPS = 30_000
 _FIRST_STEPS = 24
+_FEW = 100  # runs are faster one by one than side by side
 _STIFF_ROWS = 2000
 _STIFF_STEPS = 1000  # with more, stability sets their length, and it differs from run to run
 
@@ -141,12 +143,12 @@ class DormandPrince:
         )
         while done < len(edges) - 1:
             size = _BATCHES[sound and len(edges) - done > _BATCHES[1]]
-            ahead, steps = edges[done : done + size + 1], np.zeros((size, 2))
-            n = len(ahead) - 1
-            steps[:n, 0], steps[:n, 1] = ahead[:-1], ahead[1:] - ahead[:-1]
-            segments = data[inner.searchsorted(steps[:, 0], "right")]
+            ahead = edges[done : done + size + 1]
+            steps = np.empty((n := len(ahead) - 1, 2))
+            steps[:, 0], steps[:, 1] = ahead[:-1], ahead[1:] - ahead[:-1]
+            segments = data[inner.searchsorted(ahead[:-1], "right")]
             y, errors = recurrence(self._step, ys[-1][-1], steps, segments, constants)
-            excess = errors[:n, 0] / rtol
+            excess = errors[:, 0] / rtol
             passed = excess <= 1
             good = n if passed.all() else int(passed.argmin())
             ys += [y[1 : good + 1]] * bool(good)
@@ -155,7 +157,7 @@ class DormandPrince:
                 if budget < 0 or steps[good, 1] < shortest:
                     return None, edges
                 judged = excess[good:] < 1e-2 / rtol
-                parts = _parts(steps[good:n, 1], excess[good:], judged)
+                parts = _parts(steps[good:, 1], excess[good:], judged)
                 sound &= bool(judged.all())
                 edges = np.concatenate(
                     [edges[:done], _cut(ahead[good:], parts), edges[done + n - good + 1 :]]
@@ -169,8 +171,12 @@ class DormandPrince:
     def batched(
         self, y0: Array, grid: Array, data: Array, p: Array, atol: Array, rtol: float, edges: Array
     ) -> list[Array | None]:
-        """A run for each row of `y0` and `p`, on these steps. None where they do not suffice."""
-        if len(edges) > len(grid) + _STIFF_STEPS or not self._batched_rate.supported:
+        """A run for each row of `y0` and `p`, on these steps.
+
+        None where they do not suffice, or where a run of its own is faster: compiled, it is.
+        """
+        stiff = len(edges) > len(grid) + _STIFF_STEPS
+        if stiff or len(y0) < _FEW or compilable(self._step) or not self._batched_rate.supported:
             return [None] * len(y0)
         y, p, good = y0.T.copy(), p.T.copy(), np.ones(len(y0), bool)
         ys, stages = np.empty((len(y0), len(grid), len(y))), np.empty((len(_ERROR), *y.shape))

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocp.numerics.arrays import Array, peak, running_integral
+from ocp.numerics.arrays import Array, merged, peak, running_integral
 from ocp.numerics.integration import Path, integrate, objective_of, rows_for
 from ocp.numerics.scaling import Scales, measure_scales, violations
 from ocp.numerics.system import System
@@ -97,7 +97,7 @@ def constant_guesses(
         sizes[0],
         states=np.max([peak(path.x) for path in paths], axis=0),
         controls=np.max([size.controls for size in sizes], axis=0),
-        objective=float(np.median([size.objective for size in sizes])),
+        objective=sorted(size.objective for size in sizes)[len(sizes) // 2],
     )
     widest.states[widest.states == 0] = 1
     keep = int(bool(guessed) and paths[0] is tried[0])
@@ -206,7 +206,7 @@ def graded_edges(system: System, paths: list[Path], sizes: Array, count: int) ->
         edges += [np.interp(inner, mass, t), knots[i + 1 : i + 2]]
     even, marks = np.concatenate(edges), np.array(system.problem.landmarks)
     apart = np.abs(marks[:, None] - even).min(axis=1) > 1e-8 * (t[-1] - t[0])
-    return np.union1d(even, marks[apart & (marks < t[-1])])
+    return merged(even, marks[apart & (marks < t[-1])])
 
 
 def with_last_layer(edges: Array, shares: list[float]) -> Array:
@@ -214,7 +214,7 @@ def with_last_layer(edges: Array, shares: list[float]) -> Array:
 
     Costates vanish at a free end, and the controls can fall off there in a very thin layer.
     """
-    return np.union1d(edges, edges[-1] - (edges[-1] - edges[-2]) * np.array(shares))
+    return merged(edges, edges[-1] - (edges[-1] - edges[-2]) * np.array(shares))
 
 
 def extreme_paths(system: System) -> list[Path]:

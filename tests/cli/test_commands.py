@@ -116,7 +116,8 @@ def test_ctrl_c_leaves_no_file(tmp_path):
         [sys.executable, "-c", script, *words], cwd=tmp_path, capture_output=True, text=True
     )
     assert run.returncode == 128 + signal.SIGINT and "Traceback" not in run.stderr
-    assert json.loads(run.stdout)["message"] == "interrupted" and not list(tmp_path.iterdir())
+    assert json.loads(run.stdout)["message"].startswith("interrupted")
+    assert not list(tmp_path.iterdir())
 
 
 def test_the_python_interface():

@@ -26,10 +26,9 @@ def test_workers_give_identical_results_and_listen_on_loopback():
     for count in (1, 2):
         with ocp.parallel(count):
             assert flu(samples=12, reoptimize=True) == alone
-            family = [psutil.Process(), *psutil.Process().children(recursive=True)]
-            listening = {
-                c.laddr.ip for p in family for c in p.net_connections() if c.status == "LISTEN"
-            }
+            family = {p.pid for p in (psutil.Process(), *psutil.Process().children(True))}
+            ours = [c for c in psutil.net_connections() if c.pid in family]
+            listening = {c.laddr.ip for c in ours if c.status == "LISTEN"}
             assert listening == {"127.0.0.1"}
 
 

@@ -25,7 +25,7 @@ from ocp.runtime.workers import Arrays, resumable_map
 from ocp.solver.optimization import Options
 from ocp.solver.simulation import simulate
 from ocp.solver.solution import Solution
-from ocp.solver.warm_start import solve_with
+from ocp.solver.warm_start import Group, groups, in_order, solve_each
 
 _AMOUNTS = ("cost", "effect", "burden")
 _TIMES = 201
@@ -71,10 +71,17 @@ def _under(solution: Solution, of: str) -> float:
     return {"cost": solution.cost, "burden": solution.burden, **solution.outcomes}[of]
 
 
-def _one(problem: Problem, of: str, optimal: bool, values: dict[str, float]) -> float:
+@ignoring_float_errors
+def _solved(of: str, names: Sequence[str], problem: Problem, group: Group) -> Arrays:
+    values = np.full((len(group.rows), 1), np.nan)
+    for i, answer in solve_each(problem, names, group, Options()):
+        with contextlib.suppress(InputError, SolveError):
+            values[i] = _under(answer, of) if isinstance(answer, Solution) else np.nan
+    return {"values": values}
+
+
+def _simulated(problem: Problem, of: str, values: dict[str, float]) -> float:
     try:
-        if optimal:
-            return _under(solve_with(problem, values, Options()), of)
         return _under(simulate(problem.with_values(values)), of)
     except (InputError, SolveError):
         return np.nan
@@ -93,11 +100,11 @@ def _over_time(
 
 @ignoring_float_errors
 def _chunk(
-    of: str, optimal: bool, names: Sequence[str], times: Array | None, problem: Problem, rows: Array
+    of: str, names: Sequence[str], times: Array | None, problem: Problem, rows: Array
 ) -> Arrays:
-    if optimal or _is_amount(problem.model, of):
+    if _is_amount(problem.model, of):
         points = [dict(zip(names, row, strict=True)) for row in rows.tolist()]
-        return {"values": np.array([[_one(problem, of, optimal, point)] for point in points])}
+        return {"values": np.array([[_simulated(problem, of, point)] for point in points])}
     if of == "r0":
         return {"values": r0_function(problem, names)(rows)[:, None]}
     if moves_time(problem, names, rows):
@@ -174,15 +181,19 @@ def evaluate_quantity(
         if of == "r0":
             r0(problem)
     timed = expression and not optimal
-    size = 4 if optimal else max(50, 200_000 // len(problem.states) ** 2) if of == "r0" else 250
-    chunks = [rows[i : i + size] for i in range(0, len(rows), size)]
     stride = next(n for n in (1, 4, 20, 200) if n == 200 or len(rows) * _TIMES <= n * _KEPT_VALUES)
-    stride, function = (
-        stride if times is None else 1,
-        functools.partial(_chunk, of, optimal, names, times),
-    )
-    parts = resumable_map(function, problem, chunks, "samples")
-    values = np.vstack([part["values"][:, ::stride].copy() for part in parts])
+    stride = stride if times is None else 1
+    if optimal:
+        tasks = groups(problem, names, rows)
+        parts = resumable_map(functools.partial(_solved, of, names), problem, tasks, "samples")
+        values = in_order([part["values"] for part in parts], [group.places for group in tasks])
+    else:
+        size = max(50, 200_000 // len(problem.states) ** 2) if of == "r0" else 250
+        chunks = [rows[i : i + size] for i in range(0, len(rows), size)]
+        parts = resumable_map(
+            functools.partial(_chunk, of, names, times), problem, chunks, "samples"
+        )
+        values = np.vstack([part["values"][:, ::stride].copy() for part in parts])
     failed = np.flatnonzero(~np.isfinite(values[:, -1]))
     warnings = []
     if len(failed):

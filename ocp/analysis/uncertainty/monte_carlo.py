@@ -28,7 +28,6 @@ TIMES = 61
 BANDED = 500  # the samples whose trajectories are kept
 _CHUNK, _SPECIAL_CHUNK = 50, 10
 _WIDE_CHUNK = 250  # where samples run side by side, and their paths are small
-_FEW = 40  # samples are faster one by one
 
 Result = tuple[Array, Array, Array]
 
@@ -169,7 +168,7 @@ def _chunk(
     )
     states = np.full((*shape, TIMES, len(families(problem.states))), np.nan, np.float32)
     messages = [""] * len(rows)
-    done = [runner.batched(p, x0) if shared and len(rows) > _FEW else {} for runner in runners]
+    done = [runner.batched(p, x0) if shared else {} for runner in runners]
     for i, row in enumerate(rows):
         try:
             if not shared or not np.isfinite(np.append(p[i], x0[i])).all():

@@ -8,17 +8,15 @@ from typing import Any
 import numpy as np
 
 from ocp.analysis.economics.acceptability import interval
-from ocp.analysis.uncertainty.monte_carlo import BANDED, joined
-from ocp.errors import InputError, SolveError
+from ocp.analysis.uncertainty.monte_carlo import BANDED
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array, peak
 from ocp.runtime.workers import Arrays, resumable_map
 from ocp.solver.optimization import Options
 from ocp.solver.solution import Solution
-from ocp.solver.warm_start import solve_with
+from ocp.solver.warm_start import Group, groups, in_order, solve_each
 
 TIMES = 201
-_CHUNK = 5
 
 
 def on_grid(solution: Solution) -> Array:
@@ -27,23 +25,21 @@ def on_grid(solution: Solution) -> Array:
     return np.reshape([np.interp(t, solution.t, u) for u in solution.path.u.T], (-1, TIMES)).T
 
 
-def _chunk(
-    options: Options, names: list[str], nominal: Array, problem: Problem, task: tuple[Array, bool]
+def _solved(
+    options: Options, names: list[str], nominal: Array, problem: Problem, group: Group
 ) -> Arrays:
-    rows, banded = task
-    objective, controls = np.full(len(rows), np.nan), np.full((len(rows), *nominal.shape), np.nan)
-    messages = [""] * len(rows)
-    for i, row in enumerate(rows):
-        try:
-            solution = solve_with(problem, dict(zip(names, row.tolist(), strict=True)), options)
-            objective[i], controls[i] = solution.objective, on_grid(solution)
-        except (InputError, SolveError) as error:
-            messages[i] = str(error).splitlines()[0]
-    shifts = np.abs(controls - nominal).mean(axis=1)
+    count = len(group.rows)
+    objective, controls = np.full(count, np.nan), np.full((count, *nominal.shape), np.nan)
+    messages = [""] * count
+    for i, answer in solve_each(problem, names, group, options):
+        if isinstance(answer, Solution):
+            objective[i], controls[i] = answer.objective, on_grid(answer)
+        else:
+            messages[i] = str(answer).splitlines()[0]
     return {
         "objective": objective,
-        "shifts": shifts,
-        "controls": controls[: len(rows) * banded],
+        "shifts": np.abs(controls - nominal).mean(axis=1),
+        "controls": controls[group.places < BANDED],
         "messages": np.array(messages),
     }
 
@@ -60,10 +56,16 @@ def reoptimize(
 
     `fixed` holds the objective of the `nominal` policy under each sample.
     """
-    tasks = [(rows[i : i + _CHUNK], i < BANDED) for i in range(0, len(rows), _CHUNK)]
-    function = partial(_chunk, options, names, on_grid(nominal))
+    tasks, function = (
+        groups(problem, names, rows),
+        partial(_solved, options, names, on_grid(nominal)),
+    )
     parts = list(resumable_map(function, problem, tasks, "solving again"))
-    objective, shifts = joined(parts, "objective"), joined(parts, "shifts")
+    places = [group.places for group in tasks]
+    objective, shifts, messages = (
+        in_order([part[key] for part in parts], places)
+        for key in ("objective", "shifts", "messages")
+    )
     widths = np.array([c.high - c.low for c in problem.limits.values()])
     sizes = np.where(np.isfinite(widths), widths, peak(nominal.path.u))
     summary = {
@@ -75,8 +77,5 @@ def reoptimize(
             for j, name in enumerate(problem.controls)
         },
     }
-    return (
-        summary,
-        joined(parts, "controls"),
-        [message for part in parts for message in part["messages"].tolist()],
-    )
+    banded = in_order([part["controls"] for part in parts], [p[p < BANDED] for p in places])
+    return summary, banded, messages.astype(str).tolist()

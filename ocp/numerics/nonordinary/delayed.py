@@ -116,18 +116,17 @@ def _on_grid(task: Task, grid: Array) -> tuple[Array, Array, Array]:
     past, step = Past(task, grid, times, middles), _step(task.rates)
     y, (before, after) = np.tile(task.y0, (count + 1, 1)), np.zeros((2, count, len(task.y0)))
     needs = np.maximum.accumulate(past.steps.reshape(count, -1).max(axis=1, initial=-1))
-    first, data = 0, np.zeros((_BATCH, 1 + 3 * given.shape[1]))
+    first = 0
     while first < count:
         # Steps that need only what is known are taken once, and shorter delays by iteration.
         last = min(max(int(np.searchsorted(needs, first)), first + 8), first + _BATCH, count)
         n, rows, explicit = last - first, slice(3 * first, 3 * last), needs[last - 1] < first
-        y[first + 1 : last + 1], data[n:] = y[first], 0
+        y[first + 1 : last + 1] = y[first]
         for _ in range(1 if explicit else 50):
             given[rows, -past.values.shape[1] :] = past(rows, y, before, after)
-            data[:n, 0], data[:n, 1:] = h[first:last], given[rows].reshape(n, -1)
+            data = np.column_stack([h[first:last], given[rows].reshape(n, -1)])
             previous, (ends, *slopes) = y[last].copy(), recurrence(step, y[first], data, system.p)
-            found = (ends[1:], *slopes)
-            y[first + 1 : last + 1], before[first:last], after[first:last] = (v[:n] for v in found)
+            y[first : last + 1], (before[first:last], after[first:last]) = ends, slopes
             if explicit or np.allclose(y[last], previous, task.rtol / 1e3, 0):
                 break
         if not np.isfinite(y[last]).all():

@@ -13,7 +13,7 @@ import numpy as np
 
 from ocp.errors import SolveError
 from ocp.numerics.arrays import Mask, peak
-from ocp.numerics.compartments import Compartments, find_compartments
+from ocp.numerics.compartments import Compartments
 from ocp.numerics.integration import Path, objective_of
 from ocp.numerics.scaling import Scales
 from ocp.numerics.system import System
@@ -105,7 +105,7 @@ class Search:
 
     @cached_property
     def compartments(self) -> Compartments:
-        return find_compartments(self.system, self.paths, self.scales)
+        return Compartments(self.system, [*self.paths], self.scales)
 
     def setup(self, path: Path, finer: int = 1) -> Setup:
         """Every start gets the same mesh, so that equal optima show as equal objectives."""

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocp.numerics.arrays import Array
+from ocp.numerics.arrays import Array, merged
 from ocp.numerics.integration import Path
 from ocp.numerics.scaling import Scales
 from ocp.numerics.system import System
@@ -37,7 +37,7 @@ def _breakpoints(rough: Trajectory) -> Array:
         row, j = np.nonzero((beyond[1:] * beyond[:-1] < 0) & rough.nodal & clear)
         share = beyond[row, j] / (beyond[row, j] - beyond[row + 1, j])
         times.append(nodes.t[row] + share * (nodes.t[row + 1] - nodes.t[row]))
-    found = np.unique(np.concatenate(times))
+    found = merged(*times)
     return np.asarray(found[np.isfinite(found)])
 
 

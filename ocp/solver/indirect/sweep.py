@@ -7,7 +7,7 @@ import logging
 import numpy as np
 
 from ocp.errors import SolveError
-from ocp.numerics.arrays import Array, peak
+from ocp.numerics.arrays import Array, merged, peak
 from ocp.numerics.integration import Path
 from ocp.numerics.scaling import Scales, measure_scales
 from ocp.numerics.system import System
@@ -89,7 +89,7 @@ class Sweep:
         failures = 0
         while len(self._edges) <= _MAX_STEPS:
             grid = Grid(self._system, self._edges)
-            self._edges = np.union1d(grid.edges, grid.clock[1::3, 0])
+            self._edges = merged(grid.edges, grid.clock[1::3, 0])
             u = np.clip(self._guess(grid), grid.low, grid.high)
             if not self._resolves(grid, u):
                 continue

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ocp.numerics.arrays import Array, Mask, finite
+from ocp.numerics.compartments import Compartments
 from ocp.numerics.scaling import violations
 from ocp.numerics.trajectory import BINDS, Trajectory
 from ocp.solver.direct.transcription.mesh import Mesh
@@ -55,7 +56,7 @@ def _slopes(terms: int) -> Array:
     return np.asarray(2 * legendre.legvander(places, terms - 2) @ legendre.legder(np.eye(terms)))
 
 
-def estimate(trajectory: Trajectory, mesh: Mesh, infected: Mask) -> Estimate:
+def estimate(trajectory: Trajectory, mesh: Mesh, compartments: Compartments) -> Estimate:
     """The objective's error has three parts.
 
     1. The residual of the dynamics, weighted by the costates, and the error of the quadrature.
@@ -105,7 +106,7 @@ def estimate(trajectory: Trajectory, mesh: Mesh, infected: Mask) -> Estimate:
         slopes = by_interval(system.path_slopes(fine.x, fine.u, fine.clock)[0])
         path = path + np.abs(np.matvec(slopes, drift)) * ~system.path_equal / 2
         broken = (violations(path, system.path_equal) / scales.path).max(axis=2)
-        growth = _growth_errors(trajectory, by_interval(fine.x), infected)
+        growth = _growth_errors(trajectory, by_interval(fine.x), compartments.infected)
         constraints = finite(np.maximum(broken.max(axis=1), growth), nan=1.0) * system.has_choices
         place = np.where(broken.max(axis=1) > 1e-7, places[broken.argmax(axis=1)], place)
 

@@ -93,7 +93,7 @@ class Refinement:
         changes, reshapes = [np.inf, np.inf], 0 if switches else _RESHAPES + 1
         for count in range(_PASSES + 1):
             setup, trajectory = stage.setup, stage.trajectory
-            errors = estimate(trajectory, setup.mesh, setup.compartments.infected)
+            errors = estimate(trajectory, setup.mesh, setup.compartments)
             error = float(errors.objective.sum())
             if max(changes[-2:]) < tol / 4:  # the estimate is too cautious: nothing changes
                 error = min(error, max(changes[-2:]))
