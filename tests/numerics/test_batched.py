@@ -7,11 +7,16 @@ from models import ECONOMICS, sir
 from pytest import approx
 
 import ocp
-from ocp.analysis.uncertainty import monte_carlo
-from ocp.numerics import batched
+from ocp.numerics import batched, runge_kutta
 from ocp.numerics.evaluation import at_points
 from ocp.numerics.integration import PolicyIntegrator
 from ocp.numerics.system import System
+
+
+@pytest.fixture(autouse=True)
+def _always_side_by_side(monkeypatch):
+    monkeypatch.setenv("CC", "")
+    monkeypatch.setattr(runge_kutta, "_FEW", 1)
 
 
 def test_every_operation_agrees_with_casadi():
@@ -50,7 +55,7 @@ def test_the_analysis_is_the_same_without_batches(plain, monkeypatch):
 
     fast = analysis()
     if plain == "few samples":
-        monkeypatch.setattr(monte_carlo, "_FEW", 60)
+        monkeypatch.setattr(runge_kutta, "_FEW", 61)
     else:
         monkeypatch.delitem(batched._OPERATIONS, ca.OP_MUL)
     for one, other in zip(fast, analysis(), strict=True):

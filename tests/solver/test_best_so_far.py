@@ -54,7 +54,7 @@ def test_chattering_is_named_with_its_remedy():
     problem = variant(REGULATOR, objective={"running": "100*x^2 - u^2"}, **tables)
     with pytest.raises(ocp.SolveError, match=r"(?s)u chatters.*`step`") as caught:
         ocp.optimize(problem)
-    assert caught.value.solution.objective == approx(-1, abs=0.05)
+    assert caught.value.solution.objective == approx(-1, abs=0.005)
 
 
 def test_an_impulse_is_named_with_its_remedy():

@@ -23,10 +23,11 @@ def solved(problem, solver, guess=None, iterations=300):
     )
 
 
-@pytest.mark.parametrize("seed", range(10))
-def test_riccati_agrees_with_least_squares(seed):
-    random, (n, s, m) = np.random.default_rng(seed), (6, 3, 1 + seed % 2)
-    roots, targets = random.normal(size=(n, 8, s + m)), random.normal(size=(n, 8))
+@pytest.mark.parametrize("m", [1, 2, 40])  # a wide stage takes another loop
+@pytest.mark.parametrize("seed", range(4))
+def test_riccati_agrees_with_least_squares(seed, m):
+    random, n, s = np.random.default_rng(seed), 6, 3
+    roots, targets = random.normal(size=(n, m + 7, s + m)), random.normal(size=(n, m + 7))
     moves, shifts = 0.5 * random.normal(size=(n, s, s + m)), random.normal(size=(n, s))
     # Every stage's vector, as a matrix that acts on (all controls, the free initial value, 1).
     picks = np.eye(n * m + 2)

@@ -64,15 +64,29 @@ def _affine(s: int) -> ca.Function:
     return ca.Function("affine", inputs, [ca.mac(matrix, y, shift)])
 
 
+class _Cholesky:
+    """Raises `LinAlgError` unless the matrices are positive definite. Then `solve` cannot fail."""
+
+    def __init__(self, matrices: Array) -> None:
+        self._upper = np.linalg.cholesky(matrices).mT
+        if not np.isfinite(self._upper).all():
+            raise np.linalg.LinAlgError
+
+    @functools.cached_property
+    def _inverse(self) -> Array:
+        return np.asarray(np.linalg.inv(self._upper))
+
+    def solve(self, sides: Array) -> Array:
+        return np.asarray(np.matvec(self._inverse, np.vecmat(sides, self._inverse)))
+
+
 class Riccati:
     """The factors for one Q and T. Raises `LinAlgError` unless there is a unique minimum."""
 
     def __init__(self, costs: Array, moves: Array, initial: Index) -> None:
-        s, (to_go, gains, self._own) = moves.shape[1], _backwards(costs, moves)
-        self._first = to_go[0][initial[:, None], initial]
-        for matrices in (self._own, self._first)[: 1 + bool(len(initial))]:
-            if not np.isfinite(np.linalg.cholesky(matrices)).all():
-                raise np.linalg.LinAlgError
+        s, (to_go, gains, own) = moves.shape[1], _backwards(costs, moves)
+        self._own = _Cholesky(own)
+        self._first = _Cholesky(to_go[0][initial[:, None], initial]) if len(initial) else None
         self._gains, self._to_go, self._initial, self._moves = gains, to_go[1:], initial, moves
         self._closed = moves[:, :, :s] - moves[:, :, s:] @ gains
 
@@ -92,9 +106,9 @@ class Riccati:
         slopes = recurrence(_affine(s), first, self._closed[::-1], slopes[::-1])[0][::-1]
         by_own = self._moves[:, :, s:]
         own = own + np.vecmat(pushed + slopes[1:], by_own)
-        own = np.linalg.solve(self._own, own[..., None])[..., 0]
-        if len(self._initial):
-            first[self._initial] = -np.linalg.solve(self._first, slopes[0, self._initial])
+        own = self._own.solve(own)
+        if self._first:
+            first[self._initial] = -self._first.solve(slopes[0, self._initial])
         z, later = self.follow(first, shifts - np.matvec(by_own, own))
         z[:, s:] -= own
         return z, later + slopes[1:]

@@ -12,10 +12,10 @@ from ocp.numerics.trajectory import Trajectory
 from ocp.runtime import progress
 from ocp.solver.checks.constraints import BROKEN, ConstraintStatus, constraint_statuses
 from ocp.solver.checks.verification import without_repeats
-from ocp.solver.direct.refinement.irregular import remedy
+from ocp.solver.direct.refinement.irregular import alternating, remedy
 
 _INTEGRATED = 4  # candidates, at the end
-_BLENDS = (0.003, 0.03, 0.3)  # shares of a safe policy, mixed in to mend a broken constraint
+_BLENDS = (0.003, 0.03, 0.3, 1)  # shares of a safe policy, mixed in to mend a broken constraint
 
 
 class Feasible(NamedTuple):
@@ -54,6 +54,10 @@ class Incumbent:
     def best(self) -> Feasible | None:
         ranked = sorted(self._candidates, key=_at_worst)[:_INTEGRATED]
         found = [self._integrated(trajectory, error) for trajectory, error in ranked]
+        if policy := alternating([trajectory for trajectory, _ in self._candidates]):
+            first, (best, error) = self._candidates[0][0], ranked[0]
+            path = integrate(first.system, *policy, first.path().x[0], 1e-9)
+            found.append(self._judged(best, path, error))
         return min(filter(None, found), key=lambda one: one.objective, default=None)
 
     def beats(self, optimum: Trajectory, margin: float) -> bool:
