@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from ocp.output.figures.plotted import plotted
+from ocp.output.figures.png import png
 from ocp.output.figures.typesetting import typeset_figure
 from ocp.output.text.tables import plain
 
@@ -35,12 +36,11 @@ STYLE: dict[Any, Any] = {
     "svg.hashsalt": "ocp",
     "pdf.fonttype": 42,
 }
-_SAVING: dict[str, dict[str, Any]] = {
-    "pdf": {"metadata": {"CreationDate": None}},
-    "svg": {"metadata": {"Date": None}},
-    "png": {"metadata": {"Software": None}, "pil_kwargs": {"compress_level": 3}},
-}
-PAGE, _COLUMN, _LEFT, _BELOW = 7.0, 3.4, 0.52, 0.4  # inches
+_UNDATED = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
+_PAGE, _COLUMN = 7.0, 3.4  # widths, in inches
+_LEFT, _RIGHT, _ABOVE, _BELOW = 0.52, 0.1, 0.33, 0.4  # a panel's margins, in inches
+# The least value to take each prefix, and what the prefix stands for.
+_PREFIXES = ((1e12, "T", 1e12), (1e9, "G", 1e9), (1e6, "M", 1e6), (1e4, "k", 1e3))
 _DASHES = (
     "-",
     "--",
@@ -60,19 +60,16 @@ def wrapped_label(text: str, width: int = 38) -> str:
     text = plain(text)
     if len(text) > width and " " not in text:
         text = text.replace("+", " + ")  # so that a strategy's name breaks between its controls
-    return textwrap.fill(text, width, max_lines=2, placeholder="…").replace(
-        "_", "\u200b_", text[:1] == "_"
-    )
+    text = textwrap.fill(text, width, max_lines=2, placeholder="…")
+    return "\u200b" + text if text.startswith("_") else text
 
 
 def tick(value: float, _: object = None) -> str:
-    for size, letter in ((1e15, ""), (1e12, "T"), (1e9, "G"), (1e6, "M"), (1e4, "k")):
-        if abs(value) >= size:
-            return (
-                f"{value / (1e3 if letter == 'k' else size):.6g}{letter}"
-                if letter
-                else f"{value:.4g}"
-            )
+    if abs(value) >= 1e15:
+        return f"{value:.4g}"
+    for least, prefix, size in _PREFIXES:
+        if abs(value) >= least:
+            return f"{value / size:.6g}{prefix}"
     return f"{value + 0.0:.6g}"
 
 
@@ -87,6 +84,14 @@ def dashes(i: int) -> Any:
     return _DASHES[i % len(_DASHES)]
 
 
+def _grid_columns(count: int) -> int:
+    if count < 4:
+        return count
+    if count == 4:
+        return 2
+    return 3 if count < 10 else 4
+
+
 def panels(
     titles: Iterable[str],
     xlabel: str,
@@ -96,43 +101,41 @@ def panels(
 ) -> tuple[Figure, list[Axes]]:
     """A grid with room below for `legend` entries. Margins are fixed: fitting them is slow."""
     names = list(titles)[:MAX_PANELS]
-    columns = columns or (
-        len(names) if len(names) < 4 else 2 if len(names) == 4 else 3 if len(names) < 10 else 4
-    )
-    rows, wide = (
-        math.ceil(len(names) / columns),
-        ((PAGE if columns > 1 else _COLUMN) - 0.1) / columns,
-    )
+    columns = columns or _grid_columns(len(names))
+    rows = math.ceil(len(names) / columns)
+    # In inches. `wide` and `high` are one panel's, with its margins.
+    width = _PAGE if columns > 1 else _COLUMN
+    wide = (width - _RIGHT) / columns
     high = 0.55 * wide + 0.6
-    foot = (
-        0.16 + 0.18 * math.ceil(legend / _legend_columns(wide * columns, legend)) if legend else 0
-    )
-    width, height = wide * columns + 0.1, high * rows + foot
-    figure, axes = Figure(figsize=(width, height)), []
+    legend_rows = math.ceil(legend / _legend_columns(width - _RIGHT, legend))
+    foot = 0.16 + 0.18 * legend_rows if legend else 0
+    height = high * rows + foot
     sides = dict(enumerate(ylabels))
-    margin = _LEFT + 0.12 * bool(sides)
+    margin = _LEFT + 0.12 if sides else _LEFT
+    inner_width, inner_height = wide - margin - _RIGHT, high - _BELOW - _ABOVE
+
+    figure = Figure(figsize=(width, height))
     for i, title in enumerate(names):
-        left, bottom = i % columns * wide + margin, (rows - 1 - i // columns) * high + _BELOW + foot
-        box = (
-            left / width,
-            bottom / height,
-            (wide - margin - 0.1) / width,
-            (high - _BELOW - 0.33) / height,
-        )
-        axes.append(style_axes(figure.add_axes(box), xlabel if i + columns >= len(names) else ""))
-        letter = f"({chr(ord('a') + i)}) " * (len(names) > 1)
-        axes[-1].set_title(wrapped_label(letter + title, int(15 * wide) - 4), loc="left", pad=4)
-        axes[-1].set_ylabel(wrapped_label(sides.get(i, ""), 24))
-        axes[-1].yaxis.set_label_coords(-(margin - 0.17) / (box[2] * width), 0.5)
-        axes[-1].xaxis.set_label_coords(0.5, -0.23 / (box[3] * height))
-    return figure, axes
+        row, column = divmod(i, columns)
+        left = column * wide + margin
+        bottom = (rows - 1 - row) * high + _BELOW + foot
+        box = (left / width, bottom / height, inner_width / width, inner_height / height)
+        lowest = i + columns >= len(names)
+        axes = style_axes(figure.add_axes(box), xlabel if lowest else "")
+        letter = f"({chr(ord('a') + i)}) " if len(names) > 1 else ""
+        axes.set_title(wrapped_label(letter + title, int(15 * wide) - 4), loc="left", pad=4)
+        axes.set_ylabel(wrapped_label(sides.get(i, ""), 24))
+        axes.yaxis.set_label_coords(-(margin - 0.17) / inner_width, 0.5)
+        axes.xaxis.set_label_coords(0.5, -0.23 / inner_height)
+    return figure, figure.axes
 
 
 class _Ticks(MaxNLocator):
     """Only those in view. Matplotlib would build the two beyond the ends, and ticks are slow."""
 
     def tick_values(self, vmin: float, vmax: float) -> list[float]:
-        (low, high), slack = sorted((vmin, vmax)), 1e-9 * abs(vmax - vmin)
+        low, high = sorted((vmin, vmax))
+        slack = 1e-9 * (high - low)
         return [at for at in super().tick_values(vmin, vmax) if low - slack <= at <= high + slack]
 
 
@@ -145,7 +148,7 @@ def style_axes(axes: Axes, xlabel: str = "", ylabel: str = "") -> Axes:
 
 
 def single_panel(xlabel: str, ylabel: str, height: float = 4.0) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(PAGE, height), layout="constrained")
+    figure = Figure(figsize=(_PAGE, height), layout="constrained")
     return figure, style_axes(figure.add_subplot(), xlabel, ylabel)
 
 
@@ -153,18 +156,31 @@ def _legend_columns(width: float, count: int) -> int:
     return max(1, int(width / (1.5 if count < 10 else 0.85)))
 
 
-def add_legend(figure: Figure) -> Figure:
-    """One legend under all panels, with each label once."""
+def legend_entries(figure: Figure) -> dict[str, Any]:
+    """Each label once, with its handle."""
     entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
-    if entries:
+    return entries
+
+
+def add_legend(figure: Figure) -> Figure:
+    """One legend under all panels."""
+    if entries := legend_entries(figure):
         columns = _legend_columns(figure.get_figwidth(), len(entries))
         figure.legend(
             [*entries.values()], [*entries], loc="lower center", ncols=columns, borderaxespad=0.2
         )
     return figure
+
+
+def _saved(figure: Figure, form: str, dpi: int) -> bytes:
+    if form == "png":
+        return png(figure, dpi)
+    out = io.BytesIO()
+    figure.savefig(out, format=form, dpi=dpi, metadata=_UNDATED[form])
+    return out.getvalue()
 
 
 def render(
@@ -174,10 +190,8 @@ def render(
     files = {}
     with mpl.rc_context(STYLE), warnings.catch_warnings(action="ignore"):
         for name, draw in drawings.items():
-            out = io.BytesIO()
             figure = draw()
             if numbers and (table := plotted(figure)).rows:
                 files[f"{name}.figure.csv"] = table.csv().encode()
-            typeset_figure(figure).savefig(out, format=form, dpi=dpi, **_SAVING[form])
-            files[f"{name}.{form}"] = out.getvalue()
+            files[f"{name}.{form}"] = _saved(typeset_figure(figure), form, dpi)
     return files

@@ -10,7 +10,7 @@ import re
 import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 
 from ocp.model.language.spelling import GREEK
 
@@ -75,9 +75,15 @@ def markdown_text(text: str) -> str:
     )
 
 
+@lru_cache(maxsize=256)  # a figure's numbers repeat a few labels in thousands of rows
+def _csv_text(text: str) -> str:
+    """A spreadsheet would run text that starts like a formula."""
+    return "'" + text if re.match(r"\s*[=+\-@]|[\t\r]", text) else text
+
+
 def _csv_cell(cell: Cell) -> str:
-    if isinstance(cell, str):  # a spreadsheet would run text that starts like a formula
-        return "'" + cell if re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
+    if isinstance(cell, str):
+        return _csv_text(cell)
     return "" if cell is None or not math.isfinite(cell) else repr(float(cell)).removesuffix(".0")
 
 
