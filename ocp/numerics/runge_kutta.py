@@ -135,12 +135,8 @@ class DormandPrince:
         if edges is None:
             edges = _cut(grid, np.ceil(np.diff(grid) * _FIRST_STEPS / (grid[-1] - grid[0])))
         constants, ys, done = np.append(p, atol), [y0[None]], 0
-        budget, shortest, inner, sound = (
-            len(grid) + _SPARE_STEPS,
-            1e-14 * grid[-1],
-            grid[1:-1],
-            True,
-        )
+        budget, shortest, inner = len(grid) + _SPARE_STEPS, 1e-14 * grid[-1], grid[1:-1]
+        sound = True
         while done < len(edges) - 1:
             size = _BATCHES[sound and len(edges) - done > _BATCHES[1]]
             ahead = edges[done : done + size + 1]
@@ -222,9 +218,7 @@ class DormandPrince:
                 "stiff", name, self._scaled, grid[0], grid[1:].tolist(), shared | options
             )
             try:
-                with contextlib.redirect_stderr(
-                    io.StringIO()
-                ):  # SUNDIALS reports there, and raises
+                with contextlib.redirect_stderr(io.StringIO()):  # SUNDIALS reports there
                     y = run(solver, y0 / atol, None, np.append(p, atol), data[: len(grid) - 1])[0]
             except (RuntimeError, SystemError):
                 y = np.full((len(grid) - 1, len(y0)), np.nan)

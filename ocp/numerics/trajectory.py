@@ -1,4 +1,4 @@
-"""What either method returns before the check: polynomials on intervals, and rows from them."""
+"""What either method returns before the check: polynomials on intervals."""
 
 from __future__ import annotations
 
@@ -9,13 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from ocp.numerics.arrays import Array, Index, Mask, finite, group_indices, peak
+from ocp.numerics.arrays import Array, Index, Mask, finite, peak
 from ocp.numerics.integration import Path
-from ocp.numerics.scaling import Scales, violations
+from ocp.numerics.scaling import Scales
 from ocp.numerics.system import System
 
 BINDS = 1e-8  # the share of the objective above which a multiplier counts
-_MAX_ROWS = 20_000
 
 
 class Points(NamedTuple):
@@ -71,7 +70,7 @@ class Trajectory:
 
     `x`, `u` and `costate` hold Legendre coefficients by interval, order and quantity. The
     method's own nodes are (`node_k`, `node_s`), and `path_multipliers` holds the path constraints'
-    multipliers there, as point path_multipliers of a measure.
+    multipliers there, as the point masses of a measure.
     `nodal` marks the controls that have a value of their own at each node.
     """
 
@@ -111,7 +110,7 @@ class Trajectory:
         x, costate, u = values[:, :nx], values[:, nx : 2 * nx], values[:, 2 * nx :]
         low, high, near_low, near_high = self._limits.take(k, axis=1)
         u = np.where(u < near_low, low, np.where(u > near_high, high, u))
-        if self.path_multipliers.size and self._mixed.any():
+        if self.path_multipliers.size and self.mixed.any():
             u = self._project(x, u, clock, k)
         return Points(k, s, clock, x, u, costate)
 
@@ -122,11 +121,11 @@ class Trajectory:
     @cached_property
     def _limits(self) -> Array:
         """The bounds, and the values beyond which a control is put on them."""
-        (low, high), close = self.bounds, 1e-9 * np.minimum(self.scales.controls, self._u_peak)
+        (low, high), close = self.bounds, 1e-9 * np.minimum(self.scales.controls, self.u_peak)
         return np.array([low, high, low + close, high - close])
 
     @cached_property
-    def _u_peak(self) -> Array:
+    def u_peak(self) -> Array:
         return peak(self.u[:, 0])
 
     def path(self) -> Path:
@@ -144,10 +143,11 @@ class Trajectory:
         """The mixed constraints that hold as equalities throughout each interval."""
         idle = (self.path_multipliers == 0) & (self.node_s > 0)[:, None]
         idle = np.logical_or.reduceat(idle, np.flatnonzero(self.node_s == 0))
-        return np.asarray(self._mixed & (~idle | self.system.path_equal))
+        return np.asarray(self.mixed & (~idle | self.system.path_equal))
 
     @cached_property
-    def _mixed(self) -> Mask:
+    def mixed(self) -> Mask:
+        """The path constraints that depend on a nodal control."""
         return np.asarray(self.system.path_uses[1][:, self.nodal].any(axis=1))
 
     def _project(self, x: Array, u: Array, clock: Array, k: Index) -> Array:
@@ -155,7 +155,7 @@ class Trajectory:
         system, scales, u = self.system, self.scales, u.copy()
         for _ in range(4):
             excess = system.running_and_path(x, u, clock)[1] / scales.path
-            excess *= (self._riding[k] | (excess > 0)) & self._mixed
+            excess *= (self._riding[k] | (excess > 0)) & self.mixed
             if not len(rows := np.flatnonzero((np.abs(excess) > 1e-8).any(axis=1))):
                 break
             low, high, at, excess = (
@@ -173,80 +173,3 @@ class Trajectory:
             move = finite(((excess / norm)[..., None] * free * slopes).sum(axis=1)).clip(-1, 1)
             u[rows] = np.clip(at - move * scales.controls, low, high)
         return u
-
-    def rows(self, tol: float, finer: float = 1) -> tuple[Points, Array]:
-        """Rows so close that straight lines between them can stand for the polynomials.
-
-        They include every node, so the path multipliers are returned by row.
-        """
-        points, multipliers = self.at(self.node_k, self.node_s), self.path_multipliers
-        for rounds in range(5):
-            first = (points.k[1:] == points.k[:-1]).nonzero()[0]
-            middle = self.at(points.k[first], (points.s[first] + points.s[first + 1]) / 2)
-            counts = self._cuts(points, first, middle, tol, finer)
-            if counts.max() == 1 or counts.sum() > _MAX_ROWS or rounds == 4:
-                break
-            row, place = group_indices(counts)
-            s = points.s[row] + np.append(np.diff(points.s), 0)[row] * place / counts[row]
-            points, multipliers = (
-                self.at(points.k[row], s),
-                multipliers[row] * (place == 0)[:, None],
-            )
-        if len(self.scales.path) + len(self.scales.final):
-            points = points._replace(u=self._with_equal_areas(points, first, middle, tol))
-        return points, multipliers
-
-    def _with_equal_areas(self, points: Points, first: Index, middle: Points, tol: float) -> Array:
-        """Controls whose straight lines enclose the polynomials' area, by Simpson's rule.
-
-        Chords err always to one side, and a constraint's price makes that count to first order.
-        """
-        u, lengths = points.u, np.diff(points.t)[first, None]
-        missing, spans = np.zeros_like(u), np.zeros((len(u), 1))
-        for ends in (first, first + 1):
-            missing[ends] += lengths * (2 * middle.u - u[first] - u[first + 1]) / 3
-            spans[ends] += lengths
-        low, high = (bound[points.k] for bound in self.bounds)
-        moves = (u > low) & (u < high) & self.nodal & (spans > 0)
-        moved = np.where(moves, np.clip(u + missing / spans, low, high), u)
-        excess = self.system.running_and_path(points.x, moved, points.clock)[1] / self.scales.path
-        broken = violations(excess, self.system.path_equal)[:, self._mixed] > 5 * tol  # at a kink
-        return np.where(broken.any(axis=1, keepdims=True), u, moved)
-
-    def _cuts(
-        self, points: Points, first: Index, middle: Points, tol: float, finer: float
-    ) -> Index:
-        """Into how many parts the segment after each row must be cut. `first` begin a segment."""
-        system, scales = self.system, self.scales
-        running, path = system.running_and_path(points.x, points.u, points.clock)
-        middle_running, middle_path = system.running_and_path(middle.x, middle.u, middle.clock)
-
-        def bow(ends: Array, centre: Array) -> Array:
-            return np.asarray(np.abs(centre - (ends[:-1] + ends[1:]).take(first, axis=0) / 2))
-
-        length = points.t[first + 1] - points.t[first]
-        horizon = self.edges[-1] - self.edges[0]
-        constrained = len(scales.path) + len(scales.final) > 0
-        control_tol = (30 * tol if constrained else 0.2 * np.sqrt(tol)) / finer
-        control_size = np.maximum(np.minimum(scales.controls, self._u_peak), 1e-4 * scales.controls)
-        excesses = [
-            bow(points.u, middle.u) / (control_size * control_tol),
-            bow(points.x, middle.x) / (scales.states * 5e-4),
-            (length[:, None] * (100 / horizon)) ** 2,
-        ]
-        if len(scales.path):
-            chord = (points.u[first] + points.u[first + 1]) / 2
-            off = np.abs(system.running_and_path(middle.x, chord, middle.clock)[1] - middle_path)
-            near = (middle_path > -1e-3 * scales.path) / scales.path
-            excesses.append((bow(path, middle_path) + off * finer) * near / (4 * tol))
-        excess = peak(np.concatenate(excesses, axis=1).T)
-        # Cutting a segment into n parts divides its trapezoid error by n^2. These counts meet
-        # the budget with the fewest rows.
-        errors = np.cbrt(2 / 3 * bow(running, middle_running) * length / scales.objective / 3e-5)
-        if (errors**3).sum() > 1.5:
-            excess = np.maximum(excess, errors**2 * errors.sum())
-        counts = np.ones(len(points.k), int)
-        parts = np.where(excess > 1.5, np.ceil(np.sqrt(excess)), 1)
-        room = np.maximum(length / (1e-10 * horizon), 1)
-        counts[first] = np.minimum(parts, np.minimum(room, 32))
-        return counts

@@ -11,10 +11,11 @@ from ocp.numerics.arrays import ignoring_float_errors
 from ocp.numerics.system import System
 from ocp.runtime import deadline
 from ocp.runtime.extras import installed
-from ocp.solver.checks.agreement import gaps
+from ocp.solver.checks.agreement import NOT_COMPARED, gaps
 from ocp.solver.direct.backends import BACKENDS
 from ocp.solver.direct.refinement.incumbent import Incumbent
-from ocp.solver.optimization import Options, Run, run_direct, run_indirect
+from ocp.solver.options import Options
+from ocp.solver.ordinary import Run, run_direct, run_indirect
 
 
 @ignoring_float_errors
@@ -53,7 +54,7 @@ def compare_methods(
             except deadline.OutOfTime as error:
                 run = Run(error=SolveError(str(error)))
         rows[name] = run.to_dict(problem.model.sign) | {"seconds": time.perf_counter() - began}
-        rows[name] |= dict.fromkeys(["objective_gap", "control_gap", "costate_gap", "agree"])
+        rows[name] |= NOT_COMPARED
         if run.answer and first:
             rows[name] |= gaps(first.trajectory, run.answer.trajectory).to_dict()
         first = first or run.answer

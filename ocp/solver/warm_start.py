@@ -13,7 +13,8 @@ from ocp.errors import InputError, SolveError
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array, Index
 from ocp.numerics.system import System
-from ocp.solver.optimization import Options, solve
+from ocp.solver.optimization import solve
+from ocp.solver.options import Options
 from ocp.solver.simulation import simulate
 from ocp.solver.solution import Solution
 

@@ -3,11 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from ocp.errors import SolveError
 from ocp.numerics.arrays import peak
 from ocp.numerics.trajectory import Trajectory
+
+NOT_COMPARED: dict[str, Any] = dict.fromkeys(
+    ["objective_gap", "control_gap", "costate_gap", "agree"]
+)
+_SAME_OBJECTIVE, _SAME_CONTROLS = 1e-4, 1e-2
+_NAMES = {"direct": "the direct method", "indirect": "the sweep"}
 
 
 @dataclass(frozen=True)
@@ -18,10 +26,29 @@ class Gaps:
 
     @property
     def agree(self) -> bool:
-        return self.objective < 1e-4 and self.control < 1e-2
+        return self.objective < _SAME_OBJECTIVE and self.control < _SAME_CONTROLS
 
-    def to_dict(self) -> dict[str, float]:
+    @property
+    def warnings(self) -> list[str]:
+        if self.agree:
+            return []
+        if self.objective < _SAME_OBJECTIVE:
+            return ["the two methods do not agree: several policies may be about as good."]
+        return ["the two methods do not agree: the better answer is shown."]
+
+    def to_dict(self) -> dict[str, Any]:
         return {**{f"{name}_gap": gap for name, gap in vars(self).items()}, "agree": self.agree}
+
+
+def why_not(method: str, error: SolveError) -> str:
+    what = "does not apply" if error.status == "not_applicable" else "failed"
+    return f"{_NAMES[method]} {what}: {error}"
+
+
+def no_second_opinion(method: str, error: SolveError) -> str:
+    """The warning that `method` gave no answer."""
+    whose = "direct answer" if method == "indirect" else "sweep's answer"
+    return f"{why_not(method, error)}. The {whose} has no second opinion."
 
 
 def gaps(one: Trajectory, other: Trajectory) -> Gaps:

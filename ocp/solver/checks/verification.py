@@ -10,6 +10,7 @@ import numpy as np
 
 from ocp.errors import SolveError
 from ocp.numerics.arrays import Array, peak
+from ocp.numerics.close_rows import close_rows, without_repeats
 from ocp.numerics.integration import ControlledOde, Path, integrate, objective_of
 from ocp.numerics.trajectory import Points, Trajectory
 from ocp.solver.checks import pontryagin
@@ -59,18 +60,22 @@ def check_tolerance(tol: float) -> float:
     return max(10 * tol, 1e-8)
 
 
+def require_conditions(
+    residuals: dict[str, float], tol: float, misses: Array | None = None
+) -> None:
+    """Raises `CheckFailed` unless each of Pontryagin's conditions is within its limit."""
+    for name, limit in _CONDITIONS.items():
+        if not residuals[name] <= limit * max(1, tol / 1e-5):
+            message = f"Pontryagin's {name} condition is off by {residuals[name]:.1e}"
+            raise CheckFailed(message, Fault(name), misses)
+
+
 def check(trajectory: Trajectory, tol: float, finer: float = 1) -> Checked:
     """With `finer`, the policy is written out in more rows. What it must meet stays the same."""
     system = trajectory.system
-    rows, path_multipliers = trajectory.rows(tol, finer)
+    rows, path_multipliers = close_rows(trajectory, tol, finer)
     conditions, chattering, misses = pontryagin.residuals(trajectory, rows, path_multipliers)
-    for name, limit in _CONDITIONS.items():
-        if not conditions[name] <= limit * max(1, tol / 1e-5):
-            raise CheckFailed(
-                f"Pontryagin's {name} condition is off by {conditions[name]:.1e}",
-                Fault(name),
-                misses,
-            )
+    require_conditions(conditions, tol, misses)
     rows = without_repeats(trajectory, rows)
     x0 = np.clip(rows.x[0], system.x_low, system.x_high)
     path, pieces = integrate(system, rows.t, rows.u, x0, min(1e-9, max(tol / 1e3, 1e-12))), 1
@@ -88,19 +93,6 @@ def check(trajectory: Trajectory, tol: float, finer: float = 1) -> Checked:
     return Checked(
         trajectory, path, rows.costate, simulated, pieces, conditions, constraints, chattering
     )
-
-
-def without_repeats(trajectory: Trajectory, rows: Points) -> Points:
-    """Two rows share an edge. Both stay only where something jumps or may jump."""
-    first = rows.starts[1:] - 1
-    changes = np.abs(rows.u[first + 1] - rows.u[first]) / trajectory.scales.controls
-    jumps = (changes > 1e-9).any(axis=1)
-    jumps &= ~((changes < 1e-6) & trajectory.nodal | (changes == 0)).all(axis=1)
-    if breaks := trajectory.system.problem.breaks(float(rows.t[-1])):
-        jumps |= np.isin(rows.t[first], breaks)
-    keep = np.ones(len(rows.k), bool)
-    keep[first] = jumps
-    return Points._make(column[keep] for column in rows)
 
 
 def _discrepancy(trajectory: Trajectory, rows: Points, path: Path, tol: float) -> str | None:

@@ -86,16 +86,10 @@ RIVAL: Attempts = (
     replace(_BOUNDED, stand_in=True),
 )
 # From the answer on another mesh, or with other numbers.
-NEAR: Attempts = (
-    _NEWTON,
-    _WARM_INTERIOR,
-    _INTERIOR,
-    _WARM_IPOPT,
-    _MONOTONE,
-)
+NEAR: Attempts = (_NEWTON, _WARM_INTERIOR, _INTERIOR, _WARM_IPOPT, _MONOTONE)
 # The same, where a slower way to the answer is at hand.
 BRIEFLY_NEAR: Attempts = (_NEWTON, _WARM_INTERIOR, replace(_WARM_IPOPT, stand_in=True))
-# A node of branch and bound, which is often infeasible.
-BRANCH: Attempts = (_INTERIOR, Attempt("IPOPT", Solver.IPOPT, 100, stand_in=True))
 # The same, with switches that move. If that fails, they are solved for again where they are.
 SWITCHING: Attempts = (replace(_WARM_INTERIOR, iterations=40), replace(_WARM_IPOPT, iterations=60))
+# A node of branch and bound, which is often infeasible.
+BRANCH: Attempts = (_INTERIOR, Attempt("IPOPT", Solver.IPOPT, 100, stand_in=True))

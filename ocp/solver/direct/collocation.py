@@ -125,9 +125,7 @@ class Collocation:
             raise Stopped(attempt, stop)
         lowest = stage.lowest[setup.compartments.positive].min(initial=0) if not attempt.warm else 0
         if attempt.state_bounds and lowest < -_BELOW_ZERO / 2:
-            return self.solve(
-                stage.setup, stage.trajectory
-            )  # the bounds are no part of the problem
+            return self.solve(stage.setup, stage.trajectory)  # the problem has no such bounds
         if lowest < -50 * _BELOW_ZERO:
             raise Stopped(attempt, Stop.NEGATIVE)
         return stage

@@ -17,6 +17,7 @@ from ocp.model.language.expression import apply, number, symbol
 from ocp.model.language.scope import Formula
 from ocp.model.problem import Problem
 from ocp.model.structure import Free, Objective
+from ocp.numerics.close_rows import close_rows
 from ocp.numerics.integration import Path, integrate, objective_of, rows_for
 from ocp.numerics.scaling import violations
 from ocp.numerics.system import System
@@ -87,7 +88,7 @@ def _nearest(search: Search, which: Collection[int], starts: int) -> _Nearest | 
         with contextlib.suppress(SolveError):
             stage = inner.refinement(stage).refine(stage, 1e-5, switches=False)[0]
     found = stage.trajectory
-    rows = found.rows(1e-5)[0]
+    rows = close_rows(found, 1e-5)[0]
     path = integrate(system, rows.t, rows.u, np.append(rows.x[0, :n], system.x0[n:]))
     prices = np.append(found.binding.sum(axis=0), np.abs(found.multipliers) * found.scales.final)
     ordered = problem.model.constraints_of("path", "final", "integral")

@@ -15,9 +15,7 @@ from ocp.solver.direct.refinement.incumbent import Incumbent
 from ocp.solver.direct.search import Found, Search
 from ocp.solver.direct.transcription.setup import Setup
 
-_DISTANCE = (
-    5e-3  # the share of the objective that other numbers are expected to cost the old policy
-)
+_DISTANCE = 5e-3  # of the objective: what other numbers are expected to cost the old policy
 
 
 def _outline(system: System) -> tuple[object, ...]:

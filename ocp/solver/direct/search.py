@@ -82,12 +82,8 @@ class Search:
         incumbent: Incumbent,
         first: tuple[list[Path], Scales] | None = None,
     ) -> None:
-        self.system, self.tol, self.collocation, self.incumbent = (
-            system,
-            tol,
-            collocation,
-            incumbent,
-        )
+        self.system, self.tol = system, tol
+        self.collocation, self.incumbent = collocation, incumbent
         self.paths, self.scales = first or constant_guesses(system)
 
     def of(self, system: System, first: tuple[list[Path], Scales] | None = None) -> Search:

@@ -14,6 +14,7 @@ from ocp.numerics.scaling import Scales, measure_scales
 from ocp.numerics.system import System
 from ocp.runtime import deadline
 from ocp.runtime.extras import require
+from ocp.solver.checks.agreement import NOT_COMPARED, Gaps, no_second_opinion
 from ocp.solver.checks.diagnosis import negative_states
 from ocp.solver.checks.verification import check_tolerance
 from ocp.solver.direct.nlp import cyipopt_solver, ipopt
@@ -104,7 +105,7 @@ def _first_runs(
     )
 
 
-def _gaps(one: Solution, other: Solution) -> dict[str, Any]:
+def _gaps(one: Solution, other: Solution) -> Gaps:
     def gap(mine: Array | None, theirs: Array | None, sizes: Array) -> float:
         assert mine is not None and theirs is not None
         moved = np.reshape([np.interp(one.t, other.t, v) for v in theirs.T], (-1, len(one.t))).T
@@ -116,13 +117,7 @@ def _gaps(one: Solution, other: Solution) -> dict[str, Any]:
     objective = float(np.ptp(values) / (np.abs(values).max() or 1))
     control = gap(one.path.u, other.path.u, system.high - system.low)
     costate = gap(one.costate, other.costate, np.zeros(system.nx))
-    agree = objective < 1e-4 and control < 1e-2
-    return {
-        "objective_gap": objective,
-        "control_gap": control,
-        "costate_gap": costate,
-        "agree": agree,
-    }
+    return Gaps(objective, control, costate)
 
 
 class _Study:
@@ -165,31 +160,19 @@ class _Study:
             status = "infeasible" if error.status == "infeasible" else "failed"
             raise unproven_error(self.feasible, f"{lead}{error}", self.tol, status)
         (best, *others), warnings = bests.values(), problem.warnings
-        gaps: dict[str, Any] = dict.fromkeys(
-            ["objective_gap", "control_gap", "costate_gap", "agree"]
-        )
+        compared = NOT_COMPARED
         for other in others:
-            gaps = _gaps(best, other)
-            best = (
-                other
-                if self.value(other) < self.value(best) - margin * abs(self.value(best))
-                else best
-            )
-            warnings += ["the two methods do not agree: the better answer is shown."] * (
-                not gaps["agree"]
-            )
-        for name in (name for name in names if name not in bests):
-            error, who = (
-                self.errors[name],
-                "the sweep" if name == "indirect" else "the direct method",
-            )
-            what = "does not apply" if error.status == "not_applicable" else "failed"
-            warnings.append(f"{who} {what}: {error}. The answer has no second opinion.")
+            gap = _gaps(best, other)
+            compared = gap.to_dict()
+            warnings += gap.warnings
+            if self.value(other) < self.value(best) - margin * abs(self.value(best)):
+                best = other
+        warnings += [no_second_opinion(n, self.errors[n]) for n in names if n not in bests]
         optima = sorted(self.optima[names[0]] or [best], key=self.value)
         distinct = {f"{run.objective:.4g}": run.objective for run in reversed(optima)}
         evidence = {
             "methods": {name: self.summary(name) for name in names},
-            "check": best.evidence["check"] | gaps,
+            "check": best.evidence["check"] | compared,
             "starts": len(optima),
             "optima": [*distinct.values()][::-1],
             "levels": None,

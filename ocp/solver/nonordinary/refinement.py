@@ -19,7 +19,7 @@ from ocp.numerics.scaling import Scales, measure_scales
 from ocp.numerics.system import System
 from ocp.runtime import progress
 from ocp.solver.checks.constraints import constraint_statuses, infeasible
-from ocp.solver.checks.verification import check_tolerance
+from ocp.solver.checks.verification import check_tolerance, require_conditions
 from ocp.solver.direct.transcription.outcome import Stop
 from ocp.solver.direct.transcription.setup import WEIGHT
 from ocp.solver.direct.transcription.sparse_nlp import Nlp, NlpResult
@@ -38,7 +38,6 @@ Method = Callable[[Transcription, Nlp, bool], NlpResult]
 _FIRST_INTERVALS, _MOST_INTERVALS, _MESHES = 24, 2500, 14
 _MOST_SHIFTS = 6  # more would cost more than halving the mesh twice
 _TRAVEL = 0.15  # of a state's size, in one interval
-_CONDITIONS = {"adjoint": 1e-2, "minimum": 1e-3, "transversality": 1e-2}
 
 
 def _first_mesh(system: System, tol: float, path: Path) -> tuple[Array, Array]:
@@ -141,9 +140,7 @@ class Refinement:
 
     def _answer(self, found: Transcription, nlp: Nlp, result: NlpResult, run: Solution) -> Solution:
         conditions, first = _conditions(found, nlp, result)
-        for name, limit in _CONDITIONS.items():
-            if not conditions[name] <= limit * max(1, self.tol / 1e-5):
-                raise SolveError(f"the {name} condition is off by {conditions[name]:.1e}")
+        require_conditions(conditions, self.tol)
         t, costates = found.costates(result.multipliers)
         if self.system.problem.model.step:  # a step's multiplier is the costate after it
             costate = np.vstack([np.append(first, costates[0, len(first) :]), costates])

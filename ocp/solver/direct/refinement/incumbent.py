@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ocp.numerics.close_rows import close_rows, without_repeats
 from ocp.numerics.integration import Path, integrate, objective_of
 from ocp.numerics.system import System
 from ocp.numerics.trajectory import Trajectory
 from ocp.runtime import progress
 from ocp.solver.checks.constraints import BROKEN, ConstraintStatus, constraint_statuses
-from ocp.solver.checks.verification import without_repeats
 from ocp.solver.direct.refinement.irregular import alternating, remedy
 
 _INTEGRATED = 4  # candidates, at the end
@@ -77,7 +77,7 @@ class Incumbent:
 
     def _integrated(self, trajectory: Trajectory, error: float) -> Feasible | None:
         system = trajectory.system
-        rows = without_repeats(trajectory, trajectory.rows(1e-6)[0])
+        rows = without_repeats(trajectory, close_rows(trajectory, 1e-6)[0])
         x0, policies = np.clip(rows.x[0], system.x_low, system.x_high), [rows.u]
         for trial in self.trials if not system.rated.any() else ():
             if trial.t[-1] == rows.t[-1] and self._judged(trajectory, trial, error):

@@ -12,9 +12,10 @@ import numpy as np
 
 from ocp.numerics.arrays import Array
 from ocp.numerics.trajectory import Trajectory
+from ocp.solver.direct.transcription.answer import Answer, interpolated, with_passive
 from ocp.solver.direct.transcription.blocks import Blocks, Scaled
 from ocp.solver.direct.transcription.mesh import Mesh
-from ocp.solver.direct.transcription.setup import Answer, Setup
+from ocp.solver.direct.transcription.setup import Setup
 
 
 class Point(NamedTuple):
@@ -114,7 +115,7 @@ class NodalNlp:
 
     def read(self, point: Point) -> tuple[Trajectory, Mesh]:
         setup, system, z = self.setup, self.setup.system, self._inputs(point)
-        x, values = setup.with_passive(self._at_nodes(point.x) * self._x_sizes, z, self._regimes)
+        x, values = with_passive(setup, self._at_nodes(point.x) * self._x_sizes, z, self._regimes)
         u, multipliers = np.empty((*x.shape[:2], system.nu)), np.zeros_like(x)
         u[:, 1:] = self._by_point(z[:, system.nx : -2])
         u[:, 0] = u[:, 1]
@@ -125,6 +126,7 @@ class NodalNlp:
         terminal = self._end.values(z[-1:], self._regimes[-1:])[0, 0] * setup.scales.objective
         x, u, multipliers = (a.reshape(len(setup.mesh.k), -1) for a in (x, u, multipliers))
         unconstrained = np.zeros((len(x), 0)), np.zeros(0)
-        return setup.interpolated(
-            Answer(setup.mesh.edges, x, u, multipliers, *unconstrained, float(running + terminal))
+        return interpolated(
+            setup,
+            Answer(setup.mesh.edges, x, u, multipliers, *unconstrained, float(running + terminal)),
         )

@@ -31,8 +31,9 @@ from ocp.numerics.arrays import Array
 from ocp.numerics.integration import Path
 from ocp.numerics.trajectory import Trajectory
 from ocp.runtime.extras import require
+from ocp.solver.direct.transcription.answer import Answer, interpolated
 from ocp.solver.direct.transcription.mesh import Mesh
-from ocp.solver.direct.transcription.setup import STRETCH, WEIGHT, Answer, Setup
+from ocp.solver.direct.transcription.setup import STRETCH, WEIGHT, Setup
 from ocp.solver.direct.transcription.sparse_nlp import Nlp, NlpResult
 
 DEGREE = 3
@@ -293,7 +294,8 @@ class PyomoTranscription:
             np.array([[self._pyo.value(item) for item in row] for row in rows], float)
             for rows in ([self._knots], self._x, self._u)
         )
-        return setup.interpolated(
+        return interpolated(
+            setup,
             Answer(
                 setup.edges_through(knots[0]),
                 x,
@@ -302,7 +304,7 @@ class PyomoTranscription:
                 found["path"],
                 found["final"][0],
                 result.objective / self._weight,
-            )
+            ),
         )
 
 

@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 from ocp.numerics.arrays import Array, Index
 from ocp.numerics.integration import Path
 from ocp.numerics.trajectory import Trajectory
+from ocp.solver.direct.transcription.answer import Answer, interpolated
 from ocp.solver.direct.transcription.blocks import Blocks
 from ocp.solver.direct.transcription.decisions import Decisions, Slots, Table, Triplets
 from ocp.solver.direct.transcription.mesh import Mesh
-from ocp.solver.direct.transcription.setup import LARGE, WEIGHT, Answer, Setup
+from ocp.solver.direct.transcription.setup import LARGE, WEIGHT, Setup
 from ocp.solver.direct.transcription.sparse_nlp import Nlp, NlpResult, assemble
 
 
@@ -125,7 +126,8 @@ class Transcription:
             values[self._state_slots],
             result.objective / self._weight,
         )
-        return self.setup.interpolated(
+        return interpolated(
+            self.setup,
             Answer(
                 self.setup.edges_through(knots),
                 x,
@@ -134,5 +136,5 @@ class Transcription:
                 path_multipliers / scales.path,
                 final / scales.final,
                 objective,
-            )
+            ),
         )

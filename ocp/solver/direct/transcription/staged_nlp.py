@@ -15,11 +15,12 @@ import numpy as np
 from ocp.numerics.arrays import Array
 from ocp.numerics.integration import Path
 from ocp.numerics.trajectory import Trajectory
+from ocp.solver.direct.transcription.answer import Answer, interpolated, with_passive
 from ocp.solver.direct.transcription.blocks import Blocks, Scaled
 from ocp.solver.direct.transcription.decisions import Decisions
 from ocp.solver.direct.transcription.mesh import Mesh
 from ocp.solver.direct.transcription.outcome import Stop
-from ocp.solver.direct.transcription.setup import SLACK, WEIGHT, Answer, Setup
+from ocp.solver.direct.transcription.setup import SLACK, WEIGHT, Setup
 from ocp.solver.direct.transcription.stages import Entries, Stages
 
 _MAX_ENTRIES = 2.5e7  # of one matrix for each interval; about five such arrays are held
@@ -77,11 +78,7 @@ class StagedNlp:
         self._decisions = Decisions(setup, guess)
         self._blocks = system.problem.model.derived(Blocks)
         self.active = setup.layers[0]
-        self.n, self.degree, self.na = (
-            mesh.count,
-            mesh.degree,
-            int(self.active.sum()),
-        )
+        self.n, self.degree, self.na = mesh.count, mesh.degree, int(self.active.sum())
         self.rule = mesh.rule
         self.lead = int(setup.enforced[mesh.first].any())  # whether left ends count as points
         self.m, self.size = self.degree + self.lead, self.n * self.degree * self.na
@@ -273,15 +270,13 @@ class StagedNlp:
         return self._flat(by_input, rows, np.zeros((self.n, self.degree + 1, self.na)))
 
     def read(self, w: Array, multipliers: Multipliers) -> tuple[Trajectory, Mesh]:
-        setup, system, scales, mesh = (
-            self.setup,
-            self.setup.system,
-            self.setup.scales,
-            self.setup.mesh,
-        )
+        setup = self.setup
+        system, scales, mesh = setup.system, setup.scales, setup.mesh
         at, slots = self.evaluate(w), self._decisions.slots
         values = np.clip(slots.values(w[self.size :]), slots.low, slots.high)
-        x = setup.with_passive(self._states(w, self._x0) * self._sizes, at.inputs, self._regimes)[0]
+        x = with_passive(setup, self._states(w, self._x0) * self._sizes, at.inputs, self._regimes)[
+            0
+        ]
         defects = np.zeros_like(x)
         defects[:, 1:, self.active] = multipliers.defects / self._sizes * scales.objective
         path = np.zeros((len(mesh.k), len(scales.path)))
@@ -295,4 +290,4 @@ class StagedNlp:
             multipliers.rows[self.final_rows] * scales.objective / scales.final,
             (at.objective - np.square(self._rough(at.variables)).sum() / 2) * scales.objective,
         )
-        return setup.interpolated(answer)
+        return interpolated(setup, answer)
