@@ -20,13 +20,10 @@ def _records(rows: list[Mapping[str, Any]]) -> Table:
     flat = []
     for row in rows:
         cells = {key: v for key, v in row.items() if not isinstance(v, Mapping | list)}
-        for key, inner in ((key, v) for key, v in row.items() if isinstance(v, Mapping)):
-            own = key in ("outcomes", "state")
-            cells |= {
-                n if own else f"{key}: {n}": v
-                for n, v in inner.items()
-                if not isinstance(v, Mapping)
-            }
+        for key, inner in row.items():
+            if isinstance(inner, Mapping):
+                lead = "" if key in ("outcomes", "state") else f"{key}: "
+                cells |= {f"{lead}{n}": v for n, v in inner.items() if not isinstance(v, Mapping)}
         flat.append(cells)
     header = [*{key: None for cells in flat for key in cells}]
     return Table(header, [[cells.get(key) for key in header] for cells in flat])
@@ -75,14 +72,16 @@ def frame_of(result: Any) -> Any:
 
 
 def html_of(result: Any) -> str:
-    if (kind := type(result).__name__) in ("Comparison", "Ranking"):
-        summary = result.to_dict()
+    kind, summary = type(result).__name__, result.to_dict()
+    if kind in ("Comparison", "Ranking"):
+        table = costs.cost_table(summary).html()
         lines = [*costs.advice(summary), *summary["warnings"]]
-        return costs.cost_table(summary).html() + f"<pre>{escape(chr(10).join(lines))}</pre>"
-    summary = result.to_dict()
-    lines = [_TEXTS[kind](summary) if kind in _TEXTS else str(result)]
-    lines += [f"Warning: {text}" for text in summary.get("warnings", ())]
-    return f"<pre>{escape(chr(10).join(lines))}</pre>"
+    else:
+        table = ""
+        lines = [_TEXTS[kind](summary) if kind in _TEXTS else str(result)]
+        lines += [f"Warning: {text}" for text in summary.get("warnings", ())]
+    text = escape("\n".join(lines))
+    return f"{table}<pre>{text}</pre>"
 
 
 def _drawn(result: Any) -> Figure:

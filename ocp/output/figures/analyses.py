@@ -1,4 +1,4 @@
-"""Figures of R0, sensitivity, scans and fits."""
+"""Figures of R0, sensitivity, scans, equilibria and bifurcations."""
 
 from __future__ import annotations
 
@@ -19,15 +19,15 @@ from ocp.output.figures.style import (
     add_legend,
     colours,
     dashes,
+    legend_entries,
     panels,
     single_panel,
     tick,
     wrapped_label,
 )
-from ocp.output.figures.trajectories import time_label
 from ocp.output.figures.typesetting import typeset
 from ocp.output.text.analyses import largest
-from ocp.output.text.units import Units
+from ocp.output.text.units import Units, time_label
 
 if TYPE_CHECKING:
     from ocp.analysis.epidemic.bifurcation import Bifurcation
@@ -54,7 +54,7 @@ def tornado(
     )
     for row, (name, value) in enumerate(shown.items()):
         faint = bool(p_values and p_values[name] > 0.05)
-        axes.barh(row, value, color=COLOURS[value > 0], alpha=0.35 if faint else 1)
+        axes.barh(row, value, color=COLOURS[1 if value > 0 else 0], alpha=0.35 if faint else 1)
     axes.set_yticks(
         range(len(shown)), [typeset(wrapped_label(title(name))) for name in shown], parse_math=True
     )
@@ -186,7 +186,7 @@ def scan_figures(scan: Scan, problem: Problem) -> dict[str, Callable[[], Figure]
 
 def bifurcation_figure(found: Bifurcation, against_r0: bool = False) -> Figure:
     """The infected, in all. A branch is solid where it is stable."""
-    model, key = found.problem.model, "r0" if against_r0 else "values"
+    model = found.problem.model
     infected = model.epidemic.infected if model.epidemic else ()
     label = (
         "infected at equilibrium"
@@ -195,23 +195,20 @@ def bifurcation_figure(found: Bifurcation, against_r0: bool = False) -> Figure:
     )
     figure, axes = single_panel("R0" if against_r0 else model.title(found.parameter), label, 3.6)
     for branch in found.branches:
-        x, y = np.array(branch[key], float), np.sum([branch["states"][n] for n in infected], axis=0)
+        x = np.array(branch["r0" if against_r0 else "values"], float)
+        y = np.sum([branch["states"][n] for n in infected], axis=0)
         stable = np.array(branch["stable"])
-        for name, own, style in (("stable", stable, "-"), ("unstable", ~stable, "--")):
-            near = (
-                own | np.append(own[1:], False) | np.append(False, own[:-1])
-                if name == "unstable"
-                else own
-            )
-            if own.sum() > 1:
-                colour = COLOURS[name != "stable"]
-                axes.plot(x, np.where(near, y, np.nan), style, color=colour, label=name)
+        unstable = ~stable
+        if stable.sum() > 1:
+            axes.plot(x, np.where(stable, y, np.nan), "-", color=COLOURS[0], label="stable")
+        if unstable.sum() > 1:  # one point further each way, to meet the stable part
+            near = unstable | np.append(unstable[1:], False) | np.append(False, unstable[:-1])
+            axes.plot(x, np.where(near, y, np.nan), "--", color=COLOURS[1], label="unstable")
     for point in found.points:
         place = point["r0" if against_r0 else "value"], sum(point["state"][n] for n in infected)
         marker = {"transcritical": "s", "fold": "o", "hopf": "^"}[point["kind"]]
         axes.plot(*place, marker, color="k", mfc="w", label=point["kind"].replace("hopf", "Hopf"))
-    handles, labels = axes.get_legend_handles_labels()
-    entries = dict(zip(labels, handles, strict=True))
+    entries = legend_entries(figure)
     figure.legend([*entries.values()], [*entries], loc="outside right center")
     return figure
 

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 from matplotlib.figure import Figure
 
@@ -18,10 +17,9 @@ from ocp.output.figures.style import (
     single_panel,
     wrapped_label,
 )
+from ocp.output.text.tables import Summary
 from ocp.output.text.uncertainty import information
 from ocp.output.text.units import Units
-
-Summary = Mapping[str, Any]
 
 _POINTS = 1000
 
@@ -62,7 +60,8 @@ def acceptability(summary: Summary) -> Figure:
 
 
 def value_of_information(summary: Summary, title: Callable[[str], str]) -> Figure:
-    (price, whole, parts), units = information(summary), Units.of(summary)
+    price, whole, parts = information(summary)
+    units = Units.of(summary)
     label = f"{units.title('evppi')}, at {units.price(price)}"
     figure, axes = single_panel(label, "", 1.2 + 0.24 * max(len(parts) + 1, 3))
     names = ["all inputs (EVPI)", *(wrapped_label(title(name)) for name in parts)]

@@ -1,4 +1,4 @@
-"""The compartment diagram."""
+"""The compartment diagram. A point is a complex number, in inches."""
 
 from __future__ import annotations
 
@@ -13,23 +13,20 @@ from ocp.model.language.expression import families
 from ocp.model.problem import Problem
 from ocp.output.figures.style import GREY, wrapped_label
 
-MAX_BOXES = 40
+_BOXES = 40
 _ROW, _ROOM = 1.35, 0.2  # inches: between rows of boxes, and above and below a label
 
 
 def _layout(names: list[str], arrows: list[Arrow], step: float) -> dict[str, complex]:
-    """Each state stands one column after the nearest earlier state that feeds it."""
+    """A state stands one column after the nearest earlier state that feeds it.
+
+    One that feeds no other stands after the furthest.
+    """
     column: dict[str, int] = {}
     for name in names:
-        column[name] = min(
-            (column[a.source] + 1 for a in arrows if a.target == name and a.source in column),
-            default=0,
-        )
-        if not any(a.source == name and a.target for a in arrows):
-            column[name] = max(
-                (column[a.source] + 1 for a in arrows if a.target == name and a.source in column),
-                default=0,
-            )
+        after = [column[a.source] + 1 for a in arrows if a.target == name and a.source in column]
+        feeds = any(a.source == name and a.target for a in arrows)
+        column[name] = min(after, default=0) if feeds else max(after, default=0)
     places: dict[str, complex] = {}
     for index in set(column.values()):
         stack = [name for name in names if column[name] == index]
@@ -69,13 +66,13 @@ def _label_place(own: list[complex], taken: list[complex]) -> complex:
 
 def diagram(problem: Problem) -> Figure:
     groups = families(problem.states)
-    names = list(groups)[:MAX_BOXES]
+    names = list(groups)[:_BOXES]
     arrows = [a for a in arrows_of(problem.model) if {a.source, a.target} <= {*names, ""}]
     places = _layout(names, arrows, 2.3 if any(a.label for a in arrows) else 1.5)
     figure = Figure()
     axes = figure.add_axes((0, 0, 1, 1))
     infected = families(problem.model.epidemic.infected) if problem.model.epidemic else {}
-    boxes, reach = {}, list(places.values())
+    boxes = {}
     for name, at in places.items():
         title = wrapped_label(name, 14) + (
             f"\n× {len(groups[name])}" if len(groups[name]) > 1 else ""
@@ -90,11 +87,8 @@ def diagram(problem: Problem) -> Figure:
         start = places[source] if source else places[target] + complex(-0.45, 0.7)
         end = places[target] if target else start + complex(0.45, -0.7)
         others = [at for name, at in places.items() if name not in (source, target)]
-        bend = (
-            _bend(start, end, others, any(a[:2] == (target, source) for a in arrows))
-            if source and target
-            else 0
-        )
+        paired = any((a.source, a.target) == (target, source) for a in arrows)
+        bend = _bend(start, end, others, paired) if source and target else 0
         style: dict[str, Any] = {
             "arrowstyle": "-|>",
             "mutation_scale": 12,
@@ -113,8 +107,10 @@ def diagram(problem: Problem) -> Figure:
                 **style,
             )
         )
+        # An inflow or an outflow has its label just beyond its loose end.
         outside = [] if source and target else [1.12 if source else -0.12]
         curves.append([_along(start, end, bend, s) for s in (*np.linspace(0, 1, 41), *outside)])
+    reach = list(places.values())  # of the boxes, and of the labels so far
     for (source, target, label), own in zip(arrows, curves, strict=True):
         taken = [at for other in curves if other is not own for at in other] + reach
         at = _label_place(own, taken) if source and target else own[-1]

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from ocp.analysis.constraint_curves import LIMIT, WITH, constraint_curves
 from ocp.model.language.expression import families
 from ocp.output.figures.style import COLOURS, GREY, add_legend, panels
-from ocp.output.figures.trajectories import time_label
+from ocp.output.text.units import time_label
 
 if TYPE_CHECKING:
     from ocp.analysis.fitting.calibration import Fit
@@ -26,7 +26,8 @@ _PLANS: tuple[dict[str, Any], ...] = (
 def _draw_fit(axes: Axes, fit: Fit, j: int) -> None:
     seen = fit.observations
     rows = np.isfinite(seen.values[:, j])
-    t, (mean, low, high, least, most) = seen.t[rows], (band[rows, j] for band in fit.bands)
+    t = seen.t[rows]
+    mean, low, high, least, most = (band[rows, j] for band in fit.bands)
     shade: dict[str, Any] = {"color": COLOURS[0], "lw": 0}
     axes.fill_between(t, least, most, alpha=0.15, label="95% of new data", **shade)
     axes.fill_between(t, low, high, alpha=0.4, label="95% confidence", **shade)

@@ -28,10 +28,11 @@ def label_points(axes: Axes, places: Mapping[str, tuple[float, float]]) -> None:
         ink += [points, *(np.linspace(a, b, 100) for a, b in joined)]
     taken = (np.vstack(ink) - low) / (high - low) * _SIZE
     for name, place in places.items():
-        at, lines = (np.array(place) - low) / (high - low) * _SIZE, name.splitlines() or [""]
+        at = (np.array(place) - low) / (high - low) * _SIZE
+        lines = name.splitlines() or [""]
         half = _LETTER * [max(map(len, lines)), len(lines)] / 2
         middles = [(gap, at + np.array(side) * (half + gap)) for gap in _GAPS for side in _SIDES]
-        covered = [
+        covered = [  # to leave the axes is worse than to cover anything
             (np.abs(taken - middle) < half + 3).all(axis=1).sum()
             + 1000 * (np.abs(middle - _SIZE / 2) + half > _SIZE / 2).any()
             for _, middle in middles

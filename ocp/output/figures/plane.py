@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 
 from ocp.output.figures.labelling import label_points
 from ocp.output.figures.style import COLOURS, GREY, single_panel, wrapped_label
-from ocp.output.text.costs import Summary, by_cost
+from ocp.output.text.costs import by_cost
+from ocp.output.text.tables import Summary
 from ocp.output.text.units import Units
 
 _MARKS: dict[str, dict[str, Any]] = {

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from ocp.analysis.study import Study
 from ocp.output.figures import analyses, trajectories
 from ocp.output.figures.plane import plane
+from ocp.output.text.units import time_label
 
 
 def strategy_figures(study: Study) -> dict[str, Callable[[], Figure]]:
@@ -38,7 +39,7 @@ def study_figures(study: Study) -> dict[str, Callable[[], Figure]]:
         drawings["constraints"] = partial(trajectories.constraints, solution, study.baseline)
     if study.reproduction:
         drawings["reproduction"] = partial(
-            analyses.reproduction, study.reproduction, trajectories.time_label(problem)
+            analyses.reproduction, study.reproduction, time_label(problem)
         )
     if study.comparison:
         drawings["strategies"] = partial(trajectories.strategies, study.comparison.solutions)

@@ -17,7 +17,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from ocp.output.figures.plotted import plotted
 from ocp.output.figures.png import png
 from ocp.output.figures.typesetting import typeset_figure
-from ocp.output.text.tables import plain
+from ocp.output.text.escaping import plain
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C7A00")

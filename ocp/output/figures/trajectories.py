@@ -23,15 +23,11 @@ from ocp.output.figures.style import (
     wrapped_label,
 )
 from ocp.output.members import family_title, member_lines
-from ocp.output.text.units import Units, with_unit
+from ocp.output.text.units import Units, time_label, with_unit
 from ocp.solver.solution import Solution
 
 
-def time_label(problem: Problem) -> str:
-    return f"time ({problem.model.unit})" if problem.model.unit else "time"
-
-
-def _members(solution: Solution, groups: Iterable[str]) -> int:
+def _count_members(solution: Solution, groups: Iterable[str]) -> int:
     return len({label for family in groups for label in member_lines(solution, family) if label})
 
 
@@ -41,14 +37,14 @@ def steered(problem: Problem) -> dict[str, dict[str, str]]:
 
 
 def _draw(axes: Axes, solution: Solution, family: str, label: str | None) -> None:
-    lines, spec = member_lines(solution, family), solution.problem.model.controls
-    pulsed = [
-        n for n in solution.problem.model.scope.members(family) if n in spec and spec[n].pulsed
-    ]
-    times = np.array([one["t"] for one in solution.pulses if {*pulsed} & {*one["controls"]}])
-    for i, ((member, values), colour) in enumerate(
-        zip(lines.items(), colours(len(lines)), strict=True)
-    ):
+    """A line for each member, or a stem for each pulse. `label` is for a name with no members."""
+    model, lines = solution.problem.model, member_lines(solution, family)
+    members = model.scope.members(family)
+    pulsed = {name for name in members if name in model.controls and model.controls[name].pulsed}
+    times = np.array([pulse["t"] for pulse in solution.pulses if pulsed & {*pulse["controls"]}])
+    palette = colours(len(lines))
+    for i, (member, values) in enumerate(lines.items()):
+        colour = palette[i]
         style: dict[str, Any] = {"color": colour, "label": wrapped_label(member, 14) or label}
         if pulsed:
             at = values[np.searchsorted(solution.t, times + 1e-9 * np.ptp(solution.t)) - 1]
@@ -59,7 +55,7 @@ def _draw(axes: Axes, solution: Solution, family: str, label: str | None) -> Non
             axes.plot(
                 solution.t,
                 values,
-                ls=dashes(i * (len(lines) <= 8)),
+                ls=dashes(i) if len(lines) <= len(COLOURS) else "-",
                 lw=1.3 if len(lines) < 6 else 0.9,
                 **style,
             )
@@ -67,24 +63,29 @@ def _draw(axes: Axes, solution: Solution, family: str, label: str | None) -> Non
 
 def _control_range(axes: Axes, solution: Solution, name: str) -> None:
     """Show the whole range of a control, unless it uses very little of it."""
-    control, (low, high) = solution.problem.limits[name], axes.dataLim.intervaly
+    control = solution.problem.limits[name]
+    low, high = axes.dataLim.intervaly
     if 0 < control.high - control.low < 5 * max(abs(low), abs(high)):
         low, high = min(low, control.low), max(high, control.high)
         axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
 
 
-def states(solution: Solution, baseline: Solution | None) -> Figure:
-    """With and without control. For groups, the members under the policy."""
-    problem = solution.problem
-    groups = families(problem.states)
-    legend = _members(solution, groups) + 2 * bool(baseline)
+def _against_no_control(
+    solution: Solution, baseline: Solution | None, groups: Mapping[str, Mapping[str, str]]
+) -> Figure:
+    """A panel for each family. Only a single state also shows its course under no control."""
+    legend = _count_members(solution, groups) + 2 * bool(baseline)
     figure, axes = _family_panels(solution, groups, legend)
     for panel, (family, members) in zip(axes, groups.items(), strict=False):
-        if baseline and len(members) == 1:
-            (name,) = members.values()
+        name, *others = members.values()
+        if baseline and not others and name in solution.problem.states:
             panel.plot(baseline.t, baseline[name], "--", color=GREY, label="no control")
         _draw(panel, solution, family, "with the policy" if baseline else None)
     return add_legend(figure)
+
+
+def states(solution: Solution, baseline: Solution | None) -> Figure:
+    return _against_no_control(solution, baseline, families(solution.problem.states))
 
 
 def totals(solution: Solution, baseline: Solution) -> Figure:
@@ -110,7 +111,9 @@ def _family_panels(
 ) -> tuple[Figure, list[Axes]]:
     """The symbol is on the axis, and the label, where there is one, in the title."""
     titles = [family_title(solution.problem, family) for family in groups]
-    titles = [title * (title != family) for title, family in zip(titles, groups, strict=True)]
+    titles = [
+        "" if title == family else title for title, family in zip(titles, groups, strict=True)
+    ]
     return panels(titles, time_label(solution.problem), legend, ylabels=groups)
 
 
@@ -118,7 +121,7 @@ def controls(solution: Solution) -> Figure:
     """By each method that has an answer."""
     problem, methods = solution.problem, solution.by_method
     groups = steered(problem)
-    legend = _members(solution, groups) + 2 * (len(methods) > 1)
+    legend = _count_members(solution, groups) + 2 * (len(methods) > 1)
     figure, axes = _family_panels(solution, groups, legend)
     others = [(name, path) for name, path in methods.items() if path is not solution.path]
     label = next((name for name, path in methods.items() if path is solution.path), None)
@@ -145,49 +148,34 @@ def constraints(solution: Solution, baseline: Solution | None) -> Figure:
     styles = {LIMIT: (":", COLOURS[1]), WITH: ("-", COLOURS[0]), WITHOUT: ("--", GREY)}
     for panel, lines in zip(axes, charts.values(), strict=False):
         for label, (t, values) in lines.items():
-            panel.plot(t, values, styles[label][0], color=styles[label][1], label=label)
+            dash, colour = styles[label]
+            panel.plot(t, values, dash, color=colour, label=label)
     return add_legend(figure)
 
 
 def strategies(solutions: Mapping[str, Solution]) -> Figure:
     """Each control under each strategy that uses it, and the cost and burden so far."""
     solutions = dict(list(solutions.items())[:16])
-    first = next(iter(solutions.values()))
-    groups = families(first.problem.controls)
-    titles = [
-        first.problem.model.title(name) + ", mean" * (len(m) > 1) for name, m in groups.items()
-    ]
-    figure, axes = panels(
-        [*map(with_unit, ("cost so far", "burden so far"), Units.of(first.problem.model)), *titles],
-        time_label(first.problem),
-        len(solutions),
-    )
+    problem = next(iter(solutions.values())).problem
+    groups = {name: [*members.values()] for name, members in families(problem.controls).items()}
+    units = Units.of(problem.model)
+    titles = [with_unit("cost so far", units.currency), with_unit("burden so far", units.unit)]
+    titles += [problem.model.title(name) + ", mean" * (len(m) > 1) for name, m in groups.items()]
+    figure, axes = panels(titles, time_label(problem), len(solutions))
+    cost_panel, burden_panel, *control_panels = axes
     palette = [GREY, *colours(len(solutions) - 1)]
     for i, (name, solution) in enumerate(solutions.items()):
-        curves = [*solution.path.totals[:, 1:3].T]
-        curves += [
-            np.mean([solution[m] for m in members.values()], axis=0) for members in groups.values()
-        ]
-        used = [
-            True,
-            True,
-            *(not solution.problem.limits[next(iter(m.values()))].is_held for m in groups.values()),
-        ]
-        for panel, curve, shown in zip(axes, curves, used, strict=False):
-            if shown:
-                panel.plot(
-                    solution.t, curve, color=palette[i], ls=dashes(i), label=wrapped_label(name, 22)
-                )
+        style = {"color": palette[i], "ls": dashes(i), "label": wrapped_label(name, 22)}
+        _, cost, burden, *_ = solution.path.totals.T
+        cost_panel.plot(solution.t, cost, **style)
+        burden_panel.plot(solution.t, burden, **style)
+        for panel, members in zip(control_panels, groups.values(), strict=False):
+            if not solution.problem.limits[members[0]].is_held:
+                panel.plot(solution.t, np.mean([solution[m] for m in members], axis=0), **style)
     return add_legend(figure)
 
 
 def overview(solution: Solution, baseline: Solution | None = None) -> Figure:
     """States and controls in one figure."""
     groups = families(solution.problem.states) | steered(solution.problem)
-    legend = _members(solution, groups) + 2 * bool(baseline)
-    figure, axes = _family_panels(solution, groups, legend)
-    for panel, (family, members) in zip(axes, groups.items(), strict=False):
-        if baseline and len(members) == 1 and members.get("") in solution.problem.states:
-            panel.plot(baseline.t, baseline[family], "--", color=GREY, label="no control")
-        _draw(panel, solution, family, "with the policy" if baseline else None)
-    return add_legend(figure)
+    return _against_no_control(solution, baseline, groups)

@@ -20,7 +20,7 @@ from ocp.output.figures.style import (
     panels,
     wrapped_label,
 )
-from ocp.output.figures.trajectories import time_label
+from ocp.output.text.units import time_label
 
 if TYPE_CHECKING:
     from ocp.analysis.uncertainty.probabilistic import Uncertainty
@@ -35,14 +35,16 @@ def _band(axes: Axes, span: Array, samples: Array, colour: str, label: str) -> N
 
 def bands(found: Uncertainty) -> Figure:
     """No control, and the strategy chosen, or else the one with the best mean objective."""
-    names, problem = list(found.solutions), next(iter(found.solutions.values())).problem
-    best = int(
-        (
-            problem.model.sign * np.nanmean(found.simulated.totals[:, : len(names), 0], axis=0)
-        ).argmin()
-    )
-    best = names.index(found.summary["best"]) if found.summary.get("best") else best
-    shown = {0: GREY if len(names) > 1 else COLOURS[0]} | ({best: COLOURS[0]} if best else {})
+    names = list(found.solutions)
+    problem = found.solutions[names[0]].problem
+    if found.summary.get("best"):
+        best = names.index(found.summary["best"])
+    else:
+        objectives = found.simulated.totals[:, : len(names), 0]
+        best = int(np.argmin(problem.model.sign * np.nanmean(objectives, axis=0)))
+    shown = {0: GREY if len(names) > 1 else COLOURS[0]}
+    if best:
+        shown[best] = COLOURS[0]
     if problem.model.triggers:
         shown |= {len(names) - 2: COLOURS[0], len(names) - 1: COLOURS[1]}
     groups = families(problem.states)
@@ -80,17 +82,13 @@ def policies(found: Uncertainty) -> Figure:
 
 
 def uncertainty_figures(found: Uncertainty) -> dict[str, Callable[[], Figure]]:
-    chosen = {"bands": bands}
-    if (
-        found.nominal
-        and found.nominal.problem.controls
-        and (found.robust or found.reoptimized is not None)
-    ):
-        chosen["policies"] = policies
-    drawings: dict[str, Callable[[], Figure]] = {n: partial(f, found) for n, f in chosen.items()}
+    drawings: dict[str, Callable[[], Figure]] = {"bands": partial(bands, found)}
+    compared = found.robust or found.reoptimized is not None
+    if compared and found.nominal and found.nominal.problem.controls:
+        drawings["policies"] = partial(policies, found)
     if len(found.summary["ceac"]) > 1:
         totals = found.simulated.totals[found.simulated.good, : len(found.solutions)]
+        _, costs, burdens, *_ = np.moveaxis(totals, -1, 0)  # each by sample and strategy
         title = next(iter(found.solutions.values())).problem.model.title
-        effects = totals[:, :1, 2] - totals[..., 2]
-        drawings |= decision_figures(found.summary, totals[..., 1], effects, title)
+        drawings |= decision_figures(found.summary, costs, burdens[:, :1] - burdens, title)
     return drawings

@@ -11,7 +11,7 @@ from ocp.analysis.economics.other_budgets import OtherBudgets
 from ocp.analysis.study import Study
 from ocp.errors import SolveError
 from ocp.model.language.expression import families
-from ocp.output.text.events import event_items, rule_loss
+from ocp.output.text.events import event_items, free_items, rule_loss
 from ocp.output.text.frontier import heading
 from ocp.output.text.plan import in_brief, spoken
 from ocp.output.text.tables import number
@@ -29,7 +29,8 @@ _FACTORS = {0.5: "Half", 2.0: "Double"}
 
 
 def _actions(policy: Solution) -> list[Item]:
-    problem, plan, items = policy.problem, plan_of(policy), []
+    problem, plan = policy.problem, plan_of(policy)
+    items = []
     for family, members in families(problem.controls).items():
         if len(members) <= _MEMBERS:
             lead, *rest = members.values()  # the label is said once
@@ -41,14 +42,12 @@ def _actions(policy: Solution) -> list[Item]:
         first = [member for member in sorted(use, key=lambda m: -use[m])[:3] if use[member]]
         most = ", ".join(f"{member} (averaging {number(use[member], 2)})" for member in first)
         items.append((problem.model.title(family), f"most for {most}" if first else "not used"))
-    items += event_items(policy)
-    items += [("final time", number(policy.t[-1], 4))] * problem.end.free
-    free = [name for name, initial in problem.initial.items() if initial.free]
-    return items + [(f"initial {name}", number(policy[name][0], 4)) for name in free]
+    return items + event_items(policy) + free_items(policy, 4)
 
 
 def _results(study: Study) -> list[Item]:
-    model, runs = study.solution.problem.model, [study.recommended, *filter(None, [study.baseline])]
+    model = study.solution.problem.model
+    runs = [study.recommended, study.baseline] if study.baseline else [study.recommended]
     units = Units.of(model)
 
     def told(amounts: list[float], unit: str = "") -> str:
@@ -133,11 +132,13 @@ def _better_known(briefing: Briefing) -> list[str]:
 
 
 def _risks(briefing: Briefing) -> list[str]:
-    policy, lines = briefing.study.recommended, _better_known(briefing)
-    lines += map(rule_loss, filter(None, [briefing.study.free_policy]))
+    policy = briefing.study.recommended
+    lines = _better_known(briefing)
+    if free := briefing.study.free_policy:
+        lines.append(rule_loss(free))
     if not briefing.uncertainty:
-        tight = [status.constraint for status in policy.constraints if status.active]
-        lines += [f"The plan leaves no room in {'; '.join(tight)}."] * bool(tight)
+        if tight := [status.constraint for status in policy.constraints if status.active]:
+            lines.append(f"The plan leaves no room in {'; '.join(tight)}.")
         return [*lines, "No input was given as uncertain, so these figures have no margins."]
     found, units = briefing.uncertainty.summary, Units.of(policy.problem.model)
     row = next(row for row in found["strategies"] if row["name"] == briefing.name)
@@ -158,9 +159,10 @@ def opening(briefing: Briefing) -> dict[str, Any]:
     if not study.recommends:
         headline = "This model has no objective, so there is no policy to recommend."
         return {"headline": [headline, "Its course is shown below."], "parts": {}}
-    priced, date = study.solution.problem.model.economics, study.solution.problem.model.date
-    parts = {"What to do" + (f", from {spoken(date)}" if date else ""): _actions(study.recommended)}
-    parts["What it costs and averts" if priced else "What it achieves"] = _results(study)
+    model = study.solution.problem.model
+    since = f", from {spoken(model.date)}" if model.date else ""
+    parts = {f"What to do{since}": _actions(study.recommended)}
+    parts["What it costs and averts" if model.economics else "What it achieves"] = _results(study)
     if budgets:
         limit = f" ({budgets.constraint.text})" if budgets.constraint else ""
         parts[f"With another budget{limit}"] = _budgets(budgets, study)

@@ -8,6 +8,7 @@ import json
 import platform
 from collections.abc import Callable
 from importlib import metadata, resources
+from pathlib import Path
 from typing import Any
 
 import jinja2
@@ -25,7 +26,6 @@ from ocp.model.problem import Problem
 from ocp.model.writer import problem_text
 from ocp.output.figures.diagram import diagram
 from ocp.output.figures.style import render
-from ocp.output.figures.trajectories import time_label
 from ocp.output.figures.uncertainty import bands
 from ocp.output.report import plots
 from ocp.output.report.opening import opening
@@ -36,7 +36,7 @@ from ocp.output.text.analyses import largest
 from ocp.output.text.model import model_summary
 from ocp.output.text.plan import schedule_table
 from ocp.output.text.tables import Table, number
-from ocp.output.text.units import Units
+from ocp.output.text.units import Units, time_label
 from ocp.solver.optimization import Options
 
 _SHOWN_BYTES = 20_000
@@ -66,26 +66,26 @@ def _reproduction(study: Study, found: Reproduction) -> dict[str, Any]:
 
 def _uncertainty(found: Uncertainty) -> dict[str, Any]:
     data = found.summary
-    shown = {"data": data, "bands": _image(lambda: bands(found))}
-    forecast, prices = "forecast" in data, np.array(data["wtp"] * (len(data["ceac"]) > 1))
-    tables = [
-        (uncertainty_text.forecast_table if forecast else uncertainty_text.strategy_table)(data),
-        uncertainty_text.breach_table(data),
-    ]
-    if len(prices):
+    main = (
+        uncertainty_text.forecast_table if "forecast" in data else uncertainty_text.strategy_table
+    )
+    tables = [main(data), uncertainty_text.breach_table(data)]
+    figures = []
+    if data["wtp"] and len(data["ceac"]) > 1:
         tables += [uncertainty_text.choice_table(data), uncertainty_text.information_table(data)]
-    lines = {
-        "Chance of being the best choice": [
-            (name, prices, np.array(c)) for name, c in data["ceac"].items() if max(c)
-        ],
-        "Expected value of perfect information": [("EVPI", prices, np.array(data["evpi"]))],
+        prices, across = np.array(data["wtp"]), Units.of(data).title("wtp")
+        chances = [(name, prices, np.array(c)) for name, c in data["ceac"].items() if max(c)]
+        evpi = [("EVPI", prices, np.array(data["evpi"]))]
+        figures = [
+            plots.curves("Chance of being the best choice", across, chances),
+            plots.curves("Expected value of perfect information", across, evpi),
+        ]
+    return {
+        "data": data,
+        "bands": _image(lambda: bands(found)),
+        "tables": [table for table in tables if table.rows],
+        "plots": figures,
     }
-    figures = [
-        plots.curves(title, Units.of(data).title("wtp"), own)
-        for title, own in lines.items()
-        if len(prices)
-    ]
-    return {**shown, "tables": [table for table in tables if table.rows], "plots": figures}
 
 
 def _strategies(briefing: Briefing, wtp: float | None) -> dict[str, Any]:
@@ -108,16 +108,16 @@ def _strategies(briefing: Briefing, wtp: float | None) -> dict[str, Any]:
     }
 
 
+def _shown_text(content: bytes, path: Path) -> str:
+    """Nothing, of a long file or a workbook."""
+    workbook = content.startswith(b"PK")
+    return "" if workbook or len(content) >= _SHOWN_BYTES else decode(content, path)
+
+
 def _inputs(problem: Problem, options: dict[str, object]) -> dict[str, Any]:
     source = problem.model.root.source
     files = [
-        (
-            name,
-            hashlib.sha256(content).hexdigest(),
-            decode(content, source.folder / name)
-            if len(content) < _SHOWN_BYTES and content[:2] != b"PK"
-            else "",
-        )
+        (name, hashlib.sha256(content).hexdigest(), _shown_text(content, source.folder / name))
         for name, content in source.attachments.items()
     ]
     words = [f"--set '{name}={value!r}'" for name, value in problem.settings.items()]

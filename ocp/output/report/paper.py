@@ -19,10 +19,11 @@ from ocp.output.figures.uncertainty import uncertainty_figures
 from ocp.output.text import costs
 from ocp.output.text import uncertainty as sampled
 from ocp.output.text.equations import PREAMBLE, aligned, latex_sections
+from ocp.output.text.escaping import latex_text
 from ocp.output.text.events import event_items
 from ocp.output.text.latex import Typesetter
 from ocp.output.text.solution import check_lines, constraint_table
-from ocp.output.text.tables import Table, latex_text, number
+from ocp.output.text.tables import Table, number
 from ocp.solver.optimization import Options
 
 _CAPTIONS = {
@@ -62,6 +63,7 @@ class _Document:
             self.lines += [rf"\subsubsection*{{{latex_text(caption)}}}", part.latex()]
 
     def figures(self, drawings: Drawings, captions: list[str] | None = None) -> None:
+        """Figures with their own `captions` get a page each."""
         self.drawings = {**self.drawings, **drawings}
         for name, caption in zip(drawings, captions or map(_CAPTIONS.get, drawings), strict=False):
             self.lines += [
@@ -88,8 +90,9 @@ def _model(document: _Document, problem: Problem) -> None:
     if objective := model.objective:
         terms = {"the integrand": objective.running, "the final term": objective.terminal}
         document.text(f"We {objective.sense} the objective, which has")
-        for words, term in ((words, term) for words, term in terms.items() if term):
-            document.lines += [words, *aligned(write, [("term", "", term.node)])]
+        for words, term in terms.items():
+            if term:
+                document.lines += [words, *aligned(write, [("term", "", term.node)])]
     rows = [(n, problem.parameters[n], model.label(n)) for n in model.scope.names("parameter")]
     rows += [(f"{n} at the start", problem.value(n), model.label(n)) for n in problem.states]
     document.table(Table(["name", "value", "meaning"], rows, 6), "Parameters and initial values")
@@ -101,20 +104,18 @@ def _model(document: _Document, problem: Problem) -> None:
 def _results(document: _Document, briefing: Briefing) -> None:
     study, data = briefing.study, briefing.study.to_dict()
     solution, labels = study.solution, study.solution.problem.model.labels
-    against = (
-        f", against {number(study.baseline.objective, 7)} with no control" if study.baseline else ""
-    )
-    document.section(
-        "Results",
-        f"The optimal objective is {number(solution.objective, 7)}{against}." * ("check" in data),
-    )
+    document.section("Results")
     if "check" in data:
+        idle = study.baseline
+        against = f", against {number(idle.objective, 7)} with no control" if idle else ""
+        document.text(f"The optimal objective is {number(solution.objective, 7)}{against}.")
         told = [*solution.policy.items(), *event_items(solution)]
         document.text(*(f"{name}: {words}." for name, words in told))
     document.table(constraint_table(solution), "Constraints")
     if study.comparison:
         document.table(costs.cost_table(data, labels=labels), "Strategies")
-        document.text(" ".join(costs.advice(data)[:1]) + ";".join(costs.advice(data)[1:]))
+        lead, *ranges = costs.advice(data)
+        document.text(lead + ";".join(ranges))
     document.figures(study_figures(study))
     if found := briefing.frontier:
         document.figures({"frontier": lambda: curve(found)})
@@ -167,9 +168,10 @@ def report_latex(
     backend: str = "casadi",
 ) -> dict[str, bytes]:
     """By file name: ``report.tex``, and each figure with its numbers. Options are `report`'s."""
-    options, document = Options(tol, starts, backend), _Document(problem.name)
+    options = Options(tol, starts, backend)
     briefing = prepare_briefing(problem, options, wtp, samples, seed, time_limit)
     warnings = [*briefing.warnings]
+    document = _Document(problem.name)
     _model(document, problem)
     if reproduction := briefing.reproduction:
         document.section("Reproduction number", f"R0 is {number(reproduction.r0, 5)}.")

@@ -15,9 +15,9 @@ from ocp.analysis.economics.strategies import NONE
 from ocp.model.language.expression import families
 from ocp.numerics.arrays import Array
 from ocp.output.figures.style import COLOURS, GREY, MAX_PANELS, colours
-from ocp.output.figures.trajectories import steered, time_label
+from ocp.output.figures.trajectories import steered
 from ocp.output.members import family_title, member_lines
-from ocp.output.text.units import Units
+from ocp.output.text.units import Units, time_label
 from ocp.solver.solution import Solution
 
 Plot = dict[str, Any]
@@ -31,7 +31,7 @@ def label(text: str) -> str:
     return html.escape(text, quote=False).replace("%{", "%\u200b{")
 
 
-def line(name: str, t: Array, values: Array, colour: Any, dash: str = "solid") -> dict[str, Any]:
+def _line(name: str, t: Array, values: Array, colour: Any, dash: str = "solid") -> dict[str, Any]:
     """Thinned, but with both sides of every jump."""
     jumps = np.flatnonzero(np.abs(np.diff(values)) > 0.02 * np.ptp(values))
     rows = np.unique(
@@ -47,7 +47,7 @@ def line(name: str, t: Array, values: Array, colour: Any, dash: str = "solid") -
     }
 
 
-def plot(title: str, x: str, traces: list[dict[str, Any]], y: str = "") -> Plot:
+def _plot(title: str, x: str, traces: list[dict[str, Any]], y: str = "") -> Plot:
     return {"title": title, "x": label(x), "y": label(y), "traces": traces}
 
 
@@ -55,9 +55,9 @@ def _by_member(solution: Solution, family: str, name: str) -> Plot:
     lines = member_lines(solution, family)
     pairs = zip(lines.items(), colours(len(lines)), strict=True)
     traces = [
-        line(member or name, solution.t, values, colour) for (member, values), colour in pairs
+        _line(member or name, solution.t, values, colour) for (member, values), colour in pairs
     ]
-    return plot(family_title(solution.problem, family), time_label(solution.problem), traces)
+    return _plot(family_title(solution.problem, family), time_label(solution.problem), traces)
 
 
 def policy_plots(solution: Solution) -> list[Plot]:
@@ -67,18 +67,18 @@ def policy_plots(solution: Solution) -> list[Plot]:
 
 
 def state_plots(solution: Solution, baseline: Solution | None) -> list[Plot]:
-    problem, plots = solution.problem, []
-    for name, members in list(families(problem.states).items())[:MAX_PANELS]:
-        title, pair = problem.model.title(name), {WITH: solution, WITHOUT: baseline}
-        if not baseline:
-            plots.append(_by_member(solution, name, name))
-            continue
+    problem = solution.problem
+    groups = list(families(problem.states).items())[:MAX_PANELS]
+    if not baseline:
+        return [_by_member(solution, name, name) for name, _ in groups]
+    plots = []
+    for name, members in groups:
         lines = [
             (key, run.t, run[name].reshape(len(run.t), -1).sum(axis=1))
-            for key, run in pair.items()
-            if run
+            for key, run in ((WITH, solution), (WITHOUT, baseline))
         ]
-        plots.append(curves(title + ", in all" * (len(members) > 1), time_label(problem), lines))
+        title = problem.model.title(name) + ", in all" * (len(members) > 1)
+        plots.append(curves(title, time_label(problem), lines))
     return plots
 
 
@@ -93,22 +93,24 @@ def frontier_plot(found: Frontier, policy: Solution) -> Plot:
     """Dotted where no price would choose it."""
     units, idle = Units.of(found.problem.model), found.idle
     costs, effects = np.transpose([(point.cost, point.effect) for point in found.points])
-    traces = [line("frontier", costs, np.where(found.supported, effects, np.nan), COLOURS[0])]
+    traces = [_line("frontier", costs, np.where(found.supported, effects, np.nan), COLOURS[0])]
     if not all(found.supported):
-        traces.append(line("no price chooses these", costs, effects, COLOURS[0], "dot"))
+        traces.append(_line("no price chooses these", costs, effects, COLOURS[0], "dot"))
     for trace in traces:
-        trace["mode"], trace["marker"] = "lines+markers", {"size": 4}
+        trace.update(mode="lines+markers", marker={"size": 4})
         trace["line"]["shape"] = "hv" if found.stepped else "linear"
     place = {"x": [policy.cost - idle.cost], "y": [idle.burden - policy.burden]}
     star = {"symbol": "star", "size": 15, "color": to_hex(COLOURS[1])}
     traces.append({"name": "this plan", **place, "mode": "markers", "marker": star})
     across = f"extra {units.title('cost')}"
-    return plot("The most that each cost can avert", across, traces, units.title("effect"))
+    return _plot("The most that each cost can avert", across, traces, units.title("effect"))
 
 
 def curves(title: str, x: str, lines: Iterable[tuple[str, Array, Array]]) -> Plot:
     items = list(lines)
     palette = iter(colours(len(items)))
-    return plot(
-        title, x, [line(name, t, y, *_STYLES.get(name) or [next(palette)]) for name, t, y in items]
-    )
+    traces = []
+    for name, t, values in items:
+        colour, dash = _STYLES.get(name) or (next(palette), "solid")
+        traces.append(_line(name, t, values, colour, dash))
+    return _plot(title, x, traces)

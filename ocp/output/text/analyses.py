@@ -1,15 +1,13 @@
-"""R0, equilibria, sensitivity, scans and fits as text. Each takes the command's JSON."""
+"""R0, equilibria, bifurcations, sensitivity, scans and fits as text. Each takes its JSON."""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping
-from typing import Any
 
+from ocp.output.text.escaping import plain
 from ocp.output.text.model import table_lines
-from ocp.output.text.tables import Table, number, plain
-
-Summary = Mapping[str, Any]
+from ocp.output.text.tables import Summary, Table, number
 
 _SHOWN = 30
 
@@ -52,13 +50,9 @@ def r0_text(summary: Summary) -> str:
 def equilibria_text(summary: Summary) -> str:
     lines = []
     for found in summary["equilibria"]:
-        verdict = (
-            "unstable"
-            if not found["stable"]
-            else "neutrally stable"
-            if found["neutral"]
-            else "stable"
-        )
+        verdict = "neutrally stable" if found["neutral"] else "stable"
+        if not found["stable"]:
+            verdict = "unstable"
         values = [
             number(a, 4) + (f" ± {number(b, 4)}i" if b else "")
             for a, b in found["eigenvalues"]
@@ -90,10 +84,10 @@ def sensitivity_text(summary: Summary) -> str:
     when = " at the final time" * ("over_time" in summary)
     title = f"PRCC of {summary['of']}{when}, from {summary['samples']:,} samples"
     table = Table(["input", "PRCC", "p-value", *(f"at {times[i]:g}" for i in shown)], rows, 2)
-    unrelated = [f"  It cannot depend on {', '.join(summary['unrelated'][:_SHOWN])}."]
-    return "\n".join(
-        [plain(title), table.text(), *_rest(related), *unrelated * bool(summary["unrelated"])]
-    )
+    lines = [plain(title), table.text(), *_rest(related)]
+    if unrelated := summary["unrelated"]:
+        lines.append(f"  It cannot depend on {', '.join(unrelated[:_SHOWN])}.")
+    return "\n".join(lines)
 
 
 def bifurcation_text(summary: Summary) -> str:

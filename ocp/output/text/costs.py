@@ -7,10 +7,9 @@ from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any
 
-from ocp.output.text.tables import Table, number, plain
+from ocp.output.text.escaping import plain
+from ocp.output.text.tables import Summary, Table, number
 from ocp.output.text.units import Units
-
-Summary = Mapping[str, Any]
 
 _KEYS = (
     *("name", "objective", "cost", "burden", "effect", "acer", "icer", "net_benefit", "status"),
@@ -70,20 +69,20 @@ def advice(summary: Summary) -> list[str]:
     for row in by_cost(summary):
         if row["status"] == "frontier":
             frontier.setdefault((row["cost"], row["effect"]), []).append(row)
-    steps = [([row["name"] for row in tied], tied[0]["icer"]) for tied in frontier.values()]
-    if not steps:
+    if not frontier:
         return ["No strategy is feasible."]
+    steps = [[row["name"] for row in tied] for tied in frontier.values()]
     if summary.get("best") is not None:
-        best = " or ".join(next(names for names, _ in steps if summary["best"] in names))
+        best = " or ".join(next(names for names in steps if summary["best"] in names))
         return [plain(f"At {units.price(summary['wtp'])}, the best choice{rivals} is {best}.")]
     if len(steps) == 1:
-        best = " or ".join(steps[0][0])
+        best = " or ".join(steps[0])
         return [plain(f"The best choice{rivals} is {best}, whatever a {units.one} is worth.")]
-    edges = [number(icer, 4) for _, icer in steps[1:]]
+    edges = [number(tied[0]["icer"], 4) for tied in frontier.values()][1:]
     spans = [f"under {edges[0]}", *map(" to ".join, pairwise(edges)), f"over {edges[-1]}"]
     lines = [
         plain(f"  {units.money(span)}: {' or '.join(names)}")
-        for span, (names, _) in zip(spans, steps, strict=True)
+        for span, names in zip(spans, steps, strict=True)
     ]
     return [f"The best choice{rivals} depends on what you would pay for each {units.one}:", *lines]
 
@@ -92,11 +91,13 @@ def why_dominated(summary: Summary) -> list[str]:
     """A sentence, if the optimum with the most controls comes out badly in the table."""
     rows = [row for row in summary["strategies"] if row.get("controls") and row["cost"] is not None]
     full = max(rows, key=lambda row: len(row["controls"]), default=None)
-    negative = any(row["effect"] < 0 for row in rows)
-    if not full or not (negative or full["status"] in ("dominated", "extended")):
+    seen = []
+    if full and full["status"] in ("dominated", "extended"):
+        seen.append(f"why {full['name']} is dominated")
+    if any(row["effect"] < 0 for row in rows):
+        seen.append("how an effect can be negative, with more burden than under no control")
+    if not seen:
         return []
-    seen = [f"why {full['name']} is dominated"] * (full["status"] in ("dominated", "extended"))
-    seen += ["how an effect can be negative, with more burden than under no control"] * negative
     return [
         plain(
             "Each strategy is optimised for the file's objective, which weighs other things than "

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from ocp.model.language.expression import Node, names_in
 from ocp.model.language.notation import as_text
+from ocp.output.text.escaping import latex_text, plain
 from ocp.output.text.latex import Typesetter
-from ocp.output.text.tables import latex_text, plain
 
 if TYPE_CHECKING:
     from ocp.analysis.symbolic.optimality import Explanation
@@ -43,7 +43,8 @@ _FORMS = {
 
 def sections(found: Explanation) -> Iterator[Section]:
     model = found.problem.model
-    low, verb = ("positive", "minimise") if model.sign > 0 else ("negative", "maximise")
+    verb = "minimise" if model.sign > 0 else "maximise"
+    sign = "positive" if model.sign > 0 else "negative"
     rate = "step" if model.step else "right-sided" if model.order else "rate"
     end = "right-sided end" if model.order else "end"
     yield Section(
@@ -85,7 +86,7 @@ def sections(found: Explanation) -> Iterator[Section]:
         (
             "switching",
             "Switching functions",
-            f"A control is at its minimum where this is {low}, at its maximum where it has the "
+            f"A control is at its minimum where this is {sign}, at its maximum where it has the "
             "other sign, and singular where it stays 0.",
         ),
         (
@@ -143,7 +144,8 @@ def aligned(write: Typesetter, equations: list[tuple[str, str, Node]]) -> list[s
 
 
 def latex_sections(found: Explanation, besides: str = "") -> list[str]:
-    write, lines = Typesetter(found.problem.model.scope.kinds), []
+    write = Typesetter(found.problem.model.scope.kinds)
+    lines = []
     for title, remark, equations in sections(found):
         if (remark or equations) and title != besides:
             lines += [rf"\subsection*{{{title}}}", latex_text(remark), *aligned(write, equations)]

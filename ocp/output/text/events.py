@@ -1,4 +1,4 @@
-"""Decided values, pulses and the switches of triggers, in words."""
+"""What a policy holds besides its controls: decided values, pulses, triggers and free ends."""
 
 from __future__ import annotations
 
@@ -14,7 +14,8 @@ _SPANS = 8
 
 def event_items(solution: Solution) -> list[tuple[str, str]]:
     """For each decided value, pulse and trigger, its title and what came of it."""
-    model, (start, end) = solution.problem.model, solution.t[[0, -1]].tolist()
+    model = solution.problem.model
+    start, end = solution.t[[0, -1]].tolist()
     items = [(model.title(name), number(value, 6)) for name, value in solution.decisions.items()]
     for pulse in model.pulses:
         times = [f"{one['t']:.4g}" for one in solution.pulses if one["name"] == pulse.name]
@@ -28,6 +29,14 @@ def event_items(solution: Solution) -> list[tuple[str, str]]:
         told = f"in force {', '.join(spans[:_SPANS])}{more}" if spans else "never in force"
         items.append((model.title(name), told))
     return items
+
+
+def free_items(solution: Solution, digits: int) -> list[tuple[str, str]]:
+    """The final time and the initial values, where the solver chose them."""
+    problem = solution.problem
+    items = [("final time", number(solution.t[-1], digits))] if problem.end.free else []
+    free = [name for name, initial in problem.initial.items() if initial.free]
+    return items + [(f"initial {name}", number(solution[name][0], digits)) for name in free]
 
 
 def rule_loss(free: Mapping[str, Any]) -> str:

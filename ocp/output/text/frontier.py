@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
+from ocp.output.text.escaping import plain
 from ocp.output.text.events import event_items
 from ocp.output.text.plan import plan_csv, schedule_table
 from ocp.output.text.solution import constraint_table
-from ocp.output.text.tables import Cell, Table, number, plain
+from ocp.output.text.tables import Cell, Table, number
 from ocp.output.text.units import Units, rounded
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from ocp.model.language.expression import REAL, Evaluator, Node
 from ocp.model.language.notation import ATOM, COMPARE, POWER, PRODUCT, SIGN, SUM, Text, as_text
 from ocp.model.language.parser import parse
 from ocp.model.language.spelling import GREEK
-from ocp.output.text.tables import latex_text
+from ocp.output.text.escaping import latex_text
 
 _LETTERS = {*GREEK.values(), "varepsilon", "varphi"}
 _RELATIONS = {"<": "<", "<=": r"\le", ">": ">", ">=": r"\ge", "==": "=", "!=": r"\ne"}
@@ -29,9 +29,8 @@ def name_latex(name: str) -> str:
     """beta_s and u1 get subscripts, as does the member in S[65+]."""
     base, _, member = name.partition("[")
     head, *rest = base.split("_")
-    if not all([head, *rest]) or (
-        rest and len(head) > 3 and head not in _LETTERS and head != "multiplier"
-    ):
+    phrase = rest and len(head) > 3 and head not in _LETTERS and head != "multiplier"
+    if phrase or not all([head, *rest]):
         head, rest = base, []
     elif not rest and (numbered := re.fullmatch(r"(\D+)([0-9]+)", head)):
         head, rest = numbered[1], [numbered[2]]
@@ -52,7 +51,8 @@ def _number(value: float) -> Text:
 
 def _times(a: Text, b: Text) -> Text:
     right = _within(b, PRODUCT if not b[0].startswith("-") else ATOM)
-    return _within(a, PRODUCT) + (r" \cdot " if right[0].isdigit() else r"\,") + right, PRODUCT
+    digit_first = right.lstrip("{")[0].isdigit()
+    return _within(a, PRODUCT) + (r" \cdot " if digit_first else r"\,") + right, PRODUCT
 
 
 def _call(name: str) -> Callable[..., Text]:
@@ -82,13 +82,19 @@ _OPERATIONS: dict[str, Callable[..., Text]] = {
 }
 
 
+def _printed_width(term: Node) -> int:
+    """Roughly, in characters, with its sign."""
+    return len(re.sub(r"costate_|[a-zA-Z]{2,7}(?=_)|[ *_]", "", as_text(term))) + 2
+
+
 class Typesetter:
     """Costates are lambdas and multipliers are nus, unless the model uses those letters itself."""
 
     def __init__(self, names: Collection[str]) -> None:
         taken = {name_latex(name).partition("_")[0] for name in names}
         letters = (r"\lambda", r"\psi", "p", r"\chi", r"\hat\lambda")
-        self._names, self.costate = names, next(letter for letter in letters if letter not in taken)
+        self._names = names
+        self._costate = next(letter for letter in letters if letter not in taken)
         self._multiplier = r"\hat\nu" if r"\nu" in taken else r"\nu"
         self._write = Evaluator(_OPERATIONS, lambda name: (self.name(name), ATOM), _number)
 
@@ -100,7 +106,7 @@ class Typesetter:
         if name == "end":
             return "T"
         kind, _, rest = name.partition("_")
-        return f"{self.costate if kind == 'costate' else self._multiplier}_{{{name_latex(rest)}}}"
+        return f"{self._costate if kind == 'costate' else self._multiplier}_{{{name_latex(rest)}}}"
 
     def __call__(self, node: Node) -> str:
         return self._write(node)[0]
@@ -111,14 +117,13 @@ class Typesetter:
         while node.op in ("+", "-"):
             terms.append(Node("neg", node.args[1:]) if node.op == "-" else node.args[1])
             node = node.args[0]
-        lines, room = [""], _WIDTH
-        for term in (node, *reversed(terms)):
-            text, width = (
-                self(term),
-                len(re.sub(r"costate_|[a-zA-Z]{2,7}(?=_)|[ *_]", "", as_text(term))) + 2,
-            )
-            if lines[-1] and width > room:
-                lines, room = [*lines, ""], _WIDTH
-            lines[-1] += text if term is node or text.startswith("-") else f" + {text}"
+        lines = [self(node)]
+        room = _WIDTH - _printed_width(node)
+        for term in reversed(terms):
+            text, width = self(term), _printed_width(term)
+            if width > room:
+                lines.append("")
+                room = _WIDTH
+            lines[-1] += text if text.startswith("-") else f" + {text}"
             room -= width
         return lines

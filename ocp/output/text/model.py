@@ -8,7 +8,7 @@ from typing import Any
 from ocp.model.controls import Control, Range
 from ocp.model.language.notation import as_text
 from ocp.model.problem import Problem
-from ocp.output.text.tables import plain
+from ocp.output.text.escaping import plain
 
 
 def _range(item: Range) -> float | dict[str, float]:
@@ -62,7 +62,8 @@ def model_summary(problem: Problem) -> dict[str, Any]:
     if model.order:
         summary["time"]["order"] = problem.order
     if model.step:
-        summary["time"]["step"], summary["dynamics"] = problem.constant(model.step), {}
+        summary["time"]["step"] = problem.constant(model.step)
+        summary["dynamics"] = {}
         summary["updates"] = {n: as_text(f.node.args[0]) for n, f in model.dynamics.items()}
     if model.lags:
         summary["delays"] = dict(zip(model.lags, problem.delays, strict=True))
@@ -132,19 +133,19 @@ def _shown(value: Any) -> str:
 
 
 def model_text(summary: dict[str, Any]) -> str:
-    lines, order = [summary["name"]], summary["time"].get("order")
-    rate = f"D^{order:g} {{}} = " if order else "d{}/dt = "
+    order = summary["time"].get("order")
+    forms = {
+        "dynamics": f"D^{order:g} {{}} = " if order else "d{}/dt = ",
+        "updates": "next {} = ",
+        "states": "{}(start) = ",
+        **dict.fromkeys(("controls", "constraints", "pulses", "triggers"), "{}: "),
+    }
+    lines = [summary["name"]]
     for title, table in summary.items():
         if title == "tables":
             lines += ["", *table_lines(table)]
         elif isinstance(table, dict) and table:
-            form = {
-                "dynamics": rate,
-                "updates": "next {} = ",
-                "states": "{}(start) = ",
-                "controls": "{}: ",
-            }.get(title, "{} = ")
-            form = "{}: " if title in ("constraints", "pulses", "triggers") else form
+            form = forms.get(title, "{} = ")
             lines += ["", title.capitalize()]
             lines += [
                 f"  {form.format(name)}{_shown(value)}"

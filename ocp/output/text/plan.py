@@ -21,6 +21,14 @@ _RUNS = 5  # stretches at one value, which a line can list
 _MEMBERS = 4  # of a group; more are shown as their mean
 
 
+def _table(
+    columns: list[tuple[str, list[Cell]]], digits: int = 5, least: int | None = None
+) -> Table:
+    """From pairs, since a user's name may also be one of the fixed titles."""
+    header, values = zip(*columns, strict=True)
+    return Table(header, [*zip(*values, strict=True)], digits, least)
+
+
 def _written(dates: list[datetime]) -> list[str]:
     """With the time of day only where two would otherwise be the same."""
     days = [date.date().isoformat() for date in dates]
@@ -43,12 +51,12 @@ def plan_csv(solution: Solution) -> str:
     columns += [(name, [value] * len(plan.means)) for name, value in solution.decisions.items()]
     if model.economics:
         columns += zip(("cost", "burden", *model.outcomes), plan.amounts.T.tolist(), strict=True)
-    header, values = zip(*columns, strict=True)
-    return Table(header, [*zip(*values, strict=True)]).csv()
+    return _table(columns).csv()
 
 
 def _control_columns(plan: Plan) -> list[tuple[str, list[Cell]]]:
-    problem, columns = plan.problem, []
+    problem = plan.problem
+    columns = []
     for family, members in families(problem.controls).items():
         chosen = {name: problem.controls.index(name) for name in members.values()}
         if all(problem.limits[name].is_held for name in chosen):
@@ -76,8 +84,7 @@ def schedule_table(solution: Solution, since: float | None = None) -> Table:
         titles += [model.label(name) or name for name in model.outcomes]
         noise = np.abs(plan.amounts) < 1e-7 * np.abs(plan.amounts).max(axis=0)
         columns += zip(titles, np.where(noise, 0, plan.amounts).T.tolist(), strict=True)
-    header, values = zip(*columns, strict=True)
-    return Table(header, [*zip(*values, strict=True)], 3, least=0)
+    return _table(columns, 3, least=0)
 
 
 def in_brief(solution: Solution, plan: Plan, name: str) -> str:

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 
 from ocp.model.language.expression import families
 from ocp.output.text.analyses import fit_text
+from ocp.output.text.escaping import plain
 from ocp.output.text.plan import schedule_table
 from ocp.output.text.solution import constraint_table
-from ocp.output.text.tables import Cell, Table, number, plain
+from ocp.output.text.tables import Cell, Table, number
 from ocp.output.text.units import Units
 from ocp.solver.checks.constraints import BROKEN
 

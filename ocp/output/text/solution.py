@@ -7,9 +7,10 @@ from typing import Any
 from ocp.model.language.expression import families
 from ocp.numerics.arrays import Array
 from ocp.output.members import family_title, member_lines
-from ocp.output.text.events import event_items
+from ocp.output.text.escaping import plain
+from ocp.output.text.events import event_items, free_items
 from ocp.output.text.plan import schedule_table
-from ocp.output.text.tables import Table, number, plain
+from ocp.output.text.tables import Cell, Table, number
 from ocp.output.text.units import Units
 from ocp.solver.checks.constraints import BROKEN
 from ocp.solver.policy_phases import period
@@ -21,36 +22,35 @@ _PHASES = 3  # a policy with more is told by the schedule, and not in a sentence
 
 def constraint_table(solution: Solution, prices: bool = True) -> Table:
     horizon, unit = solution.t[-1] - solution.t[0], solution.problem.model.unit
-    rows = []
+    rows: list[list[Cell]] = []
+    binding: list[list[Cell]] = []  # or broken
     for outcome in solution.constraints:
+        broken = solution.costate is None and outcome.relative_violation > BROKEN
         state = f"does not bind: reaches {number(outcome.value)}"
-        if solution.costate is None and outcome.relative_violation > BROKEN:
+        if broken:
             state = f"broken: reaches {number(outcome.value)}"
         elif outcome.active:
             spans = [period(*span, horizon, unit) for span in outcome.binds[:4]]
             more = ", and later" * (len(outcome.binds) > 4)
             state = "binds" + (f" {', '.join(spans)}{more}" if outcome.kind == "path" else "")
         rows.append([outcome.constraint, outcome.kind, state, outcome.shadow_price])
-    if len(rows) > _CONSTRAINTS:  # such as one for each age in each region
-        slack = [row for row in rows if str(row[2]).startswith("does not")]
-        rows = [row for row in rows if row not in slack]
-        rows += [[f"{len(slack)} others", "", "do not bind", None]] * bool(slack)
-    width = 3 + (prices and any(row[3] is not None for row in rows))
-    return Table(
-        ["constraint", "kind", "state", "shadow price"][:width], [row[:width] for row in rows], 4
-    )
+        if broken or outcome.active:
+            binding.append(rows[-1])
+    slack = len(rows) - len(binding)
+    if slack and len(rows) > _CONSTRAINTS:  # such as one for each age in each region
+        rows = [*binding, [f"{slack} others", "", "do not bind", None]]
+    header = ["constraint", "kind", "state", "shadow price"]
+    if prices and any(price is not None for *_, price in rows):
+        return Table(header, rows, 4)
+    return Table(header[:-1], [row[:-1] for row in rows], 4)
 
 
 def method_table(summary: dict[str, Any]) -> Table:
     rows = [
-        [name, method["status"].replace("_", " "), method["objective"], method["iterations"]]
+        [name, method["status"].replace("_", " "), method["objective"], str(method["iterations"])]
         for name, method in summary["methods"].items()
     ]
-    return Table(
-        ["method", "status", "objective", "iterations"],
-        [[*row[:3], str(row[3])] for row in rows],
-        9,
-    )
+    return Table(["method", "status", "objective", "iterations"], rows, 9)
 
 
 def check_lines(summary: dict[str, Any]) -> list[str]:
@@ -79,15 +79,17 @@ def check_lines(summary: dict[str, Any]) -> list[str]:
     return lines
 
 
-def policy_lines(solution: Solution) -> tuple[list[str], bool]:
+def _policy_lines(solution: Solution) -> tuple[list[str], bool]:
     """A line for each control, or for a group; and whether those tell the whole policy."""
-    model, lines, brief = solution.problem.model, [], True
+    model = solution.problem.model
+    lines, brief = [], True
     for family, members in families(solution.problem.controls).items():
         words = {name: solution.policy[name] for name in members.values()}
         if len(words) <= _PHASES and all(w.count(", then ") < _PHASES for w in words.values()):
             lines += [f"{model.title(name)}: {text}" for name, text in words.items()]
         else:
-            values, brief = solution[family], False
+            brief = False
+            values = solution[family]
             size = abs(values).max() or 1
             low, high = (number(round(v / size, 3) * size, 3) for v in (values.min(), values.max()))
             lines.append(f"{model.title(family)}: from {low} to {high}, as in the schedule")
@@ -95,7 +97,8 @@ def policy_lines(solution: Solution) -> tuple[list[str], bool]:
 
 
 def _state_lines(solution: Solution) -> dict[str, Array]:
-    problem, lines = solution.problem, {}
+    problem = solution.problem
+    lines = {}
     for family in families(problem.states):
         for member, values in member_lines(solution, family).items():
             name = f"{family}[{member}]" if member else family
@@ -104,45 +107,50 @@ def _state_lines(solution: Solution) -> dict[str, Array]:
     return lines
 
 
-def solution_text(solution: Solution) -> str:
-    problem, summary = solution.problem, solution.to_dict()
-    lines, model = [plain(problem.name)], problem.model
-    if "policy" in summary:
-        if "methods" in summary:
-            lines += ["", method_table(summary).text(), "", *check_lines(summary)]
-        else:
-            lines += [
-                "",
-                f"Feasible, but not shown to be optimal. Integrating the policy gives "
-                f"{number(summary['objective'], 9)}, with an estimated error of "
-                f"{summary['error']:.0e}.",
-            ]
-        policy, brief = policy_lines(solution)
-        policy += [": ".join(item) for item in event_items(solution)]
-        policy += [f"final time: {number(solution.t[-1], 6)}"] * problem.end.free
-        free = [name for name, initial in problem.initial.items() if initial.free]
-        policy += [f"initial {name}: {number(solution[name][0], 6)}" for name in free]
-        lines += ["", "Policy", *(f"  {plain(line)}" for line in policy)] if policy else []
-        stepped = any(control.step for control in problem.limits.values())
-        if problem.controls and (not brief or stepped or model.date or model.outcomes):
-            lines += ["", schedule_table(solution).text()]
+def _optimised_lines(solution: Solution, summary: dict[str, Any]) -> list[str]:
+    problem, model = solution.problem, solution.problem.model
+    if "methods" in summary:
+        lines = [method_table(summary).text(), "", *check_lines(summary)]
     else:
-        rows = [
-            [title, values[0], values[-1], values.max(), solution.t[values.argmax()]]
-            for title, values in _state_lines(solution).items()
+        lines = [
+            f"Feasible, but not shown to be optimal. Integrating the policy gives "
+            f"{number(summary['objective'], 9)}, with an estimated error of "
+            f"{summary['error']:.0e}."
         ]
-        lines += ["", Table(["state", "initial", "final", "peak", "at time"], rows).text()]
-        lines += [plain(f"  {title}: {told}") for title, told in event_items(solution)]
-        totals = [
-            f"{Units.of(model).title(key)} {number(summary[key], 8)}"
-            for key in ("objective", "cost", "burden")
-            if summary.get(key) is not None
-        ]
-        totals += [
-            plain(f"{model.label(name) or name} {number(amount, 8)}")
-            for name, amount in solution.outcomes.items()
-        ]
-        lines += ["", "; ".join(totals)] if totals else []
+    policy, brief = _policy_lines(solution)
+    policy += map(": ".join, event_items(solution) + free_items(solution, 6))
+    if policy:
+        lines += ["", "Policy", *(f"  {plain(line)}" for line in policy)]
+    stepped = any(control.step for control in problem.limits.values())
+    if problem.controls and (not brief or stepped or model.date or model.outcomes):
+        lines += ["", schedule_table(solution).text()]
+    return lines
+
+
+def _simulated_lines(solution: Solution, summary: dict[str, Any]) -> list[str]:
+    model = solution.problem.model
+    rows = [
+        [title, values[0], values[-1], values.max(), solution.t[values.argmax()]]
+        for title, values in _state_lines(solution).items()
+    ]
+    lines = [Table(["state", "initial", "final", "peak", "at time"], rows).text()]
+    lines += [plain(f"  {title}: {told}") for title, told in event_items(solution)]
+    totals = [
+        f"{Units.of(model).title(key)} {number(summary[key], 8)}"
+        for key in ("objective", "cost", "burden")
+        if summary.get(key) is not None
+    ]
+    totals += [
+        plain(f"{model.label(name) or name} {number(amount, 8)}")
+        for name, amount in solution.outcomes.items()
+    ]
+    return [*lines, "", "; ".join(totals)] if totals else lines
+
+
+def solution_text(solution: Solution) -> str:
+    summary = solution.to_dict()
+    body = _optimised_lines if "policy" in summary else _simulated_lines
+    lines = [plain(solution.problem.name), "", *body(solution, summary)]
     if solution.constraints:
         lines += ["", constraint_table(solution).text()]
     return "\n".join(lines)

@@ -1,4 +1,4 @@
-"""One table in every format. Text stays text in each of them."""
+"""Numbers as they are printed, and one table in every format."""
 
 from __future__ import annotations
 
@@ -7,39 +7,25 @@ import html
 import io
 import math
 import re
-import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
+from typing import Any
 
-from ocp.model.language.spelling import GREEK
+from ocp.output.text.escaping import csv_text, markdown_text, plain
+from ocp.output.text.latex_table import latex_table
 
 Cell = str | float | None
+Summary = Mapping[str, Any]  # a command's JSON
 
-_TEX_LINE, _TEX_CELL = 76, 24  # characters, in the small type of an article's narrowest page
 _WIDEST = 13  # digits in a column, beyond which it takes exponents
-
-_LATEX = {
-    **{sign: "\\" + sign for sign in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    # LaTeX's default font has no such letters.
-    **{"«": r"$\ll$", "»": r"$\gg$", "ð": "dh", "Ð": "Dh", "þ": "th", "Þ": "Th"},
-}
 
 
 def number(value: float | None, digits: int = 5) -> str:
     """For people: thousands marks up to trillions, and exponents beyond."""
     if value is None or not math.isfinite(value):
         return "-"
-    if 10 ** max(min(digits, 4), 3) - 0.5 <= abs(value) < 1e13:
+    if (9999.5 if digits > 3 else 999.5) <= abs(value) < 1e13:
         return f"{value:,.{max(0, digits - 1 - int(math.log10(abs(value))))}f}"
     return re.sub(r"e\+?(-?)0*", r"e\1", f"{value + 0.0:.{digits}g}")
 
@@ -55,35 +41,9 @@ def _in_one_format(values: Sequence[float], digits: int, least: int) -> Callable
     return lambda value: f"{round(value, places) + 0.0:,.{places}f}"
 
 
-def plain(text: str) -> str:
-    """One line, with nothing that a terminal would act on."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
-
-
-def latex_text(text: str) -> str:
-    def escaped(sign: str) -> str:
-        if sign in GREEK:
-            return rf"$\{GREEK[sign]}$"
-        return _LATEX.get(sign, sign if ord(sign) < 256 else f"{{[}}U+{ord(sign):04X}{{]}}")
-
-    return "".join(map(escaped, plain(text)))
-
-
-def markdown_text(text: str) -> str:
-    return re.sub(
-        r"([\\`*\[\]|$~]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", html.escape(plain(text), False)
-    )
-
-
-@lru_cache(maxsize=256)  # a figure's numbers repeat a few labels in thousands of rows
-def _csv_text(text: str) -> str:
-    """A spreadsheet would run text that starts like a formula."""
-    return "'" + text if re.match(r"\s*[=+\-@]|[\t\r]", text) else text
-
-
 def _csv_cell(cell: Cell) -> str:
     if isinstance(cell, str):
-        return _csv_text(cell)
+        return csv_text(cell)
     return "" if cell is None or not math.isfinite(cell) else repr(float(cell)).removesuffix(".0")
 
 
@@ -138,48 +98,8 @@ class Table:
         return "".join(f"| {' | '.join(row)} |\n" for row in (head, rule, *body))
 
     def latex(self) -> str:
-        """It needs no package. What would pass the page goes on in another table below."""
-        is_text, (head, *body) = self._is_text(), self._cells()
-        widths = [
-            min(max(*(len(row[i]) for row in body), *map(len, head[i].split()), 4), _TEX_CELL)
-            if body
-            else len(head[i])
-            for i in range(len(head))
-        ]
-
-        def stacked(i: int, text: str) -> str:
-            lines = (
-                textwrap.wrap(plain(text).replace("+", "+ "), widths[i])
-                if len(text) > widths[i]
-                else [text]
-            )
-            inner = r"\\".join(latex_text(line.replace("+ ", "+")) for line in lines)
-            side = "l" if is_text[i] else "r"
-            return (
-                rf"\begin{{tabular}}[t]{{@{{}}{side}@{{}}}}{inner}\end{{tabular}}"
-                if lines[1:]
-                else inner
-            )
-
-        def cell(i: int, text: str) -> str:
-            if is_text[i]:
-                return stacked(i, text)
-            maths = re.sub(r"e(-?\d+)", r"\\times 10^{\1}", text).replace(",", "{,}")
-            return "--" if text == "-" else f"${maths}$"
-
-        parts: list[list[int]] = [[0]]
-        for i in range(1, len(head)):
-            if parts[-1][1:] and sum(widths[j] + 2 for j in (*parts[-1], i)) > _TEX_LINE:
-                parts.append([0])
-            parts[-1].append(i)
-        lines = [r"{\footnotesize\setlength{\tabcolsep}{4pt}"]
-        for part in parts:
-            columns = "".join("l" if is_text[i] else "r" for i in part)
-            lines += [rf"\noindent\begin{{tabular}}{{{columns}}}", r"\hline"]
-            lines += [" & ".join(stacked(i, head[i]) for i in part) + r" \\", r"\hline"]
-            lines += [" & ".join(cell(i, row[i]) for i in part) + r" \\" for row in body]
-            lines += [r"\hline", r"\end{tabular}\par\medskip"]
-        return "\n".join([*lines, "}", ""])
+        head, *body = self._cells()
+        return latex_table(head, body, self._is_text())
 
     def html(self) -> str:
         align = ["" if is_text else ' style="text-align:right"' for is_text in self._is_text()]

@@ -8,31 +8,29 @@ from typing import TYPE_CHECKING, Any
 from ocp.analysis.economics.ranking import Ranking
 from ocp.analysis.uncertainty.summaries import forecast
 from ocp.output.text.costs import advice, cost_text
-from ocp.output.text.tables import Cell, Table, number, plain
+from ocp.output.text.escaping import plain
+from ocp.output.text.tables import Cell, Summary, Table, number
 from ocp.output.text.units import Units
 
 if TYPE_CHECKING:
     from ocp.analysis.economics.cost_table import SampledRanking
     from ocp.analysis.uncertainty.probabilistic import Uncertainty
 
-Summary = Mapping[str, Any]
-
 _INPUTS = 15
 
 
-def _spread(values: Mapping[str, float | None]) -> str:
-    return (
-        f"{number(values['mean'], 4)} ({number(values['low'], 3)} to {number(values['high'], 3)})"
-    )
+def _spread(values: Mapping[str, float | None], middle: str = "mean") -> str:
+    low, high = number(values["low"], 3), number(values["high"], 3)
+    return f"{number(values[middle], 4)} ({low} to {high})"
 
 
-def at_means(summary: Summary) -> dict[str, Any]:
+def _at_means(summary: Summary) -> dict[str, Any]:
     """In the form of a cost table."""
     rows = [
         {**row, "cost": row["cost"]["mean"], "effect": row["effect"]["mean"]}
         for row in summary["strategies"]
     ]
-    return {**summary, "strategies": rows, "best": summary["best"], "wtp": summary["chosen_wtp"]}
+    return {**summary, "strategies": rows, "wtp": summary["chosen_wtp"]}
 
 
 def strategy_table(summary: Summary) -> Table:
@@ -76,21 +74,23 @@ def choice_table(summary: Summary) -> Table:
 def information(summary: Summary) -> tuple[float, float, dict[str, float]]:
     """At the price chosen, or else where it is greatest: that price, EVPI, and the top EVPPIs."""
     prices, evpi = summary["wtp"], summary["evpi"]
-    i = prices.index(summary["chosen_wtp"]) if summary["chosen_wtp"] else evpi.index(max(evpi))
+    chosen = summary["chosen_wtp"]
+    i = evpi.index(max(evpi)) if chosen is None else prices.index(chosen)
     ranked = sorted(summary["evppi"].items(), key=lambda item: -item[1][i])
     return prices[i], evpi[i], {name: curve[i] for name, curve in ranked[:_INPUTS]}
 
 
 def information_table(summary: Summary) -> Table:
-    (price, whole, parts), units = information(summary), Units.of(summary)
+    price, whole, parts = information(summary)
+    units = Units.of(summary)
     header = [f"worth finding out, at {units.price(price)}", units.title("evppi")]
     rows = [("all inputs (EVPI)", whole), *parts.items()]
-    return Table(header, rows * bool(parts), 3, least=0)
+    return Table(header, rows if parts else [], 3, least=0)
 
 
-def decision_lines(summary: Summary) -> list[str]:
+def _decision_text(summary: Summary) -> str:
     tables = (choice_table(summary), information_table(summary))
-    return ["\n\n".join(table.text() for table in tables if table.rows)]
+    return "\n\n".join(table.text() for table in tables if table.rows)
 
 
 def acceptability_csv(summary: Summary) -> str:
@@ -101,11 +101,12 @@ def acceptability_csv(summary: Summary) -> str:
 
 
 def forecast_table(summary: Summary) -> Table:
-    t, rows = summary["forecast"]["t"], []
+    t = summary["forecast"]["t"]
+    rows = []
     for name, band in summary["forecast"]["states"].items():
         top = band["median"].index(max(band["median"]))
-        spreads = [{"mean": band["median"][i], **{k: band[k][i] for k in band}} for i in (top, -1)]
-        rows.append([name, t[top], *map(_spread, spreads)])
+        then, last = ({key: values[i] for key, values in band.items()} for i in (top, -1))
+        rows.append([name, t[top], _spread(then, "median"), _spread(last, "median")])
     return Table(["state", "median is highest near", "then", "at the end"], rows, 3)
 
 
@@ -129,26 +130,20 @@ def _robust_lines(found: Summary) -> list[str]:
         ]
         for name in ("nominal", "robust")
     ]
-    return [
+    header = ["policy", "objective", f"CVaR {found['level']:.0%}", *(f"breaks {t}" for t in texts)]
+    lines = [
         f"Robust policy: the {found['measure']} over {found['scenarios']} scenarios, tested on "
         f"{found['tested_on']:,} other samples",
-        Table(
-            [
-                "policy",
-                "objective",
-                f"CVaR {found['level']:.0%}",
-                *(f"breaks {text}" for text in texts),
-            ],
-            rows,
-        ).text(),
+        Table(header, rows).text(),
         f"  Its mean gain is {number(found['mean_gain'], 3)}, with a standard error of "
         f"{number(found['standard_error'], 2)}.",
-        *(
+    ]
+    if risk := found.get("risk"):
+        lines.append(
             f"  These samples {'' if found['confirmed'] else 'do not '}confirm that it breaks each "
             f"constraint in at most {100 * risk:g}% of cases."
-            for risk in filter(None, [found.get("risk")])
-        ),
-    ]
+        )
+    return lines
 
 
 def uncertainty_text(summary: Summary) -> str:
@@ -160,7 +155,7 @@ def uncertainty_text(summary: Summary) -> str:
         lines = [title.replace("Means", "Medians"), forecast_table(summary).text()]
         lines += ["", strategy_table(summary).text()] * bool(summary["wtp"])
     if len(summary["ceac"]) > 1:
-        lines += ["", *advice(at_means(summary)), *decision_lines(summary)]
+        lines += ["", *advice(_at_means(summary)), _decision_text(summary)]
     if (breaches := breach_table(summary)).rows:
         lines += ["", breaches.text()]
     if again := summary.get("reoptimized"):
@@ -185,23 +180,22 @@ def sampled_text(found: SampledRanking) -> str:
     summary = found.to_dict()
     means = cost_text(Ranking.to_dict(found))
     return "\n".join(
-        [f"Means of {summary['samples']:,} samples", means, "", *decision_lines(summary)]
+        [f"Means of {summary['samples']:,} samples", means, "", _decision_text(summary)]
     )
 
 
 def uncertainty_files(found: Uncertainty) -> dict[str, str]:
-    summary, totals = found.summary, found.simulated.totals
+    summary = found.summary
+    objectives, costs, burdens, *outcomes = found.simulated.totals.T  # each by policy and sample
     columns = dict(zip(summary["inputs"], found.inputs.T, strict=True))
-    for j, name in enumerate(found.solutions):
+    for j, (name, solution) in enumerate(found.solutions.items()):
         if "forecast" not in summary:
-            columns[f"objective: {name}"] = totals[:, j, 0]
+            columns[f"objective: {name}"] = objectives[j]
         if summary["wtp"]:
-            columns |= {
-                f"cost: {name}": totals[:, j, 1],
-                f"effect: {name}": totals[:, 0, 2] - totals[:, j, 2],
-            }
-        for i, outcome in enumerate(found.solutions[name].problem.model.outcomes, 3):
-            columns[f"{outcome}: {name}"] = totals[:, j, i]
+            columns[f"cost: {name}"] = costs[j]
+            columns[f"effect: {name}"] = burdens[0] - burdens[j]
+        for outcome, amounts in zip(solution.problem.model.outcomes, outcomes, strict=False):
+            columns[f"{outcome}: {name}"] = amounts[j]
     files = {"outcomes.csv": Table.of_columns(columns).csv()}
     if summary["wtp"]:
         files["acceptability.csv"] = acceptability_csv(summary)

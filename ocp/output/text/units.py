@@ -1,4 +1,4 @@
-"""Money and health in the user's own units."""
+"""Time, money and health in the user's own units."""
 
 from __future__ import annotations
 
@@ -6,10 +6,17 @@ import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from ocp.model.problem import Problem
 from ocp.model.structure import Model
-from ocp.output.text.tables import number, plain
+from ocp.output.text.escaping import plain
+from ocp.output.text.tables import number
 
 _SCALES = ((1e15, ""), (1e12, "trillion"), (1e9, "billion"), (1e6, "million"))
+_TITLES = {
+    **{key: key.upper() for key in ("acer", "icer", "evpi", "evppi", "iar")},
+    "wtp": "willingness to pay",
+    "averted_share": "share averted",
+}
 
 
 def rounded(value: float) -> str:
@@ -23,13 +30,18 @@ def _singular(words: str) -> str:
     """Its first English plural loses its ending: days of illness, lives, DALYs."""
 
     def one(plural: re.Match[str]) -> str:
-        return re.sub(r"s$", "", re.sub(r"ies$", "y", re.sub(r"ives$", "ife", plural[0])))
+        word = re.sub(r"(^[lL]|w|kn)ives$", r"\1ife", plural[0])
+        return re.sub(r"ies$", "y", word).removesuffix("s")
 
     return re.sub(r"\b\w+[^\Wsiu]s\b", one, words, count=1)
 
 
 def with_unit(title: str, unit: str) -> str:
     return f"{title} ({unit})" if unit else title
+
+
+def time_label(problem: Problem) -> str:
+    return with_unit("time", problem.model.unit)
 
 
 class Units(NamedTuple):
@@ -63,15 +75,14 @@ class Units(NamedTuple):
 
     def title(self, key: str) -> str:
         """A column's or an axis's, for a key of the JSON."""
-        names = {name: name.upper() for name in ("acer", "icer", "evpi", "evppi", "iar")}
-        name = (names | {"wtp": "willingness to pay", "averted_share": "share averted"}).get(key)
         units = dict.fromkeys(("cost", "net_benefit", "evpi", "evppi"), self.currency)
         units |= dict.fromkeys(("acer", "icer", "marginal", "wtp"), self.ratio)
         units |= {"burden": self.unit, "effect": self.unit and f"{self.unit} averted"}
-        return with_unit(name or key.replace("_", " "), units.get(key, ""))
+        return with_unit(_TITLES.get(key, key.replace("_", " ")), units.get(key, ""))
 
     def bargain(self, cost: float, effect: float) -> str:
         """Such as: costs 2 million USD and averts 300 DALYs."""
         money, health = self.money(rounded(abs(cost))), self.health(rounded(abs(effect)))
-        verbs = ("costs" if cost >= 0 else "saves", "averts" if effect >= 0 else "adds")
-        return f"{verbs[0]} {money} and {verbs[1]} {health}"
+        costs = "costs" if cost >= 0 else "saves"
+        averts = "averts" if effect >= 0 else "adds"
+        return f"{costs} {money} and {averts} {health}"
