@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ocp.model.language.expression import REAL, Evaluator, families
+from ocp.model.language.expression import REAL, Evaluator, families, family_of
 from ocp.model.language.notation import as_text
 from ocp.model.structure import Model
 
@@ -26,10 +26,6 @@ class Arrow(NamedTuple):
     label: str = ""
 
 
-def _family(name: str) -> str:
-    return name.partition("[")[0]
-
-
 def _plus(a: Terms, b: Terms, sign: int = 1) -> Terms:
     sums = {product: a.get(product, 0) + sign * b.get(product, 0) for product in a | b}
     return {product: coefficient for product, coefficient in sums.items() if coefficient}
@@ -38,13 +34,16 @@ def _plus(a: Terms, b: Terms, sign: int = 1) -> Terms:
 def _written(terms: Terms) -> str:
     """As a sum, with the names that all its terms share taken out."""
     shared = [n for n in dict.fromkeys(next(iter(terms), ())) if all(n in p for p in terms)]
+    if len(terms) == 1:
+        shared = []
     parts = []
     for product, factor in terms.items():
-        rest = [*(Counter(product) - Counter(shared if len(terms) > 1 else ())).elements()]
-        names = [f"{abs(factor):g}"] * (abs(factor) != 1 or not rest) + sorted(rest, key=_place)
+        names = sorted((Counter(product) - Counter(shared)).elements(), key=_place)
+        if abs(factor) != 1 or not names:
+            names.insert(0, f"{abs(factor):g}")
         parts.append(("- " if factor < 0 else "+ ") + "*".join(names))
     text = " ".join(parts).removeprefix("+ ") or "0"
-    if len(terms) > 1 and shared:
+    if shared:
         text = "*".join([f"({text})", *sorted(shared, key=_place)])
     return text.replace("*1/", "/")
 
@@ -60,13 +59,12 @@ def _whole(op: str) -> Callable[..., Terms]:
     def named(*args: Terms) -> Terms:
         texts = [_written(dict(sorted(arg.items()))) for arg in args]
         simple = [text if re.fullmatch(r"[\w.]+", text) else f"({text})" for text in texts]
-        name = (
-            f"{op}({', '.join(texts)})"
-            if op.isalnum()
-            else op.join(simple)
-            if texts[1:]
-            else op + simple[0]
-        )
+        if op.isalnum():
+            name = f"{op}({', '.join(texts)})"
+        elif len(args) > 1:
+            name = op.join(simple)
+        else:
+            name = op + simple[0]
         return {(name if len(name) < 200 else f"{'…' * _LONGEST}{hash(name)}",): 1.0}
 
     return named
@@ -94,7 +92,10 @@ _EXPAND: dict[str, Callable[..., Terms]] = {
 
 
 def _inferred(model: Model, opened: bool) -> dict[tuple[str, str], Terms]:
-    """Multiplies the equations out, and pairs where each term leaves with where it enters."""
+    """Multiplies the equations out, and pairs where each term leaves with where it enters.
+
+    If `opened`, the definitions are multiplied out too.
+    """
     values: dict[str, Terms] = {}
     expand: Evaluator[Terms] = Evaluator(
         _EXPAND, lambda name: values.get(name, {(name,): 1.0}), lambda x: {(): x}
@@ -120,7 +121,7 @@ def _inferred(model: Model, opened: bool) -> dict[tuple[str, str], Terms]:
         if (sources and targets) or not weakens:
             for a, b in itertools.product(sources or [""], targets or [""]):
                 size = min(abs(rates[name][product]) for name in (a, b) if name)
-                arrows.setdefault((_family(a), _family(b)), {})[product] = size
+                arrows.setdefault((family_of(a), family_of(b)), {})[product] = size
         for terms in arrows.values() if weakens else ():
             if any(less in terms for less in shorter):
                 terms[product] = -abs(rates[min(weakens)][product])
@@ -137,10 +138,10 @@ def arrows_of(model: Model) -> list[Arrow]:
             if isinstance(written, str)
             else re.sub(r"\[[^\]]*\]", "", as_text(flow.rate.node))
         )
-        labels.setdefault((_family(flow.source), _family(flow.target)), text)
+        labels.setdefault((family_of(flow.source), family_of(flow.target)), text)
     if model.root["dynamics"].given or model.step:
-        short = _inferred(model, False)  # in the file's own definitions
-        for ends, terms in _inferred(model, True).items():
+        short = _inferred(model, opened=False)  # in the file's own definitions
+        for ends, terms in _inferred(model, opened=True).items():
             text = _written(short.get(ends, terms))
             labels.setdefault(ends, text if len(text) <= _LONGEST else "")
     return [Arrow(*ends, label) for ends, label in labels.items() if ends[0] != ends[1]]

@@ -31,8 +31,8 @@ class Control:
     """The control is `off` outside the window from `opens` to `closes`.
 
     A search over levels narrows the bounds of each step through `schedule`. A `lifted` control
-    stands for the value of an abs, min or max.
-    Uneven steps change at their `edges`. The control is also off in its `pauses`.
+    stands for the value of an abs, min or max. Uneven steps change at their `edges`. The control
+    is also off in its `pauses`.
     """
 
     label: str
@@ -57,6 +57,11 @@ class Control:
     @property
     def is_held(self) -> bool:
         return self.low == self.high == self.off
+
+    @property
+    def extent(self) -> tuple[float, float]:
+        """Its bounds, widened to hold `off`."""
+        return min(self.low, self.off), max(self.high, self.off)
 
     def changes(self, start: float, end: float) -> list[float]:
         """The times at which the window opens, a new step begins, or the window closes."""

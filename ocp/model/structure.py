@@ -1,4 +1,4 @@
-"""What a problem file says, as checked expressions. Numbers are worked out in `problem`."""
+"""What a problem file says, as checked expressions. Numbers are worked out in `evaluation`."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 
 from ocp.files.selection import Selection
 from ocp.model.language.entry import Entry
-from ocp.model.language.expression import Node, names_in, number, substituted, walk
+from ocp.model.language.expression import Node, family_of, names_in, number, substituted, walk
 from ocp.model.language.scope import Formula, Lag, Scope
 
 T = TypeVar("T")
@@ -128,7 +128,9 @@ class Economics:
     recovered: Formula | None
 
     def formulas(self) -> list[Formula]:
-        parts = [part for account in (self.cost, self.burden) for part in vars(account).values()]
+        parts = [
+            part for a in (self.cost, self.burden) for part in (a.running, a.final, a.discount)
+        ]
         return [*filter(None, parts), *self.outcomes.values(), *filter(None, [self.recovered])]
 
 
@@ -214,8 +216,10 @@ class Model:
 
     def formulas(self, definitions: bool = True, pulses: bool = True) -> list[Formula]:
         """Every expression that is evaluated along a path."""
-        found = [*self.definitions.values()] * definitions + [*self.dynamics.values()]
-        found += [formula for pulse in self.pulses for formula in pulse.formulas()] * pulses
+        found = [*self.definitions.values()] if definitions else []
+        found += self.dynamics.values()
+        if pulses:
+            found += [formula for pulse in self.pulses for formula in pulse.formulas()]
         found += [f for one in self.triggers.values() for f in (one.start, one.stop) if f]
         if self.objective:
             found += filter(None, (self.objective.running, self.objective.terminal))
@@ -225,14 +229,17 @@ class Model:
 
     def reached(self, formulas: Iterable[Formula]) -> set[str]:
         """The names that these use, also through definitions and parameters."""
-        names, seen, stack = set[str](), dict[Node, None](), [formula.node for formula in formulas]
+        names: set[str] = set()
+        seen: dict[Node, None] = {}
+        stack = [formula.node for formula in formulas]
         while stack:
             for node in walk(stack.pop(), seen):
                 seen[node] = None
                 if node.op == "name" and node.name not in names:
                     names.add(node.name)
                     inner = self.definitions.get(node.name) or self.parameters.get(node.name)
-                    stack += [inner.node] if inner and node.name not in self.decided else []
+                    if inner and node.name not in self.decided:
+                        stack.append(inner.node)
         return names
 
     @cached_property
@@ -240,11 +247,12 @@ class Model:
         """The parameters that are decided, or written in terms of those."""
         found = set(self.decided)
         for name, formula in self.parameters.items() if found else ():
-            found.update([name] if found.intersection(names_in(formula.node)) else [])
+            if found.intersection(names_in(formula.node)):
+                found.add(name)
         return found
 
     def amount_at(self, constraint: Constraint, pulse: Pulse) -> Formula | None:
-        """What `pulse` adds to an integral: nothing, if that is of other pulses' controls."""
+        """What `pulse` adds to an integral. Controls that only other pulses use count as 0."""
         if not (amount := constraint.at_pulses):
             return None
         others = {name for name, spec in self.controls.items() if spec.pulsed}
@@ -265,11 +273,9 @@ class Model:
     @cached_property
     def hybrid(self) -> dict[str, Entry]:
         """Its decided values, pulses, triggers and constraints at a time, each in a few words."""
-        found = {
-            f"the decided value {n.partition('[')[0]}": s.entry for n, s in self.decided.items()
-        }
+        found = {f"the decided value {family_of(n)}": s.entry for n, s in self.decided.items()}
         found |= {f"the pulse {pulse.name}": pulse.entry for pulse in self.pulses}
-        found |= {f"the trigger {n.partition('[')[0]}": t.entry for n, t in self.triggers.items()}
+        found |= {f"the trigger {family_of(n)}": t.entry for n, t in self.triggers.items()}
         timed = self.constraints_of("at")
         return found | {f"the constraint at a time {c.text}": c.left.entry for c in timed}
 
@@ -290,6 +296,7 @@ class Model:
 
     @property
     def special(self) -> dict[str, Entry]:
+        """All that sets it apart from a plain model of ordinary differential equations."""
         return self.hybrid | self.nonordinary
 
     def refuse_special(self, who: str, fix: str) -> None:
@@ -325,7 +332,7 @@ class Model:
 
     def label(self, name: str) -> str:
         """What the file calls `name` or its group, if anything."""
-        return self.labels.get(name) or self.labels.get(name.partition("[")[0], "")
+        return self.labels.get(name) or self.labels.get(family_of(name), "")
 
     def title(self, name: str) -> str:
         return f"{name} ({label})" if (label := self.label(name)) else name

@@ -67,6 +67,11 @@ def apply(op: str, *args: Node) -> Node:
     return Node(op, args)
 
 
+def ceiling(node: Node) -> Node:
+    """In terms of floor, the only rounding that the graph has."""
+    return apply("neg", apply("floor", apply("neg", node)))
+
+
 def total(terms: Iterable[Node]) -> Node:
     """The sum of `terms`, which may be empty."""
     items = list(terms)
@@ -142,12 +147,17 @@ def calculator(values: Mapping[str, float]) -> Evaluator[float]:
     return Evaluator(_FLOATS, values.__getitem__, float)
 
 
+def family_of(name: str) -> str:
+    """What stands before the brackets: S for S[65+], and for S itself."""
+    return name.partition("[")[0]
+
+
 def families(names: Iterable[str]) -> dict[str, dict[str, str]]:
-    """Names by what stands before their brackets, then by member: S[65+] is under S and 65+."""
+    """Names by family, then by member: S[65+] is under S and 65+."""
     grouped: dict[str, dict[str, str]] = {}
     for name in names:
-        family, _, member = name.partition("[")
-        grouped.setdefault(family, {})[member[:-1]] = name
+        family = family_of(name)
+        grouped.setdefault(family, {})[name[len(family) + 1 : -1]] = name
     return grouped
 
 

@@ -12,16 +12,16 @@ from functools import partial
 from typing import Any
 
 from ocp.errors import suggest
-from ocp.model.language import arrays
+from ocp.model.language import arrays, functions
 from ocp.model.language.arrays import ExpressionArray, Group, ShapeError
 from ocp.model.language.entry import Entry
 from ocp.model.language.expression import (
     COMPARISONS,
     OVER_TIME,
     TIME,
-    UNARY,
     Node,
     apply,
+    family_of,
     names_in,
     number,
     substituted,
@@ -38,10 +38,8 @@ FINAL = TIMED | {"state"}
 ANY = FINAL | {"control"}
 
 MAX_OPERATIONS = 2_000_000
+_DEEPEST = 6  # keys and indexes from the top of the file to a value in nested lists
 
-_FUNCTIONS = (*UNARY, "min", "max", "sum", "if", "atan2", "ceil", "mod")
-_ARGUMENTS = {"if": "t < 30, a, b", "atan2": "y, x", "mod": "t, 7"}  # examples; the others take one
-_STEPWISE = ("floor", "ceil", "mod")
 _ALLOWED = {
     CONSTANT: "use numbers and parameters; what changes goes in [definitions] or [constraints]",
     TIMED: "a condition, floor, ceil, mod or guess can use only t and parameters; min() and "
@@ -78,12 +76,12 @@ class Scope:
         self.kinds: dict[str, str] = {TIME: "time"}
         self._values = {TIME: ExpressionArray.single(symbol(TIME))}
         self._depends: dict[str, frozenset[str]] = {TIME: frozenset({"time"})}
-        self._functions: tuple[str, ...] = _FUNCTIONS
+        self._functions: tuple[str, ...] = functions.NAMES
         self._operations = 0
         self.tables: dict[str, dict[str, Any]] = {}  # what was read from each file, by its entry
         self.warnings: list[str] = []
         self.lags: dict[str, Lag] = {}  # each under a name such as I(t - tau)
-        self._written: dict[str, Node] = {}  # the definitions so far
+        self._written: dict[str, Node] = {}  # the parameters and definitions so far
         self._trees: dict[object, Node] = {}  # by place and text
 
     def declare(self, name: str, kind: str, entry: Entry) -> None:
@@ -111,11 +109,9 @@ class Scope:
     def extended(self, kinds: dict[str, str]) -> Scope:
         """A copy with more names, for a problem derived from the user's."""
         other = copy.copy(self)
-        other.kinds, other._depends, other._values = (
-            {**self.kinds, **kinds},
-            dict(self._depends),
-            dict(self._values),
-        )
+        other.kinds = self.kinds | kinds
+        other._depends = dict(self._depends)
+        other._values = dict(self._values)
         for name, kind in kinds.items():
             other._depends[name] = frozenset({kind})
             other.place(name, ())
@@ -144,20 +140,22 @@ class Scope:
         """The declared spelling of `name`, if there is one."""
         if name in self.kinds:
             return name
-        family, bracket, member = name.partition("[")
-        family = family if family in self.kinds else unicode_alias(family, self.kinds) or family
-        return (
-            family
-            + bracket
-            + ",".join(part.strip().strip("\"'") for part in member[:-1].split(","))
-            + "]" * len(bracket)
-        )
+        family, bracket, rest = name.partition("[")
+        if family not in self.kinds:
+            family = unicode_alias(family, self.kinds) or family
+        if not bracket:
+            return family
+        labels = (label.strip().strip("\"'") for label in rest[:-1].split(","))
+        return f"{family}[{','.join(labels)}]"
+
+    def suggest(self, name: str, *kinds: str) -> str:
+        """A fix for a `name` that is of none of these `kinds`."""
+        return suggest(name, self.names(*kinds) if "[" in name else self.declared(*kinds))
 
     def require(self, name: str, entry: Entry, *kinds: str) -> str:
         """`name`, once it is known to be of one of `kinds`."""
         if self.kinds.get(found := self.resolve(name)) not in kinds:
-            known = self.names(*kinds) if "[" in name else self.declared(*kinds)
-            raise entry.error(f"'{name}' is not a {' or '.join(kinds)}", suggest(name, known))
+            raise entry.error(f"'{name}' is not a {' or '.join(kinds)}", self.suggest(name, *kinds))
         return found
 
     def named(
@@ -167,16 +165,10 @@ class Scope:
         read: Callable[[Entry], ExpressionArray],
     ) -> dict[str, Formula]:
         """Entries that may use each other, by member, ordered so that each follows what it uses."""
-        used = {
-            name: [self.resolve(n).partition("[")[0] for n in self.names_under(entry)]
-            for name, entry in entries.items()
-        }
+        used = {name: self.families_under(entry) for name, entry in entries.items()}
+        graph = {name: [n for n in names if n in entries] for name, names in used.items()}
         try:
-            order = list(
-                graphlib.TopologicalSorter(
-                    {name: [n for n in names if n in entries] for name, names in used.items()}
-                ).static_order()
-            )
+            order = list(graphlib.TopologicalSorter(graph).static_order())
         except graphlib.CycleError as error:
             cycle = error.args[1][::-1]
             raise entries[cycle[0]].error(
@@ -189,21 +181,26 @@ class Scope:
                 name, allowed & frozenset().union(*(self._depends.get(n, ()) for n in used[name]))
             )
             for member, node in zip(self.place(name, value.axes), value.nodes, strict=True):
-                formulas[member], self._written[member] = Formula(node, entries[name]), node
+                formulas[member] = Formula(node, entries[name])
+                self._written[member] = node
         return formulas
 
-    def names_under(self, entry: Entry) -> Iterator[str]:
+    def families_under(self, entry: Entry) -> list[str]:
+        """The names that an entry uses, also in its lists and its settings, without members."""
+        return [family_of(self.resolve(name)) for name in self._names_under(entry)]
+
+    def _names_under(self, entry: Entry) -> Iterator[str]:
         if isinstance(entry.value, str):
             tree = self.tree(entry)
             yield from names_in(tree)
             calls = (node.name for node in walk(tree) if node.op == "call")
-            yield from (name for name in calls if name not in (*_FUNCTIONS, *OVER_TIME))
+            yield from (name for name in calls if name not in (*functions.NAMES, *OVER_TIME))
         elif entry.is_table:
             for key in ("value", "min", "max", "off", "guess"):
-                yield from self.names_under(entry[key]) if entry[key].given else ()
-        elif entry.is_list and len(entry.path) < 6:
+                yield from self._names_under(entry[key])
+        elif entry.is_list and len(entry.path) < _DEEPEST:
             for item in entry.elements("a list"):
-                yield from self.names_under(item)
+                yield from self._names_under(item)
 
     def tree(self, entry: Entry) -> Node:
         if not isinstance(entry.value, str):
@@ -225,7 +222,7 @@ class Scope:
         nodes = list(walk(root))
         calls = [node for node in nodes if node.op == "call"]
         conditions = {node.args[0] for node in calls if node.name == "if"}
-        stepwise = [node for node in calls if node.name in _STEPWISE]
+        stepwise = [node for node in calls if node.name in functions.STEPWISE]
         timed = {node for outer in (*conditions, *stepwise) for node in walk(outer)}
         done: dict[Node, ExpressionArray] = {}
         group_names = {arg for node in calls if node.name == "sum" for arg in node.args[1:]}
@@ -240,11 +237,10 @@ class Scope:
                         else f"'{node.op}' is not arithmetic",
                         fix,
                     )
-                self.spend(_cost(node, args))
+                self.spend(functions.cost(node, args))
                 kinds = allowed & TIMED if node in timed else allowed
-                done[node] = self._delayed(node, args, kinds, entry) or self._bind(
-                    node, args, kinds
-                )
+                delayed = self._delayed(node, args, kinds, entry)
+                done[node] = delayed or self._bind(node, args, kinds)
             except ShapeError as error:
                 raise entry.error(str(error), error.fix, node.span) from None
         return done[root]
@@ -276,7 +272,7 @@ class Scope:
     def with_functions(self, *extra: str) -> Scope:
         """With ``at``, a name followed by a time in brackets is its value then."""
         scope = copy.copy(self)
-        scope._functions = (*_FUNCTIONS, *extra)
+        scope._functions = (*functions.NAMES, *extra)
         return scope
 
     def optional(self, entry: Entry, allowed: frozenset[str] = CONSTANT) -> Formula | None:
@@ -302,22 +298,25 @@ class Scope:
                 f"values by {first} and by {second} are combined member by member. To cross the "
                 f'two groups, give some value by = ["{first}", "{second}"].'
             )
-            self.warnings += [text] * (text not in self.warnings)
+            if text not in self.warnings:
+                self.warnings.append(text)
         return arrays.each(partial(apply, node.op), args, f"'{node.op}'")
 
     def _delayed(
         self, node: Node, args: list[ExpressionArray], allowed: frozenset[str], entry: Entry
     ) -> ExpressionArray | None:
-        """For a name followed by t - delay in brackets."""
-        name = self.resolve(node.name) if node.op == "call" else ""
-        kind = self.kinds.get(name) if name not in self._functions else None
-        if (
-            kind not in ("state", "control", "definition")
-            or len(args) != 1
-            or "at" in self._functions
+        """The value of a call such as I(t - tau). None for any other node."""
+        if node.op != "call" or len(args) != 1 or "at" in self._functions:
+            return None
+        name = self.resolve(node.name)
+        if name in self._functions or self.kinds.get(name) not in (
+            "state",
+            "control",
+            "definition",
         ):
             return None
-        if args[0].nodes[0].op not in ("+", "-") or TIME not in names_in(args[0].nodes[0]):
+        time = args[0].nodes[0]
+        if time.op not in ("+", "-") or TIME not in names_in(time):
             return None
         values = [self._name(name, allowed), args[0]]
         return arrays.each(
@@ -325,7 +324,7 @@ class Scope:
         )
 
     def _delay(self, when: Node) -> Node:
-        """From t, less some constants."""
+        """The delay in a time that is written as t, less some constants."""
         terms = []
         while when.op in ("+", "-"):
             terms.append(when.args[1] if when.op == "-" else apply("neg", when.args[1]))
@@ -339,7 +338,9 @@ class Scope:
         return delay
 
     def _earlier(self, root: Node, delay: Node, entry: Entry) -> Node:
-        swaps, then = {}, apply("-", symbol(TIME), delay)
+        """`root` as it was `delay` ago. Each state or control in it becomes one of the `lags`."""
+        swaps = {}
+        then = apply("-", symbol(TIME), delay)
         for node in (node for node in walk(root) if node.op == "name"):
             name, own = node.name, delay
             if name in self.lags:
@@ -351,7 +352,8 @@ class Scope:
             if self.kinds[name] in ("state", "control"):
                 title = f"{name}({as_text(apply('-', symbol(TIME), own))})"
                 self.lags.setdefault(title, Lag(name, own, entry))
-                self._depends[title], swaps[node] = self._depends[name], symbol(title)
+                self._depends[title] = self._depends[name]
+                swaps[node] = symbol(title)
             elif self.kinds[name] == "definition" and self._depends[name] - CONSTANT:
                 swaps[node] = self._earlier(self._written[name], delay, entry)
             elif name == TIME:
@@ -364,7 +366,7 @@ class Scope:
         return self.groups[node.name]
 
     def _name(self, name: str, allowed: Collection[str]) -> ExpressionArray:
-        family = name.partition("[")[0]
+        family = family_of(name)
         if family not in self.kinds:
             if name in ("pi", "π"):
                 return ExpressionArray.single(number(math.pi))
@@ -388,64 +390,19 @@ class Scope:
             raise ShapeError(f"'{family}' has no such member", suggest(name, self.members(family)))
         return self._values[name]
 
-    def _instead_of_call(self, name: str, args: list[ExpressionArray]) -> str:
-        """A name followed by a time in brackets was never meant as a product."""
-        inner = args[0].nodes[0] if len(args) == 1 else number(0)
-        of_time = inner.name == TIME or (inner.op in "+-" and inner.args[0].name == TIME)
-        if self.kinds[name] == "parameter":
-            varying = f"to make {name} change with time, write it under [definitions] in terms of t"
-            return varying if of_time else "write * to multiply"
-        if inner.name == TIME:
-            return f"write {name} alone: it always stands for its value at time t"
-        if of_time or inner.op == "number":
-            return (
-                f"write {name}(t - 3) for a delay of a state, a control or a definition. A value "
-                "at a given time goes in an `at` constraint, and an initial value in a parameter"
-            )
-        return "write * to multiply"
-
     def _call(self, name: str, args: list[ExpressionArray]) -> ExpressionArray:
-        if "at" in self._functions and self.kinds.get(self.resolve(name)) not in (
-            None,
-            "parameter",
-        ):
+        own = self.resolve(name)
+        if "at" in self._functions and self.kinds.get(own) not in (None, "parameter"):
             if len(args) != 1:
                 raise ShapeError(f"{name} has {len(args)} times here", f"write {name}(21)")
-            value = self._name(self.resolve(name), FINAL)
+            value = self._name(own, FINAL)
             return arrays.each(partial(apply, "at"), [value, *args], name)
         if name not in self._functions or name == "at":
             fix = suggest(name, self._functions)
-            if (own := self.resolve(name)) in self.kinds:
-                fix = self._instead_of_call(own, args)
+            if own in self.kinds:
+                fix = functions.instead_of_call(own, self.kinds[own], args)
             raise ShapeError(
                 f"unknown function '{name}'",
                 "the natural logarithm is log" if name == "ln" else fix,
             )
-        if name in ("min", "max", "sum") and len(args) == 1 and (args[0].axes or name == "sum"):
-            return ExpressionArray.single(
-                arrays.folded("+" if name == "sum" else name, args[0].nodes)
-            )
-        if name in ("min", "max"):
-            if len(args) < 2:
-                raise ShapeError(
-                    f"{name} takes a vector, or two or more values", f"write {name}(a, b)"
-                )
-            return arrays.each(lambda *nodes: arrays.folded(name, nodes), args, name)
-        if len(args) != (example := _ARGUMENTS.get(name, "x")).count(",") + 1:
-            raise ShapeError(f"{name} has {len(args)} values here", f"write {name}({example})")
-        if name in OVER_TIME and any(inner.op in OVER_TIME for inner in walk(args[0].nodes[0])):
-            raise ShapeError(f"{name} holds another function over time", "use one")
-        return arrays.each(_IN_FLOORS.get(name, partial(apply, name)), args, name)
-
-
-_IN_FLOORS: dict[str, Callable[..., Node]] = {
-    "ceil": lambda x: apply("neg", apply("floor", apply("neg", x))),
-    "mod": lambda a, b: apply("-", a, apply("*", b, apply("floor", apply("/", a, b)))),
-}
-
-
-def _cost(node: Node, args: list[ExpressionArray]) -> int:
-    sizes = [len(arg.nodes) for arg in args]
-    if node.op == "@" and args[1].axes:
-        return 2 * sizes[0] * sizes[1] // (args[0].shape or (1,))[-1]
-    return max(sizes, default=0) * max(len(args) - 1, 1)
+        return functions.call(name, args)

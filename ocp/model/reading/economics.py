@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from ocp.errors import suggest
 from ocp.model.language import arrays
 from ocp.model.language.entry import Entry
+from ocp.model.language.expression import family_of
 from ocp.model.language.scope import ANY, FINAL, Formula, Scope
 from ocp.model.structure import Account, ControlSpec, Economics
 
@@ -53,8 +54,8 @@ def read_labels(
 ) -> dict[str, str]:
     """With each control's own `label`, unless the table gives it another."""
     outcomes = [*economics.outcomes] if economics else []
-    known = dict.fromkeys([*scope.kinds, *outcomes, *(name.partition("[")[0] for name in outcomes)])
-    labels = {name.partition("[")[0]: spec.label for name, spec in controls.items() if spec.label}
+    known = dict.fromkeys([*scope.kinds, *outcomes, *map(family_of, outcomes)])
+    labels = {family_of(name): spec.label for name, spec in controls.items() if spec.label}
     for key, entry in table.items():
         if (name := scope.resolve(key)) not in known:
             raise entry.error(f"the model has no '{key}' to label", suggest(key, known))

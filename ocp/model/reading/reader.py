@@ -116,7 +116,7 @@ def read_model(root: Entry) -> Model:
 
 def _varies(entry: Entry, scope: Scope) -> bool:
     """Whether a control's guess uses more than parameters, and must wait for the definitions."""
-    names = [scope.resolve(name).partition("[")[0] for name in scope.names_under(entry["guess"])]
+    names = scope.families_under(entry["guess"])
     return any(scope.kinds.get(name, "parameter") != "parameter" for name in names)
 
 

@@ -1,0 +1,88 @@
+"""Warnings about a problem that is valid, but may not say what its author means."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+
+from ocp.model.controls import Control
+from ocp.model.evaluation import Value
+from ocp.model.language.expression import families, family_of
+from ocp.model.language.notation import as_text
+from ocp.model.language.scope import Formula
+from ocp.model.pulse_times import times_of
+from ocp.model.structure import Model
+
+_MAX_TIMES = 100  # that are looked at, for one pulse
+
+
+def of_pulses(model: Model, value: Value, start: float, end: float) -> Iterator[str]:
+    for pulse in model.pulses:
+        if model.reached([*pulse.times, *pulse.schedule.values()]).isdisjoint(model.decided):
+            for t in times_of(pulse, value, start, end)[:_MAX_TIMES]:
+                if not start <= t <= end:
+                    yield (
+                        f"the pulse {pulse.name} at {t:g} lies outside the horizon, and has no "
+                        "effect."
+                    )
+
+
+def of_held_controls(held: Mapping[str, float], unheld: Mapping[str, Control]) -> Iterator[str]:
+    """`unheld` has each of them as the file gives it."""
+    for name, value in held.items():
+        low, high = unheld[name].extent
+        if not low <= value <= high:
+            yield f"{name} is held at {value:g}, outside its bounds."
+    for name, value in held.items():
+        control = unheld[name]
+        has_window = math.isfinite(control.opens) or math.isfinite(control.closes)
+        if has_window and value != control.off:
+            yield f"{name} is held at {value:g} throughout, also outside its `from` and `until`."
+
+
+def of_series(model: Model, start: float, end: float) -> Iterator[str]:
+    short = {}
+    for name, series in model.series.items():
+        origin = start if series.dated else 0
+        first, last = origin + series.times[0], origin + series.times[-1]
+        if first > start or (last < end and not series.stepped):
+            short[family_of(name)] = first, last
+    for name, (first, last) in short.items():
+        yield (
+            f"the series {name} covers only {first:g} to {last:g}; beyond that it keeps its "
+            "end value."
+        )
+
+
+def of_initial_controls(controls: Mapping[str, Control]) -> Iterator[str]:
+    loose = [
+        name for name, c in controls.items() if c.initial is not None and not (c.rate or c.step)
+    ]
+    for name in families(loose):
+        yield (
+            f"`initial` has no effect on {name}, which can leave it at once; add a `rate` or a "
+            "`step`."
+        )
+
+
+def of_instants(conditions: Iterable[Formula]) -> Iterator[str]:
+    for condition in conditions:
+        yield (
+            f"{condition.entry.place}: {as_text(condition.node)} is decided at single instants, "
+            "which have no effect; give it a duration with < and >."
+        )
+
+
+def of_thresholds(model: Model, undecided: Mapping[str, Control]) -> Iterator[str]:
+    """For the first trigger whose threshold is yet to be decided, and has no `off`."""
+    if not model.economics:
+        return
+    for trigger, rule in model.triggers.items():
+        for name in sorted(model.reached([rule.start]).intersection(undecided)):
+            if "off" not in model.decided[name].settings:
+                yield (
+                    f"effects count from no control, where {name} is {undecided[name].off:g} and "
+                    f"the trigger {family_of(trigger)} can still act. To count from no rule at "
+                    f"all, give {family_of(name)} an `off` that is never reached."
+                )
+                return
