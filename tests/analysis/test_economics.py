@@ -114,3 +114,24 @@ def test_effects_do_not_depend_on_the_guess_of_a_free_final_time():
         assert ocp.compare_strategies(problem).to_dict()["strategies"][1]["effect"] == approx(
             0.25, rel=1e-3
         )
+
+
+@pytest.mark.parametrize(("excess", "status"), [(5e-5, "frontier"), (5e-4, "infeasible")])
+def test_the_cost_table_and_simulate_agree_on_what_is_broken(excess, status):
+    problem = variant(
+        REGULATOR,
+        constraints={"final": [f"x <= {1 - excess}"]},
+        economics={"cost": "u^2", "burden": "x^2"},
+    )
+    assert ocp.compare_strategies(problem).to_dict()["strategies"][0]["status"] == status
+    assert any("broken" in w for w in ocp.simulate(problem).warnings) == (status == "infeasible")
+
+
+def test_sampled_burdens_rank_as_their_means_do(tmp_path):
+    (samples := tmp_path / "samples.csv").write_text(
+        "sample,strategy,cost,deaths\n1,old,90,10\n1,new,150,5\n2,old,110,12\n2,new,150,7\n"
+    )
+    (means := tmp_path / "means.csv").write_text("strategy,cost,deaths\nold,100,11\nnew,150,6\n")
+    ranked = rows(samples, wtp=20)
+    assert ranked == rows(means, wtp=20)
+    assert (ranked["new"]["acer"], ranked["new"]["net_benefit"]) == (10, 50)

@@ -9,6 +9,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from ocp.analysis.economics.acceptability import acceptability, prices_for
 from ocp.analysis.economics.ranking import Ranking, Row, check_choices, rank
 from ocp.analysis.economics.sample_table import Samples, long_samples, sample_column, wide_samples
@@ -51,7 +53,7 @@ def _ranked_samples(
         check_choices(price, rule)
     means = zip(samples.costs.mean(0).tolist(), samples.effects.mean(0).tolist(), strict=True)
     rows = [Row(name, *pair) for name, pair in zip(samples.names, means, strict=True)]
-    ranking = rank(rows, None if isinstance(wtp, Sequence) else wtp, rule, 0.0)
+    ranking = rank(rows, None if isinstance(wtp, Sequence) else wtp, rule, samples.base_cost)
     prices = prices_for(wtp, ranking.rows)
     curves = acceptability(samples.names, samples.costs, samples.effects, prices, samples.inputs)
     curves |= {"samples": len(samples.costs), "inputs": [*samples.inputs]}
@@ -177,8 +179,12 @@ def _samples(
         return None
     label, spent, column, less = _columns(sheet, cost, effect, burden)
     found = long_samples(sheet, sample, label, spent, column)
-    worst = found.effects[:, [found.costs.mean(axis=0).argmin()]]
-    return replace(found, effects=worst - found.effects) if less else found
+    if not less:
+        return found
+    costs, burdens = found.costs.mean(axis=0), found.effects.mean(axis=0)
+    cheapest = np.lexsort((burdens, costs))[0]
+    averted = found.effects[:, [cheapest]] - found.effects
+    return replace(found, effects=averted, base_cost=float(costs[cheapest]))
 
 
 def _read(

@@ -28,6 +28,7 @@ class Samples:
     costs: Array
     effects: Array
     inputs: dict[str, Array]
+    base_cost: float = 0.0  # the mean cost of the strategy that effects count from, if they do
 
 
 def sample_column(sheet: Sheet) -> int | None:

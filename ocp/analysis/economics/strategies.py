@@ -21,6 +21,7 @@ from ocp.numerics.system import System
 from ocp.runtime import deadline, progress
 from ocp.runtime.display import Shown, show
 from ocp.runtime.workers import parallel_map
+from ocp.solver.checks.constraints import BROKEN
 from ocp.solver.optimization import Options, solve
 from ocp.solver.simulation import simulate
 from ocp.solver.solution import Solution
@@ -162,8 +163,9 @@ def solve_strategies(
 
 def _broken(solution: Solution) -> list[str]:
     """What a simulated strategy breaks. A solved one has passed its check."""
-    broken = [o.constraint for o in solution.constraints if o.relative_violation > 1e-5]
-    return broken if solution.costate is None else []
+    if solution.costate is not None:
+        return []
+    return [c.constraint for c in solution.constraints if c.relative_violation > BROKEN]
 
 
 def no_control(problem: Problem, options: Options) -> tuple[Solution, bool]:
