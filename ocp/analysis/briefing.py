@@ -107,7 +107,8 @@ def prepare_briefing(
                 budgets = _other_budgets(study, frontier, options)
     name = _name(study, options)
     if InputSampler(problem).names:
-        extra = {name: study.recommended} if study.recommends else {}
+        listed = study.comparison and name in study.comparison.solutions
+        extra = {name: study.recommended} if study.recommends and not listed else {}
         uncertainty = analyse(
             problem, options, study.comparison, samples, seed, wtp, candidates=extra
         )

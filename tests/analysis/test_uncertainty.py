@@ -7,7 +7,10 @@ from pytest import approx
 from scipy import stats
 
 import ocp
+from ocp.analysis.briefing import prepare_briefing
+from ocp.analysis.economics.information import evppi
 from ocp.analysis.uncertainty.input_samples import InputSampler
+from ocp.solver.optimization import Options
 
 # Treating costs 1 and averts a, which is normal with mean 2 and sd 1.
 TREAT = {
@@ -26,6 +29,13 @@ AIM = {
     "parameters": {"a": 0},
     "objective": {"running": "1 + (u - a)^2"},
     "uncertainty": {"a": {"uniform": [0, 2]}},
+}
+# Either control can stand in for the other, and the best is u + v = 1/2.
+SUBSTITUTES = {
+    "controls": {"v": {"min": 0, "max": 1}},
+    "dynamics": {"x": "a*(u + v)"},
+    "objective": {"running": "u + v + (1 - u - v)^2"},
+    "economics": {"cost": "u + v", "burden": "(1 - a*(u + v)/2)^2"},
 }
 
 
@@ -69,6 +79,22 @@ def test_failed_samples_are_counted_and_listed():
     ).to_dict()
     assert summary["failed"] == len(summary["failures"]) and summary["failed"] in (15, 16)
     assert all(f["inputs"]["a"] < 1 and "sqrt(a - 1)" in f["message"] for f in summary["failures"])
+
+
+def test_strategies_with_the_same_results_do_not_split_their_chance():
+    def curves(**tables):
+        problem = variant(TREAT, **SUBSTITUTES, **tables)
+        return ocp.uncertainty(problem, samples=50, wtp=1).to_dict()["ceac"]
+
+    alone, together = curves(strategies={"u": ["u"]}), curves()
+    assert max(alone["u"]) > 0.5
+    assert together == alone | dict.fromkeys(["v", "u+v"], [0] * len(alone["u"]))
+
+
+def test_a_report_samples_a_strategy_that_equals_the_tuned_policy_as_it_is():
+    briefing = prepare_briefing(variant(TREAT, **SUBSTITUTES), Options(), 1, 20, 0, None)
+    costs = {s["name"]: s["cost"]["mean"] for s in briefing.uncertainty.summary["strategies"]}
+    assert briefing.name == "u" and costs == approx({"none": 0, "u": 0.5, "v": 0.5, "u+v": 0.5})
 
 
 def test_what_is_off_follows_the_sample():
@@ -132,8 +158,19 @@ def test_evppi_matches_the_closed_form_for_normal_inputs():
     problem = variant(
         TREAT, parameters={"b": 1, "idle": 0}, economics={"cost": "b*u"}, uncertainty=normal
     )
-    found = ocp.uncertainty(problem, samples=20_000, wtp=[0.4, 0.75]).to_dict()["evppi"]
-    for i, price in enumerate([0.4, 0.75]):
+    prices = [0.4, 0.75]
+
+    def from_exact_outcomes(rows):
+        inputs = dict(zip(("a", "b", "idle"), rows.T, strict=True))
+        costs, effects = (np.outer(inputs[name], [0, 1]) for name in "ba")
+        return evppi(inputs, costs, effects, prices)
+
+    # The regression needs many samples to be this close, but few show that it is given the truth.
+    simulated = ocp.uncertainty(problem, samples=500, wtp=prices)
+    for name, exact in from_exact_outcomes(simulated.inputs).items():
+        assert simulated.to_dict()["evppi"][name] == approx(exact, abs=1e-5)
+    found = from_exact_outcomes(InputSampler(problem).sample(20_000, 0))
+    for i, price in enumerate(prices):
         assert found["a"][i] == approx(worth_of_knowing(2 * price - 1, price), abs=3e-3)
         assert found["b"][i] == approx(worth_of_knowing(2 * price - 1, 0.4), abs=3e-3)
     assert found["idle"] == approx([0, 0], abs=1e-3)

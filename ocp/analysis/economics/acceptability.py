@@ -40,25 +40,40 @@ def prices_for(wtp: float | Sequence[float] | None, rows: list[Row]) -> list[flo
     return [middle * (i / (_PRICES // 2)) for i in range(_PRICES)]
 
 
+def _distinct(costs: Array, effects: Array) -> list[int]:
+    """The strategies that do not repeat an earlier one in every sample."""
+    results = np.vstack([costs, effects]).T
+    return [
+        j
+        for j, own in enumerate(results)
+        if not any(np.array_equal(own, earlier) for earlier in results[:j])
+    ]
+
+
 def acceptability(
     names: list[str], costs: Array, effects: Array, prices: list[float], inputs: Mapping[str, Array]
 ) -> dict[str, Any]:
     """By willingness to pay w, with net benefit w effect - cost:
 
-    `ceac` is each strategy's chance of being best; strategies that tie share it. `frontier`
-    is the strategy with the best mean. `evpi` is the mean of the best, less the best mean.
+    `ceac` is each strategy's chance of being best. Strategies that tie in a sample share it, but
+    those with the same results in every sample are one choice, and the first has its whole chance.
+    `frontier` is the strategy with the best mean. `evpi` is the mean of the best, less the best
+    mean.
     """
-    chances, best, evpi = [], [], []
-    for price in prices:
+    distinct = _distinct(costs, effects)
+    costs, effects = costs[:, distinct], effects[:, distinct]
+    chances = np.zeros((len(names), len(prices)))
+    best, evpi = [], []
+    for i, price in enumerate(prices):
         benefit = price * effects - costs
         top = benefit.max(axis=1, keepdims=True)
         wins = benefit == top
-        chances.append((wins / wins.sum(axis=1, keepdims=True)).mean(axis=0))
-        best.append(names[int(benefit.mean(axis=0).argmax())])
+        chances[distinct, i] = (wins / wins.sum(axis=1, keepdims=True)).mean(axis=0)
+        best.append(names[distinct[benefit.mean(axis=0).argmax()]])
         evpi.append(float((top - benefit).mean(axis=0).min()))
     return {
         "wtp": prices,
-        "ceac": dict(zip(names, np.transpose(chances).tolist(), strict=True)),
+        "ceac": dict(zip(names, chances.tolist(), strict=True)),
         "frontier": best,
         "evpi": evpi,
         "evppi": evppi(inputs, costs, effects, prices),
