@@ -15,6 +15,7 @@ from ocp.model.language.spelling import repaired
 from ocp.model.problem import Problem, build_problem
 
 MAX_BYTES = 2_000_000
+_TOO_DEEP = re.compile(r"(?:[\[{]\s*){100}|(?:\.[\w-]+){100}")  # tomllib is slow on these
 
 
 def load(path: str | os.PathLike[str]) -> Problem:
@@ -24,9 +25,7 @@ def load(path: str | os.PathLike[str]) -> Problem:
 
 
 def from_text(source: Source) -> Problem:
-    if deep := re.search(
-        r"(?:[\[{]\s*){100}|(?:\.[\w-]+){100}", source.text
-    ):  # tomllib is slow on these
+    if deep := _TOO_DEEP.search(source.text):
         line = source.text.count("\n", 0, deep.start()) + 1
         raise InputError(
             f"{source.name}:{line}: this nests past the limit of 100 levels\n    write it flat"

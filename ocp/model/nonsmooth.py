@@ -19,10 +19,8 @@ def nonsmooth_terms(model: Model) -> list[Formula]:
             needed.update(names_in(formula.node))
         else:
             along.append(formula)
-    along += [
-        *model.dynamics.values(),
-        *([objective.running] if objective and objective.running else []),
-    ]
+    along += model.dynamics.values()
+    along += [objective.running] if objective and objective.running else []
     along += [side for c in model.constraints_of("path", "integral") for side in (c.left, c.right)]
     found = {
         node: formula.entry

@@ -25,7 +25,8 @@ def times_of(
     if not pulse.schedule:
         return [value(time) for time in pulse.times]
     given = {key: value(formula) for key, formula in pulse.schedule.items()}
-    every, first, last = given["every"], given.get("from", start), min(given.get("until", end), end)
+    every = given["every"]
+    first, last = given.get("from", start), min(given.get("until", end), end)
     if not every > 0 or (last - first) / every > MAX_STEPS:
         raise pulse.entry["every"].error(
             f"every is {every:g}", f"make it positive, with at most {MAX_STEPS} pulses"
@@ -37,7 +38,8 @@ def firings(
     model: Model, value: Callable[[Formula], float], start: float, end: float
 ) -> tuple[Firing, ...]:
     """Times that differ only by rounding are made one."""
-    close, found = 1e-9 * (end - start), list[Firing]()
+    close = 1e-9 * (end - start)
+    found: list[Firing] = []
     every = [
         Firing(t, i) for i, p in enumerate(model.pulses) for t in times_of(p, value, start, end)
     ]

@@ -27,8 +27,8 @@ from ocp.model.language.intervals import Interval
 from ocp.model.language.scope import CONSTANT, TIMED, Formula
 from ocp.model.structure import Model, Series
 
-_FINE = 5e-4  # of the horizon
-_FINE_CELLS = 20_000  # shorter than that, searched for a change that their two ends do not show
+_FINE = 5e-4  # of the horizon: a shorter cell is a fine one
+_FINE_CELLS = 20_000  # how many of those are searched for a change that their ends do not show
 _BRIEF = 1 / 64  # of the horizon: a feature this short can fall between the rows of a first mesh
 _CELLS = 300  # for the features of one expression
 _PEAKING = ("exp", "tanh", "atan", "cosh", "/", "^")
@@ -36,7 +36,9 @@ _PEAKING = ("exp", "tanh", "atan", "cosh", "/", "^")
 
 def line_at(series: Series, start: float, t: float) -> tuple[float, float]:
     """The value and the slope. Beyond its rows a series keeps its end value."""
-    times, values, t = series.times, series.values, t - start * series.dated
+    times, values = series.times, series.values
+    if series.dated:
+        t -= start
     i = bisect.bisect_right(times, t)
     if series.stepped or i in (0, len(times)):
         return values[max(i - 1, 0)], 0.0
@@ -60,9 +62,12 @@ def _breakpoints(series: Series) -> list[float]:
 
 
 def _side(switch: Node) -> Node:
+    """An expression that is constant between the times at which `switch` breaks."""
     if switch.op == "floor":
         return switch
-    return apply(">", *(switch.args if switch.op != "abs" else (switch.args[0], number(0))))
+    if switch.op == "abs":
+        return apply(">", switch.args[0], number(0))
+    return apply(">", *switch.args)
 
 
 class Timing:
@@ -91,18 +96,19 @@ class Timing:
     @cached_property
     def _peaking(self) -> list[Node]:
         """The functions of time alone that can make a narrow peak or a steep step."""
-        timed: dict[Node, bool | None] = {}  # None for a constant
+        behind: dict[Node, frozenset[str]] = {}  # the kinds of name that each depends on
         for formula in self.model.formulas():
-            for node in walk(formula.node, timed):
-                kinds = self.model.scope.kinds_behind(node.name) if node.op == "name" else CONSTANT
-                parts = [timed[arg] for arg in node.args] + [
-                    kinds <= TIMED and ("time" in kinds or None)
-                ]
-                timed[node] = False if False in parts else any(parts) or None
+            for node in walk(formula.node, behind):
+                if node.op == "name":
+                    behind[node] = self.model.scope.kinds_behind(node.name)
+                else:
+                    behind[node] = CONSTANT.union(*(behind[arg] for arg in node.args))
         return [
             node
-            for node, alone in timed.items()
-            if alone and node.op in _PEAKING and (node.op != "/" or timed[node.args[1]])
+            for node, kinds in behind.items()
+            if node.op in _PEAKING
+            and kinds == TIMED
+            and (node.op != "/" or "time" in behind[node.args[1]])
         ]
 
     def values(
@@ -136,7 +142,8 @@ class Timing:
         knots = [start, *sorted(times), end]
         for side in self.switches.values():
             for t in self._changes(side.node, parameters, knots):
-                times |= {t} if start < t < end else set()
+                if start < t < end:
+                    times.add(t)
                 _check_count(times, side.entry)
         return tuple(sorted(times))
 
@@ -144,9 +151,11 @@ class Timing:
         self, node: Node, parameters: Mapping[str, float], start: float
     ) -> Callable[[float, float], Interval]:
         """Bounds on `node` between two times, between which no series has a row."""
-        needed, series = set(names_in(node)), self.model.series
+        series = self.model.series
+        needed = set(names_in(node))
         for name, formula in reversed(list(self.definitions.items())):
-            needed.update(names_in(formula.node) if name in needed else ())
+            if name in needed:
+                needed.update(names_in(formula.node))
         fixed = {name: (parameters[name],) * 2 for name in needed & set(parameters)}
         definitions = [(name, f.node) for name, f in self.definitions.items() if name in needed]
 
@@ -154,7 +163,8 @@ class Timing:
             values = {**fixed, TIME: (low, high)}
             for name in needed & set(series):
                 value, slope = line_at(series[name], start, (low + high) / 2)
-                values[name] = (value - (reach := abs(slope) * (high - low) / 2), value + reach)
+                reach = abs(slope) * (high - low) / 2
+                values[name] = (value - reach, value + reach)
             compute = Evaluator(intervals.OPERATIONS, values.__getitem__, lambda x: (x, x))
             for name, definition in definitions:
                 values[name] = compute(definition)
@@ -171,16 +181,18 @@ class Timing:
             if one.name == TIME and "time" not in self.model.scope.depends(other):
                 yield calculator(self.values(parameters, start, start))(other)
                 return
-        bounds, spare = self._enclosure(side, parameters, start), _FINE_CELLS
+        bounds = self._enclosure(side, parameters, start)
+        spare = _FINE_CELLS
         cells = list(itertools.pairwise(knots))
         while cells:
             low, high = cells.pop()
             least, most = bounds(low, high)
             if least == most:
                 continue
-            spare -= high - low < _FINE * span
-            if spare < 0 and high - low < _FINE * span and bounds(low, low) == bounds(high, high):
-                continue
+            if high - low < _FINE * span:
+                spare -= 1
+                if spare < 0 and bounds(low, low) == bounds(high, high):
+                    continue
             if high - low > 2e-15 * max(span, abs(high)):
                 cells += [((low + high) / 2, high), (low, (low + high) / 2)]
             elif bounds(low, low) != bounds(high, high):
@@ -188,25 +200,9 @@ class Timing:
 
     def landmarks(self, parameters: Mapping[str, float], knots: list[float]) -> list[float]:
         """Times through each brief feature, so close that nothing large happens between two."""
-        found, span = set[float](), knots[-1] - knots[0]
+        found: set[float] = set()
         for node in self._peaking:
-            bounds = self._enclosure(node, parameters, knots[0])
-            seen: list[float] = []
-            cells: list[tuple[float, float, float]] = []
-            halves = [
-                (a + 1e-9 * (b - a), b - 1e-9 * (b - a)) for a, b in itertools.pairwise(knots)
-            ]
-            for _ in range(_CELLS):
-                for low, high in halves:
-                    least, most = bounds(low, high)
-                    seen += [bounds(low, low)[0], bounds(high, high)[0]]
-                    heapq.heappush(cells, (least - most, low, high))
-                seen, (width, low, high) = [min(seen), max(seen)], heapq.heappop(cells)
-                if not -width > (seen[1] - seen[0]) / 3 or high - low < 1e-7 * span:
-                    break
-                halves = [(low, (low + high) / 2), ((low + high) / 2, high)]
-                if high - low < _BRIEF * span:
-                    found.update((low, (low + high) / 2, high))
+            found.update(_through_features(self._enclosure(node, parameters, knots[0]), knots))
         return sorted(found)
 
     def instants(self, parameters: Mapping[str, float], knots: list[float]) -> list[Node]:
@@ -223,6 +219,33 @@ class Timing:
                         found.append(node)
                         break
         return found
+
+
+def _through_features(
+    bounds: Callable[[float, float], Interval], knots: list[float]
+) -> Iterator[float]:
+    """Halves the cell with the widest bounds, until they span a third of the values seen at most.
+
+    Yields the ends and the middle of each brief cell that it halves.
+    """
+    span = knots[-1] - knots[0]
+    seen: list[float] = []
+    cells: list[tuple[float, float, float]] = []  # a heap, with the widest bounds first
+    halves = [(a + 1e-9 * (b - a), b - 1e-9 * (b - a)) for a, b in itertools.pairwise(knots)]
+    for _ in range(_CELLS):
+        for low, high in halves:
+            least, most = bounds(low, high)
+            seen += [bounds(low, low)[0], bounds(high, high)[0]]
+            heapq.heappush(cells, (least - most, low, high))
+        lowest, highest = min(seen), max(seen)
+        seen = [lowest, highest]
+        minus_width, low, high = heapq.heappop(cells)
+        if not -minus_width > (highest - lowest) / 3 or high - low < 1e-7 * span:
+            return
+        middle = (low + high) / 2
+        halves = [(low, middle), (middle, high)]
+        if high - low < _BRIEF * span:
+            yield from (low, middle, high)
 
 
 def _check_count(times: set[float], entry: Entry) -> None:

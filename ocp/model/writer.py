@@ -11,6 +11,7 @@ from typing import Any
 import tomlkit
 
 from ocp.model.language.arrays import Group
+from ocp.model.language.entry import Source
 from ocp.model.language.expression import families
 from ocp.model.problem import Problem
 
@@ -30,23 +31,30 @@ def problem_text(
                 axes = problem.model.scope.axes(family)
                 values = _nested([*map(problem.value, members.values())], axes)
                 document[table][family] = _with_group(problem, values, axes)
+    _move_paths(document, root.source, folder)
+    if samples:
+        _use_samples(document, problem, *samples)
+    return tomlkit.dumps(document)
+
+
+def _move_paths(document: Any, source: Source, folder: Path) -> None:
+    """Make the paths of attached files start at `folder`."""
     for entry in _tables(document):
-        if isinstance(name := entry.get("file"), str) and name in root.source.attachments:
-            file = (root.source.folder / name).resolve()
+        if isinstance(name := entry.get("file"), str) and name in source.attachments:
+            file = (source.folder / name).resolve()
             with contextlib.suppress(ValueError):  # on another drive, the path stays absolute
                 file = Path(os.path.relpath(file, folder.resolve()))
             entry["file"] = file.as_posix()
-    if samples:
-        uncertain = document.setdefault("uncertainty", tomlkit.table())
-        for name in [
-            key
-            for key in uncertain
-            if (key in ("sheet", "where") and key not in problem.model.scope.kinds)
-            or (key != "file" and set(problem.members(key)) & set(samples[1]))
-        ]:
-            del uncertain[name]
-        uncertain["file"] = samples[0]
-    return tomlkit.dumps(document)
+
+
+def _use_samples(document: Any, problem: Problem, file: str, inputs: list[str]) -> None:
+    """In place of an earlier file of samples, and of the distributions of these `inputs`."""
+    uncertain = document.setdefault("uncertainty", tomlkit.table())
+    for key in [key for key in uncertain if key != "file"]:
+        chooses_rows = key in ("sheet", "where") and key not in problem.model.scope.kinds
+        if chooses_rows or set(problem.members(key)) & set(inputs):
+            del uncertain[key]
+    uncertain["file"] = file
 
 
 def _tables(table: MutableMapping[str, Any]) -> Iterator[MutableMapping[str, Any]]:

@@ -127,7 +127,8 @@ def summed(value: ExpressionArray, groups: list[Group]) -> ExpressionArray:
         if value.axes.count(group) != 1:
             raise ShapeError(f"sum over {group.name} has {value}", "name one of its own groups")
         k = value.axes.index(group)
-        rest, members = value.axes[:k] + value.axes[k + 1 :], range(len(group.members))
+        rest = value.axes[:k] + value.axes[k + 1 :]
+        members = range(len(group.members))
         sums = (
             folded("+", (value.at((*i[:k], m, *i[k:])) for m in members)) for i in _indices(rest)
         )
@@ -155,14 +156,20 @@ def product(left: ExpressionArray, right: ExpressionArray) -> ExpressionArray:
             "which group a matrix is along",
         )
     j, k = shared[0]
+    # Each side's groups before and after the one that is summed.
     sides = (left.axes[:j], right.axes[:k], right.axes[k + 1 :], left.axes[j + 1 :])
     # The matrix's other group takes the place of the one that is summed.
     order = (1, 0, 2, 3) if k else (0, 1, 2, 3)
     sums = []
     for parts in itertools.product(*(_indices(sides[i]) for i in order)):
-        a, b, c, d = (parts[order.index(i)] for i in range(4))
-        members = range(left.shape[j])
-        sums.append(
-            folded("+", (apply("*", left.at((*a, m, *d)), right.at((*b, m, *c))) for m in members))
+        left_before, right_before, right_after, left_after = (parts[i] for i in order)
+        terms = (
+            apply(
+                "*",
+                left.at((*left_before, m, *left_after)),
+                right.at((*right_before, m, *right_after)),
+            )
+            for m in range(left.shape[j])
         )
+        sums.append(folded("+", terms))
     return ExpressionArray(tuple(axis for i in order for axis in sides[i]), tuple(sums))

@@ -59,7 +59,9 @@ def repaired(text: str) -> str:
             return re.sub("[−–]", "-", piece["number"]) + power
         if piece["key"] and not piece["key"].isascii():
             return f'"{piece["key"]}"'
-        inner = piece["curly"] if piece["curly"] is not None else piece["single"]
-        return " " if piece["space"] else piece[0] if inner is None else f'"{inner}"'
+        if piece["space"]:
+            return " "
+        quoted = piece["curly"] if piece["curly"] is not None else piece["single"]
+        return piece[0] if quoted is None else f'"{quoted}"'
 
     return _PIECE.sub(mend, text)

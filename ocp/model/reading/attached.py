@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ocp.errors import InputError
-from ocp.files.matrix import read_block
+from ocp.files.matrix import Block, read_block
 from ocp.files.selection import EVERY, SINCE_PREVIOUS, Selection
 from ocp.files.sheet import Sheet, read_sheet
 from ocp.files.time_axis import NAMES, Calendar
@@ -60,7 +60,7 @@ def sheet_of(entry: Entry, columns: Sequence[str], selection: Selection) -> Shee
 def record(scope: Scope, entry: Entry, source: Sheet | TimeTable) -> None:
     """Keep what was read for `check`, and its warnings for every run."""
     sheet = source.sheet if isinstance(source, TimeTable) else source
-    unused = ["period"] + ["time"] * (sheet is source)
+    unused = ["period"] if isinstance(source, TimeTable) else ["period", "time"]
     for key in (key for key in unused if entry[key].given and entry.path[0] != "uncertainty"):
         scope.warnings.append(f"{entry[key].place}: this has no effect here.")
     scope.tables[entry.title] = source.summary() | {"file": entry["file"].text()}
@@ -74,7 +74,9 @@ def _columns(entry: Entry) -> list[str]:
     )
 
 
-def _labelled_by(sheet: Sheet, groups: Sequence[Group], besides: int) -> list[tuple[int, Group]]:
+def _labelled_by(
+    sheet: Sheet, groups: Sequence[Group], besides: int | None = None
+) -> list[tuple[int, Group]]:
     """The columns that hold every member of a group, and nothing else."""
     found = []
     for i in range(len(sheet.header)):
@@ -93,7 +95,7 @@ def timed_table(entry: Entry, scope: Scope, calendar: Calendar) -> TimeTable | N
     columns, selection = _columns(entry), read_selection(entry)
     sheet = sheet_of(entry, [*NAMES, *columns], selection)
     if not (selection.time or sheet.is_wide or any(sheet.find(name) is not None for name in NAMES)):
-        groups = _labelled_by(sheet, list(scope.groups.values()), -1)
+        groups = _labelled_by(sheet, list(scope.groups.values()))
         if len(sheet.rows) == 1 or any(len(sheet.rows) == len(g.members) for _, g in groups):
             return None
     return read_times(sheet, columns, calendar)
@@ -101,10 +103,8 @@ def timed_table(entry: Entry, scope: Scope, calendar: Calendar) -> TimeTable | N
 
 def read_series(name: str, entry: Entry, scope: Scope, table: TimeTable) -> dict[str, Series]:
     entry.only(*FILE_KEYS, "by", "interpolation")
-    stepped, axes = (
-        entry["interpolation"].choice("linear", "previous") != "linear",
-        named_axes(entry, scope),
-    )
+    stepped = entry["interpolation"].choice("linear", "previous") == "previous"
+    axes = named_axes(entry, scope)
     columns = _columns(entry)
     if entry["column"].is_list:
         axes = axes_for(entry["column"], scope, [len(columns)], axes)
@@ -131,7 +131,8 @@ def _from_long(sheet: Sheet, column: int, keys: list[tuple[int, Group]]) -> Expr
     cells = defaultdict(list)
     for row, place in enumerate(zip(*places, strict=True)):
         cells[place].append(row)
-    groups, values = [cells[place] for place in sorted(cells)], sheet.numbers(column)
+    groups = [cells[place] for place in sorted(cells)]
+    values = sheet.numbers(column)
     summed = [sheet.column(name) for name in sheet.selection.summed]
     refuse_mixed(sheet, groups, summed, {column, *(i for i, _ in keys)}, "members")
     axes = tuple(group for _, group in keys)
@@ -146,42 +147,65 @@ def _from_long(sheet: Sheet, column: int, keys: list[tuple[int, Group]]) -> Expr
     return ExpressionArray(axes, tuple(number(total(values, rows)) for rows in groups))
 
 
+def _labels_of_sides(block: Block, groups: list[Group]) -> list[list[str]]:
+    """Of a vector's one side, or of a matrix's rows and its columns. Either may be empty."""
+
+    def most_matches(candidate: list[str]) -> int:
+        return max((labels.matches(candidate, group) for group in groups), default=0)
+
+    down = max(block.down, key=most_matches, default=[])
+    height, width = len(block.rows), len(block.rows[0])
+    if width == 1:
+        return [down]
+    if height == width:  # one set of labels serves both sides
+        return [down or block.across, block.across or down]
+    return [down, block.across]
+
+
+def _from_block(
+    block: Block, entry: Entry, scope: Scope, preferred: tuple[Group, ...]
+) -> ExpressionArray:
+    if len(block.rows) == 1:  # a row is read as a column
+        block = Block(block.sheet, [[value] for value in block.rows[0]], [block.across], [])
+    groups = [*preferred, *scope.groups.values()]
+    shape = len(block.rows), len(block.rows[0])
+    sides = _labels_of_sides(block, groups)
+    axes: list[Group] = []
+    for k, side in enumerate(sides):
+        labelled = [group for group in groups if side and labels.matches(side, group) == shape[k]]
+        named = [preferred[k]] if len(preferred) == len(sides) == 2 else preferred
+        # Where `by` names several groups, the labels tell which side is which.
+        candidates = labelled if len(preferred) > 1 and labelled else [*named, *labelled]
+        fitting = [group for group in candidates if len(group.members) == shape[k]]
+        axes += axes_for(entry, scope, [shape[k]], tuple(fitting[:1]), shape)
+    orders = [labels.order(side, axis, block.sheet) for side, axis in zip(sides, axes, strict=True)]
+    columns = orders[1] if len(orders) == 2 else [0]
+    nodes = (number(block.rows[i][j]) for i in orders[0] for j in columns)
+    return ExpressionArray(tuple(axes), tuple(nodes))
+
+
+def _from_column(
+    sheet: Sheet, entry: Entry, scope: Scope, preferred: tuple[Group, ...]
+) -> ExpressionArray:
+    column = sheet.column(entry["column"].text())
+    keys = _labelled_by(sheet, [*preferred, *scope.groups.values()], column)
+    groups = [group for _, group in keys]
+    if groups and len(sheet.rows) > len(groups[0].members):
+        return _from_long(sheet, column, keys if any(g.crosses for g in groups) else keys[:2])
+    rows = [[value] for value in sheet.numbers(column)]
+    down = [[*map(str, sheet.cells(i))] for i in range(len(sheet.header)) if i != column]
+    return _from_block(Block(sheet, rows, down, []), entry, scope, preferred)
+
+
 def read_array(entry: Entry, scope: Scope, preferred: tuple[Group, ...]) -> ExpressionArray:
     """A vector or a matrix, in the order of its groups."""
-    selection, groups = read_selection(entry), [*preferred, *scope.groups.values()]
+    selection = read_selection(entry)
     if entry["column"].given:
         sheet = sheet_of(entry, [entry["column"].text()], selection)
-        column = sheet.column(entry["column"].text())
-        keys = _labelled_by(sheet, groups, column)
-        if keys and len(sheet.rows) > len(keys[0][1].members):
-            value = _from_long(sheet, column, keys if any(g.crosses for _, g in keys) else keys[:2])
-            record(scope, entry, sheet)
-            return value
-        rows, across = [[value] for value in sheet.numbers(column)], list[str]()
-        down = [[*map(str, sheet.cells(i))] for i in range(len(sheet.header)) if i != column]
+        value = _from_column(sheet, entry, scope, preferred)
     else:
-        sheet, rows, down, across = read_block(*_attached(entry), selection)
-    if len(rows) == 1:
-        rows, down, across = [[value] for value in rows[0]], [across], []
-    named = max(
-        down, key=lambda one: max((labels.matches(one, g) for g in groups), default=0), default=[]
-    )
-    sides = [named, across][: 1 + (len(rows[0]) > 1)]
-    if len(sides) == 2 and len(rows) == len(rows[0]):  # one set of labels serves both sides
-        sides = [named or across, across or named]
-    axes: list[Group] = []
-    for side, length in zip(sides, (len(rows), len(rows[0])), strict=False):
-        fitting = [group for group in groups if side and labels.matches(side, group) == length]
-        own = preferred[len(axes) :][:1] if len(preferred) == len(sides) > 1 else preferred
-        first = fitting if len(preferred) > 1 and fitting else [*own, *fitting]
-        axes += axes_for(
-            entry,
-            scope,
-            [length],
-            tuple([g for g in first if len(g.members) == length][:1]),
-            (len(rows), len(rows[0])),
-        )
-    orders = [labels.order(side, axis, sheet) for side, axis in zip(sides, axes, strict=True)]
+        block = read_block(*_attached(entry), selection)
+        sheet = block.sheet
+        value = _from_block(block, entry, scope, preferred)
     record(scope, entry, sheet)
-    nodes = (number(rows[i][j]) for i in orders[0] for j in (orders[1] if orders[1:] else [0]))
-    return ExpressionArray(tuple(axes), tuple(nodes))
+    return value

@@ -10,28 +10,36 @@ from ocp.model.language.entry import Entry
 from ocp.model.language.expression import apply, number
 from ocp.model.language.scope import ANY, CONSTANT, FINAL, Formula, Scope
 from ocp.model.reading.groups import broadcast, by_member, read_value
-from ocp.model.reading.sections import RANGE, comparison, read_settings, settings_by_member
+from ocp.model.reading.sections import (
+    RANGE,
+    comparison,
+    read_settings,
+    settings_axes,
+    settings_by_member,
+)
 from ocp.model.reading.shapes import named_axes
 from ocp.model.structure import ControlSpec, Model, Pulse, Trigger
 
 _DECIDING = (*RANGE, "off")
 
 
-def is_decided(entry: Entry) -> bool:
+def _is_decided(entry: Entry) -> bool:
     return entry.is_table and any(entry[key].given for key in _DECIDING)
 
 
 def read_parameter(entry: Entry, scope: Scope) -> ExpressionArray:
     """A decided value is `off` until it is decided: 0, or the bound nearest to that."""
-    if not is_decided(entry):
+    if not _is_decided(entry):
         return read_value(entry, scope, CONSTANT)
     settings = read_settings(entry.only(*_DECIDING, "by", "label"), scope, _DECIDING)
-    axes = named_axes(entry, scope) or max((v.axes for v in settings.values()), key=len, default=())
+    axes = settings_axes(entry, scope, settings)
     nodes = []
     for own in settings_by_member(entry, settings, axes):
         node = number(0)
-        for key, op in (("min", "max"), ("max", "min")):
-            node = apply(op, node, own[key].node) if key in own else node
+        if "min" in own:
+            node = apply("max", node, own["min"].node)
+        if "max" in own:
+            node = apply("min", node, own["max"].node)
         nodes.append(own["off"].node if "off" in own else node)
     return ExpressionArray(axes, tuple(nodes))
 
@@ -39,7 +47,7 @@ def read_parameter(entry: Entry, scope: Scope) -> ExpressionArray:
 def read_decided(table: Entry, scope: Scope) -> dict[str, ControlSpec]:
     found = {}
     for name, entry in table.items():
-        if is_decided(entry):
+        if _is_decided(entry):
             each = settings_by_member(
                 entry, read_settings(entry, scope, _DECIDING), scope.axes(name)
             )
@@ -71,22 +79,13 @@ def _pulse(name: str, entry: Entry, scope: Scope, priced: bool) -> Pulse:
         values |= by_member(scope.require(key, item, "state"), item, scope, ANY)
     if not values:
         raise entry["set"].error("the pulse changes no state", 'write set = { S = "0.9*S" }')
-    return Pulse(
-        name,
-        entry,
-        tuple(times),
-        {
-            key: scope.formula(entry[key], CONSTANT)
-            for key in ("every", "from", "until")
-            if entry[key].given
-        },
-        values,
-        {
-            key: scope.formula(entry[key], ANY)
-            for key in ("objective", "cost", "burden")
-            if entry[key].given
-        },
-    )
+
+    def given(allowed: frozenset[str], *keys: str) -> dict[str, Formula]:
+        return {key: scope.formula(entry[key], allowed) for key in keys if entry[key].given}
+
+    schedule = given(CONSTANT, "every", "from", "until")
+    amounts = given(ANY, "objective", "cost", "burden")
+    return Pulse(name, entry, tuple(times), schedule, values, amounts)
 
 
 def read_pulses(table: Entry, scope: Scope, priced: bool) -> tuple[Pulse, ...]:
@@ -96,9 +95,9 @@ def read_pulses(table: Entry, scope: Scope, priced: bool) -> tuple[Pulse, ...]:
 def _condition(entry: Entry, scope: Scope, name: str) -> list[Formula]:
     """For each member of the trigger, what is at least 0 where the condition holds."""
     op, sides = comparison(entry, scope, (FINAL, FINAL), ("<=", ">=", "<", ">"))
-    above, below = (broadcast(side, scope.axes(name), entry, name) for side in sides)
-    pairs = zip(above, below, strict=True) if op[0] == ">" else zip(below, above, strict=True)
-    return [Formula(apply("-", *pair), entry) for pair in pairs]
+    left, right = (broadcast(side, scope.axes(name), entry, name) for side in sides)
+    above, below = (left, right) if op in (">", ">=") else (right, left)
+    return [Formula(apply("-", a, b), entry) for a, b in zip(above, below, strict=True)]
 
 
 def place_triggers(table: Entry, scope: Scope) -> None:
@@ -123,7 +122,8 @@ def with_pulsed_controls(model: Model) -> Model:
     at_pulses = [f for pulse in model.pulses for f in pulse.formulas()]
     at_pulses += [c.at_pulses for c in model.constraints if c.at_pulses]
     between = model.reached(model.formulas(definitions=False, pulses=False))
-    controls, used = dict(model.controls), model.reached(at_pulses)
+    used = model.reached(at_pulses)
+    controls = dict(model.controls)
     for name, spec in model.controls.items():
         if name in used and name not in between:
             controls[name] = replace(spec, pulsed=True)

@@ -66,11 +66,18 @@ def read_value(
         if value is None and entry["value"].is_table:
             raise entry["value"].mismatch("a number, an expression or a list")
         value = value or read_value(entry["value"], scope, allowed, by)
-        if len(by) > 1 or len(by) == 1 >= len(value.axes):
+        # With one group, a matrix stays a matrix within that group.
+        if len(by) > 1 or (by and len(value.axes) <= 1):
             value = ExpressionArray(by, broadcast(value, by, entry, "`by`"))
         return value.ordered() if any(axis.crosses for axis in value.axes) else value
     if not entry.is_list:
         return scope.expression(entry, allowed)
+    return _read_list(entry, scope, allowed, preferred)
+
+
+def _read_list(
+    entry: Entry, scope: Scope, allowed: frozenset[str], preferred: tuple[Group, ...]
+) -> ExpressionArray:
     cells = entry.elements("a list")
     shape = [len(cells)]
     while cells and cells[0].is_list:

@@ -50,11 +50,12 @@ def read_history(table: Entry, scope: Scope) -> dict[str, Formula]:
 
 def refuse_mixtures(model: Model) -> None:
     """Each of these kinds has an integrator and a transcription of its own."""
+    if not model.nonordinary:
+        return
+    others = model.nonordinary | model.hybrid
+    if not isinstance(model.end, Formula):
+        others["a free final time"] = model.end.entry
     for what in model.nonordinary:
-        others = {**model.nonordinary, **model.hybrid}
-        others |= (
-            {"a free final time": model.end.entry} if not isinstance(model.end, Formula) else {}
-        )
         for other, entry in others.items():
             if other != what:
                 raise entry.error(f"{other} cannot go with {what}", "use one of the two")

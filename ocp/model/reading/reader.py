@@ -7,6 +7,7 @@ from datetime import datetime
 from functools import partial
 
 from ocp.files.time_axis import Calendar
+from ocp.files.time_table import TimeTable
 from ocp.model.language.arrays import Group, in_order
 from ocp.model.language.entry import Entry
 from ocp.model.language.expression import families
@@ -17,8 +18,7 @@ from ocp.model.reading.distributions import read_uncertainty
 from ocp.model.reading.economics import read_economics, read_labels
 from ocp.model.reading.flows import read_flows
 from ocp.model.reading.groups import by_member, read_groups, read_value
-from ocp.model.reading.sections import RANGE, read_settings, settings_by_member
-from ocp.model.reading.shapes import named_axes
+from ocp.model.reading.sections import RANGE, read_settings, settings_axes, settings_by_member
 from ocp.model.structure import ControlSpec, Free, Model, Series
 
 MAX_STATES = 5000
@@ -38,21 +38,9 @@ def read_model(root: Entry) -> Model:
     scope = Scope(read_groups(root))
     time = root["time"].only("start", "end", "unit", "date", "order", "step")
     date = _date(time["date"])
-    calendar, timed = Calendar(0, date, time["unit"].text("")), {}
-    for kind in ("parameter", "state", "control", "definition", "trigger"):
-        for name, entry in root[kind + "s"].items():
-            if kind == "parameter" and (table := timed_table(entry, scope, calendar)):
-                timed[name] = table
-            scope.declare(name, "series" if kind == "parameter" and name in timed else kind, entry)
+    timed = _declare(root, scope, Calendar(0, date, time["unit"].text("")))
     _check_outline(root, scope)
-    series: dict[str, Series] = {}
-    for name, table in timed.items():
-        series |= read_series(name, root["parameters"][name], scope, table)
-    if not date and len({table.dates[0] for table in timed.values() if table.dates}) > 1:
-        scope.warnings.append(
-            "the series begin on different dates, and each is counted from its own. Give `date` "
-            "under [time] to line them up."
-        )
+    series = _series(root["parameters"], scope, timed, date)
     events.place_triggers(root["triggers"], scope)
     constants = {name: root["parameters"][name] for name in scope.declared("parameter")}
     parameters = scope.named(constants, CONSTANT, partial(events.read_parameter, scope=scope))
@@ -68,14 +56,13 @@ def read_model(root: Entry) -> Model:
     definitions = scope.named(
         dict(root["definitions"].items()), ANY, partial(read_value, scope=scope, allowed=ANY)
     )
-    flows, constraints = (
-        read_flows(root["flows"], scope),
-        sections.read_constraints(root["constraints"], scope),
-    )
+    flows = read_flows(root["flows"], scope)
+    constraints = sections.read_constraints(root["constraints"], scope)
     _within_limit(root["constraints"], len(constraints), MAX_CONSTRAINTS)
     economics = read_economics(root["economics"], scope)
     triggers = events.read_triggers(root["triggers"], scope)
-    series |= {n: Series(t.entry, (-math.inf,), (0.0,), True, False) for n, t in triggers.items()}
+    for name, trigger in triggers.items():  # off, until a policy switches it
+        series[name] = Series(trigger.entry, (-math.inf,), (0.0,), stepped=True, dated=False)
     model = Model(
         root=root,
         scope=scope,
@@ -112,6 +99,32 @@ def read_model(root: Entry) -> Model:
     )
     nonordinary.refuse_mixtures(model)
     return events.with_pulsed_controls(model)
+
+
+def _declare(root: Entry, scope: Scope, calendar: Calendar) -> dict[str, TimeTable]:
+    """Give each name its kind. Returns the tables of those parameters that are series."""
+    timed = {}
+    for kind in ("parameter", "state", "control", "definition", "trigger"):
+        for name, entry in root[kind + "s"].items():
+            table = timed_table(entry, scope, calendar) if kind == "parameter" else None
+            scope.declare(name, "series" if table else kind, entry)
+            if table:
+                timed[name] = table
+    return timed
+
+
+def _series(
+    parameters: Entry, scope: Scope, timed: dict[str, TimeTable], date: datetime | None
+) -> dict[str, Series]:
+    series: dict[str, Series] = {}
+    for name, table in timed.items():
+        series |= read_series(name, parameters[name], scope, table)
+    if not date and len({table.dates[0] for table in timed.values() if table.dates}) > 1:
+        scope.warnings.append(
+            "the series begin on different dates, and each is counted from its own. Give `date` "
+            "under [time] to line them up."
+        )
+    return series
 
 
 def _varies(entry: Entry, scope: Scope) -> bool:
@@ -169,9 +182,8 @@ def _date(entry: Entry) -> datetime | None:
 def _end(entry: Entry, scope: Scope) -> Formula | Free:
     if not entry.is_table:
         return scope.formula(entry, CONSTANT)
-    return Free(
-        entry, *settings_by_member(entry, read_settings(entry.only(*RANGE), scope, RANGE), ())
-    )
+    (settings,) = settings_by_member(entry, read_settings(entry.only(*RANGE), scope, RANGE), ())
+    return Free(entry, settings)
 
 
 def _place(name: str, axes: tuple[Group, ...], entry: Entry, scope: Scope) -> list[str]:
@@ -186,15 +198,11 @@ def _place(name: str, axes: tuple[Group, ...], entry: Entry, scope: Scope) -> li
 def _each(
     name: str, entry: Entry, scope: Scope, keys: tuple[str, ...]
 ) -> dict[str, dict[str, Formula]]:
-    """The settings of each member. Without `by`, a setting that is a vector gives the group."""
+    """The settings of each member."""
     settings = read_settings(entry, scope, keys)
-    axes = named_axes(entry, scope) or max((v.axes for v in settings.values()), key=len, default=())
-    axes = in_order(axes)
-    return dict(
-        zip(
-            _place(name, axes, entry, scope), settings_by_member(entry, settings, axes), strict=True
-        )
-    )
+    axes = in_order(settings_axes(entry, scope, settings))
+    members = _place(name, axes, entry, scope)
+    return dict(zip(members, settings_by_member(entry, settings, axes), strict=True))
 
 
 def _initial(name: str, entry: Entry, scope: Scope) -> dict[str, Formula] | dict[str, Free]:
@@ -213,10 +221,8 @@ def _control(name: str, entry: Entry, scope: Scope) -> dict[str, ControlSpec]:
     listed = entry["levels"].elements("a list, such as [0, 0.3, 0.6]")
     if entry["levels"].given and not listed:
         raise entry["levels"].error("the list is empty", "give the levels, such as [0, 0.3, 0.6]")
-    levels, label = (
-        tuple(scope.formula(level, CONSTANT) for level in listed),
-        entry["label"].text(""),
-    )
+    levels = tuple(scope.formula(level, CONSTANT) for level in listed)
+    label = entry["label"].text("")
     keys = tuple(key for key in CONTROL_NUMBERS if key != "guess" or not _varies(entry, scope))
     each = _each(name, entry, scope, keys)
     return {

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 
 from ocp.model.language import arrays
 from ocp.model.language.arrays import ExpressionArray, Group, ShapeError
@@ -24,13 +24,29 @@ from ocp.model.structure import (
 )
 
 RANGE = ("min", "max", "guess")
+# The products and quotients that are linear in pulse(), by which argument holds it.
 _SCALING = (("*", [True, False]), ("*", [False, True]), ("/", [True, False]))
 _NO_BOUND = {"min": -math.inf, "max": math.inf}
+# For each kind of constraint, what its left and its right side may depend on.
+_SIDES = {
+    "path": (ANY, ANY),
+    "final": (FINAL, FINAL),
+    "integral": (ANY, CONSTANT),
+    "at": (CONSTANT, CONSTANT),
+}
+_OWN_FUNCTIONS = {"integral": ("pulse",), "at": ("at",)}
 
 
 def read_settings(table: Entry, scope: Scope, keys: tuple[str, ...]) -> dict[str, ExpressionArray]:
     given = [key for key in keys if table[key].given and table[key].value != _NO_BOUND.get(key)]
     return {key: read_value(table[key], scope, CONSTANT, named_axes(table, scope)) for key in given}
+
+
+def settings_axes(
+    table: Entry, scope: Scope, settings: dict[str, ExpressionArray]
+) -> tuple[Group, ...]:
+    """The groups that `by` names; without it, those of the setting that has the most."""
+    return named_axes(table, scope) or max((v.axes for v in settings.values()), key=len, default=())
 
 
 def settings_by_member(
@@ -76,9 +92,10 @@ def comparison(
 
 def _split_at_pulses(left: Node, entry: Entry) -> tuple[Node, Formula | None]:
     """The integrand, and what each pulse adds."""
-    pulses, holds = [node for node in walk(left) if node.op == "pulse"], dict[Node, bool]()
+    pulses = [node for node in walk(left) if node.op == "pulse"]
     if not pulses:
         return left, None
+    holds: dict[Node, bool] = {}  # whether there is a pulse() in it
     for node in walk(left):
         inner = [holds[arg] for arg in node.args]
         holds[node] = node.op == "pulse" or any(inner)
@@ -91,29 +108,33 @@ def _split_at_pulses(left: Node, entry: Entry) -> tuple[Node, Formula | None]:
     return substituted(left, dict.fromkeys(pulses, number(0))), Formula(added, entry)
 
 
+def _constraints(kind: str, entry: Entry, scope: Scope) -> Iterator[Constraint]:
+    """One for each member of the entry's groups."""
+    text = entry.text()
+    relation, sides = comparison(entry, scope, _SIDES[kind])
+    try:
+        axes = arrays.common_axes(sides, f"'{relation}'")
+    except ShapeError as error:
+        raise entry.error(str(error), error.fix, (0, len(text))) from None
+    lefts, rights = (broadcast(side, axes, entry, "the constraint") for side in sides)
+    if any(node.op == "pulse" for node in walk(rights[0])):
+        raise entry.error("pulse() is on the right", "put the total on the left")
+    for suffix, left, right in zip(arrays.suffixes(axes), lefts, rights, strict=True):
+        at_pulses = None
+        if kind == "integral":
+            left, at_pulses = _split_at_pulses(left, entry)
+        title = f"{text} {suffix}" if suffix else text
+        yield Constraint(
+            kind, title, Formula(left, entry), relation, Formula(right, entry), at_pulses
+        )
+
+
 def read_constraints(table: Entry, scope: Scope) -> tuple[Constraint, ...]:
-    allowed = {"path": (ANY, ANY), "final": (FINAL, FINAL), "integral": (ANY, CONSTANT)}
-    allowed["at"], constraints = (CONSTANT, CONSTANT), []
-    for kind, entries in table.only(*allowed).items():
-        own = scope.with_functions(*{"integral": ["pulse"], "at": ["at"]}.get(kind, []))
+    constraints: list[Constraint] = []
+    for kind, entries in table.only(*_SIDES).items():
+        own = scope.with_functions(*_OWN_FUNCTIONS.get(kind, ()))
         for entry in entries.elements('a list, such as ["I <= 100"]'):
-            text, (relation, sides) = entry.text(), comparison(entry, own, allowed[kind])
-            try:
-                axes = arrays.common_axes(sides, f"'{relation}'")
-            except ShapeError as error:
-                raise entry.error(str(error), error.fix, (0, len(text))) from None
-            lefts, rights = (broadcast(side, axes, entry, "the constraint") for side in sides)
-            if any(node.op == "pulse" for node in walk(rights[0])):
-                raise entry.error("pulse() is on the right", "put the total on the left")
-            for suffix, left, right in zip(arrays.suffixes(axes), lefts, rights, strict=True):
-                flowing, at_pulses = (
-                    _split_at_pulses(left, entry) if kind == "integral" else (left, None)
-                )
-                formulas = Formula(flowing, entry), Formula(right, entry)
-                title = f"{text} {suffix}" if suffix else text
-                constraints.append(
-                    Constraint(kind, title, formulas[0], relation, formulas[1], at_pulses)
-                )
+            constraints += _constraints(kind, entry, own)
     return tuple(constraints)
 
 

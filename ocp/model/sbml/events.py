@@ -33,14 +33,15 @@ def firing(
     event: Any, maths: Maths, constants: set[str], value: Callable[[Node], float]
 ) -> Firing | None:
     """None for an event that never fires. Its times may use only the `constants`."""
-    trigger, old = event.getTrigger(), event.getLevel() < 3
+    trigger = event.getTrigger()
+    old = event.getLevel() < 3
     bounds = _bounds(maths.convert(trigger.getMath() if trigger else None, {}))
     delay = maths(event.getDelay().getMath()) if event.isSetDelay() else number(0)
     if not all(set(names_in(time)) <= constants for _, time in bounds):
         raise Unsupported("a trigger that is not a fixed time or window of time")
     if not set(names_in(delay)) <= {*constants, TIME}:
         raise Unsupported("a delay that is not a constant")
-    # Each end of the window is a time, and whether the window leaves that time out.
+    # Each end of the window is a time, and whether that end lies just after the time.
     opens = [(value(time), op == ">", time) for op, time in bounds if op in (">", ">=", "==")]
     closes = [(value(time), op != "<") for op, time in bounds if op in ("<", "<=", "==")]
     first, after, when = max(opens, key=lambda end: end[:2], default=(-math.inf, False, number(0)))

@@ -7,6 +7,7 @@ import math
 import os
 import re
 from pathlib import Path
+from typing import Any
 
 from ocp.errors import InputError
 from ocp.files.text import read_text
@@ -34,27 +35,18 @@ def _quoted(text: str) -> str:
     return json.dumps(" ".join(text.split()).replace("\x7f", ""), ensure_ascii=False)
 
 
-def _line(name: str, node: Node, comment: str) -> str:
-    plain = node.op == "number" and abs(node.value) < 1e15
-    value = (
-        as_text(node)
-        if plain
-        else repr(node.value)
-        if node.op == "number"
-        else _quoted(as_text(node))
-    )
+def _line(name: str, node: Node, comment: str = "") -> str:
+    if node.op != "number":
+        value = _quoted(as_text(node))
+    elif abs(node.value) < 1e15:
+        value = as_text(node)
+    else:  # TOML's integers do not reach this far
+        value = repr(node.value)
     key = name if re.fullmatch(r"\w+", name, re.ASCII) else _quoted(name)
     return f"{key} = {value}" + (f"  # {_quoted(comment)[1:-1]}" if comment else "")
 
 
-def import_sbml(path: str | os.PathLike[str], end: float = 100) -> str:
-    """The text of a problem file with the model's ids as names, and the horizon 0 to `end`.
-
-    Raises `InputError`, with a list, if the model uses what a problem file cannot express.
-    """
-    libsbml, file = require("libsbml"), Path(path)
-    if not 0 < end < math.inf:
-        raise InputError(f"the end is {end:g}\n    give a positive time")
+def _document(libsbml: Any, file: Path) -> Any:
     xml = re.sub(r"^\s*<\?xml.*?\?>", "", read_text(file, _MAX_BYTES), flags=re.DOTALL)
     if "<!DOCTYPE" in xml or "<!ENTITY" in xml:
         raise InputError(
@@ -66,29 +58,18 @@ def import_sbml(path: str | os.PathLike[str], end: float = 100) -> str:
         for e in map(document.getError, range(document.getNumErrors()))
         if e.isError() or e.isFatal()
     ]
-    model = document.getModel()
-    if faults or model is None:
+    if faults or document.getModel() is None:
         fault = (
             f":{faults[0].getLine()}: {faults[0].getShortMessage()}"
             if faults
             else ": it holds no model"
         )
         raise InputError(f"{file}{fault}\n    check it with an SBML validator, or export it again")
-    found = Translation(libsbml, model)
-    packages = (document.getPlugin(i).getPackageName() for i in range(document.getNumPlugins()))
-    refused = [
-        f"the package '{name}'" for name in packages if name not in _DRAWING_ONLY
-    ] + found.refused
-    if refused:
-        listed = "".join(f"\n      {item}" for item in refused[:20])
-        raise InputError(
-            f"{file}: a problem file cannot express{listed}\n"
-            "    remove or rewrite these in the model"
-        )
-    lines = [
-        f"name = {_quoted(model.getName() or model.getId() or file.stem)}",
-        f"source = {_quoted(file.name)}",
-    ]
+    return document
+
+
+def _problem_text(found: Translation, model_name: str, file: Path, end: float) -> str:
+    lines = [f"name = {_quoted(model_name)}", f"source = {_quoted(file.name)}"]
     lines += ["", "[time]", f"end = {float(end)!r}  # SBML gives no horizon"]
     for title in ("parameters", "states", "definitions", "flows", "dynamics"):
         if table := getattr(found, title):
@@ -99,16 +80,38 @@ def import_sbml(path: str | os.PathLike[str], end: float = 100) -> str:
                 *(_line(name, node, comments.get(name, "")) for name, node in table.items()),
             ]
     for name, (time, values) in found.pulses.items():
-        changes = ", ".join(_line(state, node, "") for state, node in values.items())
-        lines += ["", f"[pulses.{_quoted(name)}]", _line("at", time, ""), f"set = {{ {changes} }}"]
+        changes = ", ".join(_line(state, node) for state, node in values.items())
+        lines += ["", f"[pulses.{_quoted(name)}]", _line("at", time), f"set = {{ {changes} }}"]
     for name, rule in found.triggers.items():
-        lines += ["", f"[triggers.{_quoted(name)}]", _line("start", rule.start, "")]
-        lines += [_line("stop", rule.stop, "")] if rule.stop else []
-    text = (
-        "\n".join(lines)
-        + "\n"
-        + _NEXT_STEPS.format(state=[*found.states, "I"][min(1, len(found.states))])
-    )
+        lines += ["", f"[triggers.{_quoted(name)}]", _line("start", rule.start)]
+        lines += [_line("stop", rule.stop)] if rule.stop else []
+    states = [*found.states]
+    example = states[1] if len(states) > 1 else "I"  # the second state is often the infected one
+    return "\n".join(lines) + "\n" + _NEXT_STEPS.format(state=example)
+
+
+def import_sbml(path: str | os.PathLike[str], end: float = 100) -> str:
+    """The text of a problem file with the model's ids as names, and the horizon 0 to `end`.
+
+    Raises `InputError`, with a list, if the model uses what a problem file cannot express.
+    """
+    libsbml = require("libsbml")
+    file = Path(path)
+    if not 0 < end < math.inf:
+        raise InputError(f"the end is {end:g}\n    give a positive time")
+    document = _document(libsbml, file)
+    model = document.getModel()
+    found = Translation(libsbml, model)
+    packages = (document.getPlugin(i).getPackageName() for i in range(document.getNumPlugins()))
+    refused = [f"the package '{name}'" for name in packages if name not in _DRAWING_ONLY]
+    refused += found.refused
+    if refused:
+        listed = "".join(f"\n      {item}" for item in refused[:20])
+        raise InputError(
+            f"{file}: a problem file cannot express{listed}\n"
+            "    remove or rewrite these in the model"
+        )
+    text = _problem_text(found, model.getName() or model.getId() or file.stem, file, end)
     try:
         from_text(Source("as a problem file", text))
     except InputError as error:  # such as a piecewise term that depends on a species

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from ocp.model.language.arrays import folded
-from ocp.model.language.expression import TIME, UNARY, Node, apply, number, symbol
+from ocp.model.language.expression import TIME, UNARY, Node, apply, ceiling, number, symbol
 
 _RELATIONS = {"lt": "<", "leq": "<=", "gt": ">", "geq": ">=", "eq": "==", "neq": "!="}
 _MAX_NODES = 200_000
@@ -37,9 +37,11 @@ def _value(node: Node) -> Node:
 
 
 def _piecewise(args: list[Node]) -> Node:
+    """Pairs of a value and its condition, then perhaps a default. Without one, that is 0/0."""
     result = _value(args[-1]) if len(args) % 2 else apply("/", number(0), number(0))
-    for i in range(len(args) - len(args) % 2 - 2, -1, -2):
-        result = _choose(args[i + 1], _value(args[i]), result)
+    pieces = list(zip(args[::2], args[1::2], strict=False))
+    for value, condition in reversed(pieces):
+        result = _choose(condition, _value(value), result)
     return result
 
 
@@ -58,7 +60,7 @@ _FUNCTIONS: dict[str, Any] = {
     "root": lambda n, x: (
         apply("sqrt", x) if n.value == 2 else apply("^", x, apply("/", number(1), n))
     ),
-    "ceiling": lambda x: apply("neg", apply("floor", apply("neg", x))),
+    "ceiling": ceiling,
     **{f"arc{name}": (lambda x, name=name: apply(f"a{name}", x)) for name in ("sin", "cos", "tan")},
 }
 
@@ -67,7 +69,8 @@ class Maths:
     """Function definitions are written out where they are called."""
 
     def __init__(self, libsbml: Any, model: Any, rename: Callable[[str], str]) -> None:
-        self._sbml, self._model, self._rename, self._count = libsbml, model, rename, 0
+        self._sbml, self._model, self._rename = libsbml, model, rename
+        self._count = 0
 
     def __call__(self, tree: Any, bound: Mapping[str, Node] | None = None) -> Node:
         return _value(self.convert(tree, bound or {}))
@@ -77,7 +80,8 @@ class Maths:
         self._count += 1
         if tree is None or self._count > _MAX_NODES:
             raise Unsupported("an empty formula" if tree is None else "formulas that are too large")
-        kind, name = tree.getType(), tree.getCharacter() if tree.isOperator() else tree.getName()
+        kind = tree.getType()
+        name = tree.getCharacter() if tree.isOperator() else tree.getName()
         constants = {
             sbml.AST_CONSTANT_PI: math.pi,
             sbml.AST_CONSTANT_E: math.e,
@@ -108,15 +112,11 @@ class Maths:
             )
         if name in ("and", "or", "not") and args:
             return apply("not", *args) if name == "not" else folded(name, args)
+        if kind == sbml.AST_FUNCTION_DELAY:
+            name = "delay"
         try:
-            found: Node = _FUNCTIONS[name if kind != sbml.AST_FUNCTION_DELAY else "delay"](
-                *map(_value, args)
-            )
+            found: Node = _FUNCTIONS[name](*map(_value, args))
         except (KeyError, TypeError):
-            what = (
-                "delay"
-                if kind == sbml.AST_FUNCTION_DELAY
-                else name or "a number that is not finite"
-            )
+            what = name or "a number that is not finite"
             raise Unsupported(f"'{what}' in {sbml.formulaToL3String(tree)[:80]}") from None
         return found

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -30,7 +31,8 @@ class Translation:
     """
 
     def __init__(self, libsbml: Any, model: Any) -> None:
-        self._model, self.refused = model, list[str]()
+        self._model = model
+        self.refused: list[str] = []
         self._taken = {element.getId() for element in model.getListOfAllElements()}
         self._time_name = self._fresh(TIME)
         self._maths = Maths(libsbml, model, self._rename)
@@ -77,7 +79,8 @@ class Translation:
 
     def _refuse_whole_features(self) -> None:
         model = self._model
-        self.refused += ["a constraint"] * bool(model.getNumConstraints())
+        if model.getNumConstraints():
+            self.refused.append("a constraint")
         if any(item.isSetConversionFactor() for item in (model, *model.getListOfSpecies())):
             self.refused.append("a conversion factor")
 
@@ -112,6 +115,16 @@ class Translation:
             parameter and parameter.getConstant() and not self._model.getRuleByVariable(name)
         )
 
+    def _initial_value(self, species: Any) -> Node:
+        size = symbol(self._rename(species.getCompartment()))
+        by_amount = species.getHasOnlySubstanceUnits()
+        if species.isSetInitialAmount():
+            amount = number(species.getInitialAmount())
+            return amount if by_amount or not amount.value else apply("/", amount, size)
+        given = species.isSetInitialConcentration()
+        value = number(species.getInitialConcentration() if given else math.nan)
+        return apply("*", value, size) if by_amount and value.value else value
+
     def _read_values(self) -> None:
         model = self._model
         values = [
@@ -122,22 +135,7 @@ class Translation:
             (p, number(p.getValue() if p.isSetValue() else math.nan), self.parameters)
             for p in model.getListOfParameters()
         ]
-        for species in model.getListOfSpecies():
-            size, by_amount = (
-                symbol(self._rename(species.getCompartment())),
-                species.getHasOnlySubstanceUnits(),
-            )
-            if species.isSetInitialAmount():
-                value = number(species.getInitialAmount())
-                value = value if by_amount or not value.value else apply("/", value, size)
-            else:
-                value = number(
-                    species.getInitialConcentration()
-                    if species.isSetInitialConcentration()
-                    else math.nan
-                )
-                value = apply("*", value, size) if by_amount and value.value else value
-            values.append((species, value, self.states))
+        values += [(s, self._initial_value(s), self.states) for s in model.getListOfSpecies()]
         for element, value, table in values:
             name = self._rename(element.getId())
             self.comments[name] = element.getName() if element.getName() != name else ""
@@ -164,57 +162,37 @@ class Translation:
         self.definitions[name] = self._maths(law.getMath(), local)
         self.comments[name] = reaction.getName() if reaction.getName() != name else ""
         changes: dict[str, float] = {}
-        for sign, references in (
-            (-1, reaction.getListOfReactants()),
-            (1, reaction.getListOfProducts()),
-        ):
-            for reference in references:
-                if reference.isSetStoichiometryMath() or not math.isfinite(
-                    reference.getStoichiometry()
-                ):
-                    raise Unsupported("a stoichiometry that is not a number")
-                changes[reference.getSpecies()] = (
-                    changes.get(reference.getSpecies(), 0)
-                    + sign * reference.getStoichiometry() / reference.getDenominator()
-                )
-        rates: dict[str, tuple[float, str]] = {}
-        for key, change in changes.items():
+        sizes: dict[str, str] = {}  # the compartment of each state that is a concentration
+        for key, change in _net_changes(reaction).items():
             if (species := self._model.getSpecies(key)) is None:
                 raise Unsupported(f"the unknown species '{key}'")
             if change and not species.getBoundaryCondition() and not species.getConstant():
-                rates[self._rename(key)] = (
-                    change,
-                    ""
-                    if species.getHasOnlySubstanceUnits()
-                    else self._rename(species.getCompartment()),
-                )
+                state = self._rename(key)
+                changes[state] = change
+                if not species.getHasOnlySubstanceUnits():
+                    sizes[state] = self._rename(species.getCompartment())
+        self._add_reaction(symbol(name), changes, sizes)
 
-        def per(size: str) -> Node:
-            return apply("/", symbol(name), symbol(size)) if size else symbol(name)
+    def _add_reaction(self, law: Node, changes: dict[str, float], sizes: dict[str, str]) -> None:
+        """As a flow, if it moves one for one within a compartment; or else in [dynamics]."""
 
-        ends = {change: state for state, (change, _) in rates.items()}
-        if (
-            rates
-            and len(ends) == len(rates)
-            and set(ends) <= {1, -1}
-            and len(sizes := {size for _, size in rates.values()}) == 1
-        ):
-            _add(self.flows, f"{ends.get(-1, '')} -> {ends.get(1, '')}".strip(), 1, per(*sizes))
+        def rate(size: str | None) -> Node:
+            return apply("/", law, symbol(size)) if size else law
+
+        ends = {change: state for state, change in changes.items()}
+        compartments = {sizes.get(state) for state in changes}
+        if len(compartments) == 1 and len(ends) == len(changes) and set(ends) <= {1, -1}:
+            arrow = f"{ends.get(-1, '')} -> {ends.get(1, '')}".strip()
+            _add(self.flows, arrow, 1, rate(*compartments))
         else:
-            for state, (change, size) in rates.items():
-                _add(self.dynamics, state, change, per(size))
+            for state, change in changes.items():
+                _add(self.dynamics, state, change, rate(sizes.get(state)))
 
     def _at_start(self, node: Node) -> Node:
         """In terms of parameters alone."""
         tables = {TIME: number(0), **self.states, **self.definitions}
-        return substituted(
-            node,
-            {
-                n: self._at_start(tables[n.name])
-                for n in walk(node)
-                if n.op == "name" and n.name in tables
-            },
-        )
+        inner = {name: self._at_start(tables[name]) for name in names_in(node) if name in tables}
+        return _renamed(node, inner)
 
     def _number(self, node: Node) -> float:
         values = {name: self._number(self.parameters[name]) for name in names_in(node)}
@@ -231,7 +209,8 @@ class Translation:
         )
 
     def _read_events(self) -> None:
-        events, on_states = list(self._model.getListOfEvents()), dict[frozenset[str], list[Any]]()
+        events = list(self._model.getListOfEvents())
+        on_states: dict[frozenset[str], list[Any]] = {}  # by what they change
         constants = set(self.parameters).difference(*map(self._changed_by, events))
         for event in events:
             with contextlib.suppress(Unsupported, RecursionError):  # it is then refused as timed
@@ -257,12 +236,13 @@ class Translation:
             for changed_name, value in rule.values.items():
                 usual = symbol(self._fresh(f"{changed_name}_initial"))
                 self.parameters[usual.name] = self.parameters.pop(changed_name)
-                for table in (self.parameters, self.states):
-                    table.update(
-                        {key: _renamed(node, {changed_name: usual}) for key, node in table.items()}
-                    )
+                self._rename_in_constants({changed_name: usual})
                 change = apply("*", symbol(name), apply("-", value, usual))
                 self.definitions[changed_name] = apply("+", usual, change)
+
+    def _rename_in_constants(self, names: dict[str, Node]) -> None:
+        for table in (self.parameters, self.states):
+            table.update({key: _renamed(node, names) for key, node in table.items()})
 
     def _read_pulse(self, event: Any, fires: Firing, others: set[str], constants: set[str]) -> None:
         """`others` is what events change at its time, besides its own states."""
@@ -278,7 +258,8 @@ class Translation:
 
     def _read_timed_events(self, events: list[Any], constants: set[str]) -> None:
         """A parameter that they change becomes a definition with `if`, and a state gets a pulse."""
-        changing, timed = set[str]().union(*map(self._changed_by, events)), []
+        changing = set[str]().union(*map(self._changed_by, events))
+        timed = []
         for i, event in enumerate(events):
             where = f"event '{event.getId() or i + 1}'"
             with self._refusing(where):
@@ -290,8 +271,9 @@ class Translation:
             name: symbol(self._fresh(f"{name}_initial"))
             for name in sorted(changing & set(self.parameters))
         }
-        now, steps = dict(first), {name: list[tuple[Node, Node]]() for name in first}
-
+        now = dict(first)
+        # For each parameter, the time of each change and the value before it.
+        steps: dict[str, list[tuple[Node, Node]]] = {name: [] for name in first}
         history = [(-math.inf, dict(now))]  # the values after each time at which events run
         for time, where, fires, event in sorted(timed, key=lambda item: item[0]):
             read = fires.triggered if fires.early_values else fires.executed
@@ -319,17 +301,26 @@ class Translation:
                     steps[name].append((fires.executed, now[name]))
                     now[name] = _renamed(value, before)
             history[-1][1].update(now)
-        for table in (self.parameters, self.states):
-            table.update({name: _renamed(node, first) for name, node in table.items()})
+        self._rename_in_constants(first)
         for name, start in first.items():
-            self.parameters[start.name], self.definitions[name] = (
-                self.parameters.pop(name),
-                now[name],
-            )
+            self.parameters[start.name] = self.parameters.pop(name)
+            value = now[name]
             for when, earlier in reversed(steps[name]):
-                self.definitions[name] = apply(
-                    "if", apply("<", symbol(TIME), when), earlier, self.definitions[name]
-                )
+                value = apply("if", apply("<", symbol(TIME), when), earlier, value)
+            self.definitions[name] = value
+
+
+def _net_changes(reaction: Any) -> dict[str, float]:
+    """By how much one step of the reaction changes each species."""
+    changes: dict[str, float] = defaultdict(float)
+    sides = (-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts())
+    for sign, references in sides:
+        for reference in references:
+            count = reference.getStoichiometry()
+            if reference.isSetStoichiometryMath() or not math.isfinite(count):
+                raise Unsupported("a stoichiometry that is not a number")
+            changes[reference.getSpecies()] += sign * count / reference.getDenominator()
+    return changes
 
 
 def _renamed(node: Node, values: dict[str, Node]) -> Node:
