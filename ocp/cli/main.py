@@ -46,8 +46,7 @@ COMMANDS = {
     "schema": "print the JSON Schema of the problem file, for editors",
 }
 
-
-_ONLY_DRAWING = ("check", "explain")
+_PRINTING = ("check", "explain")  # with --no-plots, they need no folder to write in
 
 
 class _Parser(argparse.ArgumentParser):
@@ -67,7 +66,8 @@ def _parse(argv: list[str]) -> tuple[Any, Args]:
         parser.parse_args(argv[:1] or ["--help"])
     if argv[0] not in COMMANDS:
         raise InputError(f"unknown command '{argv[0]}'\n    {suggest(argv[0], COMMANDS)}")
-    module = importlib.import_module(f"ocp.cli.commands.{argv[0]}{'_' * (argv[0] == 'import')}")
+    name = "import_" if argv[0] == "import" else argv[0]
+    module = importlib.import_module(f"ocp.cli.commands.{name}")
     module.add_arguments(parsers[argv[0]])
     return module, parsers[argv[0]].parse_intermixed_args(argv[1:])
 
@@ -84,6 +84,11 @@ def to_json(data: dict[str, Any]) -> str:
     return json.dumps(_finite(data), indent=2, allow_nan=False)
 
 
+def _file_names(name: str) -> list[str]:
+    """A name without an ending is a figure's, and stands for all its files."""
+    return [name] if "." in name else [f"{name}.{end}" for end in (*FORMATS, "figure.csv")]
+
+
 def _write(result: Result, args: Args) -> bool:
     files = dict(result.files)
     if result.summary:
@@ -94,13 +99,7 @@ def _write(result: Result, args: Args) -> bool:
         progress.report(stage="drawing", best="")
         files |= render_in_parallel(drawings, args.format)
     if files:
-        stale = [
-            name
-            for stem in result.stale
-            for name in (
-                [stem] if "." in stem else [f"{stem}.{end}" for end in (*FORMATS, "figure.csv")]
-            )
-        ]
+        stale = [name for stem in result.stale for name in _file_names(stem)]
         with interrupts.ignored():  # so that one run's files stay together
             write_files(folder(args), files, stale, inputs=vars(args).values())
     return bool(files)
@@ -110,13 +109,13 @@ def _run(argv: list[str]) -> tuple[str, int]:
     began = time.perf_counter()
     command, args = _parse(argv)
     if "out" in args:
-        folder(args, writes=not (argv[0] in _ONLY_DRAWING and args.no_plots))
+        folder(args, writes=not (argv[0] in _PRINTING and args.no_plots))
         log.setLevel(logging.DEBUG if args.verbose else logging.INFO)
     result: Result = command.run(args)
     result.data = {"status": "ok", **result.data}
-    if warnings := [
-        *dict.fromkeys([*getattr(args, "warnings", ()), *result.data.get("warnings", ())])
-    ]:
+    of_problem = getattr(args, "warnings", ())
+    warnings = list(dict.fromkeys([*of_problem, *result.data.get("warnings", ())]))
+    if warnings:
         result.data["warnings"] = warnings
     for warning in warnings:
         log.warning("warning: %s", warning)
@@ -145,7 +144,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # more threads only slow these sizes down
     for stream in (sys.stdout, sys.stderr):
-        getattr(stream, "reconfigure", dict)(errors="backslashreplace")
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
     handler = logging.StreamHandler(sys.stderr)
     log.addHandler(handler)
     log.setLevel(logging.INFO)
@@ -158,10 +158,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SolveError as error:
         failure, code = {"status": error.status, "message": str(error), **error.details}, 1
     except MemoryError:
-        failure, code = (
-            {"status": "failed", "message": "out of memory\n    try a smaller problem"},
-            1,
-        )
+        message = "out of memory\n    try a smaller problem"
+        failure, code = {"status": "failed", "message": message}, 1
     except KeyboardInterrupt:
         failure, code = {"status": "failed", "message": "interrupted"}, 130
     finally:

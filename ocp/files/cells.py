@@ -40,7 +40,8 @@ def as_number(cell: object, mark: str) -> float | None:
         text, factor = text[1:], -1.0
     if text.endswith("%"):
         text, factor = text[:-1].rstrip(), factor / 100
-    text, other = _NOISE.sub("", text), "," if mark == "." else "."
+    text = _NOISE.sub("", text)
+    other = "," if mark == "." else "."
     if other in text and not _WITH_GROUPS[mark].fullmatch(text):
         return None
     text = text.replace(other, "").replace(mark, ".")

@@ -9,9 +9,9 @@ import re
 import warnings
 import zipfile
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ocp.errors import InputError, suggest
 from ocp.files.selection import EVERY, Selection, key
@@ -51,7 +51,8 @@ def read_pages(path: Path, content: bytes, selection: Selection) -> list[Page]:
             text, separator = text[named.end() - 1 :], named[1]
         else:
             separator = _separator(text[:20_000])
-        rows, count = _likely_rows(text, separator, selection), text.rstrip().count("\n") + 1
+        rows = _likely_rows(text, separator, selection)
+        count = text.rstrip().count("\n") + 1
         if rows is None:
             if text.count(separator) + count > MAX_CELLS:
                 raise _too_large(path, _split(text[:20_000], separator))
@@ -79,7 +80,8 @@ def _likely_rows(text: str, separator: str, selection: Selection) -> Rows | None
     lines = text.split("\n")
     if '"' in text and any(line.count('"') % 2 for line in lines):  # a cell spans lines
         return None
-    head, kept = _split("\n".join(lines[:HEAD]), separator), [*range(HEAD, len(lines))]
+    head = _split("\n".join(lines[:HEAD]), separator)
+    kept = [*range(HEAD, len(lines))]
     for name, values in wanted:
         at = next((i for _, row in head for i, c in enumerate(row) if key(c) == key(name)), None)
         cells = [lines[i] for i in kept] if at is None else _cells_at(lines, kept, at, separator)
@@ -102,7 +104,7 @@ def _cells_at(lines: list[str], chosen: list[int], column: int, separator: str) 
     cells = []
     for i in chosen:
         parts = (line := lines[i]).split(separator, column + 1)
-        quoted = any(part.count('"') % 2 for part in parts[: column + 1]) if '"' in line else False
+        quoted = '"' in line and any(part.count('"') % 2 for part in parts[: column + 1])
         cells.append(line if quoted or separator == " " or len(parts) <= column else parts[column])
     return cells
 
@@ -134,6 +136,30 @@ def _consistent_rows(text: str, separator: str) -> int:
     return max((count for width, count in widths.items() if width > 1), default=0)
 
 
+def _sheets(workbook: Any, path: Path, chosen: str | None) -> list[Any]:
+    if chosen is None:
+        return [sheet for sheet in workbook.worksheets if sheet.sheet_state == "visible"]
+    alike = [sheet for sheet in workbook.worksheets if key(sheet.title) == key(chosen)]
+    if not alike:
+        fix = suggest(chosen, workbook.sheetnames)
+        raise InputError(f"{path}: there is no sheet '{chosen}'\n    {fix}")
+    return [sheet for sheet in alike if sheet.title == chosen] or alike
+
+
+def _sheet_rows(saved: Any, written: Any) -> Iterator[list[object]]:
+    """From one sheet opened twice: with its saved values, and with its formulas."""
+    saved.reset_dimensions()
+    written.reset_dimensions()
+    for cells, formulas in zip(saved.iter_rows(), written.iter_rows(), strict=True):
+        # A formula that gave empty text was saved as text.
+        yield [
+            Unsaved(formula.value)
+            if cell.value is None and cell.data_type == "n" and formula.data_type == "f"
+            else cell.value
+            for cell, formula in zip(cells, formulas, strict=True)
+        ]
+
+
 def _workbook(content: bytes, path: Path, chosen: str | None) -> list[Page]:
     import openpyxl
 
@@ -147,30 +173,14 @@ def _workbook(content: bytes, path: Path, chosen: str | None) -> list[Page]:
                 openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=values)
                 for values in (True, False)
             )
-            sheets = [sheet for sheet in saved.worksheets if sheet.sheet_state == "visible"]
-            if chosen is not None:
-                sheets = [sheet for sheet in saved.worksheets if key(sheet.title) == key(chosen)]
-                sheets = [sheet for sheet in sheets if sheet.title == chosen] or sheets
-                if not sheets:
-                    fix = suggest(chosen, saved.sheetnames)
-                    raise InputError(f"{path}: there is no sheet '{chosen}'\n    {fix}")
-            for sheet in sheets:
-                rows, twin = Rows(), written[sheet.title]
-                sheet.reset_dimensions()
-                twin.reset_dimensions()
-                for line, pair in enumerate(
-                    zip(sheet.iter_rows(), twin.iter_rows(), strict=True), 1
-                ):
-                    if (count := count + len(pair[0]) + 1) > MAX_CELLS:
+            for sheet in _sheets(saved, path, chosen):
+                rows = Rows()
+                for line, cells in enumerate(_sheet_rows(sheet, written[sheet.title]), 1):
+                    count += len(cells) + 1
+                    if count > MAX_CELLS:
                         raise _too_large(path)
-                    # A formula that gave empty text was saved as text.
-                    cells = _trimmed(
-                        Unsaved(formula.value)
-                        if cell.value is None and cell.data_type == "n" and formula.data_type == "f"
-                        else cell.value
-                        for cell, formula in zip(*pair, strict=True)
-                    )
-                    rows += [(line, cells)] * bool(cells)
+                    if trimmed := _trimmed(cells):
+                        rows.append((line, trimmed))
                 pages.append(Page(sheet.title, rows, "", len(rows)))
     except InputError:
         raise

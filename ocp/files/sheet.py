@@ -34,9 +34,8 @@ class Sheet:
     warnings: list[str] = field(default_factory=list)
 
     def warn(self, message: str, line: int | None = None) -> None:
-        if (
-            text := f"{self.path.name}{f':{line}' if line else ''}: {message}"
-        ) not in self.warnings:
+        place = f"{self.path.name}:{line}" if line else self.path.name
+        if (text := f"{place}: {message}") not in self.warnings:
             self.warnings.append(text)
 
     def summary(self) -> dict[str, Any]:
@@ -111,17 +110,18 @@ class Sheet:
         return values
 
     def _ambiguous(self, cell: object) -> bool:
-        """For a cell like 1,234 when no other shows the decimal mark. Commas between cells do."""
+        """For a cell like 1,234 when no other shows the decimal mark, and no separator does."""
         if self.separator == "," or not isinstance(cell, str):
             return False
         suspect = "," in cell or ("." in cell and self.separator == ";")
         return suspect and as_number(cell, ",") not in (None, as_number(cell, "."))
 
     def date_orders(self, column: int) -> tuple[str, ...]:
+        """The ways to read its dates, as `as_date` names them."""
         weekly = re.search("week|woche|semaine|semana", key(self.header[column]))
-        return (
-            ("day", "month") if not weekly or len(str(self.cells(column, 1)[0])) > 7 else ("week",)
-        )
+        if weekly and len(str(self.cells(column, 1)[0])) <= len("2021-05"):
+            return ("week",)
+        return ("day", "month")
 
     def dates(self, column: int) -> list[datetime]:
         cells = self.cells(column)
@@ -167,10 +167,8 @@ class Sheet:
             own = [padded[i] for i in labels]
             rows += [(line, [*own, self.header[i], padded[i]]) for i in self._dates_across]
         header = [*(self.header[i] for i in labels), _ACROSS, "value"]
-        total, selection = (
-            self.total * len(self._dates_across),
-            replace(self.selection, time=header[-2]),
-        )
+        total = self.total * len(self._dates_across)
+        selection = replace(self.selection, time=_ACROSS)
         return replace(self, header=header, rows=rows, total=total, selection=selection)
 
 
@@ -261,20 +259,20 @@ def read_sheet(
     keys = {*map(key, expected), *(key(name) for name, _ in selection.where), key(selection.time)}
 
     def score(cells: list[object]) -> tuple[int, bool]:
-        exact = len(keys & set(map(key, cells))) + all(
-            map(_is_date, [*cells[-3:], *[""] * (len(cells) < 3)])
-        )
-        return exact, sum(cell != "" for cell in cells) > 1
+        """As a header: the names that it holds, with one more for dates across; then its width."""
+        ends_in_dates = len(cells) >= 3 and all(map(_is_date, cells[-3:]))
+        names = len(keys & set(map(key, cells))) + ends_in_dates
+        return names, sum(cell != "" for cell in cells) > 1
 
-    found = [
-        (*max((score(cells), -i) for i, (_, cells) in enumerate(page.rows[:HEAD])), page)
-        for page in pages
-        if page.rows
-    ]
+    found = []  # each page's best score, and the first row that has it
+    for page in pages:
+        if scores := [score(cells) for _, cells in page.rows[:HEAD]]:
+            found.append((max(scores), scores.index(max(scores)), page))
     if not found:
         raise InputError(f"{path}: the file is empty\n    add a header row, then the data")
     best, i, page = max(found, key=lambda one: one[0])
-    sheet = from_rows(path, page, page.rows[-i][1], page.rows[1 - i :], selection)
+    (_, header), *rows = page.rows[i:]
+    sheet = from_rows(path, page, header, rows, selection)
     warn_of_rivals(sheet, [page for marks, _, page in found if marks == best])
     return _kept(sheet)
 

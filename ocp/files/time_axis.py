@@ -74,10 +74,9 @@ def _from_parts(sheet: Sheet) -> tuple[tuple[int, ...], list[datetime]] | None:
         if len(columns) == len(names) and all(_holds_numbers(sheet, i) for i in columns):
             try:
                 parts = [[*map(int, row)] for row in zip(*map(sheet.numbers, columns), strict=True)]
-                return columns, [
-                    datetime(p[0], p[1], p[2]) if p[2:] else datetime.fromisocalendar(p[0], p[1], 7)
-                    for p in parts
-                ]
+                if "week" in names:
+                    return columns, [datetime.fromisocalendar(y, week, 7) for y, week in parts]
+                return columns, [datetime(y, month, day) for y, month, day in parts]
             except (ValueError, OverflowError):
                 continue
     return None
@@ -117,7 +116,8 @@ def find_time(sheet: Sheet, calendar: Calendar, besides: set[int]) -> TimeAxis |
     column = sheet.column(named) if named else _choose(sheet, besides)
     if column is None:
         return None
-    title, unit = sheet.header[column], days_in(calendar.unit)
+    title = sheet.header[column]
+    unit = days_in(calendar.unit)
     columns: tuple[int, ...] = (column,)
     if key(title) == "date" or _holds_dates(sheet, column):
         dates = sheet.dates(column)
@@ -132,7 +132,8 @@ def find_time(sheet: Sheet, calendar: Calendar, besides: set[int]) -> TimeAxis |
         return TimeAxis(title, columns, [factor * t for t in sheet.numbers(column)], None)
     if calendar.unit and not unit:
         sheet.warn(f"dates are counted in days, since the unit '{calendar.unit}' is not known.")
-    origin, seconds = calendar.date or min(dates), 86400 * (unit or 1)
+    origin = calendar.date or min(dates)
+    seconds = 86400 * (unit or 1)
     t = [calendar.start + (date - origin).total_seconds() / seconds for date in dates]
     return TimeAxis(title, columns, t, dates)
 

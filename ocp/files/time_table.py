@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 from ocp.files.cells import is_blank, is_number
 from ocp.files.selection import key
@@ -86,31 +86,43 @@ def total(column: list[float], rows: list[int]) -> float:
     return math.fsum(given) if given else math.nan
 
 
-def refuse_mixed(
-    sheet: Sheet, groups: list[list[int]], summed: list[int], own: set[int], same: str = "time"
-) -> None:
-    """The rows of a group must not be told apart by text, but for that in the `summed` columns."""
-    labels, alike = [sheet.cells(i) for i in summed], defaultdict(list)
-    for number, rows in enumerate(groups):
-        for row in rows if len(rows) > 1 else ():
-            alike[number, *(key(column[row]) for column in labels)].append(row)
-    if not (repeated := [rows for rows in alike.values() if len(rows) > 1]):
-        return
-    telling = {}
-    for i in sorted(set(range(len(sheet.header))) - own):
+class _Telling(NamedTuple):
+    """A column of text, and how many rows it tells apart."""
+
+    title: str
+    rows: int
+    examples: list[str]
+
+
+def _telling_apart(sheet: Sheet, repeated: list[list[int]], besides: set[int]) -> list[_Telling]:
+    """The columns whose text differs within some of the `repeated` sets of rows."""
+    found = []
+    for i in sorted(set(range(len(sheet.header))) - besides):
         cells = sheet.cells(i)
         seen = [{"" if is_blank(cells[r]) else cells[r] for r in rows} for rows in repeated[:200]]
         if texts := [s for s in seen if len(s) > 1 and not all(c == "" or is_number(c) for c in s)]:
             fullest = max(texts, key=len)
             examples = sorted(map(str, fullest), key=lambda text: (not text, text))
-            telling[i] = (sum(map(len, texts)), len(examples[0]), examples)
-    if telling:
+            found.append(_Telling(sheet.header[i], sum(map(len, texts)), examples))
+    return found
+
+
+def refuse_mixed(
+    sheet: Sheet, groups: list[list[int]], summed: list[int], own: set[int], same: str = "time"
+) -> None:
+    """The rows of a group must not be told apart by text, but for that in the `summed` columns."""
+    labels = [sheet.cells(i) for i in summed]
+    alike = defaultdict(list)
+    for number, rows in enumerate(groups):
+        for row in rows if len(rows) > 1 else ():
+            alike[number, *(key(column[row]) for column in labels)].append(row)
+    if not (repeated := [rows for rows in alike.values() if len(rows) > 1]):
+        return
+    if telling := _telling_apart(sheet, repeated, own):
         # The column that tells the most apart; and names make a better example than their codes.
-        most, _, examples = telling[best := max(telling, key=lambda i: telling[i][:2])]
-        title = sheet.header[best]
-        titles = " and ".join(
-            [f"'{sheet.header[i]}'" for i in telling if telling[i][0] == most][:4]
-        )
+        best = max(telling, key=lambda column: (column.rows, len(column.examples[0])))
+        title, examples = best.title, best.examples
+        titles = " and ".join([f"'{one.title}'" for one in telling if one.rows == best.rows][:4])
         raise sheet.error(
             repeated[0][1],
             f"rows with the same {same} differ in {titles}: {', '.join(examples[:5])}",
@@ -136,10 +148,12 @@ def warn_of_sums(
             sheet.warn(
                 f"{short} sums of '{name}' lack some of their {parts} parts, which count as 0."
             )
-        halves, sums = defaultdict[str, int](int), 0
+        halves = defaultdict[str, int](int)  # how often each part is half of the sum
+        sums = 0
         for rows in given:
             if len(rows) > 2 and (whole := total(column, rows)) > 0:
-                sums, largest = sums + 1, max(rows, key=column.__getitem__)
+                sums += 1
+                largest = max(rows, key=column.__getitem__)
                 label = " ".join(str(cells[largest]) for cells in labels)
                 halves[label] += abs(2 * column[largest] - whole) <= 0.02 * whole
         for label, count in halves.items():

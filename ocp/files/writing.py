@@ -27,7 +27,10 @@ def _swap(staged: dict[Path, Path]) -> None:
     except OSError as error:
         for path, old in done:
             with contextlib.suppress(OSError):
-                old.replace(path) if old else path.unlink()
+                if old:
+                    old.replace(path)
+                else:
+                    path.unlink()
         reason = f"{error.strerror} ({path.name} may be open in another program)"
         raise OSError(error.errno, reason) from None
     finally:

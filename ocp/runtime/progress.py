@@ -26,7 +26,9 @@ class _Line(logging.Filter):
 
     def __init__(self, stream: TextIO) -> None:
         super().__init__()
-        self._stream, self._width, self._began = stream, 0, time.monotonic()
+        self._stream = stream
+        self._width = 0
+        self._began = time.monotonic()
 
     def write(self, text: str) -> None:
         text = text[: shutil.get_terminal_size().columns - 1]

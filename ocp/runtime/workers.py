@@ -44,16 +44,16 @@ _GRACE = 0.5  # seconds in which a worker can report that its own time ran out
 class _Cluster:
     client: Any = None
     saved: Path | None = None
-    used: bool = False
+    used: bool = False  # whether any task kept its results in `saved`
 
 
 _IN_PROCESS = _Cluster()
-_CLUSTER: ContextVar[_Cluster] = ContextVar("place", default=_IN_PROCESS)
+_CLUSTER: ContextVar[_Cluster] = ContextVar("cluster", default=_IN_PROCESS)
 _ONE_AT_A_TIME = threading.Lock()  # MUMPS is not safe in threads
 
 
 def _local_cluster(dask: Any, workers: int | None) -> Any:
-    """Its processes inherit a deaf ear for Ctrl-C, which is for this one to report."""
+    """Its processes start with Ctrl-C ignored, so that only this one reports it."""
     with interrupts.ignored():
         return dask.LocalCluster(
             n_workers=workers,
@@ -104,12 +104,13 @@ def parallel(
     """
     saved = Path(resume) / ".unfinished" if resume else None
     with _client(workers, scheduler) as client:
-        token = _CLUSTER.set(place := _Cluster(client, saved))
+        cluster = _Cluster(client, saved)
+        token = _CLUSTER.set(cluster)
         try:
             yield
         finally:
             _CLUSTER.reset(token)
-    if saved and place.used:
+    if saved and cluster.used:
         shutil.rmtree(saved, ignore_errors=True)
 
 
@@ -147,8 +148,10 @@ def _on_cluster(
     client: Any, function: object, problem: object, tasks: Sequence[object]
 ) -> Iterator[Any]:
     """Each task holds all that it needs, so Dask can run it again if its worker is lost."""
-    packed, running = (pickle.dumps(function), pickle.dumps(problem)), collections.deque[Any]()
-    dask, ahead = require("distributed"), 64 + 4 * sum(client.nthreads().values())
+    dask = require("distributed")
+    packed = pickle.dumps(function), pickle.dumps(problem)
+    ahead = 64 + 4 * sum(client.nthreads().values())  # tasks submitted and not yet collected
+    running = collections.deque[Any]()
     if not client.nthreads():
         log.info("waiting for a worker to join")
     try:
@@ -213,7 +216,8 @@ def resumable_map(
     def result(file: Path, done: bool, task: T) -> Arrays:
         if done:
             return _load(file) or function(problem, task)
-        arrays, content = next(fresh), io.BytesIO()
+        arrays = next(fresh)
+        content = io.BytesIO()
         np.savez(content, **arrays)
         write_files(folder, {file.name: content.getvalue()})
         return arrays

@@ -26,5 +26,6 @@ def run(args: Args) -> Result:
             chosen["bifurcation_r0"] = lambda: bifurcation_figure(found, against_r0=True)
         return chosen
 
-    files, stale = {"bifurcation.csv": bifurcation_table(data).csv()}, ("bifurcation_r0",)
+    files = {"bifurcation.csv": bifurcation_table(data).csv()}
+    stale = ("bifurcation_r0",)
     return Result(data, bifurcation_text(data), files, drawings, "bifurcation.json", stale)

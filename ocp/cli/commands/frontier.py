@@ -26,10 +26,8 @@ def run(args: Args) -> Result:
     from ocp.output.text.frontier import frontier_files, frontier_text
     from ocp.solver.optimization import Options
 
-    options, goals = (
-        Options(args.tol, args.starts, args.backend),
-        (args.wtp, args.budget, args.target),
-    )
+    options = Options(args.tol, args.starts, args.backend)
+    goals = args.wtp, args.budget, args.target
     with common.workers(args):
         found = frontier_of(problem, options, *goals, not args.no_strategies, args.time_limit)
 
@@ -40,5 +38,6 @@ def run(args: Args) -> Result:
 
     stale = ["spending", *(file.name for file in common.folder(args).glob("budget_[0-9]*.csv"))]
     stale += _OF_SOLVE if found.solution else ()
-    text, files, code = frontier_text(found), frontier_files(found), int(bool(found.shortfall))
-    return Result(found.to_dict(), text, files, drawings, "frontier.json", (*stale,), code)
+    text, files = frontier_text(found), frontier_files(found)
+    code = 1 if found.shortfall else 0
+    return Result(found.to_dict(), text, files, drawings, "frontier.json", tuple(stale), code)

@@ -60,5 +60,6 @@ def run(args: Args) -> Result:
 
         return {"replan": lambda: replan_figure(found)}
 
-    text, code = replan_text(found), int(bool(found.doubt))
+    text = replan_text(found)
+    code = 1 if found.doubt else 0
     return Result(found.to_dict(), text, files, drawings, "replan.json", _OF_SOLVE, code)

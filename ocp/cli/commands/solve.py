@@ -54,8 +54,11 @@ def run(args: Args) -> Result:
     except (SolveError, Interrupted) as error:
         if not error.solution:
             raise
-        study, code = Study(error.solution, None, []), 1 if isinstance(error, SolveError) else 130
-        args.no_plots |= code == 130
+        study = Study(error.solution, None, [])
+        code = 1
+        if isinstance(error, Interrupted):
+            code = 130
+            args.no_plots = True
     data, text = study.to_dict(), solution_text(study.solution)
     files = {"solution.csv": Table.of_columns(study.solution.columns).csv()}
     files["plan.csv"] = plan_csv(study.solution)
