@@ -65,3 +65,13 @@ def test_a_file_that_crosses_nothing_keeps_its_meaning():
     problem = variant(tables)
     assert ocp.simulate(problem)["X"][0] == approx([20, 300])
     assert "member by member" in problem.warnings[0]
+
+
+def test_a_sum_over_several_lines_crosses_the_groups():
+    problem = variant(CROSSED | {"states": {"X": "sum(a\n* r, age)"}})
+    assert [problem.value(name) for name in problem.states] == [50, 500]
+
+
+def test_a_tuple_crosses_the_groups_as_a_list_does():
+    problem = variant(CROSSED | {"states": {"X": {"value": "a*r", "by": tuple(BOTH)}}})
+    assert [problem.value(name) for name in problem.states] == [20, 200, 30, 300]

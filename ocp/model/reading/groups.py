@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
+from collections.abc import Mapping
 
 from ocp.model.language.arrays import ExpressionArray, Group, ShapeError, describe
 from ocp.model.language.entry import Entry
@@ -17,12 +18,12 @@ MAX_MEMBERS = 200
 
 def _crosses(value: object, groups: list[str]) -> bool:
     """Whether anything in `value` is by a list of groups, or is summed over one by name."""
-    if isinstance(value, dict):
-        return isinstance(value.get("by"), list) or _crosses([*value.values()], groups)
-    if isinstance(value, list):
-        return any(_crosses(item, groups) for item in value if isinstance(item, str | list | dict))
+    if isinstance(value, Mapping):
+        return isinstance(value.get("by"), list | tuple) or _crosses([*value.values()], groups)
+    if isinstance(value, list | tuple):
+        return any(_crosses(item, groups) for item in value if not isinstance(item, int | float))
     named = rf"sum\s*\(.*,\s*({'|'.join(map(re.escape, groups))})\s*\)"
-    return isinstance(value, str) and bool(re.search(named, value))
+    return isinstance(value, str) and bool(re.search(named, value, re.DOTALL))
 
 
 def read_groups(root: Entry) -> dict[str, Group]:
