@@ -165,3 +165,12 @@ def test_events_that_a_state_sets_off_are_a_trigger(tmp_path):
     found = imported(tmp_path, ("X >= 4", {"k": "-2"}, {}), ("X <= 2", {"k": "1"}, {}))
     (switches,) = found.to_dict()["switches"].values()
     assert switches[:4] == approx([4, 5, 7, 8]) and found["X"][-1] == approx(4)
+
+
+@pytest.mark.parametrize("test", ["time >= saved", "X >= absent"])
+def test_a_trigger_on_a_name_without_a_value_is_refused(tmp_path, test):
+    document = timed((test, {"k": "5"}, {}))
+    document.getModel().getParameter("saved").unsetValue()
+    libsbml.writeSBMLToFile(document, str(tmp_path / "m.xml"))
+    with pytest.raises(ocp.InputError, match=r"event .* no value"):
+        ocp.import_sbml(tmp_path / "m.xml")

@@ -195,8 +195,13 @@ class Translation:
         return _renamed(node, inner)
 
     def _number(self, node: Node) -> float:
-        values = {name: self._number(self.parameters[name]) for name in names_in(node)}
-        return calculator(values)(node)
+        names = names_in(node)
+        if unknown := [name for name in names if name not in self.parameters]:
+            raise Unsupported(f"'{unknown[0]}', which has no value")
+        value = calculator({name: self._number(self.parameters[name]) for name in names})(node)
+        if math.isnan(value):
+            raise Unsupported("a formula that has no value")
+        return value
 
     def _changed_by(self, event: Any) -> frozenset[str]:
         return frozenset(self._rename(a.getVariable()) for a in event.getListOfEventAssignments())
