@@ -12,7 +12,7 @@ import tomlkit
 
 from ocp.model.language.arrays import Group
 from ocp.model.language.entry import Source
-from ocp.model.language.expression import families
+from ocp.model.language.expression import families, family_of
 from ocp.model.problem import Problem
 
 
@@ -21,13 +21,17 @@ def problem_text(
 ) -> str:
     """The text for a file in `folder`. Held controls are not written: they stay free.
 
-    `samples` is a file of joint samples there, and the inputs that it holds.
+    So do decided values that a strategy names, since it cannot name a plain parameter.
+    `samples` is a file of joint samples in `folder`, and the inputs that it holds.
     """
     root = problem.model.root
     document: Any = tomlkit.parse(root.source.text or tomlkit.dumps(root.value))  # type: ignore[arg-type]
+    strategies = problem.model.strategies or {}
+    in_strategies = {family_of(name) for names in strategies.values() for name in names}
     for table, names in (("parameters", problem.parameters), ("states", problem.initial)):
         for family, members in families(names).items():
-            if any(name in problem.settings for name in members.values()):
+            changed = any(name in problem.settings for name in members.values())
+            if changed and family not in in_strategies:
                 axes = problem.model.scope.axes(family)
                 values = _nested([*map(problem.value, members.values())], axes)
                 document[table][family] = _with_group(problem, values, axes)

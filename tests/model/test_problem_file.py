@@ -8,6 +8,7 @@ from pytest import approx
 
 import ocp
 from ocp.model.language.notation import as_text
+from ocp.model.writer import problem_text
 
 FLU = """\
 [time]
@@ -100,3 +101,9 @@ def test_printing_and_parsing_again_keeps_the_value(text):
     except ocp.InputError:
         return
     assert value(as_text(problem.model.definitions["d"].node), a=1.37) == approx(truth)
+
+
+def test_a_held_value_that_a_strategy_decides_is_written_back_free(tmp_path):
+    problem = variant(REGULATOR, parameters={"d": {"min": 0, "max": 1}}, strategies={"s": ["d"]})
+    (tmp_path / "p.toml").write_text(problem_text(problem.with_values({"d": 0.5}), tmp_path))
+    assert ocp.load(tmp_path / "p.toml").undecided == ["d"]
