@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ocp.errors import InputError
-from ocp.files.cells import is_blank, is_number
+from ocp.files.cells import as_number, is_blank, is_number
 from ocp.files.rows import Page, read_pages
 from ocp.files.selection import Selection
 from ocp.files.sheet import Sheet, from_rows, read_sheet, warn_of_rivals
@@ -47,8 +47,9 @@ def _body(path: Path, content: bytes, selection: Selection) -> tuple[Sheet, list
 
 
 def _is_index(cells: list[object]) -> bool:
-    values = [float(str(cell).replace(",", ".")) for cell in cells if is_number(cell)]
-    return len(cells) > 2 and values in ([*range(len(cells))], [*range(1, len(cells) + 1)])
+    """Whether they only count the rows, from 0 or from 1."""
+    counts = [*range(len(cells))], [*range(1, len(cells) + 1)]
+    return len(cells) > 2 and any([as_number(c, mark) for c in cells] in counts for mark in ".,")
 
 
 def read_block(path: Path, content: bytes, selection: Selection) -> Block:
@@ -64,7 +65,7 @@ def read_block(path: Path, content: bytes, selection: Selection) -> Block:
         spare = len(numeric) in (2, len(first) + 1) and not text
         if numeric[0] == 0 and (cornered or not all(map(is_number, first))):
             text.insert(0, numeric.pop(0))
-        elif spare and all(map(is_number, first)) and _is_index(first):
+        elif spare and _is_index(first):
             numeric.pop(0)
     if not numeric:
         raise sheet.error(None, "the chosen rows hold no numbers", "give one row for each group")

@@ -10,6 +10,8 @@ from pytest import approx
 
 import ocp
 from ocp.files import rows as row_reader
+from ocp.files.matrix import read_block
+from ocp.files.selection import WHOLE
 
 START = datetime.date(2021, 1, 25)
 DAYS = [START + datetime.timedelta(i) for i in range(21)]
@@ -281,3 +283,9 @@ def test_icer_does_not_guess_and_misses_doing_nothing(tmp_path):
         "doing nothing"
         in ocp.icer({"A": (100, 10), "B": (300, 15)}, wtp=5).to_dict()["warnings"][0]
     )
+
+
+def test_a_block_whose_first_column_is_in_per_cent(tmp_path):
+    (tmp_path / "m.csv").write_text("5%,1\n10%,2\n20%,3\n")
+    block = read_block(tmp_path / "m.csv", (tmp_path / "m.csv").read_bytes(), WHOLE)
+    assert np.array(block.rows) == approx(np.array([[0.05, 1], [0.1, 2], [0.2, 3]]))
