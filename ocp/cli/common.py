@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import math
+import os
 import re
 import tempfile
 from collections.abc import Callable, Mapping
@@ -212,7 +213,11 @@ def create(file: Path, text: str, args: Args, beside: Mapping[str, bytes] | None
     files = {file.name: text.encode(), **(beside or {})}
     for name, content in files.items():
         path = file.parent / name
-        if path.exists() and not args.force and (path.is_dir() or read_bytes(path) != content):
+        if (
+            os.path.exists(path)
+            and not args.force
+            and (path.is_dir() or read_bytes(path) != content)
+        ):
             raise InputError(
                 f"{path}: this file exists\n    choose another name, or replace it with --force"
             )
@@ -239,11 +244,13 @@ def with_controls(problem: Problem, names: str | None) -> Problem:
 def folder(args: Args, writes: bool = False) -> Path:
     """With `writes`, it is tried at once, so that no long run ends with nowhere to go."""
     out: Path = args.out or Path("results") / (args.file.stem.strip(". ") or "problem")
-    if blocker := next((path for path in (out, *out.parents) if path.is_file()), None):
-        raise InputError(f"{out}: cannot write there: {blocker} is a file\n    give --out a folder")
-    nearest = next(path for path in (out, *out.parents) if path.exists())
     try:
+        if blocker := next((path for path in (out, *out.parents) if path.is_file()), None):
+            raise InputError(
+                f"{out}: cannot write there: {blocker} is a file\n    give --out a folder"
+            )
         if writes:
+            nearest = next(path for path in (out, *out.parents) if path.exists())
             tempfile.TemporaryFile(dir=nearest).close()
     except OSError as error:
         raise InputError(

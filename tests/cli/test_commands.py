@@ -145,3 +145,9 @@ def test_new_writes_what_a_problem_needs_and_overwrites_nothing(cli):
         "exists" in cli("new", "a/v.toml").err
         and "did you mean 'ghana'" in cli("new", "g.toml", "--from", "Gana").err
     )
+
+
+@pytest.mark.parametrize("words", [("check", SENEGAL, "--out"), ("new",)])
+def test_a_path_that_cannot_be_looked_up_is_bad_input(cli, words):
+    run = cli(*words, "x" * 300)
+    assert run.code == 2 and "cannot write there" in run.err
