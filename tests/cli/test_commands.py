@@ -105,10 +105,11 @@ def test_help_loads_no_numerical_library():
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
 def test_ctrl_c_leaves_no_file(tmp_path):
+    """It comes when the solver first looks at the clock, before there is a policy to keep."""
     script = (
-        "import signal, sys, ocp.solver.optimization; from ocp.cli.main import main\n"
+        "import signal, sys; from ocp.runtime import deadline; from ocp.cli.main import main\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
-        "signal.signal(signal.SIGALRM, signal.default_int_handler); signal.alarm(1)\n"
+        "deadline.remaining = lambda: signal.raise_signal(signal.SIGINT)\n"
         "sys.exit(main(sys.argv[1:]))"
     )
     words = ["solve", case("seir_cap_tiny_seed"), "--starts", "999", "--json"]
