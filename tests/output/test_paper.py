@@ -39,7 +39,7 @@ def compiled(file):
 
 
 @needs_latex
-def test_the_paper_compiles_and_its_tables_fit_an_articles_page(cli):
+def test_the_paper_compiles_and_its_tables_fit_an_articles_page(cli, coarse_frontier):
     tables = merged(
         SIR,
         economics=ECONOMICS | {"unit": HOSTILE, "currency": "$", "recovered": "gamma*I"},

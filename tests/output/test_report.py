@@ -17,14 +17,23 @@ QUIET = [
     "--disable-component-update",
     "--disable-sync",
     "--no-first-run",
+    "--disable-gpu",  # the figures are SVG, and to emulate a GPU is slow
+    "--disable-software-rasterizer",
 ]
 HOSTILE = "</script><img src=x onerror=\"document.title='run'\"><b>$x$"
 
 
-@pytest.mark.skipif(not CHROMIUM and not os.environ.get("OCP_SKIP_NOTHING"), reason="no Chromium")
-def test_the_report_in_a_browser(cli):
+@pytest.fixture(scope="module")
+def browser():
+    if not CHROMIUM and not os.environ.get("OCP_SKIP_NOTHING"):
+        pytest.skip("no Chromium")
     from playwright.sync_api import sync_playwright
 
+    with sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=CHROMIUM, args=QUIET)
+
+
+def test_the_report_in_a_browser(cli, browser, coarse_frontier):
     tables = merged(
         SIR,
         time={"unit": HOSTILE},
@@ -39,8 +48,8 @@ def test_the_report_in_a_browser(cli):
     file = Path(
         cli("report", "p.toml", "--samples", 20, "--wtp", 5, "--json").data["report"]
     ).resolve()
-    with sync_playwright() as driver:
-        page, faults = driver.chromium.launch(executable_path=CHROMIUM, args=QUIET).new_page(), []
+    faults = []
+    with browser.new_page() as page:
         page.on("pageerror", faults.append)
         page.on("console", lambda message: message.type == "error" and faults.append(message.text))
         page.on(
@@ -72,14 +81,10 @@ def test_a_model_with_no_objective_still_gets_a_report():
     assert "no policy to recommend" in page and "dI/dt = infections - gamma*I" in page
 
 
-@pytest.mark.skipif(not CHROMIUM and not os.environ.get("OCP_SKIP_NOTHING"), reason="no Chromium")
-def test_a_minister_reads_one_screen_on_a_phone_or_on_paper(tmp_path):
-    from playwright.sync_api import sync_playwright
-
+def test_a_minister_reads_one_screen_on_a_phone_or_on_paper(tmp_path, browser, coarse_frontier):
     file = tmp_path / "report.html"
     file.write_text(ocp.report(ocp.load(case("ministry_fortnightly")), samples=100), "utf-8")
-    with sync_playwright() as driver:
-        page = driver.chromium.launch(executable_path=CHROMIUM, args=QUIET).new_page()
+    with browser.new_page() as page:
         for width, height in ((1280, 720), (390, 844)):
             page.set_viewport_size({"width": width, "height": height})
             page.goto(file.as_uri())
