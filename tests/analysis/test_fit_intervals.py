@@ -67,9 +67,9 @@ def test_intervals_and_bands_cover_the_truth(tmp_path, loss):
     problem = variant(DECAY, fit={"loss": loss})
     for _ in range(200):
         y, fresh = (random.poisson if loss == "poisson" else random.normal)([mean, mean])
-        found = ocp.fit(problem, table(tmp_path, y), starts=1, profile=True)
+        found = ocp.fit(problem, table(tmp_path, y), starts=1)
         _, low, high, least, most = (band[:, 0] for band in found.bands)
-        wald, profile = found.precision.intervals()[0], found.intervals["k"]
+        wald, profile = found.intervals["k"], found.likelihood.interval(0)
         hits.append(
             [
                 wald[0] < 0.3 < wald[1],

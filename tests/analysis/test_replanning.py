@@ -97,15 +97,13 @@ def test_a_chain_of_monthly_plans_follows_a_jump_in_transmission(cli):
         definitions={"infections": "(1 - u)*if(t < day, beta, later)*S*I/N"},
     )
     truth = variant(tables, parameters={"later": 0.6, "day": 37.5})
-    first = ocp.optimize(variant(tables))
     Path("p.toml").write_text(tomlkit.dumps(tables))
     cli("solve", "p.toml", "--no-plots", "--no-strategies", "--out", "0")
     for month in (1, 2, 3):
         policy = f"{month - 1}/solution.csv"
         data = counts(ocp.simulate(truth, policy), 30 * month)
-        run = cli(
-            "replan", "p.toml", data, "--policy", policy, "--out", month, "--json", "--no-plots"
-        )
+        options = ["--out", month, "--starts", 1, "--json", "--no-plots"]
+        run = cli("replan", "p.toml", data, "--policy", policy, *options)
         assert run.code == 0, run.err
         tables["fit"]["estimate"] |= {
             "later": {"min": 0.1, "max": 1},
@@ -115,9 +113,8 @@ def test_a_chain_of_monthly_plans_follows_a_jump_in_transmission(cli):
     assert run.data["estimates"] == approx({"beta": 0.4, "later": 0.6, "day": 37.5}, rel=1e-4)
     lived = ocp.simulate(truth, "3/solution.csv")
     assert lived.objective == approx(run.data["objective"], rel=1e-4) and not lived.warnings
-    assert (
-        ocp.optimize(truth).objective < lived.objective < 0.9 * ocp.simulate(truth, first).objective
-    )
+    unchanged = ocp.simulate(truth, "0/solution.csv")
+    assert ocp.optimize(truth).objective < lived.objective < 0.9 * unchanged.objective
 
 
 def test_a_broken_cap_is_left_by_the_quickest_way():

@@ -22,7 +22,7 @@ from ocp.numerics.arrays import Array, ignoring_float_errors
 from ocp.numerics.sampling import check_count
 from ocp.runtime.display import Shown
 from ocp.runtime.workers import progress
-from ocp.solver.optimization import Options
+from ocp.solver.options import MAX_STARTS
 from ocp.solver.policy_table import Columns, Policy, policy_warnings, read_policy
 
 
@@ -90,11 +90,12 @@ def fit(
 ) -> Fit:
     """Minimise the loss that the [fit] table names, under the `policy` that was applied.
 
-    `data` is a file or a data frame.
-    The policy is a solution or a table, as for `simulate`. What it lacks is off or held.
+    `data` is a file or a data frame. `sheet`, `where`, `time` and `period` choose from it, in place
+    of those keys of [fit]. The policy is a solution or a table, as for `simulate`. What it lacks is
+    off or held.
+
     Intervals are 95% Wald intervals, or with `profile` from the profile likelihood. Both take the
     errors to be independent.
-    `sheet`, `where`, `time` and `period` choose from the data, in place of those keys of [fit].
     """
     seen = read_observations(problem, data, selection_of(sheet, where, time, period))
     notes = ["--hold has no effect without a policy."] * (hold and policy is None)
@@ -103,7 +104,7 @@ def fit(
 
 
 def _best_descent(misfit: Misfit, kind: str, starts: int, seed: int) -> tuple[Descent, int]:
-    """And how many of the starts led to it."""
+    """The best descent, and how many of the starts led to it."""
     descents = (misfit.descend(theta, Loss(kind)) for theta in misfit.starts(starts, seed))
     ends = list(progress(descents, starts, "starts"))
     if not np.isfinite(lowest := min(end.value for end in ends)):
@@ -127,7 +128,8 @@ def calibrate(
     profile: bool = False,
 ) -> Fit:
     spec = problem.model.require_fit()
-    Options(starts=starts)
+    if not 1 <= starts <= MAX_STARTS:
+        raise InputError(f"the number of starts is {starts}\n    choose 1 to {MAX_STARTS}")
     check_count(starts, len(spec.estimate), 1, seed)
     begun = {name: float(policy[name][0]) for name in problem.states if name in policy}
     begun = {name: value for name, value in begun.items() if problem.initial[name].free}
@@ -140,16 +142,14 @@ def calibrate(
         )
     best, agreeing = _best_descent(misfit, spec.loss, starts, seed)
     value, theta, loss, converged = misfit.past_kinks(best, seen.spacing)
-    outputs, (mean, slopes) = misfit.outputs(theta), misfit.model(theta)
+    mean, slopes = misfit.model(theta)
     variance = 1 if loss.counts else max(value / freedom, 1e-30 * float(mean @ mean), 1e-200)
     design = slopes / np.sqrt(variance * loss.variance(mean))[:, None]
     wald = WaldIntervals.of(
         theta, misfit.low, misfit.high, design, None if spec.loss == "poisson" else freedom
     )
-    likelihood, bands = (
-        Profile(misfit, loss, wald, variance),
-        bands_of(outputs, wald, loss, variance),
-    )
+    likelihood = Profile(misfit, loss, wald, variance)
+    bands = bands_of(misfit.outputs(theta), wald, loss, variance)
     residuals = np.full(seen.values.shape, np.nan)
     residuals[misfit.used] = -loss.residuals(misfit.data, mean)[0]
     warnings = [*problem.warnings, *seen.notes, *notes]

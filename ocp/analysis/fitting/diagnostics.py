@@ -20,21 +20,19 @@ def quality(
         if not len(y):
             continue
         explained = 1 - ((y - mean) ** 2).sum() / ((y - y.mean()) ** 2).sum() if np.ptp(y) else None
-        memory, rmse = (
-            float(r[1:] @ r[:-1] / (r @ r or 1)),
-            float(np.sqrt(np.mean((y - mean) ** 2))),
-        )
+        autocorrelation = float(r[1:] @ r[:-1] / (r @ r or 1))
+        rmse = float(np.sqrt(np.mean((y - mean) ** 2)))
         found[name] = {
             "points": len(y),
             "rmse": rmse,
             "r_squared": explained and float(explained),
-            "autocorrelation": memory,
+            "autocorrelation": autocorrelation,
         }
-        if memory > max(0.4, 2.5 / np.sqrt(len(y))) and rmse > 1e-5 * np.abs(y).max():
+        if autocorrelation > max(0.4, 2.5 / np.sqrt(len(y))) and rmse > 1e-5 * np.abs(y).max():
             warnings.append(
-                f"the residuals of '{name}' follow one another (autocorrelation {memory:.2f}), so "
-                "the intervals are too narrow. The model misses a trend, or the counts are "
-                "cumulative."
+                f"the residuals of '{name}' follow one another (autocorrelation "
+                f"{autocorrelation:.2f}), so the intervals are too narrow. The model misses a "
+                "trend, or the counts are cumulative."
             )
     return found
 

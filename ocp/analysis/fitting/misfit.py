@@ -37,7 +37,8 @@ class Misfit:
         self, problem: Problem, spec: Calibration, observations: Observations, policy: Columns
     ) -> None:
         self._problem, self._spec = problem, spec
-        self.names, self.used = list(spec.estimate), np.isfinite(observations.values)
+        self.names = list(spec.estimate)
+        self.used = np.isfinite(observations.values)
         self.data = observations.values[self.used]
         settings = [
             {key: problem.constant(f) for key, f in free.settings.items()}
@@ -65,14 +66,15 @@ class Misfit:
                 if (other.start, other.end) != (problem.start, problem.end):
                     raise entry.error("this moves the horizon", "estimate an initial value instead")
         outputs = self.outputs_at(observations.t, observations.since, policy)
-        self._outputs = functools.lru_cache(maxsize=1)(lambda theta: outputs(np.array(theta)))
+        # A profile compares two starts, and then descends from one of them.
+        self._outputs = functools.lru_cache(maxsize=2)(lambda theta: outputs(np.array(theta)))
 
     def outputs_at(self, t: Array, since: Array, policy: Columns) -> Callable[[Array], Array]:
         """From the estimates to what `Observables` gives."""
         formulas = list(self._spec.observe.values())
-        kind, special = observables_of(self._problem), self._problem.model.special
+        kind = observables_of(self._problem)
         outputs = kind(self._problem, formulas, self.names, t, True, since, policy)
-        differenced = range(len(self.names)) if special else self.timed
+        differenced = range(len(self.names)) if self._problem.model.special else self.timed
 
         def with_moved_breaks(theta: Array) -> Array:
             try:
@@ -125,7 +127,8 @@ class Misfit:
 
         def residuals(z: Array) -> Array:
             mean, slopes = self.model(whole(z))
-            return np.asarray(loss.residuals(self.data, mean)[0] / unit + 0 * slopes.sum(axis=1))
+            missing = 0 * slopes.sum(axis=1)  # NaN where a slope is, which rejects the step
+            return np.asarray(loss.residuals(self.data, mean)[0] / unit + missing)
 
         def jacobian(z: Array) -> Array:
             mean, slopes = self.model(whole(z))

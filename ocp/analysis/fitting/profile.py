@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,11 @@ from ocp.numerics.arrays import Array
 _MOST_STEPS = 30
 _CLOSE = 2e-3  # of the quantile
 _MISLEADS = 1.25  # the factor by which Wald's end may miss the quantile
+
+
+class _Trial(NamedTuple):
+    value: float
+    distance: float
 
 
 @dataclass(frozen=True)
@@ -38,33 +44,39 @@ class Profile:
 
     def _end(self, i: int, first: float, bound: float, least: float) -> float:
         """By secants, kept within what is known to be inside and outside."""
-        centre, target, near = self.wald.estimates[i], self.wald.quantile, self.wald.estimates
-        inside, outside, value = (centre, 0.0), None, first
+        centre, target = self.wald.estimates[i], self.wald.quantile
+        value, near = first, self.wald.estimates
+        inside, outside = _Trial(centre, 0.0), None
         for _ in range(_MOST_STEPS):
             theta = self._refitted(i, value, near)
             distance = self._distance(theta, least)
             if abs(distance - target) < _CLOSE * target or (value == bound and distance < target):
                 return value
             if distance < target:
-                inside, near = (value, distance), theta
+                inside, near = _Trial(value, distance), theta
             else:
-                outside = (value, distance)
+                outside = _Trial(value, distance)
             if outside:
-                share = (target - inside[1]) / (outside[1] - inside[1])
-                value = inside[0] + (outside[0] - inside[0]) * min(max(share, 0.1), 0.9)
+                share = (target - inside.distance) / (outside.distance - inside.distance)
+                value = inside.value + (outside.value - inside.value) * min(max(share, 0.1), 0.9)
             else:
                 value = centre + (value - centre) * min(1.1 * target / max(distance, 1e-9), 3)
                 value = min(value, bound) if bound > centre else max(value, bound)
         return value if outside else bound
 
-    def intervals(self) -> Array:
+    def interval(self, i: int) -> Array:
         """At 95%. Where the likelihood never falls that far, an end is the bound."""
-        ends, least = self.wald.intervals(), self.misfit.deviance(self.wald.estimates, self.loss)
-        for i in np.flatnonzero(~self.wald.unidentifiable).tolist():
-            for side, bound in enumerate((self.wald.low[i], self.wald.high[i])):
-                if ends[i, side] != self.wald.estimates[i]:
-                    ends[i, side] = self._end(i, ends[i, side], bound, least)
+        wald = self.wald
+        ends: Array = wald.intervals()[i]
+        if not wald.unidentifiable[i]:
+            least = self.misfit.deviance(wald.estimates, self.loss)
+            for side, bound in enumerate((wald.low[i], wald.high[i])):
+                if ends[side] != wald.estimates[i]:
+                    ends[side] = self._end(i, ends[side], bound, least)
         return ends
+
+    def intervals(self) -> Array:
+        return np.array([self.interval(i) for i in range(len(self.misfit.names))])
 
     def misleading(self) -> list[str]:
         """The estimates at whose Wald ends the likelihood is not what Wald takes it to be."""
