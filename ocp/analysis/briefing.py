@@ -19,7 +19,8 @@ from ocp.errors import InputError, SolveError
 from ocp.model.problem import Problem
 from ocp.numerics.sampling import check_count
 from ocp.runtime import deadline
-from ocp.solver.optimization import Options, solve
+from ocp.solver.optimization import solve
+from ocp.solver.options import Options
 from ocp.solver.simulation import simulate
 from ocp.solver.solution import Solution
 

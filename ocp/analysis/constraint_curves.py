@@ -7,6 +7,7 @@ from ocp.numerics.system import System
 from ocp.solver.solution import Solution
 
 WITH, WITHOUT, LIMIT = "with the policy", "no control", "limit"
+_ENDINGS = {"path": "", "integral": ", total so far", "final": ", at the end"}
 
 Curves = dict[str, tuple[Array, Array]]
 
@@ -31,8 +32,5 @@ def constraint_curves(
             elif model.scope.depends(constraint.left.node) <= {"parameter", "time"}:
                 left, right = right, left  # as in beds >= H
             curves[name] = (path.t, left)
-        ending = {"path": "", "integral": ", total so far", "final": ", at the end"}[
-            constraint.kind
-        ]
-        charts[constraint.text + ending] = {**curves, LIMIT: (solution.t, right)}
+        charts[constraint.text + _ENDINGS[constraint.kind]] = {**curves, LIMIT: (solution.t, right)}
     return charts

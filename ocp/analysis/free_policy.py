@@ -7,7 +7,8 @@ from typing import Any
 from ocp.errors import InputError, SolveError
 from ocp.model.problem import Problem, build_problem
 from ocp.runtime import deadline, progress
-from ocp.solver.optimization import Options, solve
+from ocp.solver.optimization import solve
+from ocp.solver.options import Options
 from ocp.solver.solution import Solution
 
 

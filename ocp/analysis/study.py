@@ -17,7 +17,8 @@ from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array
 from ocp.runtime import deadline
 from ocp.solver.feasible import cut_short
-from ocp.solver.optimization import Guess, Options, solve
+from ocp.solver.optimization import Guess, solve
+from ocp.solver.options import Options
 from ocp.solver.simulation import simulate
 from ocp.solver.solution import Solution
 
@@ -86,16 +87,17 @@ def run_study(
     """With `ranked`, a problem that has [economics] also gets its cost table."""
     check_choices(wtp, rule)
     problem.model.require_objective()
-    ranked, notes = ranked and bool(problem.model.economics), []
+    ranked = ranked and bool(problem.model.economics)
+    notes = []
     if ranked:
-        strategies_of(problem)
+        strategies_of(problem)  # refuses too many, before any solve
     elif wtp is not None and not problem.model.economics:
         notes.append("--wtp has no effect: it needs [economics].")
     if rule != "standard" and not ranked:
         notes.append("--rule has no effect: there is no cost table, which needs [economics].")
     with deadline.time_limit(time_limit):
-        solution, comparison, tuned = solve(problem, method, options, guess), None, None
-        free = None
+        solution = solve(problem, method, options, guess)
+        comparison = tuned = free = None
         try:
             if ranked:
                 comparison = _compared(solution, options, wtp, rule, notes)

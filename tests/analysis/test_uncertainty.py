@@ -10,7 +10,7 @@ import ocp
 from ocp.analysis.briefing import prepare_briefing
 from ocp.analysis.economics.information import evppi
 from ocp.analysis.uncertainty.input_samples import InputSampler
-from ocp.solver.optimization import Options
+from ocp.solver.options import Options
 
 # Treating costs 1 and averts a, which is normal with mean 2 and sd 1.
 TREAT = {

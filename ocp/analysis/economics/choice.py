@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -20,7 +19,7 @@ from ocp.runtime import deadline, progress
 from ocp.runtime.workers import parallel_map
 from ocp.solver.checks.verification import check_tolerance
 from ocp.solver.hybrid.search import is_rugged
-from ocp.solver.optimization import Options
+from ocp.solver.options import Options
 from ocp.solver.solution import Solution
 
 OTHER = "other costs"  # what the policy changes through the states, such as hospital bills
@@ -109,6 +108,13 @@ class Chooser:
         cost, burden = self._origin.cost + point.cost, self._origin.burden - point.effect
         return check_tolerance(self._options.tol) * abs(cost if kind is Kind.BUDGET else burden)
 
+    def _score_slack(self, goal: Goal, point: Point) -> float:
+        """How far the score of a checked policy may be off."""
+        cost, effect = self._slack(Kind.BUDGET, point), self._slack(Kind.TARGET, point)
+        if goal.kind is Kind.PRICE:
+            return cost + goal.value * effect
+        return effect if goal.kind is Kind.BUDGET else cost
+
     def _starts(self, goal: Goal) -> list[Point | None]:
         """The policies on either side of the goal, or each that beats its neighbours; and none."""
         known = self._known
@@ -118,12 +124,19 @@ class Chooser:
             allowed = [point for point in known if goal.excess(point) <= 0] or known
             return [*sorted(allowed, key=goal.score)[::-1][:2]]
         if goal.kind is Kind.PRICE:
-            scores = [-math.inf, *map(goal.score, known), -math.inf]
-            peaks = [p for i, p in enumerate(known) if scores[i + 1] >= max(scores[i : i + 3])]
+            scores = [goal.score(point) for point in known]
+            peaks = [
+                p for i, p in enumerate(known) if scores[i] >= max(scores[max(i - 1, 0) : i + 2])
+            ]
+            highest = sorted(peaks, key=goal.score)[::-1][:3]
             ends = [] if self._traced else [known[0], known[-1]]
-            return [*dict.fromkeys([*sorted(peaks, key=goal.score)[::-1][:3], *ends]), None]
-        sides = ([p for p in known if (goal.excess(p) > 0) == missed] for missed in (False, True))
-        return [*(min(side, key=lambda p: abs(goal.excess(p))) for side in sides if side), None]
+            return [*dict.fromkeys(highest + ends), None]
+        meeting = [point for point in known if goal.excess(point) <= 0]
+        missing = [point for point in known if goal.excess(point) > 0]
+        nearest = [
+            min(side, key=lambda p: abs(goal.excess(p))) for side in (meeting, missing) if side
+        ]
+        return [*nearest, None]
 
     def _solved(self, goal: Goal) -> list[Point | SolveError]:
         progress.report(task=f"{goal.kind.value} {goal.value:g}")
@@ -149,10 +162,10 @@ class Chooser:
             message = f"this is the best policy known, but was not shown to be optimal: {reason}"
             return Choice(self._problem, goal, rival, "feasible", message)
         best = max(found, key=goal.score)
-        margin = 10 * self._slack(Kind.TARGET if goal.kind is Kind.BUDGET else Kind.BUDGET, best)
-        margin += 10 * goal.value * self._slack(Kind.TARGET, best) * (goal.kind is Kind.PRICE)
-        idle = rival and not (rival.cost or rival.effect)  # which wins a tie, as it is exact
-        if rival and goal.score(rival) > goal.score(best) + (-margin / 100 if idle else margin):
+        margin = 10 * self._score_slack(goal, best)
+        if rival and not (rival.cost or rival.effect):  # no control is exact, so it wins a tie
+            margin = -margin / 100
+        if rival and goal.score(rival) > goal.score(best) + margin:
             best = rival
         return Choice(self._problem, goal, best)
 
@@ -209,12 +222,11 @@ def tune(
     else:
         idle, keeps = no_control(problem, options)
     origin = Origin(idle.cost, idle.burden)
-    known = (
-        known_points(comparison, origin).values()
-        if comparison
-        else [Point.of(idle, origin)] * keeps
-    )
-    return Chooser(problem, origin, options, [*known], False).choose(Goal(Kind.PRICE, wtp))
+    if comparison:
+        known = list(known_points(comparison, origin).values())
+    else:
+        known = [Point.of(idle, origin)] if keeps else []
+    return Chooser(problem, origin, options, known, traced=False).choose(Goal(Kind.PRICE, wtp))
 
 
 def tuned_or_noted(
@@ -227,6 +239,6 @@ def tuned_or_noted(
         reason = str(error).splitlines()[0]
         notes.append(f"no policy was tuned to {wtp:g}, so a better one may exist: {reason}")
         return None
-    said = [tuned.message] * bool(tuned.message) + tuned.point.warnings
+    said = filter(None, [tuned.message, *tuned.point.warnings])
     notes += [f"the tuned policy: {text}" for text in said]
     return tuned

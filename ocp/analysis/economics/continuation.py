@@ -28,7 +28,7 @@ from ocp.runtime.workers import parallel_map
 from ocp.solver.hybrid.landscape import Landscape
 from ocp.solver.hybrid.search import is_rugged
 from ocp.solver.initial_guesses import constant_guesses
-from ocp.solver.optimization import Options
+from ocp.solver.options import Options
 from ocp.solver.simple_policies import constant_policies
 from ocp.solver.simulation import roughly_following
 
@@ -84,14 +84,14 @@ def has_levels(problem: Problem) -> bool:
 def efficient(points: Iterable[Point]) -> list[Point]:
     """In order of cost, without those that another matches for no more."""
     ordered = sorted(points, key=lambda point: (point.cost, -point.effect))
-    cost, effect = _TIE * np.ptp([(point.cost, point.effect) for point in ordered], axis=0)
+    cost_tie, effect_tie = _TIE * np.ptp([(point.cost, point.effect) for point in ordered], axis=0)
     kept = ordered[:1]
     for point in ordered[1:]:
-        if point.effect > kept[-1].effect + effect:
-            free = (
-                point.cost <= kept[-1].cost + cost and point.effect > kept[-1].effect + 1e3 * effect
-            )
-            kept[len(kept) - free :] = [point]
+        last = kept[-1]
+        if point.cost <= last.cost + cost_tie and point.effect > last.effect + 1e3 * effect_tie:
+            kept[-1] = point  # clearly more for the same cost
+        elif point.effect > last.effect + effect_tie:
+            kept.append(point)
     return kept
 
 
@@ -120,12 +120,13 @@ class _Piece:
         """How far the curve can be off the chord: a bound, if it bends one way only."""
         first, last = self.leans
         small, large = sorted((abs(first), abs(last)))
-        # With both leaning one way, it is the height of the triangle under the tangents.
-        error = 1 / abs(1 / first + 1 / last) if first * last > 0 else min(large / 5, 20 * small)
-        if large > _UPRIGHT * self.rise:
+        upright = large > _UPRIGHT * self.rise
+        if first * last > 0:  # the height of the triangle under the tangents
+            error = 1 / abs(1 / first + 1 / last)
+        else:
+            error = min(large / 5, 20 * small) if upright else large / 5
+        if upright:
             error = max(error, self.rise / 4)
-        elif first * last <= 0:
-            error = large / 5
         return min(error, self.rise)
 
     def _at_budget(self, share: float, allowed: float) -> Probe:
@@ -165,8 +166,10 @@ class Tracer:
         self, problem: Problem, origin: Origin, options: Options, idle: Point | None
     ) -> None:
         self._problem, self._origin, self._idle = problem, origin, idle
-        self._options, self._finest = replace(options, starts=options.starts or 1), options.tol
-        self._levels, self._solves = has_levels(problem), 0
+        self._options = replace(options, starts=options.starts or 1)
+        self._finest = options.tol
+        self._levels = has_levels(problem)
+        self._solves = 0
         self.points: list[Point] = []
         self.warnings: list[str] = []
 
@@ -201,7 +204,8 @@ class Tracer:
 
     def _mean_price(self) -> float:
         """A first idea of the cost of a unit of effect, from constant policies."""
-        system, amounts = System(posed(self._problem, self._origin, Goal(Kind.PRICE, 1))), []
+        system = System(posed(self._problem, self._origin, Goal(Kind.PRICE, 1)))
+        amounts = []
         for policy in constant_policies(self._problem) if self._problem.model.special else ():
             with contextlib.suppress(InputError, SolveError):
                 run = roughly_following(self._problem, policy)
@@ -211,20 +215,25 @@ class Tracer:
         self._allow_for(effect)
         return float((cost or 1) / (effect or 1))
 
-    def _find_ends(self) -> None:
-        """The cheapest policy and the most effective. Their prices move out if they fall short."""
+    def _first_ends(self) -> list[Point]:
+        """At a very low and a very high price; or at a milder one, where that solve fails."""
         mean = self._mean_price()
         ends = self._run([Probe(Goal(Kind.PRICE, mean * share), (None,)) for share in _PRICES])
         found = [end for end in ends if isinstance(end, Point)]
         for share, end in zip(_PRICES, ends, strict=True):
             if isinstance(end, Point):
                 continue
-            if end.status != "failed" and end.status != "feasible" and not found:
+            if end.status not in ("failed", "feasible") and not found:
                 raise end
             (nearer,) = self._run([Probe(Goal(Kind.PRICE, mean * share**0.5), (*found[:1], None))])
             if isinstance(nearer, SolveError):
                 raise SolveError(f"an end of the frontier was not found: {end}")
             found.append(nearer)
+        return found
+
+    def _find_ends(self) -> None:
+        """The cheapest policy and the most effective. Their prices move out if they fall short."""
+        found = self._first_ends()
         for _ in range(3):
             self.points = efficient([*found, *filter(None, [self._idle])])
             if self.points[2:] and self._is_idle(self.points[1]):
@@ -235,15 +244,17 @@ class Tracer:
             self._allow_for(whole.rise)
             found.sort(key=lambda point: point.marginal or 0)
             low, high = (share * whole.width / whole.rise for share in _PRICES)
-            short = [(low, found[0])] * ((found[0].marginal or 0) > 10 * low and not self._idle)
-            short += [(high, found[-1])] * ((found[-1].marginal or 0) < high / 3)
-            further = self._run([Probe(Goal(Kind.PRICE, price), (end,)) for price, end in short])
-            found += [point for point in further if isinstance(point, Point)]
-            if not any(isinstance(point, Point) for point in further):
-                self.warnings += ["the curve may go on beyond its ends: a solve failed."] * bool(
-                    short
-                )
+            probes = []
+            if (found[0].marginal or 0) > 10 * low and not self._idle:
+                probes.append(Probe(Goal(Kind.PRICE, low), (found[0],)))
+            if (found[-1].marginal or 0) < high / 3:
+                probes.append(Probe(Goal(Kind.PRICE, high), (found[-1],)))
+            further = [point for point in self._run(probes) if isinstance(point, Point)]
+            if not further:
+                if probes:
+                    self.warnings.append("the curve may go on beyond its ends: a solve failed.")
                 return
+            found += further
 
     def _is_idle(self, point: Point) -> bool:
         return self.points[0] is self._idle and point.effect < ACCURACY / 5 * self.points[-1].effect
@@ -265,11 +276,11 @@ class Tracer:
                 or (not self._levels and piece.error() > allowed)
             ]
             room = (_MOST_WITH_LEVELS if self._levels else _MOST_SOLVES) - self._solves
-            todo = [
-                (piece, probe)
-                for piece in sorted(coarse, key=lambda piece: -piece.rise)
-                for probe in piece.probes(allowed, self._levels)[tried.get(piece, 0) :][:1]
-            ][: max(room, 0)]
+            todo: list[tuple[_Piece, Probe]] = []
+            for piece in sorted(coarse, key=lambda piece: -piece.rise):
+                untried = piece.probes(allowed, self._levels)[tried.get(piece, 0) :]
+                if untried and len(todo) < room:
+                    todo.append((piece, untried[0]))
             if todo:
                 results = self._run([probe for _, probe in todo])
                 for (piece, _), point in zip(todo, results, strict=True):

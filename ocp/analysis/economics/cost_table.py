@@ -74,22 +74,24 @@ def icer(
 ) -> Ranking:
     """Rank strategies by ICER = extra cost / extra effect, against the previous on the frontier.
 
-    `table` maps each name to (cost, effect), or is a file or a data frame
-    with a row for each strategy. There,
-    `cost` and `effect` (more is better) or `burden` (less is better) name the columns, if their
-    headers do not tell. With `wtp`, the best has the largest net benefit, wtp * effect - cost.
+    `table` maps each name to (cost, effect), or is a file or a data frame with a row for each
+    strategy. There, `cost` and `effect` (more is better) or `burden` (less is better) name the
+    columns, if their headers do not tell. With `wtp`, the best has the largest net benefit,
+    wtp * effect - cost.
 
     A file of samples has a `sample` column too, or columns cost_<name> and effect_<name>. It is
     ranked by its means, and gets acceptability curves, EVPI, and EVPPI for its other columns.
     """
-    base, warnings = 0.0, []
+    base = 0.0
+    warnings: list[str] = []
     if not isinstance(table, Mapping):
         named = ["strategy", cost or "cost", effect or burden or "effect"]
         file, content = source_of(table)
         found = read_sheet(file, named, content, selection_of(sheet, where))
         if sampled := _samples(found, cost, effect, burden):
             return _ranked_samples(sampled, wtp, rule, found.warnings)
-        (table, base), warnings = _read(found, cost, effect, burden), found.warnings
+        table, base = _read(found, cost, effect, burden)
+        warnings = found.warnings
     if isinstance(wtp, Sequence):
         raise InputError("a list of prices needs a table of samples\n    give --wtp one number")
     for name, pair in table.items():

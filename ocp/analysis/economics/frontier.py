@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -28,11 +28,8 @@ from ocp.numerics.arrays import ignoring_float_errors
 from ocp.numerics.system import System
 from ocp.runtime import deadline
 from ocp.runtime.display import Shown, show
-from ocp.solver.optimization import Options
+from ocp.solver.options import Options
 from ocp.solver.solution import Solution
-
-if TYPE_CHECKING:
-    pass
 
 _SAG = ACCURACY / 5  # of the effect's range: a point less far below the hull counts as on it
 

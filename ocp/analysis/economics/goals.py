@@ -21,7 +21,8 @@ from ocp.numerics.integration import Path, amounts_of, integrate
 from ocp.numerics.system import System
 from ocp.solver.checks.constraints import ConstraintStatus
 from ocp.solver.direct.restart import Restart
-from ocp.solver.optimization import Options, Start, solve
+from ocp.solver.optimization import Start, solve
+from ocp.solver.options import Options
 from ocp.solver.policy_table import Columns
 from ocp.solver.solution import Solution
 
@@ -56,7 +57,8 @@ class Kind(Enum):
             least = [total([money, apply("*", symbol(_VALUE), harm)]) for money, harm in pairs]
         else:
             least, (rate, final) = (burden, cost) if self is Kind.BUDGET else (cost, burden)
-            amount, names[_SO_FAR] = here(total([symbol(_SO_FAR), final])), "state"
+            names[_SO_FAR] = "state"
+            amount = here(total([symbol(_SO_FAR), final]))
             limit = Constraint("final", f"the {self.value}", amount, "<=", here(symbol(_VALUE)))
             model = replace(
                 model,
@@ -194,7 +196,7 @@ def reach(
     problem: Problem, origin: Origin, options: Options, goal: Goal, near: Point | None
 ) -> Point:
     """The checked optimum for `goal`: from the policy of `near`, or else from any first guess."""
-    derived, count = posed(problem, origin, goal, near), len(problem.model.constraints)
+    derived = posed(problem, origin, goal, near)
     system, weight = System(derived), derived.parameters[_WEIGHT]
     start: Start | Columns = None
     if near:
@@ -208,17 +210,24 @@ def reach(
         replace(status, shadow_price=status.shadow_price and status.shadow_price / weight)
         for status in found.constraints
     ]
-    marginal, own = goal.value, np.ones(system.nx, bool)
-    if goal.kind is not Kind.PRICE:
-        own[len(problem.states)], price = False, constraints[-1].shadow_price or 0.0
-        marginal = -price if goal.kind is Kind.TARGET else -1 / price if price < 0 else math.inf
+    marginal = goal.value
+    own = np.ones(system.nx, bool)  # the states of `problem` itself
+    if goal.kind is not Kind.PRICE:  # the goal added a state and the last constraint
+        own[len(problem.states)] = False
+        price = constraints.pop().shadow_price or 0.0
+        if goal.kind is Kind.TARGET:
+            marginal = -price
+        elif price < 0:
+            marginal = -1 / price
+        else:
+            marginal = math.inf
     assert found.costate is not None
     return Point(
         cost - origin.cost,
         origin.burden - burden,
         dict(zip(problem.model.outcomes, outcomes, strict=True)),
         replace(found.path, x=found.path.x[:, own]),
-        constraints[:count],
+        constraints,
         marginal,
         goal.kind,
         Restart.of(found.found) if found.found else None,

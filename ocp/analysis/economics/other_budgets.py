@@ -14,7 +14,7 @@ from ocp.model.language.expression import Node, apply, number, total, walk
 from ocp.model.problem import Problem
 from ocp.model.structure import Constraint, Model
 from ocp.runtime.workers import parallel
-from ocp.solver.optimization import Options
+from ocp.solver.options import Options
 from ocp.solver.solution import Solution
 
 FACTORS = (0.5, 2.0)
@@ -52,9 +52,8 @@ def _is_money(model: Model, constraint: Constraint) -> bool:
     spent = constraint.left if constraint.kind == "integral" else None
     if constraint.at_pulses:
         costs = [pulse.amounts["cost"].node for pulse in model.pulses if "cost" in pulse.amounts]
-        return bool(costs) and _terms(model, constraint.at_pulses.node) <= _terms(
-            model, total(costs)
-        )
+        limited = _terms(model, constraint.at_pulses.node)
+        return bool(costs) and limited <= _terms(model, total(costs))
     if constraint.kind != "integral" and constraint.left.node.op == "name":
         spent = model.dynamics.get(constraint.left.node.name)
     cost = _terms(model, model.economics.cost.running.node)

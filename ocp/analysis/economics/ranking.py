@@ -105,14 +105,18 @@ def _classify(points: Collection[Point]) -> dict[Point, tuple[str, float | None]
 def _pairwise(points: dict[str, Point]) -> tuple[list[PairwiseStep], str | None]:
     """By rising effect: the first against nothing, the second against it; the higher ratio goes."""
     names = sorted(points, key=lambda name: points[name][::-1])
-    steps, holder = [], names[0] if names else ""
-    for rival in names[1:]:
+    if not names:
+        return [], None
+    holder, *rivals = names
+    steps = []
+    for rival in rivals:
         mine, theirs = points[holder], points[rival]
-        alone, extra = _ratio((0, 0), mine), _ratio(mine, theirs) if theirs[1] > mine[1] else None
+        alone = _ratio((0, 0), mine)
+        extra = _ratio(mine, theirs) if theirs[1] > mine[1] else None
         loses = extra is not None and extra < alone
         steps.append(PairwiseStep(holder, alone, rival, extra, holder if loses else rival))
         holder = rival if loses else holder
-    return steps, holder or None
+    return steps, holder
 
 
 def check_choices(wtp: float | None, rule: str) -> None:

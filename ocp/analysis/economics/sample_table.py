@@ -69,11 +69,14 @@ def wide_samples(sheet: Sheet) -> Samples | None:
 
 
 def long_samples(sheet: Sheet, sample: int, label: int, cost: int, effect: int) -> Samples:
+    """From a row for each sample and strategy. The arguments are places of columns."""
     samples, names = ([*map(str, sheet.cells(column))] for column in (sample, label))
-    places = [{value: i for i, value in enumerate(dict.fromkeys(c))} for c in (samples, names)]
-    rows = np.full([*map(len, places)], -1)
+    sample_at = {one: i for i, one in enumerate(dict.fromkeys(samples))}
+    name_at = {name: j for j, name in enumerate(dict.fromkeys(names))}
+    rows = np.full((len(sample_at), len(name_at)), -1)
     for row, (one, name) in enumerate(zip(samples, names, strict=True)):
-        if rows[place := (places[0][one], places[1][name])] >= 0:
+        place = sample_at[one], name_at[name]
+        if rows[place] >= 0:
             raise sheet.error(
                 row, f"sample {one} has '{name}' twice", "keep one, or choose rows with --where"
             )
@@ -82,7 +85,7 @@ def long_samples(sheet: Sheet, sample: int, label: int, cost: int, effect: int) 
         i, j = np.argwhere(rows < 0)[0]
         raise sheet.error(
             int(rows[i].max()),
-            f"sample {[*places[0]][i]} has no row for '{[*places[1]][j]}'",
+            f"sample {list(sample_at)[i]} has no row for '{list(name_at)[j]}'",
             "give every strategy in every sample",
         )
     inputs = {}
@@ -92,4 +95,4 @@ def long_samples(sheet: Sheet, sample: int, label: int, cost: int, effect: int) 
         else:
             inputs[title] = values[rows[:, 0]]
     costs, effects = (np.array(sheet.numbers(column))[rows] for column in (cost, effect))
-    return Samples([*places[1]], costs, effects, inputs)
+    return Samples(list(name_at), costs, effects, inputs)

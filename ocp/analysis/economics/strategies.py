@@ -22,7 +22,8 @@ from ocp.runtime import deadline, progress
 from ocp.runtime.display import Shown, show
 from ocp.runtime.workers import parallel_map
 from ocp.solver.checks.constraints import BROKEN
-from ocp.solver.optimization import Options, solve
+from ocp.solver.optimization import solve
+from ocp.solver.options import Options
 from ocp.solver.simulation import simulate
 from ocp.solver.solution import Solution
 

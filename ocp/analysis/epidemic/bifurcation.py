@@ -13,7 +13,7 @@ import numpy as np
 
 from ocp.analysis.epidemic.branches import Curves
 from ocp.analysis.epidemic.disease_free import disease_free, settle
-from ocp.analysis.epidemic.equilibria import ReducedSystem
+from ocp.analysis.epidemic.equilibria import FROZEN, ReducedSystem
 from ocp.analysis.epidemic.next_generation import frozen_r0_function
 from ocp.errors import InputError
 from ocp.model.problem import Problem
@@ -85,16 +85,19 @@ def _root(function: Callable[[float], float], low: float, high: float) -> float:
 
 class _Diagram:
     def __init__(self, problem: Problem, name: str, low: float, high: float) -> None:
-        self._problem, self._name, self.curves = problem, name, Curves(problem, name, low, high)
-        self._core, self.warnings = self.curves.core, list[str]()
+        self._problem, self._name = problem, name
+        self.curves = Curves(problem, name, low, high)
+        self._core = self.curves.core
+        self.warnings: list[str] = []
         self._core.disease_free(self.warnings)
-        self._given = not self.warnings
+        self._given = not self.warnings  # whether the file's disease-free state, if any, will do
         self.points: list[tuple[str, Array]] = []
         self.branches: list[list[Array]] = []
         self.coefficients: tuple[float, float] | None = None
 
     def healthy(self, values: Array) -> Array:
-        core, (p, x0, u) = self._core, self.curves.inputs(values[:, None])
+        core = self._core
+        p, x0, u = self.curves.inputs(values[:, None])
         given = core.infection, x0, u, core.clock, p
         x = disease_free(*given) if self._given else settle(*given)[0]
         return np.column_stack([x[:, core.kept], values])
@@ -108,10 +111,12 @@ class _Diagram:
         return float(np.linalg.eigvals(slopes).real.max())
 
     def _threshold(self, z: Array) -> Array | None:
-        """The direction in which the endemic branch leaves, if one does; and its a and b."""
+        """The direction in which an endemic branch leaves, if one does. Records its a and b."""
         core, curves, slopes = self._core, self.curves, self.curves.slopes(z)
         left, _, right = np.linalg.svd(self._among_infected(z))
-        w, v, own = np.zeros(len(slopes)), np.abs(left[:, -1]), core.infected
+        own = core.infected
+        v = np.abs(left[:, -1])  # v and w are the left and right null vectors
+        w = np.zeros(len(slopes))
         w[own] = np.abs(right[-1]) * (np.abs(right[-1]) > 1e-9) / np.abs(right[-1]).max()
         matrix = np.vstack([slopes[~own], core.totals])
         w[~own] = np.linalg.lstsq(matrix[:, ~own], -matrix @ w, 1e-12)[0]
@@ -123,7 +128,9 @@ class _Diagram:
                 "no endemic branch leaves R0 = 1: nothing replaces the susceptible."
             )
             return None
-        v, h, dz = v / (v @ w[own]), 1e-5 * core.size / np.abs(w).max(), np.append(w, 0)
+        v = v / (v @ w[own])
+        h = 1e-5 * core.size / np.abs(w).max()
+        dz = np.append(w, 0)
         a = v @ (curves.slopes(z + h * dz) - curves.slopes(z - h * dz))[own] @ w / (2 * h)
         nudge = 1e-6 * (abs(z[-1]) or curves.high - curves.low)
         before, after = map(self._among_infected, self.healthy(z[-1] + np.array([-nudge, nudge])))
@@ -134,12 +141,14 @@ class _Diagram:
     def trace_healthy(self) -> list[tuple[Array, Array]]:
         """Returns where endemic branches leave it, and in which direction."""
         rows = self.healthy(np.linspace(self.curves.low, self.curves.high, _VALUES))
-        rows, leaving = rows[np.isfinite(rows).all(axis=1)], []
+        rows = rows[np.isfinite(rows).all(axis=1)]
+        leaving = []
         rates = [np.linalg.eigvals(self._among_infected(z)).real.max() for z in rows]
         for i in np.flatnonzero(np.diff(np.array(rates) > 0)):
             z = self.healthy(np.array([_root(self._invasion, rows[i, -1], rows[i + 1, -1])]))[0]
             self.points.append(("transcritical", z))
-            leaving += [(z, w) for w in [self._threshold(z)] if w is not None]
+            if (direction := self._threshold(z)) is not None:
+                leaving.append((z, direction))
         if len(rows):
             self.branches.append(sorted([*rows, *(z for _, z in self.points)], key=lambda z: z[-1]))
         return leaving
@@ -177,9 +186,11 @@ class _Diagram:
             return
         behind = [*self.curves.follow(seed, -towards)] if origin is None else []
         rows = [*behind[::-1], seed, *ahead]
-        changes = [self._change(one, other) for one, other in itertools.pairwise(rows)]
-        whole = [origin, *itertools.chain(*zip(rows, [*changes, None], strict=True))]
-        self.branches.append([z for z in whole if z is not None])
+        branch = [rows[0]] if origin is None else [origin, rows[0]]
+        for one, other in itertools.pairwise(rows):
+            change = self._change(one, other)
+            branch += [other] if change is None else [change, other]
+        self.branches.append(branch)
 
     def leave(self, origin: Array, direction: Array) -> None:
         near = origin + _OFF * self._core.size * direction
@@ -189,7 +200,8 @@ class _Diagram:
 
     def invade(self, z: Array) -> None:
         """From a crossing on an endemic branch, where an absent strain can come in."""
-        w, absent = np.linalg.svd(self.curves.slopes(z))[2][-1], (z[:-1] == 0) & self._core.infected
+        w = np.linalg.svd(self.curves.slopes(z))[2][-1]  # the null vector
+        absent = (z[:-1] == 0) & self._core.infected
         if np.abs(w[absent]).max(initial=0) > 1e-9:
             self.leave(z, np.append(w / w[absent][np.abs(w[absent]).argmax()], 0))
 
@@ -217,10 +229,9 @@ class _Diagram:
         values, states = [float(z[-1]) for z in rows], [*map(self.state, rows)]
         growth = [self.curves.eigenvalues(z).real.max(initial=0) for z in rows]
         noise = 1e-9 * np.abs(np.nan_to_num(self.curves.slopes(rows[0]))).max()
+        endemic = any(z[:-1][self._core.infected].any() for z in rows)
         return {
-            "kind": "endemic"
-            if np.array(rows)[:, :-1][:, self._core.infected].any()
-            else "disease_free",
+            "kind": "endemic" if endemic else "disease_free",
             "values": values,
             "r0": self.r0(values),
             "states": {name: [state[name] for state in states] for name in states[0]},
@@ -261,18 +272,16 @@ def bifurcation(problem: Problem, name: str, low: float, high: float) -> Bifurca
         for kind, z in sorted(diagram.points, key=lambda point: point[1][-1])
     ]
     warnings = problem.warnings + problem.without_events("a bifurcation") + diagram.warnings
-    warnings += [
-        "the model changes with time: it is frozen at the start."
-    ] * diagram.curves.core.infection.timed
-    warnings += ["there are many branches, perhaps a continuum: not all are shown."] * (
-        len(diagram.branches) > _MOST_BRANCHES
-    )
+    if diagram.curves.core.infection.timed:
+        warnings.append(FROZEN)
+    if len(diagram.branches) > _MOST_BRANCHES:
+        warnings.append("there are many branches, perhaps a continuum: not all are shown.")
     branches = [*map(diagram.described, diagram.branches)]
     return Bifurcation(problem, name, (low, high), points, diagram.coefficients, branches, warnings)
 
 
 def persistence_warnings(problem: Problem, name: str, threshold: float) -> list[str]:
-    """If a stable endemic state exists on the safe side of the `threshold`."""
+    """Warns if a stable endemic state exists on the safe side of the `threshold`."""
     if problem.model.nonordinary or len(problem.states) > 60:
         return []
     low, high = sorted((threshold / 20, threshold * 5))

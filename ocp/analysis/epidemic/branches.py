@@ -20,7 +20,7 @@ _MOST_STEPS = 3000
 
 
 class Curves:
-    """A point is the states that are no sinks, and then the input."""
+    """A point z holds the states, without the sinks, and last the input."""
 
     def __init__(self, problem: Problem, name: str, low: float, high: float) -> None:
         self.core = core = ReducedSystem(problem.with_values({name: low + 0.618 * (high - low)}))
@@ -28,7 +28,8 @@ class Curves:
         infection, inputs, kept = core.infection, self.inputs, core.kept.tolist()
         y, x = ca.SX.sym("y", len(kept)), ca.SX(inputs.x0)
         x[kept] = y
-        f, z = infection.flows(x, inputs.u, core.clock, inputs.p)[kept], ca.vertcat(y, inputs.theta)
+        f = infection.flows(x, inputs.u, core.clock, inputs.p)[kept]
+        z = ca.vertcat(y, inputs.theta)
         misses = ca.vertcat(
             ca.DM(core.directions) @ f,
             ca.DM(core.totals.reshape(-1, len(kept))) @ (y - inputs.x0[kept]),
@@ -70,9 +71,8 @@ class Curves:
             matrix, misses = self._system(z, scales, free)
             if not np.isfinite(misses).all():
                 break
-            step = np.linalg.lstsq(np.vstack([matrix, across[free]]), np.append(-misses, 0), 1e-14)[
-                0
-            ]
+            bordered = np.vstack([matrix, across[free]])
+            step = np.linalg.lstsq(bordered, np.append(-misses, 0), 1e-14)[0]
             z[free] += step * scales[free]
             if np.abs(step).max() < 1e-8:
                 return z if np.abs(misses).max() < 1e-6 else None
@@ -102,8 +102,7 @@ class Curves:
             if (found[:-1] < -1e-3 * _FLOOR * self.core.size).any():
                 return
             yield found
-            if leaves or (
-                count > 20 and np.abs((found - first) / self.scales(z)).max() < _STEP / 2
-            ):
+            closed = count > 20 and np.abs((found - first) / self.scales(z)).max() < _STEP / 2
+            if leaves or closed:
                 return
             z, tangent, h = found, self.tangent(found, tangent), min(1.5 * h, _STEP)

@@ -2,11 +2,26 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ocp.analysis.epidemic.infection import InfectionModel
 from ocp.numerics.arrays import Array, Mask, solve_each
 from ocp.numerics.evaluation import at_points
+
+
+class _Pace(NamedTuple):
+    """How the steps of `settle` lengthen, in units of the system's shortest time scale."""
+
+    first: float
+    growth: float
+    slow_after: int
+    steps: int
+
+
+_LINEAR = _Pace(first=1e3, growth=10, slow_after=8, steps=16)
+_NONLINEAR = _Pace(first=0.1, growth=1.5, slow_after=58, steps=300)
 
 
 def at_rest(f: Array, slopes: Array, x: Array, tol: float) -> Mask:
@@ -61,12 +76,16 @@ def settle(
     """
     healthy, n = infection.healthy, len(infection.healthy)
     clearing = _clearing(infection, x0[0], np.atleast_2d(u)[0], clock, np.atleast_2d(p)[0])
-    x, moved = x0 @ clearing.T, None if slopes is None else clearing @ slopes[0]
-    matters, size = ~infection.sinks[healthy], np.abs(x).max(axis=1, keepdims=True)
+    x = x0 @ clearing.T
+    moved = None if slopes is None else clearing @ slopes[0]
+    matters = ~infection.sinks[healthy]
+    size = np.abs(x).max(axis=1, keepdims=True)
     if not n:
         return x, moved
-    reach, calm = 1e3 if infection.linear else 0.1, 0
-    for count in range(16 if infection.linear else 300):
+    pace = _LINEAR if infection.linear else _NONLINEAR
+    reach = pace.first
+    calm = 0  # long steps in a row that moved nothing
+    for count in range(pace.steps):
         f, jacobian = at_points(infection.healthy_rates, x, u, clock, p)
         jacobian = np.nan_to_num(jacobian.reshape(-1, n, n))
         speed = np.abs(jacobian).max(axis=(1, 2))
@@ -82,18 +101,12 @@ def settle(
             )
             moved[healthy] = solve_each(matrix, (inverse * moved[healthy] + pushed)[None])[0]
         still = np.abs(step) <= 1e-9 * np.maximum(size, np.abs(x[:, healthy]))
-        calm = (
-            calm + 1
-            if reach >= 1e6 and (still[:, matters] | np.isnan(step[:, matters])).all()
-            else 0
-        )
-        if calm > bool(slopes):
+        settled = (still | np.isnan(step))[:, matters].all()
+        calm = calm + 1 if settled and reach >= 1e6 else 0
+        if calm >= (2 if slopes else 1):  # the slopes are a step behind the state
             break
         # Rounding errors grow with the step, so it grows further only where the system is slow.
-        reach = min(
-            reach * (10 if infection.linear else 1.5),
-            1e6 if count < 8 + 50 * (not infection.linear) else 1e10,
-        )
+        reach = min(reach * pace.growth, 1e6 if count < pace.slow_after else 1e10)
     x[:, healthy] = np.where(np.abs(x[:, healthy]) < 1e-11 * size, 0, x[:, healthy])
     x[:, healthy] = np.where(
         np.abs(step) <= 1e-5 * np.maximum(size, np.abs(x[:, healthy])), x[:, healthy], np.nan

@@ -18,6 +18,7 @@ from ocp.numerics.integration import integrate
 from ocp.numerics.system import System
 from ocp.runtime.display import Shown
 
+FROZEN = "the model changes with time: it is frozen at the start."
 _MAX_LISTED = 12
 
 
@@ -53,19 +54,16 @@ class ReducedSystem:
     def __init__(self, problem: Problem) -> None:
         self.infection = infection = problem.model.derived(InfectionModel)
         self.system, self.clock = System(problem), start_clock(problem)
-        self.x0, self.kept = (
-            self.system.x0[: len(infection.names)],
-            np.flatnonzero(~infection.sinks),
-        )
+        self.x0 = self.system.x0[: len(infection.names)]
+        self.kept = np.flatnonzero(~infection.sinks)
         self.infected = np.isin(self.kept, infection.infected)
         self.size = float(np.abs(self.x0).max()) or 1.0
         self.settled = settle(
             infection, self.x0[None], self.system.off[None], self.clock, self.system.p
         )[0][0]
         n = len(self.kept)
-        f = np.nan_to_num(
-            self.rates(self.size * np.random.default_rng(0).uniform(0.05, 1, (3 * n + 5, n)))[0]
-        )
+        anywhere = self.size * np.random.default_rng(0).uniform(0.05, 1, (3 * n + 5, n))
+        f = np.nan_to_num(self.rates(anywhere)[0])
         _, values, vectors = np.linalg.svd(f, full_matrices=False)
         moving = values > 1e-12 * values[0]
         self.directions, self.totals = vectors[moving], vectors[~moving]
@@ -79,13 +77,13 @@ class ReducedSystem:
         f, slopes = at_points(
             self.infection.rates, self.whole(y), self.system.off, self.clock, self.system.p
         )
-        return f[:, self.kept], slopes.reshape(len(y), len(self.x0), -1)[:, self.kept][
-            ..., self.kept
-        ]
+        slopes = slopes.reshape(len(y), len(self.x0), -1)
+        return f[:, self.kept], slopes[:, self.kept][..., self.kept]
 
     def newton(self, y: Array) -> Array:
         """The equilibria that these starts lead to. No step takes a state below zero."""
-        target, zero = self.totals @ self.x0[self.kept], (y == 0) & self.infected
+        target = self.totals @ self.x0[self.kept]
+        zero = (y == 0) & self.infected
         for _ in range(80):
             f, slopes = self.rates(y)
             slopes -= (
@@ -129,15 +127,14 @@ class ReducedSystem:
         y = size * 10 ** (
             random.uniform(-5, 0, (count, 1)) * self.infected + random.uniform(-2, 0, (count, n))
         )
-        y[
-            (random.random((count, n)) < 0.6) & self.infected & (np.arange(count) % 2 == 0)[:, None]
-        ] = 0
+        absent = (random.random((count, n)) < 0.6) & self.infected
+        absent[1::2] = False
+        y[absent] = 0
         y[::3] *= 10 ** random.uniform(0, 6, (len(y[::3]), 1))  # the initial state may be small
-        t = problem.start + (problem.end.guess - problem.start) * np.append(
-            0, np.geomspace(1, 1e3, 10)
-        )
         if problem.model.special:
             return y
+        horizons = np.append(0, np.geomspace(1, 1e3, 10))
+        t = problem.start + (problem.end.guess - problem.start) * horizons
         path = integrate(self.system, t, np.tile(self.system.off, (len(t), 1)), rtol=1e-6)
         return np.vstack([np.abs(np.nan_to_num(path.x[:, self.kept])), y])
 
@@ -154,12 +151,9 @@ class ReducedSystem:
             self.infection.names[i]: float(value) for i, value in zip(self.kept, y, strict=True)
         }
         kind = "endemic" if y[self.infected].any() else "disease_free"
-        for i in (
-            np.flatnonzero(self.infection.sinks & np.isfinite(self.settled))
-            if kind != "endemic"
-            else ()
-        ):
-            state[self.infection.names[i]] = float(self.settled[i])
+        if kind == "disease_free":
+            for i in np.flatnonzero(self.infection.sinks & np.isfinite(self.settled)):
+                state[self.infection.names[i]] = float(self.settled[i])
         problem, growth = self.system.problem, [real for real, _ in pairs]
         if problem.model.step:  # of the updates, against the unit circle
             pairs = [[1 + real, imaginary] for real, imaginary in pairs]
@@ -180,7 +174,7 @@ def equilibria(problem: Problem) -> Equilibria:
     zero eigenvalues are left out.
     """
     core = ReducedSystem(problem)
-    warnings = ["the model changes with time: it is frozen at the start."] * core.infection.timed
+    warnings = [FROZEN] if core.infection.timed else []
     warnings += problem.without_events("an equilibrium")
     healthy = core.disease_free(warnings)
     if not len(healthy):

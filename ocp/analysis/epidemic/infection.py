@@ -15,7 +15,7 @@ from ocp.numerics.evaluation import column, sx_function
 
 
 class InfectionModel:
-    """Get it with `model.derived(Infection)`. The states of integral constraints are left out."""
+    """Get it with `model.derived(InfectionModel)`. It has no states of integral constraints."""
 
     def __init__(self, model: Model) -> None:
         epidemic, table = model.epidemic, model.root["epidemic"]
@@ -114,11 +114,8 @@ class InfectionModel:
     def gradient(self) -> ca.Function:
         """(x, u, clock, p, w, z, r) -> the gradient of w'(F - r V) z in (x, p, u)."""
         _, gains, losses = self._split
-        w, z, r = (
-            ca.SX.sym("w", len(self.infected)),
-            ca.SX.sym("z", len(self.infected)),
-            ca.SX.sym("r"),
-        )
+        w, z = ca.SX.sym("w", len(self.infected)), ca.SX.sym("z", len(self.infected))
+        r = ca.SX.sym("r")
         slope = ca.gradient(
             ca.dot(w, (gains - r * losses) @ z), ca.vertcat(self.x, self._e.p, self._e.u)
         )

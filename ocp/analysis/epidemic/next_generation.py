@@ -17,7 +17,9 @@ from ocp.solver.solution import Solution
 
 
 def start_clock(problem: Problem) -> Array:
-    for what, entry in problem.model.nonordinary.items() if problem.model.lags else ():
+    """The clock at the start, at which R0 and stability are taken. It refuses a delay."""
+    if problem.model.lags:
+        what, entry = next(iter(problem.model.nonordinary.items()))
         raise entry.error(
             f"R0 and stability do not support {what}",
             "a chain of compartments can stand for it; or scan `--of peak(I)`",
@@ -50,17 +52,14 @@ def spectral_radius(gains: Array, losses: Array) -> Array:
 
 def frozen_r0_function(problem: Problem, names: Sequence[str]) -> Callable[[Array], Array]:
     """R0 for each row of values of `names`. It is NaN where it is not defined."""
-    infection, inputs, clock = (
-        problem.model.derived(InfectionModel),
-        Inputs(problem, names),
-        start_clock(problem),
-    )
+    infection = problem.model.derived(InfectionModel)
+    inputs = Inputs(problem, names)
+    clock = start_clock(problem)
 
     def values(rows: Array) -> Array:
         p, x0, u = inputs(rows)
-        return spectral_radius(
-            *matrices_at(infection, disease_free(infection, x0, u, clock, p), u, clock, p)
-        )
+        x = disease_free(infection, x0, u, clock, p)
+        return spectral_radius(*matrices_at(infection, x, u, clock, p))
 
     return values
 
@@ -71,11 +70,8 @@ def effective(solution: Solution) -> Array:
 
     F is taken without infection, and its rows are scaled to give the new infections of the moment.
     """
-    infection, path, p = (
-        solution.problem.model.derived(InfectionModel),
-        solution.path,
-        System(solution.problem).p,
-    )
+    infection = solution.problem.model.derived(InfectionModel)
+    path, p = solution.path, System(solution.problem).p
     x = path.x[:, : len(infection.names)]
     cleared = x.copy()
     cleared[:, infection.infected] = 0

@@ -103,14 +103,13 @@ def _state(
     problem: Problem, names: list[str], warnings: list[str]
 ) -> tuple[Array, Array, Array, Array, Array]:
     """The disease-free x, with u and p; and the derivatives of x and of (p, u) in `names`."""
-    infection, clock, table = (
-        problem.model.derived(InfectionModel),
-        start_clock(problem),
-        problem.model.root["epidemic"],
-    )
-    inputs, none = Inputs(problem, names, shifts=True), np.zeros(len(names))
-    (p, x0, u), (dp, dx0, du) = inputs(none[None]), inputs.slopes(none)
-    dq, n = np.vstack([dp, du]), len(infection.names)
+    infection, clock = problem.model.derived(InfectionModel), start_clock(problem)
+    inputs = Inputs(problem, names, shifts=True)
+    unshifted = np.zeros(len(names))
+    p, x0, u = inputs(unshifted[None])
+    dp, dx0, du = inputs.slopes(unshifted)
+    dq = np.vstack([dp, du])
+    n = len(infection.names)
     if infection.given is not None:
         x = disease_free(infection, x0, u, clock, p)
         dx = at_points(infection.given_slopes, u, p)[0].reshape(n, -1) @ dq
@@ -119,7 +118,7 @@ def _state(
         assert moved is not None
         dx = np.where(infection.sinks[:, None], 0, moved)
     if not np.isfinite(x[0, ~infection.sinks]).all():
-        raise table["disease_free"].error(
+        raise problem.model.root["epidemic"]["disease_free"].error(
             "without infection, the model settles to no finite state",
             'give the state to use, such as disease_free = { S = "N" }',
         )
@@ -144,6 +143,14 @@ def _state(
     return x, u, p, dx, dq
 
 
+def _leading_eigenvectors(matrix: Array, value: float) -> tuple[Array, Array]:
+    """Left w and right v, with w'v = 1. Inverse iteration from all ones also copes with a tie."""
+    resolvent = np.linalg.inv(np.eye(len(matrix)) * (1 + 1e-9) - matrix / value) * 1e-9
+    projector = resolvent @ resolvent
+    w, v = projector.sum(axis=0), projector.sum(axis=1)
+    return w / (w @ v), v
+
+
 @ignoring_float_errors
 def r0(problem: Problem, critical: str | None = None) -> Reproduction:
     """R0 = the spectral radius of F V^-1 at the disease-free state, with controls off or held.
@@ -156,19 +163,14 @@ def r0(problem: Problem, critical: str | None = None) -> Reproduction:
     model, clock = problem.model, start_clock(problem)
     if model.epidemic and model.epidemic.period:
         return _seasonal(problem, critical)
-    infection, names = (
-        model.derived(InfectionModel),
-        [*model.scope.names("parameter"), *problem.controls, *problem.states],
-    )
-    warnings = (
-        problem.warnings
-        + problem.without_events("R0")
-        + [
+    infection = model.derived(InfectionModel)
+    names = [*model.scope.names("parameter"), *problem.controls, *problem.states]
+    warnings = problem.warnings + problem.without_events("R0")
+    if infection.timed:
+        warnings.append(
             "the model changes with time: R0 is that of the start. For a seasonal model, give "
             "`period` under [epidemic]."
-        ]
-        * infection.timed
-    )
+        )
     x, u, p, dx, dq = _state(problem, names, warnings)
     gains, losses = matrices_at(infection, x, u, clock, p)
     value = float(spectral_radius(gains, losses)[0])
@@ -189,11 +191,8 @@ def r0(problem: Problem, critical: str | None = None) -> Reproduction:
     contributions, slopes = np.zeros(len(infection.infected)), np.zeros(len(names))
     if value > 0:
         matrix = gains[0] @ np.linalg.inv(losses[0])
-        # Inverse iteration from all ones finds both eigenvectors, also where strains tie.
-        resolvent = np.linalg.inv(np.eye(len(matrix)) * (1 + 1e-9) - matrix / value) * 1e-9
-        projector = resolvent @ resolvent
-        w, v = projector.sum(axis=0), projector.sum(axis=1)
-        w, z = w / (w @ v), np.linalg.solve(losses[0], v)
+        w, v = _leading_eigenvectors(matrix, value)
+        z = np.linalg.solve(losses[0], v)
         contributions = (w @ gains[0]) * z
         contributions[np.abs(contributions) < 1e-14 * value] = 0
         point = np.where(infection.sinks, 0, x)

@@ -31,10 +31,8 @@ def _growth(matrices: Array) -> float:
     from scipy.linalg import expm
 
     shifts = np.linalg.eigvals(matrices).real.max(axis=1)
-    factors, total = (
-        expm(matrices - shifts[:, None, None] * np.eye(matrices.shape[1])),
-        shifts.sum(),
-    )
+    factors = expm(matrices - shifts[:, None, None] * np.eye(matrices.shape[1]))
+    total = shifts.sum()
     while len(factors) > 1:
         even = len(factors) // 2 * 2
         factors = np.concatenate([factors[1:even:2] @ factors[:even:2], factors[even:]])
@@ -65,9 +63,8 @@ class Season:
             np.allclose(a, b, 1e-3, 1e-6 * np.abs(a).max())
             for a, b in zip(self._matrices, later, strict=True)
         )
-        self.warnings = [
-            f"the model does not repeat every {period:g}: R0 is for its first period."
-        ] * (not same)
+        warning = f"the model does not repeat every {period:g}: R0 is for its first period."
+        self.warnings = [] if same else [warning]
 
     def _disease_free(self) -> Array:
         """At the times. Where the seasons move it, it is the orbit that closes after a period."""
@@ -81,10 +78,8 @@ class Season:
         rows = rows_for(system, self._edges)[0]
         t, u = with_rows(rows, np.tile(system.off, (len(rows), 1)), times)
         x = np.append(resting[0], system.x0[n:])
-        run, own = (
-            PolicyIntegrator(system, t, u, x, 1e-10),
-            np.setdiff1d(np.flatnonzero(moving), infection.infected),
-        )
+        run = PolicyIntegrator(system, t, u, x, 1e-10)
+        own = np.setdiff1d(np.flatnonzero(moving), infection.infected)
         for _ in range(12):  # Newton's method, by differences
             path, nudge = run(system.p, x), 1e-6 * (np.abs(x).max() or 1)
             if not np.abs(miss := (path.x[-1] - x)[own]).max() > 1e-3 * nudge:
@@ -102,22 +97,21 @@ class Season:
         """By the exponential midpoint rule, extrapolated."""
         from scipy.optimize import brentq
 
-        (gains, losses), h = self._matrices, np.diff(self._edges)[:, None, None, None]
+        gains, losses = self._matrices
+        h = np.diff(self._edges)[:, None, None, None]
         mean = spectral_radius(gains.mean(axis=0)[None], losses.mean(axis=0)[None])[0]
         if not mean > 0:
             return float(mean)
 
         def growth(log: float) -> float:
             steps = h * (gains / math.exp(log) - losses).reshape(len(h), 3, *gains.shape[1:])
-            return 4 * _growth(steps[:, ::2].reshape(-1, *gains.shape[1:]) / 2) - _growth(
-                steps[:, 1]
-            )
+            halves = steps[:, ::2].reshape(-1, *gains.shape[1:]) / 2
+            return 4 * _growth(halves) - _growth(steps[:, 1])
 
         for reach in (0.2, 2, 8):
-            if growth(math.log(mean) - reach) > 0 > growth(math.log(mean) + reach):
-                return math.exp(
-                    brentq(growth, math.log(mean) - reach, math.log(mean) + reach, xtol=1e-11)
-                )
+            low, high = math.log(mean) - reach, math.log(mean) + reach
+            if growth(low) > 0 > growth(high):
+                return math.exp(brentq(growth, low, high, xtol=1e-11))
         return math.nan
 
 

@@ -16,7 +16,8 @@ from ocp.model.problem import Problem
 from ocp.model.structure import Constraint, ControlSpec, Objective
 from ocp.numerics.system import System
 from ocp.solver.checks.constraints import BROKEN
-from ocp.solver.optimization import Options, solve
+from ocp.solver.optimization import solve
+from ocp.solver.options import Options
 from ocp.solver.solution import Solution
 
 _EFFORT = 1e-6  # the weight of the controls, which only settles what they do afterwards
@@ -75,9 +76,8 @@ def _nearest_totals(problem: Problem, error: SolveError) -> tuple[Problem, list[
     constraints, breaches = [], []
     for c in problem.model.constraints:
         if c.kind != "path" and c.relation != "==" and (status := missed.get(c.text)):
-            breaches.append(
-                Breach(c.text, excess := status["violation"] * (1 + _HIGHER / 10), None)
-            )
+            excess = status["violation"] * (1 + _HIGHER / 10)
+            breaches.append(Breach(c.text, excess, None))
             c = _shifted(c, number(excess))
         constraints.append(c)
     if not breaches:

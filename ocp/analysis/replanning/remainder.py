@@ -40,7 +40,8 @@ def _spent(problem: Problem, past: Solution) -> Iterator[float]:
         if constraint.kind == "integral":
             gone = status.active and status.relative_violation <= BROKEN
             left = constraint.sign * (problem.constant(constraint.right) - status.value)
-            short = max(_TRACE * status.size - left, 0) * (gone and constraint.relation != "==")
+            needs_room = gone and constraint.relation != "=="
+            short = max(_TRACE * status.size - left, 0) if needs_room else 0
             yield status.value - constraint.sign * short
 
 
@@ -48,8 +49,9 @@ def remainder(problem: Problem, past: Solution) -> Problem:
     """It starts where `past` ends. What was spent counts against each integral constraint."""
     model, now, state = problem.model, float(past.t[-1]), past.path.x[-1].tolist()
     applied = zip(problem.limits.items(), past.path.u[-1].tolist(), strict=True)
-    end, soonest = problem.end, now + 1e-3 * (problem.end.guess - problem.start)
+    end = problem.end
     if end.free:
+        soonest = now + 1e-3 * (end.guess - problem.start)
         end = Range(*(min(max(t, soonest), end.high) for t in (end.low, end.high, end.guess)))
     latest = min(end.high, 30 * end.guess - 29 * problem.start)
     moved = replace(

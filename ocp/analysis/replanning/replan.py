@@ -30,7 +30,8 @@ from ocp.runtime import deadline
 from ocp.runtime.display import Shown, show
 from ocp.runtime.workers import parallel
 from ocp.solver.checks.constraints import BROKEN
-from ocp.solver.optimization import Options, solve
+from ocp.solver.optimization import solve
+from ocp.solver.options import Options
 from ocp.solver.policy_table import Columns, Policy, reaches, read_policy
 from ocp.solver.simulation import following, policy_rows
 from ocp.solver.solution import Solution
@@ -81,12 +82,11 @@ class Replan(Shown):
             summary, keys = plan.to_dict(), ("objective", "cost", "burden", "outcomes")
             return {key: summary[key] for key in (*keys, "constraints") if key in summary}
 
+        status = (
+            {"status": "feasible", "message": self.doubt} if self.doubt else {"status": "optimal"}
+        )
         return {
-            **(
-                {"status": "feasible", "message": self.doubt}
-                if self.doubt
-                else {"status": "optimal"}
-            ),
+            **status,
             "at": self.at,
             "estimates": self.fit.estimates,
             "intervals": self.fit.intervals,
@@ -195,8 +195,12 @@ def replan(
     """
     check_choices(wtp, "standard")
     problem.model.refuse_special("replan", "use `ocp fit --policy`, and solve the fitted file")
-    model, options, now = problem.model, Options(tol, starts, backend), _time_of(problem, at)
-    _ = model.require_objective() if wtp is None else model.require_economics("--wtp needs")
+    options = Options(tol, starts, backend)
+    now = _time_of(problem, at)
+    if wtp is None:
+        problem.model.require_objective()
+    else:
+        problem.model.require_economics("--wtp needs")
     if at is not None and not problem.start < now < problem.end.high:
         raise InputError(
             f"cannot plan again at {now:g}\n"
@@ -223,8 +227,8 @@ def replan(
     warnings = [*found.details["warnings"], *(w for w in best.warnings if w not in rest.warnings)]
     warnings += [
         f"{status.constraint} was broken before now, by up to {status.violation:.4g}."
-        for status in past.constraints
-        if status.kind == "path" or (status.kind == "integral" and "<=" in status.constraint)
+        for c, status in zip(problem.model.constraints, past.constraints, strict=True)
+        if c.kind == "path" or (c.kind == "integral" and c.relation == "<=")
         if status.relative_violation > BROKEN
     ]
     warnings += map(_breach_warning, breaches)

@@ -89,6 +89,17 @@ def _default_ranges(problem: Problem, spread: float) -> dict[str, tuple[float, f
     return {name: (low, high) for name, (low, high) in ranges.items() if low < high}
 
 
+def _sampler(
+    problem: Problem, given: Mapping[str, tuple[float, float]], spread: float
+) -> InputSampler:
+    """The `given` ranges, then [uncertainty], and the default range for every other input."""
+    known = set(InputSampler(problem).names).union(*map(problem.members, given))
+    defaults = _default_ranges(problem, spread)
+    ranges = {name: ends for name, ends in defaults.items() if name not in known}
+    ranges |= {name: (low, high) for name, (low, high) in given.items() if low < high}
+    return InputSampler(problem, ranges=ranges)
+
+
 def _times_asked(
     problem: Problem, of: str, optimal: bool, at: Sequence[float] | str | None
 ) -> Array | None:
@@ -125,74 +136,54 @@ def sensitivity(
     """PRCC of ``r0``, the optimal ``objective``, or an expression, over a Latin hypercube.
 
     Each parameter is uniform within `spread` of its value, unless `ranges` or [uncertainty] gives
-    its own; a range of one value fixes it.
-    `of` and `optimal` are as in `scan`. `samples` is 1000, or 100 where each is solved.
-    `at`, some times or ``all``, adds an expression's PRCC at each of them.
+    its own; a range of one value fixes it. `of` and `optimal` are as in `scan`. `samples` is 1000,
+    or 100 where each is solved. `at`, some times or ``all``, adds an expression's PRCC at each.
     """
     if not 0 <= spread <= 1:
         raise InputError(f"the spread is {spread:g}\n    choose a share from 0 to 1, such as 0.25")
-    for name, (low, high) in (ranges or {}).items():
-        problem.value(name)
+    given = dict(ranges or {})
+    for name, (low, high) in given.items():
+        problem.value(name)  # refuses an unknown name
         if not -np.inf < low <= high < np.inf:
             raise InputError(
                 f"the range of '{name}' is {low:g} to {high:g}\n    put the lower end first"
             )
-    times, given = _times_asked(problem, of, optimal, at), dict(ranges or {})
+    times = _times_asked(problem, of, optimal, at)
     problem = problem.with_values({name: low for name, (low, high) in given.items() if low == high})
-    known = {
-        *InputSampler(problem).names,
-        *(member for name in given for member in problem.members(name)),
-    }
-    chosen = {
-        name: ends for name, ends in _default_ranges(problem, spread).items() if name not in known
-    }
-    draws = InputSampler(
-        problem, ranges=chosen | {name: ends for name, ends in given.items() if ends[0] < ends[1]}
-    )
+    draws = _sampler(problem, given, spread)
     order = {name: i for i, name in enumerate(problem.model.scope.kinds)}
     names = sorted(draws.names, key=lambda name: order.get(name, 0))
     if not names:
         raise problem.model.root["parameters"].error(
             "nothing varies", "give a range, such as --range beta=0.1:0.3"
         )
-    count = (
-        samples
-        if samples is not None
-        else max(100 if optimal or of == "objective" else 1000, 3 * len(names))
-    )
+    usual = max(100 if optimal or of == "objective" else 1000, 3 * len(names))
+    count = usual if samples is None else samples
     check_count(count, len(names), len(names) + 3, seed)
     inputs = draws.sample(count, seed)[:, [draws.names.index(name) for name in names]]
-    measured = evaluate_quantity(
-        problem,
-        of,
-        names,
-        inputs,
-        optimal,
-        None if times is None else np.union1d(times, problem.end.guess),
-    )
+    with_end = None if times is None else np.union1d(times, problem.end.guess)
+    measured = evaluate_quantity(problem, of, names, inputs, optimal, with_end)
     good = np.isfinite(measured.values[:, -1])
     if good.sum() < len(names) + 3:
         raise SolveError(f"too few samples are left: {measured.warnings[0]}\n    narrow the ranges")
     values = np.nan_to_num(measured.values[good])
     values *= np.ptp(values, axis=0) > 1e-12 * np.abs(values).max(axis=0)
-    warnings = measured.warnings + [f"{of} is the same in every sample."] * (
-        not values[:, -1].any()
-    )
+    warnings = [*measured.warnings]
+    if not values[:, -1].any():
+        warnings.append(f"{of} is the same in every sample.")
     prcc, p_value = partial_rank_correlations(inputs[good], values)
-    last = [dict(zip(names, table[:, -1].tolist(), strict=True)) for table in (prcc, p_value)]
     bearing = bearing_on(problem, of, optimal)
     unrelated = [name for name in names if not bearing.intersection(problem.members(name))]
-    asked = measured.times if isinstance(at, str) else times
     return Sensitivity(
-        of,
-        last[0],
-        last[1],
-        inputs,
-        measured.values[:, -1],
-        measured.times,
-        prcc,
-        warnings,
-        asked,
-        unrelated,
-        problem,
+        of=of,
+        prcc=dict(zip(names, prcc[:, -1].tolist(), strict=True)),
+        p_value=dict(zip(names, p_value[:, -1].tolist(), strict=True)),
+        inputs=inputs,
+        values=measured.values[:, -1],
+        times=measured.times,
+        over_time=prcc,
+        warnings=warnings,
+        at=measured.times if isinstance(at, str) else times,
+        unrelated=unrelated,
+        problem=problem,
     )

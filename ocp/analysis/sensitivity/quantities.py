@@ -22,7 +22,7 @@ from ocp.numerics.arrays import Array, ignoring_float_errors, running_integral
 from ocp.numerics.inputs import moves_time
 from ocp.numerics.system import System
 from ocp.runtime.workers import Arrays, resumable_map
-from ocp.solver.optimization import Options
+from ocp.solver.options import Options
 from ocp.solver.simulation import simulate
 from ocp.solver.solution import Solution
 from ocp.solver.warm_start import Group, groups, in_order, solve_each
@@ -53,6 +53,11 @@ def _is_amount(model: Model, of: str) -> bool:
 
 def _times(problem: Problem, given: Array | None) -> Array:
     return given if given is not None else np.linspace(problem.start, problem.end.guess, _TIMES)
+
+
+def _stride(count: int) -> int:
+    """The step between the times that are kept of `count` samples. It always meets the last."""
+    return next((n for n in (1, 4, 20) if count * _TIMES <= n * _KEPT_VALUES), _TIMES - 1)
 
 
 def _under(solution: Solution, of: str) -> float:
@@ -179,10 +184,9 @@ def evaluate_quantity(
     if optimal:
         model.require_objective()
         if of == "r0":
-            r0(problem)
+            r0(problem)  # refuses a model that has none, before any solve
     timed = expression and not optimal
-    stride = next(n for n in (1, 4, 20, 200) if n == 200 or len(rows) * _TIMES <= n * _KEPT_VALUES)
-    stride = stride if times is None else 1
+    stride = _stride(len(rows)) if times is None else 1
     if optimal:
         tasks = groups(problem, names, rows)
         parts = resumable_map(functools.partial(_solved, of, names), problem, tasks, "samples")

@@ -53,7 +53,7 @@ def scan(
     if not 1 <= len(grid) <= 6:
         raise InputError(f"a scan has {len(grid)} axes\n    give from 1 to 6")
     for name, values in grid.items():
-        problem.with_values({name: problem.value(name)})
+        problem.with_values({name: problem.value(name)})  # refuses what cannot be set
         if not all(map(math.isfinite, values)):
             raise InputError(
                 f"the axis '{name}' holds a value that is not finite\n    give numbers"

@@ -32,9 +32,8 @@ def _function(name: str, slope: Callable[..., Expr]) -> Any:
 
 
 _ABS: Any = _function("abs", lambda _, a: a / _ABS(a))
-_EXP: Any = _function(
-    "exp", lambda _, a: _EXP(a)
-)  # SymPy's own would split exp(t - 2030) and overflow
+# SymPy's own would split exp(t - 2030), and overflow.
+_EXP: Any = _function("exp", lambda _, a: _EXP(a))
 _KEPT = {
     "abs": _ABS,
     "exp": _EXP,
@@ -157,13 +156,11 @@ def _negative(value: Expr) -> bool:
 
 def _opposite(value: Expr) -> Expr:
     coefficient, rest = value.as_coeff_Mul()
-    return (
-        rest
-        if coefficient == -1
-        else sp.Mul(-coefficient, *sp.Mul.make_args(rest), evaluate=False)
-        if rest != 1
-        else -value
-    )
+    if coefficient == -1:
+        return rest
+    if rest == 1:
+        return -value
+    return sp.Mul(-coefficient, *sp.Mul.make_args(rest), evaluate=False)
 
 
 def _has_costate(value: Expr) -> bool:

@@ -42,13 +42,8 @@ def _solved_state(problem: Problem, rates: dict[Expr, Expr], algebra: Algebra) -
         return {}
     if sp.cancel(slopes.det(method="berkowitz")) == 0:
         return {}
-    return dict(
-        zip(
-            moving,
-            slopes.LUsolve(-f.xreplace(dict.fromkeys(moving, sp.S.Zero))).applyfunc(sp.factor),
-            strict=True,
-        )
-    )
+    state = slopes.LUsolve(-f.xreplace(dict.fromkeys(moving, sp.S.Zero)))
+    return dict(zip(moving, state.applyfunc(sp.factor), strict=True))
 
 
 def closed_r0(problem: Problem, algebra: Algebra) -> Node | None:
@@ -60,10 +55,8 @@ def closed_r0(problem: Problem, algebra: Algebra) -> Node | None:
         truth = r0(problem)
     except (InputError, SolveError):
         return None
-    states, infected = (
-        {sp.Symbol(name) for name in model.states},
-        [sp.Symbol(name) for name in epidemic.infected],
-    )
+    states = {sp.Symbol(name) for name in model.states}
+    infected = [sp.Symbol(name) for name in epidemic.infected]
     rates = {
         sp.Symbol(name): algebra.opened(algebra.of(f.node), states)
         for name, f in model.dynamics.items()
@@ -72,7 +65,8 @@ def closed_r0(problem: Problem, algebra: Algebra) -> Node | None:
         sp.Symbol(name): algebra.opened(algebra.of(f.node), states)
         for name, f in epidemic.new_infections.items()
     }
-    new, clear = sp.Matrix([given.get(x, 0) for x in infected]), dict.fromkeys(infected, sp.S.Zero)
+    new = sp.Matrix([given.get(x, 0) for x in infected])
+    clear = dict.fromkeys(infected, sp.S.Zero)
     gains = new.jacobian(infected).xreplace(clear)
     losses = (new - sp.Matrix([rates[x] for x in infected])).jacobian(infected).xreplace(clear)
     # Each entry stays whole, so that a sum of rates such as (gamma + mu) survives the inversion.

@@ -201,16 +201,19 @@ def explain(problem: Problem) -> Explanation:
     stem = "multiplier"
     while any(name.startswith(stem) for name in model.scope.kinds):
         stem += "x"
-    multipliers, added = {f"{stem}_{i + 1}": c for i, c in enumerate(model.constraints)}, sp.S.Zero
+    multipliers = {f"{stem}_{i + 1}": c for i, c in enumerate(model.constraints)}
+    added = sp.S.Zero
     for name, c in multipliers.items():
         gap = algebra.of(c.left.node) - (0 if c.kind == "integral" else algebra.of(c.right.node))
         if c.kind == "final":
             at_end += sp.Symbol(name) * gap
         else:
-            terms[sp.Symbol(name)], added = gap, added + sp.Symbol(name) * gap
+            terms[sp.Symbol(name)] = gap
+            added += sp.Symbol(name) * gap
     # A derivative from the end, and a step back in time, need no minus sign.
     falling = terms if model.step or model.order else {-w: value for w, value in terms.items()}
     drift = algebra.slope(at_end, sp.Symbol(TIME))
+    seasonal = model.epidemic and model.epidemic.period
     return Explanation(
         problem,
         hamiltonian,
@@ -223,8 +226,6 @@ def explain(problem: Problem) -> Explanation:
             name: _control(problem, name, _slope(problem, terms, algebra, name), algebra)
             for name in model.controls
         },
-        None
-        if model.lags or (model.epidemic and model.epidemic.period)
-        else closed_r0(problem, algebra),
+        None if model.lags or seasonal else closed_r0(problem, algebra),
         _notes(problem),
     )

@@ -39,7 +39,8 @@ QUANTILES: dict[str, Callable[..., Array]] = {
 class InputSampler:
     """The file's distributions and joint samples, but for the inputs that the user has set.
 
-    Columns of the file `joint` come first, and the uniform `ranges` before both.
+    The file `joint` replaces the table's joint samples. Uniform `ranges` win over joint samples,
+    and those over a distribution.
     """
 
     def __init__(
@@ -75,7 +76,7 @@ class InputSampler:
             QUANTILES[kind](q, *numbers)
             for (kind, numbers), q in zip(self.single.values(), cube.T, strict=False)
         ]
-        return np.column_stack(
-            columns
-            + [values[(cube[:, -1] * self.rows).astype(int)] for values in self.joint.values()]
-        )
+        if self.joint:
+            picked = (cube[:, -1] * self.rows).astype(int)
+            columns += [values[picked] for values in self.joint.values()]
+        return np.column_stack(columns)

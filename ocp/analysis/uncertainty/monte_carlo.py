@@ -29,6 +29,8 @@ BANDED = 500  # the samples whose trajectories are kept
 _CHUNK, _SPECIAL_CHUNK = 50, 10
 _WIDE_CHUNK = 250  # where samples run side by side, and their paths are small
 
+OBJECTIVE, COST, BURDEN, FIRST_OUTCOME = range(4)  # along the last axis of `MonteCarlo.totals`
+
 Result = tuple[Array, Array, Array]
 
 
@@ -47,7 +49,8 @@ class Policy:
         sizes = np.array([outcome.size for outcome in solution.constraints])
         keep = _douglas_peucker(solution.t, solution.path.u, 1e-6 if len(sizes) else 1e-3)
         if problem.firings:  # a pulse reads the row after it
-            keep[1:] |= (jumps := np.diff(solution.t) == 0)
+            jumps = np.diff(solution.t) == 0
+            keep[1:] |= jumps
             keep[:-1] |= jumps
         names = [
             "t",
@@ -63,16 +66,16 @@ def _douglas_peucker(t: Array, u: Array, tol: float) -> Mask:
 
     A miss counts for less where it lasts under a hundredth of the horizon.
     """
-    keep, u = np.zeros(len(t), bool), u / np.where(peak(u) > 0, peak(u), 1)
+    keep = np.zeros(len(t), bool)
+    u = u / np.where(peak(u) > 0, peak(u), 1)
     stack = [(0, len(t) - 1)]
     while stack:
         first, last = stack.pop()
         keep[[first, last]] = True
         if last > first + 1 and t[last] > t[first]:
             share = (t[first + 1 : last, None] - t[first]) / (t[last] - t[first])
-            miss = np.abs(u[first] + share * (u[last] - u[first]) - u[first + 1 : last]).max(
-                axis=1, initial=0
-            )
+            line = u[first] + share * (u[last] - u[first])
+            miss = np.abs(line - u[first + 1 : last]).max(axis=1, initial=0)
             if miss.max() * min(1, 100 * (t[last] - t[first]) / (t[-1] - t[0])) > tol:
                 middle = first + 1 + int(miss.argmax())
                 stack += [(first, middle), (middle, last)]
@@ -83,9 +86,8 @@ class _PolicySimulator:
     def __init__(self, problem: Problem, policy: Policy) -> None:
         self.system = system = System(problem.using(policy.controls))
         model, self._sizes = problem.model, policy.sizes
-        t, u, self.x0 = policy_rows(
-            system, policy.columns, 1 + (TIMES - 1) * (5 if len(system.path_equal) else 1)
-        )
+        between = 5 if len(system.path_equal) else 1  # path constraints are checked at the rows
+        t, u, self.x0 = policy_rows(system, policy.columns, 1 + (TIMES - 1) * between)
         self._integrator = PolicyIntegrator(system, t, u, self.x0, 1e-5, small=100)
         self._integrator(system.p, self.x0, finer=10)  # these steps then suit most samples
         self._rows = np.searchsorted(t, np.linspace(t[0], t[-1], TIMES) - 1e-9 * (t[-1] - t[0]))
@@ -162,10 +164,8 @@ def _chunk(
     x0 = np.pad(x0, ((0, 0), (0, nominal.nx - x0.shape[1])))
     shared = not special and (off == nominal.off).all() and not moves_time(problem, names, rows)
     shape = (len(rows), len(policies))
-    totals, excess = (
-        np.full((*shape, 3 + len(problem.model.outcomes)), np.nan),
-        np.zeros((*shape, len(problem.model.constraints))),
-    )
+    totals = np.full((*shape, FIRST_OUTCOME + len(problem.model.outcomes)), np.nan)
+    excess = np.zeros((*shape, len(problem.model.constraints)))
     states = np.full((*shape, TIMES, len(families(problem.states))), np.nan, np.float32)
     messages = [""] * len(rows)
     done = [runner.batched(p, x0) if shared else {} for runner in runners]
@@ -185,7 +185,7 @@ def _chunk(
     return {
         "totals": totals,
         "excess": excess,
-        "states": states[: len(rows) * banded],
+        "states": states if banded else states[:0],
         "messages": np.array(messages),
     }
 
@@ -205,11 +205,7 @@ class MonteCarlo:
 
     @property
     def good(self) -> Mask:
-        return np.asarray(np.isfinite(self.totals[:, 0, 0]))
-
-
-def joined(parts: Sequence[Arrays], key: str) -> Array:
-    return np.concatenate([part[key] for part in parts])
+        return np.asarray(np.isfinite(self.totals[:, 0, OBJECTIVE]))
 
 
 def simulate_samples(
@@ -220,9 +216,7 @@ def simulate_samples(
     tasks = [(rows[i : i + size], i < BANDED) for i in range(0, len(rows), size)]
     parts = list(resumable_map(partial(_chunk, policies, names), problem, tasks, "samples"))
     messages = [message for part in parts for message in part["messages"].tolist()]
-    return MonteCarlo(
-        joined(parts, "totals"),
-        joined(parts, "excess"),
-        joined(parts, "states"),
-        messages,
+    totals, excess, states = (
+        np.concatenate([part[key] for part in parts]) for key in ("totals", "excess", "states")
     )
+    return MonteCarlo(totals, excess, states, messages)

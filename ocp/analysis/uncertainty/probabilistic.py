@@ -13,21 +13,23 @@ from ocp.analysis.economics.ranking import check_choices
 from ocp.analysis.economics.strategies import NONE, Comparison, compare
 from ocp.analysis.uncertainty import reoptimized
 from ocp.analysis.uncertainty.input_samples import InputSampler
-from ocp.analysis.uncertainty.monte_carlo import MonteCarlo, Policy, simulate_samples
+from ocp.analysis.uncertainty.monte_carlo import OBJECTIVE, MonteCarlo, Policy, simulate_samples
 from ocp.analysis.uncertainty.robust_policy import Robust
 from ocp.analysis.uncertainty.summaries import by_strategy, forecast, held_out
 from ocp.errors import InputError, SolveError, suggest
 from ocp.model.problem import Problem
+from ocp.model.structure import Model
 from ocp.numerics.arrays import Array, ignoring_float_errors
 from ocp.numerics.sampling import check_count
 from ocp.runtime.display import Shown, show
-from ocp.solver.optimization import Options, solve
+from ocp.solver.optimization import solve
+from ocp.solver.options import Options
 from ocp.solver.simulation import simulate
 from ocp.solver.solution import Solution
 
 MEASURES = ("mean", "cvar")
 TUNED, OPTIMAL = "tuned", "optimal"
-_TUNED = 5  # prices, at most
+_MOST_PRICES = 5  # to which a policy is tuned
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,10 +98,13 @@ def _tuned(
     warnings: list[str],
 ) -> dict[str, Solution]:
     """The best policy at each price, for the file's own values, unless another is as good."""
-    prices = [] if wtp is None else [*dict.fromkeys(wtp)] if isinstance(wtp, Sequence) else [wtp]
-    if len(prices) > _TUNED:
-        warnings.append(f"policies are tuned to only {_TUNED} of the {len(prices)} prices.")
-        prices = [sorted(prices)[(len(prices) - 1) * (i + 1) // _TUNED] for i in range(_TUNED)]
+    if wtp is None:
+        return {}
+    prices = [*dict.fromkeys(wtp)] if isinstance(wtp, Sequence) else [wtp]
+    if len(prices) > _MOST_PRICES:
+        warnings.append(f"policies are tuned to only {_MOST_PRICES} of the {len(prices)} prices.")
+        places = [(len(prices) - 1) * (i + 1) // _MOST_PRICES for i in range(_MOST_PRICES)]
+        prices = [sorted(prices)[place] for place in places]
     found: dict[str, Solution] = {}
     for price in prices:
         tuned = tuned_or_noted(problem, options, price, comparison, warnings)
@@ -119,6 +124,50 @@ def _confirmation(tested: dict[str, Any], risk: float, warnings: list[str]) -> d
     if few := tested["tested_on"] * risk < 3:
         warnings.append(f"{tested['tested_on']} samples are too few to confirm a risk of {risk:g}.")
     return {"risk": risk, "confirmed": not (above or few)}
+
+
+def _check_request(
+    model: Model,
+    wtp: float | Sequence[float] | None,
+    reoptimize: bool,
+    robust: str | None,
+    level: float,
+    risk: float | None,
+) -> None:
+    if robust:
+        model.refuse_special("--robust", "leave it out: each policy is still run under the samples")
+    if reoptimize or robust:
+        model.require_objective()
+    if risk is not None and not 0 < risk < 1:
+        raise InputError(f"the risk is {risk:g}\n    choose a share between 0 and 1, such as 0.05")
+    if risk is not None and not model.constraints:
+        raise model.root["constraints"].error(
+            "--risk needs a constraint", "add one, or drop --risk"
+        )
+    for price in wtp if isinstance(wtp, Sequence) else [wtp]:
+        check_choices(price, "standard")
+    if robust not in (None, *MEASURES):
+        raise InputError(f"unknown measure '{robust}'\n    {suggest(str(robust), MEASURES)}")
+    if not 0 <= level < 1:
+        raise InputError(
+            f"the level of the CVaR is {level:g}\n    choose a share below 1, such as 0.9"
+        )
+
+
+def _failures(
+    names: list[str], rows: Array, messages: list[str], warnings: list[str]
+) -> list[dict[str, Any]]:
+    failures = [
+        {"sample": i, "inputs": dict(zip(names, row.tolist(), strict=True)), "message": message}
+        for i, (row, message) in enumerate(zip(rows, messages, strict=True), 1)
+        if message
+    ]
+    if failures:
+        warnings.append(
+            f"{len(failures)} of {len(rows)} samples failed, and the figures leave them out. The "
+            f"first: {failures[0]['message']}"
+        )
+    return failures
 
 
 def analyse(
@@ -143,45 +192,27 @@ def analyse(
             "no input is uncertain", "add a distribution, such as beta = { uniform = [0.2, 0.3] }"
         )
     robust = robust or ("mean" if risk is not None else None)
-    if robust:
-        model.refuse_special("--robust", "leave it out: each policy is still run under the samples")
-    if reoptimize or robust:
-        model.require_objective()
-    if risk is not None and not 0 < risk < 1:
-        raise InputError(f"the risk is {risk:g}\n    choose a share between 0 and 1, such as 0.05")
-    if risk is not None and not model.constraints:
-        raise model.root["constraints"].error(
-            "--risk needs a constraint", "add one, or drop --risk"
-        )
-    for price in wtp if isinstance(wtp, Sequence) else [wtp]:
-        check_choices(price, "standard")
-    if robust not in (None, *MEASURES):
-        raise InputError(f"unknown measure '{robust}'\n    {suggest(str(robust), MEASURES)}")
-    if not 0 <= level < 1:
-        raise InputError(
-            f"the level of the CVaR is {level:g}\n    choose a share below 1, such as 0.9"
-        )
+    _check_request(model, wtp, reoptimize, robust, level, risk)
     usual = 200 if reoptimize else 1000
-    count = samples if samples is not None else usual if draws.single else min(usual, draws.rows)
+    if not draws.single:
+        usual = min(usual, draws.rows)
+    count = usual if samples is None else samples
     check_count(count, len(draws.names), 1, seed)
     check_count(scenarios, len(draws.names), 1, seed)
-    rows, everything = draws.sample(count, seed), problem.interventions
+    rows = draws.sample(count, seed)
+    everything = problem.interventions
 
     nominal = robust_solution = controls = None
     if reoptimize or robust or (model.objective and not model.economics):
         nominal = solve(problem, "direct", options)
     if model.economics:
         comparison = comparison or compare(problem, options, None, "standard", nominal)
-        solutions, left_out, used = (
-            dict(comparison.solutions),
-            dict(comparison.failures),
-            comparison.controls,
-        )
+        solutions, left_out = dict(comparison.solutions), dict(comparison.failures)
         warnings = [*problem.warnings, *comparison.warnings]
         if candidates is None:
             candidates = _tuned(problem, options, wtp, comparison, warnings)
         solutions |= candidates
-        used = {**dict.fromkeys(candidates, everything), **used}
+        used = {**dict.fromkeys(candidates, everything), **comparison.controls}
     else:
         solutions, left_out = {NONE: simulate(problem.using(()), nominal)}, {}
         solutions |= {OPTIMAL: nominal} if nominal and everything else {}
@@ -192,7 +223,8 @@ def analyse(
     policies = [Policy.of(solution, used[name]) for name, solution in solutions.items()]
     if model.triggers:  # beside the last rule, which has the most controls or is tuned
         name, rule = [*solutions.items()][-1]
-        solutions[schedule := f"{name}, as a fixed schedule"] = rule
+        schedule = f"{name}, as a fixed schedule"
+        solutions[schedule] = rule
         policies.append(replace(policies[-1], switches=rule.problem.switches))
         left_out |= {schedule: left_out[name]} if name in left_out else {}
     policies += [Policy.of(nominal, everything)] if nominal else []
@@ -208,7 +240,7 @@ def analyse(
             f"every sample failed; the first: {messages[0]}\n    narrow the distributions"
         )
     if reoptimize and nominal:
-        fixed = simulated.totals[:, len(solutions), 0]
+        fixed = simulated.totals[:, len(solutions), OBJECTIVE]  # of the nominal policy
         extra["reoptimized"], controls, more = reoptimized.reoptimize(
             problem, options, draws.names, rows, nominal, fixed
         )
@@ -228,20 +260,7 @@ def analyse(
         extra["robust"] = trained | held_out(problem, simulated, unseen, level)
         if risk is not None:
             extra["robust"] |= _confirmation(extra["robust"], risk, warnings)
-    failures = [
-        {
-            "sample": i + 1,
-            "inputs": dict(zip(draws.names, rows[i].tolist(), strict=True)),
-            "message": message,
-        }
-        for i, message in enumerate(messages)
-        if message
-    ]
-    if failures:
-        warnings.append(
-            f"{len(failures)} of {count} samples failed, and the figures leave them out. The "
-            f"first: {failures[0]['message']}"
-        )
+    failures = _failures(draws.names, rows, messages, warnings)
     summary = {
         "samples": count,
         "seed": seed,

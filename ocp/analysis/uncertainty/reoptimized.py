@@ -12,7 +12,7 @@ from ocp.analysis.uncertainty.monte_carlo import BANDED
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array, peak
 from ocp.runtime.workers import Arrays, resumable_map
-from ocp.solver.optimization import Options
+from ocp.solver.options import Options
 from ocp.solver.solution import Solution
 from ocp.solver.warm_start import Group, groups, in_order, solve_each
 
@@ -56,10 +56,8 @@ def reoptimize(
 
     `fixed` holds the objective of the `nominal` policy under each sample.
     """
-    tasks, function = (
-        groups(problem, names, rows),
-        partial(_solved, options, names, on_grid(nominal)),
-    )
+    tasks = groups(problem, names, rows)
+    function = partial(_solved, options, names, on_grid(nominal))
     parts = list(resumable_map(function, problem, tasks, "solving again"))
     places = [group.places for group in tasks]
     objective, shifts, messages = (

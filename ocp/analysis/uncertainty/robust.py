@@ -50,11 +50,8 @@ def robust_problem(
     CVaR is the least z + mean(max(J - z, 0)) / (1 - level). Here z and each max are free initial
     values, in units of the `typical` objective, and each max is raised by 1 to give it a size.
     """
-    model, objective, here = (
-        problem.model,
-        problem.model.require_objective(),
-        partial(Formula, entry=problem.model.root),
-    )
+    model, objective = problem.model, problem.model.require_objective()
+    here = partial(Formula, entry=model.root)
     if free := next((name for name, initial in problem.initial.items() if initial.free), None):
         raise model.states[free].entry.error(
             "--robust cannot choose an initial value", f"fix it, with --set {free}=…"
@@ -66,23 +63,21 @@ def robust_problem(
         )
     initial: dict[str, Range] = {}
     dynamics: dict[str, Node] = {}
-    constraints, running, terminal, breaks = [], [], [], set(problem.known_breaks)
-    size, threshold = abs(typical) or 1.0, symbol("threshold ")
+    constraints, running, terminal = [], [], []
+    breaks = set(problem.known_breaks)
+    size = abs(typical) or 1.0
+    threshold = symbol("threshold ")  # z; no name of the user's holds a space
+    shared = (problem.start, problem.end, problem.limits)
     for k, (row, weight, kept) in enumerate(scenarios, 1):
-        scenario, tag = (
-            problem.with_values(dict(zip(names, row.tolist(), strict=True))),
-            f" in scenario {k}",
-        )
-        if (scenario.start, scenario.end, scenario.limits) != (
-            problem.start,
-            problem.end,
-            problem.limits,
-        ):
+        scenario = problem.with_values(dict(zip(names, row.tolist(), strict=True)))
+        tag = f" in scenario {k}"
+        if (scenario.start, scenario.end, scenario.limits) != shared:
             raise model.root["uncertainty"].error(
                 "one policy cannot serve scenarios with different horizons or control settings",
                 "fix the inputs that they use, with --set",
             )
-        copy, breaks = _copier(scenario, tag), breaks | set(scenario.known_breaks)
+        copy = _copier(scenario, tag)
+        breaks.update(scenario.known_breaks)
         initial |= {name + tag: value for name, value in scenario.initial.items()}
         dynamics |= {name + tag: copy(formula.node) for name, formula in model.dynamics.items()}
         for c in (model.constraints[i] for i in kept):
@@ -104,18 +99,11 @@ def robust_problem(
         loss = apply("/", apply("+", symbol(so_far), at_end), number(model.sign * size))
         gap = apply("-", apply("+", symbol(excess), threshold), loss)
         constraints.append(Constraint("final", excess, here(gap), ">=", here(number(1))))
-        terminal.append(
-            apply(
-                "*",
-                apply("-", symbol(excess), number(1)),
-                number(model.sign * size / (1 - level) * weight),
-            )
-        )
+        factor = number(model.sign * size / (1 - level) * weight)
+        terminal.append(apply("*", apply("-", symbol(excess), number(1)), factor))
     if level is not None:
-        initial[threshold.name], dynamics[threshold.name] = (
-            Range(-math.inf, math.inf, model.sign * typical / size or 1),
-            number(0),
-        )
+        initial[threshold.name] = Range(-math.inf, math.inf, model.sign * typical / size or 1)
+        dynamics[threshold.name] = number(0)
         terminal.append(apply("*", threshold, number(model.sign * size)))
     copied = replace(
         model,

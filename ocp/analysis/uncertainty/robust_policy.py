@@ -13,7 +13,8 @@ from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array
 from ocp.numerics.integration import integrate
 from ocp.numerics.system import System
-from ocp.solver.optimization import Options, solve
+from ocp.solver.optimization import solve
+from ocp.solver.options import Options
 from ocp.solver.simulation import policy_rows
 from ocp.solver.solution import Solution
 
@@ -40,7 +41,8 @@ class Robust:
         return replace(own, columns={name: columns[name] for name in own.columns})
 
     def _solve(self, weighed: list[Scenario], held: list[Scenario], near: Solution) -> Solution:
-        typical, level = self.nominal.objective or 0, self.level if len(weighed) > 1 else None
+        typical = self.nominal.objective or 0
+        level = self.level if len(weighed) > 1 else None
         copied = robust_problem(self._problem, self.draws.names, weighed + held, level, typical)
         system, columns = System(copied), {name: near[name] for name in ("t", *copied.controls)}
         start = integrate(system, *policy_rows(system, columns), 1e-6)

@@ -10,7 +10,7 @@ import numpy as np
 from ocp.analysis.economics.acceptability import acceptability, interval, prices_for, tail_mean
 from ocp.analysis.economics.ranking import Row, rank
 from ocp.analysis.economics.strategies import merge_ties
-from ocp.analysis.uncertainty.monte_carlo import MonteCarlo
+from ocp.analysis.uncertainty.monte_carlo import BURDEN, COST, FIRST_OUTCOME, OBJECTIVE, MonteCarlo
 from ocp.errors import SolveError
 from ocp.model.language.expression import families
 from ocp.model.problem import Problem
@@ -35,18 +35,20 @@ def by_strategy(
     tol: float,
 ) -> dict[str, Any]:
     totals, broken = simulated.totals[simulated.good], simulated.broken[simulated.good]
-    costs, burdens = (merge_ties(totals[:, : len(names), i], tol) for i in (1, 2))
+    costs, burdens = (merge_ties(totals[:, : len(names), i], tol) for i in (COST, BURDEN))
     effects = burdens[:, :1] - burdens
     priced = bool(problem.model.economics)
     listed: list[dict[str, Any]] = [
         {
             "name": name,
-            "objective": interval(totals[:, j, 0] if problem.model.objective else np.zeros(0)),
+            "objective": interval(
+                totals[:, j, OBJECTIVE] if problem.model.objective else np.zeros(0)
+            ),
             "cost": interval(costs[:, j] if priced else np.zeros(0)),
             "effect": interval(effects[:, j] if priced else np.zeros(0)),
             "outcomes": {
                 outcome: interval(totals[:, j, i])
-                for i, outcome in enumerate(problem.model.outcomes, 3)
+                for i, outcome in enumerate(problem.model.outcomes, FIRST_OUTCOME)
             },
             "chance_of_breaking": _violation_probabilities(problem, broken[:, j]),
         }
@@ -112,7 +114,7 @@ def held_out(problem: Problem, simulated: MonteCarlo, unseen: Mask, level: float
             "no samples are left to test the robust policy on\n"
             "    use fewer scenarios, or more samples"
         )
-    values, found = simulated.totals[use, -2:, 0], {}
+    values, found = simulated.totals[use, -2:, OBJECTIVE], {}
     for j, name in enumerate(("nominal", "robust")):
         found[name] = {
             "objective": interval(values[:, j]),
