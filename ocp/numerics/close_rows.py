@@ -48,13 +48,9 @@ def _with_equal_areas(
     low, high = (bound[points.k] for bound in trajectory.bounds)
     moves = (u > low) & (u < high) & trajectory.nodal & (spans > 0)
     moved = np.where(moves, np.clip(u + missing / spans, low, high), u)
-    excess = (
-        trajectory.system.running_and_path(points.x, moved, points.clock)[1]
-        / trajectory.scales.path
-    )
-    broken = (
-        violations(excess, trajectory.system.path_equal)[:, trajectory.mixed] > 5 * tol
-    )  # at a kink
+    system, sizes = trajectory.system, trajectory.scales.path
+    excess = system.running_and_path(points.x, moved, points.clock)[1] / sizes
+    broken = violations(excess, system.path_equal)[:, trajectory.mixed] > 5 * tol  # at a kink
     return np.where(broken.any(axis=1, keepdims=True), u, moved)
 
 

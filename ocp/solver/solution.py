@@ -85,9 +85,8 @@ class Solution(Shown):
             return self.columns[name]
         definitions, path = self.problem.model.definitions, self.path
         if name in definitions:
-            return System(self.problem).values([definitions[name]], path.x, path.u, path.clock)[
-                :, 0
-            ]
+            system = System(self.problem)
+            return system.values([definitions[name]], path.x, path.u, path.clock)[:, 0]
         members = [key for key in (*self.columns, *definitions) if key.startswith(f"{name}[")]
         if members:
             return np.column_stack([self[member] for member in members])

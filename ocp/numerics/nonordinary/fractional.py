@@ -15,12 +15,14 @@ import casadi as ca
 import numpy as np
 from numpy.polynomial import legendre
 
-from ocp.numerics.arrays import Array
+from ocp.numerics.arrays import Array, finite, solve_each
 from ocp.numerics.evaluation import at_points, sx_function
 from ocp.numerics.nonordinary.grid import Run, Task, cut, with_times
 from ocp.runtime import deadline
 
 _DEGREE = 5
+_WINDOW = 32  # intervals in one Newton step
+_FEW = 10  # states: with more, a window costs more in algebra than it saves in calls
 _PASSES, _MOST_INTERVALS = 8, 50_000
 
 
@@ -84,48 +86,95 @@ def _with_slopes(rates: ca.Function, own: int) -> ca.Function:
     )
 
 
+class _Collocation:
+    """Gauss collocation on one grid. Arrays go by interval, node and quantity."""
+
+    def __init__(self, task: Task, grid: Array, nodes: Array) -> None:
+        system, h = task.system, np.diff(grid)
+        self._task, self._function = task, _with_slopes(task.rates, task.own)
+        self._weights = weights_for(system.problem.order, grid, nodes, np.append(nodes, 1), 0.42)
+        times = (grid[:-1, None] + h[:, None] * nodes).ravel()
+        middles = (grid[:-1] + h / 2).repeat(_DEGREE)
+        self._u, self._clock = task.controls(times, middles), system.clock(times, middles)
+        self.rates = np.full((len(h), _DEGREE, len(task.y0)), np.nan)
+        self.states = np.full((len(grid), task.own), np.nan)  # at the edges
+        self.states[0] = task.y0[: task.own]
+        self._memory = np.zeros((self._weights.decay.shape[1], task.own))
+        self._sizes = np.abs(self.states[0]) + 1e-300
+
+    def solve(self) -> None:
+        """Many intervals at a time, or fewer where that fails. What cannot be reached stays NaN."""
+        most = _WINDOW if self._task.own <= _FEW else 1
+        first, count = 0, most
+        while count and first < len(self.rates):
+            last = min(first + count, len(self.rates))
+            if self._newton(first, last):
+                first, count = last, min(2 * count, most)
+            else:
+                count = (last - first) // 2
+
+    def _newton(self, first: int, last: int) -> bool:
+        """Whether it solves these intervals, from constant states."""
+        task, n, d, count = self._task, self._task.own, _DEGREE, last - first
+        w = Weights(*(values[first:last] for values in self._weights))
+        given = self._u[first * d : last * d], self._clock[first * d : last * d], task.system.p
+        x = np.tile(task.y0[: task.system.nx], (count, d, 1))
+        x[..., :n], start = self.states[first], task.y0[:n]
+        for _ in range(12):
+            f, slopes = at_points(self._function, x.reshape(count * d, -1), *given)
+            f, slopes = f.reshape(count, d, -1), slopes.reshape(count, d, n, n)
+            if not np.isfinite(f).all():
+                return False
+            rates, memories = _linearised(w, f[..., :n], slopes, x[..., :n] - start, self._memory)
+            found = start + w.recall @ memories[:-1] + w.local @ rates
+            sizes = np.maximum(self._sizes, np.maximum.accumulate(np.abs(found).max(axis=1)))
+            if (np.abs(found[:, :d] - x[..., :n]) <= 1e-2 * task.rtol * sizes[:, None]).all():
+                self.rates[first:last], self.states[first + 1 : last + 1] = f, found[:, d]
+                self._memory, self._sizes = memories[-1], sizes[-1]
+                return True
+            x[..., :n] = found[:, :d]
+        return False
+
+
+def _linearised(
+    w: Weights, f: Array, slopes: Array, x: Array, memory: Array
+) -> tuple[Array, Array]:
+    """The rates at the nodes and the memory at the edges, if f were linear about x - x0 = `x`."""
+    count, d, n = f.shape
+    slopes = finite(slopes, posinf=0, neginf=0)
+    matrices = (-w.local[:, :d, None, :, None] * slopes[:, :, :, None]).reshape(count, d * n, -1)
+    matrices[:, range(d * n), range(d * n)] += 1
+    if count == 1:  # its memory is known, which leaves one right side
+        side = f + np.matvec(slopes, w.recall[:, :d] @ memory - x)
+        own = solve_each(matrices, side.reshape(1, -1, 1)).reshape(d, n)
+        return own[None], np.array([memory, w.decay.T * memory + w.gain[0] @ own])
+    by_node = (np.eye(d)[:, None, :, None] * slopes[:, :, :, None]).reshape(matrices.shape)
+    sides = np.concatenate([by_node, (f - np.matvec(slopes, x)).reshape(count, -1, 1)], axis=2)
+    maps = solve_each(matrices, sides)
+    rates, memories = np.empty_like(f), [memory]
+    parts = maps[..., :-1], maps[..., -1], w.recall[:, :d], w.decay[..., None], w.gain
+    for k, (matrix, shift, recall, decay, gain) in enumerate(zip(*parts, strict=True)):
+        rates[k] = own = (matrix @ (recall @ memory).ravel() + shift).reshape(d, n)
+        memories.append(memory := decay * memory + gain @ own)
+    return rates, np.array(memories)
+
+
 def _on_grid(task: Task, grid: Array) -> tuple[Array, Array]:
-    """By Gauss collocation: the states and totals at the edges, and a measure of each error."""
-    system, n, h, d = task.system, task.own, np.diff(grid), _DEGREE
-    roots, quadrature = legendre.leggauss(d)
-    nodes, highest = (roots + 1) / 2, np.linalg.inv(legendre.legvander(roots, d - 1))[-1]
-    w = weights_for(system.problem.order, grid, nodes, np.append(nodes, 1), 0.42)
-    times, middles = (grid[:-1, None] + h[:, None] * nodes).ravel(), (grid[:-1] + h / 2).repeat(d)
-    u = task.controls(times, middles).reshape(len(h), d, -1)
-    clock, function = (
-        system.clock(times, middles).reshape(len(h), d, -1),
-        _with_slopes(task.rates, n),
-    )
-    y, errors = np.full((len(grid), len(task.y0)), np.nan), np.zeros_like(h)
-    y[0], z, sizes = task.y0, np.zeros((w.decay.shape[1], n)), np.abs(task.y0) + 1e-300
-    x, identity = np.tile(task.y0[: system.nx], (d, 1)), np.eye(d * n)
-    for k, local in enumerate(w.local):
-        known, x[:] = task.y0[:n] + w.recall[k] @ z, y[k, : system.nx]
-        for _ in range(12):  # Newton's method
-            f, slopes = at_points(function, x, u[k], clock[k], system.p)
-            f, slopes = f.reshape(d, -1), slopes.reshape(d, n, n)
-            miss = known[:d] + local[:d] @ f[:, :n] - x[:, :n]
-            if not (
-                np.abs(miss) > 1e-2 * task.rtol * np.maximum(sizes[:n], np.abs(x[:, :n]))
-            ).any():
-                break
-            matrix = identity - np.einsum("ij,jab->iajb", local[:d], slopes).reshape(d * n, -1)
-            x[:, :n] += np.linalg.solve(matrix, miss.ravel()).reshape(d, n)
-        else:
-            f[:] = np.nan
-        if not np.isfinite(f).all():
-            errors[k] = np.inf
-            break
-        y[k + 1] = y[k] + h[k] / 2 * quadrature @ f
-        y[k + 1, :n] = known[d] + local[d] @ f[:, :n]
-        z, sizes = (
-            w.decay[k][:, None] * z + w.gain[k] @ f[:, :n],
-            np.maximum(sizes, np.abs(y[k + 1])),
-        )
-        errors[k] = (
-            np.abs(highest @ f[:, :n]) / np.maximum(sizes[:n], 1e-6 * sizes[:n].max())
-        ).max() * h[k]
-    return y, errors * np.ptp(grid) ** (system.problem.order - 1)
+    """The states and totals at the edges, and a measure of each interval's error."""
+    n, h = task.own, np.diff(grid)
+    roots, quadrature = legendre.leggauss(_DEGREE)
+    found = _Collocation(task, grid, (roots + 1) / 2)
+    found.solve()
+    gains = (h[:, None] / 2 * (quadrature @ found.rates)).cumsum(axis=0)
+    y = np.vstack([task.y0, task.y0 + gains])
+    y[:, :n] = found.states
+    sizes = np.maximum.accumulate(np.abs(found.states) + 1e-300)[1:]
+    sizes = np.maximum(sizes, 1e-6 * sizes.max(axis=1, keepdims=True))
+    highest = np.linalg.inv(legendre.legvander(roots, _DEGREE - 1))[-1] @ found.rates[..., :n]
+    errors = (np.abs(highest) / sizes).max(axis=1) * h
+    if (failed := np.isnan(errors)).any():
+        errors[failed], errors[failed.argmax()] = 0, np.inf
+    return y, errors * np.ptp(grid) ** (task.system.problem.order - 1)
 
 
 def integrate(task: Task) -> Run:

@@ -207,18 +207,10 @@ def raise_if_plainly_infeasible(search: Search) -> None:
     for i in np.flatnonzero(fixed & (broken_by > limit * search.scales.path)):
         text, amount = system.equations.path_constraints[i].text, float(broken_by[i])
         if math.isfinite(amount):
+            status = {"constraint": text, "active": True, "violation": amount}
             raise SolveError(
                 f"the constraint {text} cannot be met: the initial state already breaks it by "
                 f"{amount:.6g}\n    loosen it, or correct the initial values",
                 "infeasible",
-                {
-                    "constraints": [
-                        {
-                            "constraint": text,
-                            "active": True,
-                            "violation": amount,
-                            "shadow_price": None,
-                        }
-                    ]
-                },
+                {"constraints": [status | {"shadow_price": None}]},
             )
