@@ -30,7 +30,7 @@ from ocp.analysis.uncertainty.robust_policy import Robust
 from ocp.files.writing import write_files
 from ocp.output.figures.style import render
 from ocp.output.text.tables import Table
-from ocp.solver.optimization import Options
+from ocp.solver.options import Options
 
 CASES = HERE.parent / "tests" / "problems"
 AGE16 = CASES / "scale" / "age16.toml"

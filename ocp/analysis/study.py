@@ -17,8 +17,9 @@ from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array
 from ocp.runtime import deadline
 from ocp.solver.feasible import cut_short
-from ocp.solver.optimization import Guess, solve
+from ocp.solver.optimization import solve
 from ocp.solver.options import Options
+from ocp.solver.ordinary import Guess
 from ocp.solver.simulation import simulate
 from ocp.solver.solution import Solution
 

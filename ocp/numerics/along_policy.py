@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -19,7 +18,6 @@ from ocp.numerics.integration import ControlledOde, Path, integrator_for, with_r
 from ocp.numerics.system import System
 
 _RTOL = 1e-10
-_ADDS_UP = 1e-6  # of all the spending
 
 
 @dataclass(frozen=True)
@@ -88,35 +86,3 @@ class _Outer:
         lower = evaluator(e.values | values, e.clock)
         outputs = column([lower(substituted(node, swaps)) for node in self.formulas])
         return sx_function("outer", [*e.inputs, extras], [outputs])
-
-
-@dataclass(frozen=True)
-class _Spending:
-    """What each intervention alone adds to the cost, and what all of them together add."""
-
-    off: tuple[float, ...]
-
-    def __call__(self, model: Model) -> ControlledOde:
-        e, account = model.derived(Equations), model.require_economics("spending needs").cost
-        cost = e.discounted(account, e.lower(account.running))
-
-        def with_only(names: list[str]) -> Any:
-            pairs = enumerate(zip(model.controls, self.off, strict=True))
-            values = [e.u[j] if name in names else off for j, (name, off) in pairs]
-            return ca.substitute(cost, e.u, ca.vertcat(ca.SX(0, 1), *values))
-
-        idle = with_only([])
-        each = [with_only(model.scope.members(name)) for name in model.scope.declared("control")]
-        return ControlledOde(model, [amount - idle for amount in (*each, cost)])
-
-
-def spending(system: System, path: Path) -> Array | None:
-    """By intervention. None where they do not add up, as when one's price depends on another."""
-    if system.problem.model.pulses or system.problem.model.decided:
-        return None
-    ode = system.problem.model.derived(_Spending(tuple(system.off.tolist())))
-    integrator = integrator_for(system, path.t, path.u, path.x[0], _RTOL, ode=ode)
-    count = len(system.problem.interventions)
-    *each, together = integrator(system.p, path.x[0]).totals[-1, -count - 1 :]
-    adds_up = abs(sum(each) - together) <= _ADDS_UP * np.abs(each).sum()
-    return np.array(each) if adds_up else None

@@ -70,6 +70,12 @@ def _is_bounded(path: Path) -> bool:
     return path.complete and not exploding.any()
 
 
+def constant_paths(system: System, end: float) -> list[Path]:
+    """With every control in the middle of its range, near its lower bound, and near its upper."""
+    policies = dict.fromkeys(tuple(_policy(system, np.array(share))) for share in _SHARES)
+    return [_simulate(system, np.array([values]), end) for values in policies]
+
+
 def constant_guesses(
     system: System, end: float | None = None, halvings: int = 3
 ) -> tuple[list[Path], Scales]:
@@ -79,12 +85,10 @@ def constant_guesses(
     and failing that, the states are held constant.
     """
     end = system.problem.end.guess if end is None else end
-    policies = [_policy(system, np.array(share)) for share in _SHARES]
-    t = _rows(system, end)[0]
+    t, middle = _rows(system, end)[0], _policy(system, np.array(_SHARES[0]))
     guessed = guessed_columns(system, t)
-    tried = [path_from(system, t, guessed, policies[0])] if guessed else []
-    for values in dict.fromkeys(map(tuple, policies)):
-        tried.append(_simulate(system, np.array([values]), end))
+    tried = [path_from(system, t, guessed, middle)] if guessed else []
+    tried += constant_paths(system, end)
     paths = [path for path in tried if _is_bounded(path)]
     earlier = (end + system.problem.end.low) / 2
     if not paths and end - earlier > 1e-2 * (end - system.problem.start) and halvings:

@@ -14,10 +14,8 @@ from ocp.numerics.integration import Path
 from ocp.runtime import deadline
 from ocp.solver.checks.agreement import no_second_opinion
 from ocp.solver.hybrid.search import solve_hybrid
-from ocp.solver.options import Options as Options
-from ocp.solver.ordinary import Guess as Guess
-from ocp.solver.ordinary import Run, solve_ordinary
-from ocp.solver.ordinary import Start as Start
+from ocp.solver.options import Options
+from ocp.solver.ordinary import Guess, Run, Start, solve_ordinary
 from ocp.solver.policy_table import Columns, read_policy
 from ocp.solver.solution import Solution
 

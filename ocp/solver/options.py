@@ -6,7 +6,12 @@ from dataclasses import dataclass
 
 from ocp.errors import InputError
 
-MAX_STARTS = 1000
+_MAX_STARTS = 1000
+
+
+def check_starts(count: int) -> None:
+    if not 1 <= count <= _MAX_STARTS:
+        raise InputError(f"the number of starts is {count}\n    choose 1 to {_MAX_STARTS}")
 
 
 @dataclass(frozen=True)
@@ -18,5 +23,5 @@ class Options:
     def __post_init__(self) -> None:
         if not 1e-10 <= self.tol <= 1e-2:
             raise InputError(f"the tolerance is {self.tol:g}\n    choose one from 1e-10 to 1e-2")
-        if self.starts is not None and not 1 <= self.starts <= MAX_STARTS:
-            raise InputError(f"the number of starts is {self.starts}\n    choose 1 to {MAX_STARTS}")
+        if self.starts is not None:
+            check_starts(self.starts)

@@ -12,7 +12,7 @@ from ocp.errors import InputError, suggest
 from ocp.files.cells import is_number
 from ocp.files.sheet import Sheet, read_sheet, source_of
 from ocp.files.time_axis import NAMES, find_time
-from ocp.model.language.expression import families
+from ocp.model.language.expression import families, family_of
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array
 from ocp.solver.policy_functions import sampled_policy
@@ -29,7 +29,7 @@ def _columns(sheet: Sheet, problem: Problem) -> dict[str, int]:
     own, found = {*problem.states, *problem.controls, *problem.model.triggers}, {}
     free = [name for name, initial in problem.initial.items() if initial.free]
     for name in [*problem.controls, *problem.decided, *free]:
-        for spelling in (name, name.partition("[")[0]):
+        for spelling in (name, family_of(name)):
             index = sheet.find(spelling)
             if index is not None and sheet.header[index] not in own - {name}:
                 found[name] = index

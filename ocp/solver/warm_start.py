@@ -13,6 +13,8 @@ from ocp.errors import InputError, SolveError
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array, Index
 from ocp.numerics.system import System
+from ocp.solver.direct.valleys import Valley
+from ocp.solver.initial_guesses import constant_paths
 from ocp.solver.optimization import solve
 from ocp.solver.options import Options
 from ocp.solver.simulation import simulate
@@ -58,8 +60,9 @@ def in_order(parts: Sequence[Array], places: Sequence[Index]) -> Array:
 
 @functools.lru_cache(maxsize=1)
 def _nominal(problem: Problem, options: Options) -> Solution | None:
+    """The answer to start from. The special kinds of model have none that saves any work."""
     with contextlib.suppress(SolveError):
-        return solve(problem, "direct", options)
+        return None if problem.model.special else solve(problem, "direct", options)
     return None
 
 
@@ -72,7 +75,20 @@ def _leads_on(solution: Solution, nominal: Solution | None) -> bool:
     return plain and setup.mesh.count <= _CROWDED * first.mesh.count
 
 
-def solve_each(
+def _solve_from(problem: Problem, options: Options, start: Solution | None) -> Solution:
+    """A start keeps to its own valley. With a sign of a better one, it is solved afresh too."""
+    solution = solve(problem, "direct", options, start)
+    if not (start and solution.found):
+        return solution
+    system, scales = System(problem), solution.found.best.trajectory.scales
+    if Valley(system, scales, solution.path).other(constant_paths(system, problem.end.guess)):
+        with contextlib.suppress(SolveError):
+            both = solution, solve(problem, "direct", options)
+            return min(both, key=lambda one: problem.model.sign * (one.objective or 0))
+    return solution
+
+
+def solve_group(
     problem: Problem, names: Sequence[str], group: Group, options: Options
 ) -> Iterator[tuple[int, Solution | InputError | SolveError]]:
     """Each row's number in the group, and its answer or failure.
@@ -90,7 +106,7 @@ def solve_each(
                 nominal, solution = None, simulate(changed)
             else:
                 nominal = _nominal(problem, options)
-                solution = solve(changed, "direct", options, starts[i] or nominal)
+                solution = _solve_from(changed, options, starts[i] or nominal)
         except (InputError, SolveError) as error:
             yield i, error
             continue

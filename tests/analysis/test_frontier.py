@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tomlkit
-from models import DRAIN, ECONOMICS, SIR, bundled, merged, paper, variant
+from models import DRAIN, ECONOMICS, SIR, bundled, merged, paper, sir, variant
 from pytest import approx
 
 import ocp
@@ -172,3 +172,14 @@ def test_scans_of_the_effect_under_each_optimum(cli):
         assert run.data["values"] == approx(right, rel=1e-3)
     held = cli("scan", "p.toml", "u=0,0.4", "--of", "effect", "--json", "--no-plots")
     assert held.data["values"] == approx([0, 0.2])
+
+
+@pytest.mark.parametrize("cost", ["{0} + 50*infections", "2*({0} + 50*infections)/2"])
+def test_a_price_for_each_infection_is_no_part_of_a_controls_spending(cost):
+    effort = ECONOMICS["cost"]
+    found = ocp.frontier(
+        sir(economics=ECONOMICS | {"cost": cost.format(effort)}), wtp=5, strategies=False
+    )
+    choice, solution = found.to_dict()["choice"], found.solution
+    own = {n: np.trapezoid(c * solution[n] ** 2, solution.t) for n, c in (("u", 1e5), ("v", 5e7))}
+    assert choice["spend"] == approx(own | {"other costs": -50 * choice["effect"]}, rel=1e-3)

@@ -13,7 +13,7 @@ from ocp.analysis.economics.goals import Goal, Kind, Origin, Point
 from ocp.analysis.economics.strategies import NONE, Comparison, no_control
 from ocp.errors import InputError, SolveError
 from ocp.model.problem import Problem
-from ocp.numerics.along_policy import spending
+from ocp.numerics.spending import spending
 from ocp.numerics.system import System
 from ocp.runtime import deadline, progress
 from ocp.runtime.workers import parallel_map

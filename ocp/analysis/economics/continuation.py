@@ -35,6 +35,7 @@ from ocp.solver.simulation import roughly_following
 log = logging.getLogger("ocp")
 
 ACCURACY = 0.005  # of the effect's range: how far the curve may be from the straight lines
+_NARROW = 0.05  # of the greatest effect: a narrower range counts as this wide, or noise is traced
 _LONGEST = 0.2  # of the effect's range: over more, the slopes at a piece's ends could hide a sag
 _UPRIGHT = 10  # times a chord's slope: so steep an end can hide a bulge and a sag behind it
 _NEW = 0.02  # of a piece: a point nearer to one of its ends adds nothing
@@ -267,7 +268,8 @@ class Tracer:
         tried: dict[_Piece, int] = {}
         waiting = list(rivals)
         while True:
-            span = self.points[-1].effect - self.points[0].effect
+            least, most = self.points[0].effect, self.points[-1].effect
+            span = max(most - least, _NARROW * abs(most))
             allowed = ACCURACY * span
             coarse = [
                 piece

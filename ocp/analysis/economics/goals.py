@@ -21,8 +21,9 @@ from ocp.numerics.integration import Path, amounts_of, integrate
 from ocp.numerics.system import System
 from ocp.solver.checks.constraints import ConstraintStatus
 from ocp.solver.direct.restart import Restart
-from ocp.solver.optimization import Start, solve
+from ocp.solver.optimization import solve
 from ocp.solver.options import Options
+from ocp.solver.ordinary import Start
 from ocp.solver.policy_table import Columns
 from ocp.solver.solution import Solution
 

@@ -22,7 +22,7 @@ from ocp.numerics.arrays import Array, ignoring_float_errors
 from ocp.numerics.sampling import check_count
 from ocp.runtime.display import Shown
 from ocp.runtime.workers import progress
-from ocp.solver.options import MAX_STARTS
+from ocp.solver.options import check_starts
 from ocp.solver.policy_table import Columns, Policy, policy_warnings, read_policy
 
 
@@ -128,8 +128,7 @@ def calibrate(
     profile: bool = False,
 ) -> Fit:
     spec = problem.model.require_fit()
-    if not 1 <= starts <= MAX_STARTS:
-        raise InputError(f"the number of starts is {starts}\n    choose 1 to {MAX_STARTS}")
+    check_starts(starts)
     check_count(starts, len(spec.estimate), 1, seed)
     begun = {name: float(policy[name][0]) for name in problem.states if name in policy}
     begun = {name: value for name, value in begun.items() if problem.initial[name].free}

@@ -25,7 +25,7 @@ from ocp.runtime.workers import Arrays, resumable_map
 from ocp.solver.options import Options
 from ocp.solver.simulation import simulate
 from ocp.solver.solution import Solution
-from ocp.solver.warm_start import Group, groups, in_order, solve_each
+from ocp.solver.warm_start import Group, groups, in_order, solve_group
 
 _AMOUNTS = ("cost", "effect", "burden")
 _TIMES = 201
@@ -79,7 +79,7 @@ def _under(solution: Solution, of: str) -> float:
 @ignoring_float_errors
 def _solved(of: str, names: Sequence[str], problem: Problem, group: Group) -> Arrays:
     values = np.full((len(group.rows), 1), np.nan)
-    for i, answer in solve_each(problem, names, group, Options()):
+    for i, answer in solve_group(problem, names, group, Options()):
         with contextlib.suppress(InputError, SolveError):
             values[i] = _under(answer, of) if isinstance(answer, Solution) else np.nan
     return {"values": values}

@@ -14,7 +14,7 @@ from ocp.numerics.arrays import Array, peak
 from ocp.runtime.workers import Arrays, resumable_map
 from ocp.solver.options import Options
 from ocp.solver.solution import Solution
-from ocp.solver.warm_start import Group, groups, in_order, solve_each
+from ocp.solver.warm_start import Group, groups, in_order, solve_group
 
 TIMES = 201
 
@@ -31,7 +31,7 @@ def _solved(
     count = len(group.rows)
     objective, controls = np.full(count, np.nan), np.full((count, *nominal.shape), np.nan)
     messages = [""] * count
-    for i, answer in solve_each(problem, names, group, options):
+    for i, answer in solve_group(problem, names, group, options):
         if isinstance(answer, Solution):
             objective[i], controls[i] = answer.objective, on_grid(answer)
         else:

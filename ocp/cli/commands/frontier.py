@@ -24,7 +24,7 @@ def run(args: Args) -> Result:
 
     from ocp.analysis.economics.frontier import frontier_of
     from ocp.output.text.frontier import frontier_files, frontier_text
-    from ocp.solver.optimization import Options
+    from ocp.solver.options import Options
 
     options = Options(args.tol, args.starts, args.backend)
     goals = args.wtp, args.budget, args.target

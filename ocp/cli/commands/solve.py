@@ -34,7 +34,7 @@ def run(args: Args) -> Result:
     from ocp.output.text.plan import plan_csv
     from ocp.output.text.solution import solution_text
     from ocp.output.text.tables import Table
-    from ocp.solver.optimization import Options
+    from ocp.solver.options import Options
 
     ranked = args.controls is None and not args.no_strategies
     options = Options(args.tol, args.starts, args.backend)

@@ -37,7 +37,7 @@ from ocp.output.text.model import model_summary
 from ocp.output.text.plan import schedule_table
 from ocp.output.text.tables import Table, number
 from ocp.output.text.units import Units, time_label
-from ocp.solver.optimization import Options
+from ocp.solver.options import Options
 
 _SHOWN_BYTES = 20_000
 _LIBRARIES = ("casadi", "numpy", "scipy", "matplotlib", "plotly")

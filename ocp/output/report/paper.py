@@ -24,7 +24,7 @@ from ocp.output.text.events import event_items
 from ocp.output.text.latex import Typesetter
 from ocp.output.text.solution import check_lines, constraint_table
 from ocp.output.text.tables import Table, number
-from ocp.solver.optimization import Options
+from ocp.solver.options import Options
 
 _CAPTIONS = {
     "diagram": "The compartments, and the flows between them.",

@@ -83,6 +83,7 @@ def frontier_text(found: Frontier) -> str:
         f"{units.money(rounded(gap['to']))}: the choice jumps across at "
         f"{units.price(float(format(gap['price'], '.3g')))}."
         for gap in data["unsupported"]
+        if rounded(gap["from"]) != rounded(gap["to"])
     ]
     if found.listed:
         rows = [

@@ -92,7 +92,7 @@ def _policy_lines(solution: Solution) -> tuple[list[str], bool]:
             values = solution[family]
             size = abs(values).max() or 1
             low, high = (number(round(v / size, 3) * size, 3) for v in (values.min(), values.max()))
-            lines.append(f"{model.title(family)}: from {low} to {high}, as in the schedule")
+            lines.append(f"{model.title(family)}: between {low} and {high}, as in the schedule")
     return lines, brief
 
 

@@ -135,7 +135,8 @@ def _robust_lines(found: Summary) -> list[str]:
         f"Robust policy: the {found['measure']} over {found['scenarios']} scenarios, tested on "
         f"{found['tested_on']:,} other samples",
         Table(header, rows).text(),
-        f"  Its mean gain is {number(found['mean_gain'], 3)}, with a standard error of "
+        f"  On average its objective is {'worse' if found['mean_gain'] < 0 else 'better'} by "
+        f"{number(abs(found['mean_gain']), 3)}, with a standard error of "
         f"{number(found['standard_error'], 2)}.",
     ]
     if risk := found.get("risk"):
@@ -168,6 +169,8 @@ def uncertainty_text(summary: Summary) -> str:
             for name, shift in again["policy_shift"].items()
         ]
         lines += ["", Table(["With each sample's own best policy", ""], rows).text()]
+        if (again["regret"]["low"] or 0) < -1e-4 * abs(again["objective"]["mean"] or 0):
+            lines.append("  Regret can be negative where the fixed policy breaks a constraint.")
     if "robust" in summary:
         lines += ["", *_robust_lines(summary["robust"])]
     if failures := summary["failures"]:

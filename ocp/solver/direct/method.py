@@ -19,11 +19,12 @@ from ocp.solver.direct.nonsmooth import solve_lifted
 from ocp.solver.direct.refinement.refine import MAX_VARIABLES, Unresolved
 from ocp.solver.direct.search import Found, Search
 from ocp.solver.direct.sweep_start import from_sweep
+from ocp.solver.direct.valleys import Valley
 from ocp.solver.initial_guesses import coordinate_search
 
 log = logging.getLogger("ocp")
 
-_TOTAL_WORK = 1500  # iterations on the first mesh, after which no further way is begun
+_TOTAL_WORK = 1500  # iterations on the first mesh, after which only the sweep is begun
 _FIX = "    try --starts 20 or a looser --tol, or give the controls a `guess`"
 _OTHER_GUESSES = 5
 _RUGGED_STARTS = 12  # kinks that stall a solver also part many optima
@@ -115,6 +116,20 @@ ORDER: dict[Kind, tuple[Way, ...]] = {
 }
 
 
+def _best_of_starts(request: Request, found: Found, troubled: bool) -> Found:
+    """`found`, or a better optimum, where more starts are asked for or there is cause for them."""
+    search, starts = request.search, request.starts
+    if starts or troubled or search.in_doubt(found):
+        rugged = _RUGGED_STARTS if troubled and search.kind is Kind.NONSMOOTH else None
+        found = search.with_rivals(found, request.guesses, starts or rugged)
+    valley = Valley(search.system, search.scales, found.best.path)
+    if starts or (found.starts > 1 and not valley.swept):  # rivals began at the constant policies
+        return found
+    if other := valley.other(search.constants):
+        return search.with_rivals(found, iter([other]), found.starts + 1)
+    return found
+
+
 def _continuous(search: Search, starts: int | None, also: Path | None, independent: bool) -> Found:
     """The first answer that the kind's `ORDER` gives, or a better one from another start."""
     failure.raise_if_plainly_infeasible(search)
@@ -122,7 +137,10 @@ def _continuous(search: Search, starts: int | None, also: Path | None, independe
     request, collocation = Request(search, starts, also, independent, guesses), search.collocation
     began, errors = collocation.work, list[SolveError]()
     log.debug("the problem is %s", search.kind.value)
+    spent = False
     for way in ORDER[search.kind]:
+        if spent and way is not _sweep:  # its work has a limit of its own
+            continue
         name = way.__name__.replace("_", " ").strip()
         try:
             found = way(request)
@@ -132,14 +150,13 @@ def _continuous(search: Search, starts: int | None, also: Path | None, independe
             log.debug("from the %s: %s", name, error)
             errors.append(error)
             unit = collocation.cost(search.setup(search.paths[0]))
-            if collocation.work > began + _TOTAL_WORK * unit or search.incumbent.remedy():
+            spent = collocation.work > began + _TOTAL_WORK * unit
+            if search.incumbent.remedy():
                 break
             continue
         if found:
             log.debug("from the %s: checked", name)
-            if starts or errors or search.in_doubt(found):
-                rugged = _RUGGED_STARTS if errors and search.kind is Kind.NONSMOOTH else None
-                found = search.with_rivals(found, guesses, starts or rugged)
+            found = _best_of_starts(request, found, bool(errors))
             if search.incumbent.beats(found.best.trajectory, 10 * check_tolerance(search.tol)):
                 raise SolveError(
                     f"a better policy than the checked optimum did not converge\n{_FIX}"

@@ -85,6 +85,7 @@ class Search:
         self.system, self.tol = system, tol
         self.collocation, self.incumbent = collocation, incumbent
         self.paths, self.scales = first or constant_guesses(system)
+        self.constants = [*self.paths]  # the first of the `paths` may yet be improved
 
     def of(self, system: System, first: tuple[list[Path], Scales] | None = None) -> Search:
         """The search of a related problem, whose work counts with this one's."""

@@ -23,7 +23,7 @@ from ocp.solver.indirect.sweep import Sweep, why_not_applicable
 from ocp.solver.initial_guesses import guess_from
 
 _MAX_CORNERS = 8
-_ROUGH = (1e-4, 60, 14)  # the quick sweep's tolerance, steps and rounds
+_QUICK, _PATIENT = (1e-4, 60, 14), (1e-6, 100, np.inf)  # a sweep's tolerance, steps and rounds
 
 
 def _breakpoints(rough: Trajectory) -> Array:
@@ -66,11 +66,12 @@ def _collocated(search: Search, rough: Trajectory, finer: int, attempts: Attempt
     return replace(found, started_from="indirect")
 
 
-def rough_sweep(system: System, first: tuple[list[Path], Scales], quick: bool) -> Trajectory:
+def rough_sweep(
+    system: System, first: tuple[list[Path], Scales], quick: bool, damping: float = 0
+) -> Trajectory:
     """If `quick`, the sweep gets few steps and rounds; otherwise all that it needs."""
-    if quick:
-        return Sweep(system, _ROUGH[0], first, _ROUGH[1]).rough(_ROUGH[2])
-    return Sweep(system, 1e-6, first).rough(np.inf)
+    tol, steps, rounds = _QUICK if quick else _PATIENT
+    return Sweep(system, tol, first, steps).rough(rounds, damping)
 
 
 def from_sweep(search: Search, quick: bool, start: Path | None = None) -> Found | None:

@@ -79,9 +79,10 @@ class Sweep:
         self._last: Trajectory | None = None
         self._policy: tuple[Array, Array] | None = None  # the last grid's edges and controls
 
-    def rough(self, rounds: float) -> Trajectory:
+    def rough(self, rounds: float, damping: float = 0) -> Trajectory:
         """One grid's answer, unconfirmed, and as it stands after `rounds` at most."""
         self.iteration.last_round = rounds
+        self.iteration.damping = max(self.iteration.damping, damping)
         return self.next(confirmed=False)
 
     def next(self, confirmed: bool = True) -> Trajectory:

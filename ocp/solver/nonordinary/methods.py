@@ -23,6 +23,7 @@ from ocp.solver.feasible import best_unproven, unproven_error
 from ocp.solver.nonordinary.refinement import Method, Refinement
 from ocp.solver.nonordinary.sweep import sweep
 from ocp.solver.nonordinary.transcription import Transcription
+from ocp.solver.ordinary import Run
 from ocp.solver.policy_table import Columns
 from ocp.solver.simple_policies import constant_policies, merit, random_policies
 from ocp.solver.simulation import roughly_following
@@ -126,6 +127,7 @@ class _Study:
         self.feasible: list[Solution] = []
         self.optima: dict[str, list[Solution]] = {}
         self.errors: dict[str, SolveError] = {}
+        self._iterations: dict[str, int] = {}  # of those that failed
 
     def value(self, run: Solution) -> float:
         return self.system.problem.model.sign * (run.objective or 0)
@@ -134,23 +136,20 @@ class _Study:
         self, name: str, method: Method, firsts: list[Solution], scales: Scales, wanted: int
     ) -> None:
         """From each first guess, until the `wanted` number have led to an answer."""
-        refine, found = (
-            Refinement(self.system, self.tol, method, self.feasible),
-            self.optima.setdefault(name, []),
-        )
+        refine = Refinement(self.system, self.tol, method, self.feasible)
+        found = self.optima.setdefault(name, [])
         for first in firsts:
             try:
                 found.append(refine(first.path, scales))
             except SolveError as error:
-                self.errors[name] = error
+                self.errors[name], self._iterations[name] = error, refine.iterations
             if len(found) >= wanted:
                 break
 
     def summary(self, name: str) -> dict[str, Any]:
         if self.optima.get(name):
             return dict(min(self.optima[name], key=self.value).evidence["method"])
-        error = self.errors[name]
-        return {"status": error.status, "objective": None, "message": str(error), "iterations": 0}
+        return Run(error=self.errors[name], iterations=self._iterations.get(name, 0)).to_dict(1)
 
     def answer(self, names: list[str]) -> Solution:
         problem, margin = self.system.problem, check_tolerance(self.tol)

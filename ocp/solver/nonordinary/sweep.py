@@ -90,6 +90,21 @@ class _Passes:
         return float(value), slopes / self.metric
 
 
+def _minimised(passes: _Passes, v: Array, bounds: list[tuple[float, float]], tol: float) -> Array:
+    """Within bounds, L-BFGS-B's first step is the whole gradient. So it is scaled to 1 at most."""
+    size = max(float(np.linalg.norm(passes(v)[1])), 1)
+
+    def scaled(point: Array) -> tuple[float, Array]:
+        value, slopes = passes(point)
+        return value / size, slopes / size
+
+    rules: Any = {"ftol": tol / 1e4, "gtol": 1e-9 / size, "maxcor": 20}
+    rules["maxfun"] = _PASSES - passes.count
+    return np.asarray(
+        minimize(scaled, v, jac=True, method="L-BFGS-B", bounds=bounds, options=rules).x
+    )
+
+
 def sweep(transcription: Transcription, nlp: Nlp, tol: float) -> NlpResult:
     if transcription.enforced.size or len(nlp.row_bounds[0]) > transcription.final_rows.stop:
         raise SolveError(
@@ -101,13 +116,7 @@ def sweep(transcription: Transcription, nlp: Nlp, tol: float) -> NlpResult:
         bounds = [*zip(*(bound[controls] * passes.metric for bound in nlp.bounds), strict=True)]
         v, stop = nlp.guess[controls] * passes.metric, Stop.BUDGET
         for _ in range(_UPDATES):
-            rules: Any = {
-                "ftol": tol / 1e4,
-                "gtol": 1e-9,
-                "maxfun": _PASSES - passes.count,
-                "maxcor": 20,
-            }
-            v = minimize(passes, v, jac=True, method="L-BFGS-B", bounds=bounds, options=rules).x
+            v = _minimised(passes, v, bounds, tol)
             passes(v)
             pulls = passes.multipliers[transcription.final_rows].copy()
             settled = np.abs(pulls - passes.estimates).max(initial=0) / passes.penalty < tol / 3
