@@ -8,7 +8,7 @@ demo: $(VENV)/core
 	$(BIN)/python -m ocp.solve problems/ghana.toml
 
 test: $(VENV)/with-test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal
 
 lint: $(VENV)/with-test $(VENV)/with-lint
 	$(BIN)/ruff check .

@@ -46,7 +46,7 @@ def by_ocp(name, tol):
 
 
 def table(repeats):
-    """CPU seconds after imports. The first release takes minutes on ministry, so it is spared."""
+    """Seconds after imports. The first release takes minutes on ministry, so it is spared."""
     rows = []
     with release.unpacked() as old:
         for name, intervals in INTERVALS.items():

@@ -186,17 +186,25 @@ def released(args, files):
         tables = tomllib.loads(AGE16.read_text())
         tables |= {key: tables[key] | new for key, new in scaling.many_groups(50).items()}
         (old / "problems" / "age50.toml").write_text(tomlkit.dumps(tables))
-        runs = [(name, "first", 7, args.repeats, "≥ 2") for name in list(FILES)[:5]]
-        runs += [("flu", "many", 1, args.repeats, "≥ 4"), ("age50", "first", 1, 1, "≥ 5")]
-        for name, work, inner, outer, target in runs:
+
+        def against(what, name, work, target, inner=1, outer=args.repeats, cache=None):
             file = old / "problems" / f"{name}.toml"
-            trees = (old, release.ROOT)
-            before, now = medians(
-                outer, *(partial(release.seconds, tree, work, file, inner) for tree in trees)
-            )
-            what = f"{name}, 100 samples solved again" if work == "many" else name
+            runs = [partial(release.seconds, tree, work, file, inner, cache) for tree in trees]
+            if cache:
+                runs[1]()
+            before, now = medians(outer, *runs)
             figures = f"{before:.3g} s, {now:.3g} s"
-            yield row(f"the first release over ocp: {what}", figures, before / now, target)
+            return row(f"the first release over ocp: {name}{what}", figures, before / now, target)
+
+        trees = (old, release.ROOT)
+        for name in list(FILES)[:5]:
+            yield against("", name, "first", "≥ 2", inner=7)
+        for how, cache in (("", None), (", compiled before", old / "cache")):
+            for name in ("flu", "ghana"):
+                yield against(f", 200 samples{how}", name, "many", "≥ 4", cache=cache)
+            for name in ("ghana", "senegal", "morocco"):
+                yield against(f", a scan of 200{how}", name, SCANNED[name], "≥ 4", cache=cache)
+        yield against("", "age50", "first", "≥ 5", outer=1)
 
 
 def hard(args, files):
@@ -351,8 +359,9 @@ def kinds(args, files):
         limit = "≤ 20" if name.startswith("fractional") else "≤ 5"
         yield row(f"{name} over its ordinary twin", f"{own:.2g} s, {twin:.2g} s", own / twin, limit)
     cost = succeeded(command("solve", planning.file("age_by_region"), "--no-plots"))
-    figures = f"{cost.seconds:.1f} s, {cost.megabytes:.0f} MB"
-    yield ["age_by_region (896 states)", figures, None, "", ""]
+    (gekko,) = medians(args.repeats, lambda: Race("benin").once("gekko", 100).seconds)
+    figures = f"{cost.seconds:.1f} s, {gekko:.2f} s; {cost.megabytes:.0f} MB"
+    yield row("age_by_region over GEKKO's Benin solve", figures, cost.seconds / gekko, "≤ 60")
 
 
 PARTS = {

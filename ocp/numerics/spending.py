@@ -22,7 +22,7 @@ _MOST_TERMS = 10_000  # definitions that use one another can multiply out to far
 
 def _terms(total: Any, variables: Any) -> list[Any]:
     """What `total` adds up. A factor without the `variables` is multiplied through."""
-    terms, stack = [], [(ca.SX(1), total)]
+    terms, stack = list[Any](), [(ca.SX(1), total)]
     while stack:
         factor, item = stack.pop()
         op = item.op() if len(terms) < _MOST_TERMS else None

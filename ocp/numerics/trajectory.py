@@ -50,9 +50,12 @@ def _to_series(places: tuple[float, ...]) -> Array:
 
 @cache
 def _from_powers(terms: int) -> Array:
-    """Each Legendre polynomial's coefficients, in a column."""
-    polynomials = (legendre.leg2poly(unit) for unit in np.eye(terms))
-    return np.column_stack([np.pad(one, (0, terms - len(one))) for one in polynomials])
+    """Each Legendre polynomial's coefficients, in a column. `leg2poly` takes a millisecond."""
+    columns = np.eye(terms)
+    for n in range(2, terms):  # Bonnet's recursion
+        raised = np.append(0, columns[:-1, n - 1])
+        columns[:, n] = ((2 * n - 1) * raised - (n - 1) * columns[:, n - 2]) / n
+    return columns
 
 
 def evaluate(coefficients: Array, k: Index, s: Array) -> Array:

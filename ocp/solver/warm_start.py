@@ -22,6 +22,7 @@ from ocp.solver.solution import Solution
 
 _SIZES = (5, 25)  # of a group: where each solve may be slow, and where it is quick
 _FEW = 20  # states
+_CLOSE = 0.05  # of each value: a ridge shows long before the valley beyond it is the lower one
 _CROWDED = 2  # times the first answer's intervals: such a mesh would slow every solve after it
 
 
@@ -75,17 +76,21 @@ def _leads_on(solution: Solution, nominal: Solution | None) -> bool:
     return plain and setup.mesh.count <= _CROWDED * first.mesh.count
 
 
-def _solve_from(problem: Problem, options: Options, start: Solution | None) -> Solution:
-    """A start keeps to its own valley. With a sign of a better one, it is solved afresh too."""
-    solution = solve(problem, "direct", options, start)
-    if not (start and solution.found):
-        return solution
-    system, scales = System(problem), solution.found.best.trajectory.scales
-    if Valley(system, scales, solution.path).other(constant_paths(system, problem.end.guess)):
+def _with_other_valleys(solution: Solution, options: Options) -> tuple[Solution, bool]:
+    """A warm start keeps to its own valley. With a sign of a better one, it is solved afresh too.
+
+    Also whether there was no sign at all.
+    """
+    if not solution.found:
+        return solution, False
+    problem, system = solution.problem, System(solution.problem)
+    valley = Valley(system, solution.found.best.trajectory.scales, solution.path)
+    signs = valley.signs(constant_paths(system, problem.end.guess))
+    if valley.other(signs):
         with contextlib.suppress(SolveError):
             both = solution, solve(problem, "direct", options)
-            return min(both, key=lambda one: problem.model.sign * (one.objective or 0))
-    return solution
+            solution = min(both, key=lambda one: problem.model.sign * (one.objective or 0))
+    return solution, not signs
 
 
 def solve_group(
@@ -97,7 +102,7 @@ def solve_group(
     """
     distances = np.linalg.norm(group.offsets, axis=1)
     starts: list[Solution | None] = [None] * len(distances)
-    waiting = list(range(len(distances)))
+    waiting, clear = list(range(len(distances))), np.zeros(len(distances), bool)
     while waiting:
         waiting.remove(i := min(waiting, key=distances.__getitem__))
         try:
@@ -106,7 +111,10 @@ def solve_group(
                 nominal, solution = None, simulate(changed)
             else:
                 nominal = _nominal(problem, options)
-                solution = _solve_from(changed, options, starts[i] or nominal)
+                solution = solve(changed, "direct", options, starts[i] or nominal)
+                if nominal and not clear[i]:
+                    solution, plain = _with_other_valleys(solution, options)
+                    clear |= plain & np.isclose(group.rows, group.rows[i], _CLOSE, 0).all(axis=1)
         except (InputError, SolveError) as error:
             yield i, error
             continue

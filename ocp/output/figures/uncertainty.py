@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ocp.analysis.uncertainty.monte_carlo import BURDEN, COST, OBJECTIVE
 from ocp.model.language.expression import families
 from ocp.numerics.arrays import Array
 from ocp.output.figures.decision import decision_figures
@@ -40,7 +41,7 @@ def bands(found: Uncertainty) -> Figure:
     if found.summary.get("best"):
         best = names.index(found.summary["best"])
     else:
-        objectives = found.simulated.totals[:, : len(names), 0]
+        objectives = found.simulated.totals[:, : len(names), OBJECTIVE]
         best = int(np.argmin(problem.model.sign * np.nanmean(objectives, axis=0)))
     shown = {0: GREY if len(names) > 1 else COLOURS[0]}
     if best:
@@ -88,7 +89,7 @@ def uncertainty_figures(found: Uncertainty) -> dict[str, Callable[[], Figure]]:
         drawings["policies"] = partial(policies, found)
     if len(found.summary["ceac"]) > 1:
         totals = found.simulated.totals[found.simulated.good, : len(found.solutions)]
-        _, costs, burdens, *_ = np.moveaxis(totals, -1, 0)  # each by sample and strategy
+        costs, burdens = totals[..., COST], totals[..., BURDEN]
         title = next(iter(found.solutions.values())).problem.model.title
         drawings |= decision_figures(found.summary, costs, burdens[:, :1] - burdens, title)
     return drawings

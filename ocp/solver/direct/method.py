@@ -125,7 +125,7 @@ def _best_of_starts(request: Request, found: Found, troubled: bool) -> Found:
     valley = Valley(search.system, search.scales, found.best.path)
     if starts or (found.starts > 1 and not valley.swept):  # rivals began at the constant policies
         return found
-    if other := valley.other(search.constants):
+    if other := valley.other(valley.signs(search.constants)):
         return search.with_rivals(found, iter([other]), found.starts + 1)
     return found
 

@@ -6,7 +6,6 @@ than either. Constant policies show such a ridge at the cost of a few simulation
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -39,12 +38,28 @@ class Valley:
     scales: Scales
     answer: Path
 
-    def other(self, constants: list[Path]) -> Path | None:
-        """A first guess that may lead to a better optimum, if these policies give a sign of one."""
-        system, paths = self.system, [path for path in constants if path.complete]
-        if not (paths and system.nu and system.has_choices):
-            return None
-        signs = {id(path): path for path in self._signs(paths)}.values()
+    def signs(self, constants: list[Path]) -> list[Path]:
+        """Those that beat the answer, or lie beyond a ridge from it or from the others."""
+        paths = [path for path in constants if path.complete]
+        if not (paths and self.system.nu and self.system.has_choices):
+            return []
+        excesses = np.array([self._excess(objective_of(self.system, path)) for path in paths])
+        efforts = np.array([*map(self._effort, paths)]) - self._effort(self.answer)
+        ends = [efforts.argmin(), efforts.argmax()]
+        ridge = (excesses - np.interp(efforts, efforts[ends], excesses[ends])).max() > _CLEAR
+        found = [paths[np.abs(efforts).argmax()]] if ridge else []
+        for path, excess, effort in zip(paths, excesses, efforts, strict=True):
+            if found and path is found[0]:
+                continue
+            rival = abs(effort) > _UNLIKE and excess < _WITHIN_REACH
+            if excess < -_CLEAR or (rival and not self._shares_bowl(path, excess)):
+                statuses = constraint_statuses(self.system, path, self.scales)
+                if all(status.relative_violation <= BROKEN for status in statuses):
+                    found.append(path)
+        return found
+
+    def other(self, signs: list[Path]) -> Path | None:
+        """A first guess that may lead to a better optimum, if one of the `signs` gives one."""
         return next(filter(None, map(self._descended, signs) if self.swept else signs), None)
 
     @property
@@ -64,20 +79,6 @@ class Valley:
         """The mean of all controls over time, in units of their sizes."""
         totals = trapezoid_weights(path.t) @ path.u / self.scales.controls
         return float(totals.mean() / (path.t[-1] - path.t[0]))
-
-    def _signs(self, paths: list[Path]) -> Iterator[Path]:
-        """Those that beat the answer, or lie beyond a ridge from it or from the others."""
-        excesses = np.array([self._excess(objective_of(self.system, path)) for path in paths])
-        efforts = np.array([*map(self._effort, paths)]) - self._effort(self.answer)
-        ends = [efforts.argmin(), efforts.argmax()]
-        if (excesses - np.interp(efforts, efforts[ends], excesses[ends])).max() > _CLEAR:
-            yield paths[np.abs(efforts).argmax()]
-        for path, excess, effort in zip(paths, excesses, efforts, strict=True):
-            rival = abs(effort) > _UNLIKE and excess < _WITHIN_REACH
-            if excess < -_CLEAR or (rival and not self._shares_bowl(path, excess)):
-                statuses = constraint_statuses(self.system, path, self.scales)
-                if all(status.relative_violation <= BROKEN for status in statuses):
-                    yield path
 
     def _shares_bowl(self, path: Path, excess: float) -> bool:
         """Whether the policy halfway to that of `path` has an excess that one valley explains."""
