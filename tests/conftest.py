@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from ocp.analysis.economics import continuation
 from ocp.cli.main import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -41,3 +42,9 @@ def ignoring_float_errors():
     """For tests that call below the public functions, which do this themselves."""
     with np.errstate(all="ignore"):
         yield
+
+
+@pytest.fixture
+def coarse_frontier(monkeypatch):
+    """For tests that do not read this curve, where most of the solves would only smooth it."""
+    monkeypatch.setattr(continuation, "ACCURACY", 0.05)

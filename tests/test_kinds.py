@@ -85,6 +85,7 @@ def test_the_table_is_whole():
     assert {cell[:2] for cell in cells()} == {(k, c) for k in KINDS for c in COMMANDS}
 
 
+@pytest.mark.usefixtures("coarse_frontier")
 @pytest.mark.parametrize(("kind", "command", "said"), [*cells()])
 def test_a_kind_in_a_command(cli, kind, command, said):
     if "cyipopt" in command:
