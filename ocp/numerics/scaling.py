@@ -10,6 +10,9 @@ from ocp.model.structure import Constraint
 from ocp.numerics.arrays import Array, finite, peak, trapezoid_weights
 from ocp.numerics.system import System
 
+_NEGLIGIBLE, _LEAST = 1e-10, 1e-4  # of the first path's objective, and of its states
+_FALL = 1e-6  # the most that a size falls from one path to the next
+
 
 @dataclass(frozen=True)
 class Scales:
@@ -27,7 +30,7 @@ def _with_minimum(size: Array, prior: Array | None) -> Array:
     usable = (size > 0) & (size < np.inf)
     if prior is None:
         return np.where(usable, size, 1.0)
-    return np.where(usable, np.maximum(size, 1e-6 * prior), prior)
+    return np.where(usable, np.maximum(size, _FALL * prior), prior)
 
 
 def _constraint_sizes(system: System, constraints: list[Constraint], swing: Array) -> Array:
@@ -51,17 +54,23 @@ def _objective_size(t: Array, running: Array, terminal: float, prior: Scales | N
     )
     if not prior:
         return size if 0 < size < np.inf else 1.0
-    size = max(size, 1e-6 * prior.objective) if 0 < size < np.inf else prior.objective
+    before = min(prior.objective, prior.negligible / _NEGLIGIBLE)
+    size = max(size, _FALL * before) if 0 < size < np.inf else before
     return max(size, prior.negligible)
 
 
 def measure_scales(
     system: System, x: Array, u: Array, clock: Array, prior: Scales | None
 ) -> Scales:
-    """Sizes along one path."""
+    """Sizes along one path.
+
+    The check is relative to them. So `prior` sizes count only up to those of the first path: an
+    iterate that blew up must not excuse the errors of a later one.
+    """
     t = clock[:, 0]
-    states = _with_minimum(peak(x), prior.states if prior else None)
-    least = prior.least if prior else 1e-4 * states
+    before = np.minimum(prior.states, prior.least / _LEAST) if prior else None
+    states = _with_minimum(peak(x), before)
+    least = prior.least if prior else _LEAST * states
     states, controls = np.maximum(states, least), system.high - system.low
     if not (bounded := (controls > 0) & (controls < np.inf)).all():
         seen = _with_minimum(peak(u), prior.controls if prior else None)
@@ -78,7 +87,7 @@ def measure_scales(
         final = _constraint_sizes(system, system.equations.end_constraints, swing)
     if integrals := system.nx - len(system.problem.states):  # a budget is its total's size
         states[-integrals:] = np.maximum(states[-integrals:], final[-integrals:])
-    negligible = prior.negligible if prior else 1e-10 * objective
+    negligible = prior.negligible if prior else _NEGLIGIBLE * objective
     return Scales(states, controls, objective, path, final, negligible, least)
 
 

@@ -83,9 +83,8 @@ def _with_other_valleys(solution: Solution, options: Options) -> tuple[Solution,
     """
     if not solution.found:
         return solution, False
-    problem, system = solution.problem, System(solution.problem)
-    valley = Valley(system, solution.found.best.trajectory.scales, solution.path)
-    signs = valley.signs(constant_paths(system, problem.end.guess))
+    problem, valley = solution.problem, Valley(solution.found.best)
+    signs = valley.signs(constant_paths(valley.system, problem.end.guess))
     if valley.other(signs):
         with contextlib.suppress(SolveError):
             both = solution, solve(problem, "direct", options)

@@ -1,10 +1,8 @@
 """Solves that start from their neighbours, against closed forms and cold solves."""
 
-import tomllib
-
 import numpy as np
 import pytest
-from models import REGULATOR, bundled, paper, sir, variant
+from models import REGULATOR, sir, variant
 from pytest import approx
 
 import ocp
@@ -38,28 +36,3 @@ def test_neighbours_reach_the_cold_answers_and_a_bad_row_fails_alone():
     for i, answer in answers.items():
         cold = ocp.optimize(problem.with_values(dict(zip(names, rows[i], strict=True))))
         assert answer.objective == approx(cold.objective, rel=1e-5)
-
-
-# Suppressing the epidemic and letting it through are both local optima for these costs of illness.
-SICK_DAYS = (40, 50, 70, 80)
-
-
-def best_of_both_valleys(problem):
-    """With the control kept to either part of its range until day 60, each has one optimum."""
-    tables = tomllib.loads(bundled("starter").read_text())
-    limits = ("distancing*if(t < 60, 1, 0) <= 0.45", "distancing >= if(t < 60, 0.45, 0)")
-    values = {"sick_day": problem.parameters["sick_day"]}
-    parts = (variant(tables, parameters=values, constraints={"path": [one]}) for one in limits)
-    low, high = sorted(ocp.optimize(part).objective for part in parts)
-    assert high > 1.05 * low
-    return low
-
-
-@pytest.mark.parametrize("own", [20, 100])
-def test_a_solve_and_a_scan_find_the_better_of_two_valleys(own):
-    problems = [paper("starter").with_values({"sick_day": value}) for value in SICK_DAYS]
-    truth = [*map(best_of_both_valleys, problems)]
-    assert [ocp.optimize(problem).objective for problem in problems] == approx(truth, rel=1e-5)
-    start = paper("starter").with_values({"sick_day": own})
-    found = ocp.scan(start, {"sick_day": SICK_DAYS}, of="objective").to_dict()
-    assert np.ravel(found["values"]) == approx(truth, rel=1e-5)

@@ -122,12 +122,10 @@ def _best_of_starts(request: Request, found: Found, troubled: bool) -> Found:
     if starts or troubled or search.in_doubt(found):
         rugged = _RUGGED_STARTS if troubled and search.kind is Kind.NONSMOOTH else None
         found = search.with_rivals(found, request.guesses, starts or rugged)
-    valley = Valley(search.system, search.scales, found.best.path)
+    valley = Valley(found.best)
     if starts or (found.starts > 1 and not valley.swept):  # rivals began at the constant policies
         return found
-    if other := valley.other(valley.signs(search.constants)):
-        return search.with_rivals(found, iter([other]), found.starts + 1)
-    return found
+    return valley.with_other(search, found)
 
 
 def _continuous(search: Search, starts: int | None, also: Path | None, independent: bool) -> Found:

@@ -231,14 +231,18 @@ class Search:
         if behind < 2 * error * stage.trajectory.scales.objective:
             tol = self.tol
         checked, stage = refinement.finish(stage, tol, switches=tol == self.tol)
+        self.merge(found, Found([checked], stage, rival), tol)
+
+    def merge(self, found: Found, other: Found, tol: float) -> None:
+        """Adds the `other` optimum to those `found`, unless it is one of them within `tol`."""
         for known in found.optima:
-            gap = gaps(checked.trajectory, known.trajectory)
+            gap = gaps(other.best.trajectory, known.trajectory)
             # Linear controls can differ much at no cost, so there the objective alone decides.
             if gap.objective < 10 * tol and (gap.control < 0.1 or self.linear.any()):
                 return
-        found.optima = sorted([*found.optima, checked], key=lambda optimum: optimum.objective)
-        if found.best is checked:
-            found.stage, found.started_from = stage, None
+        found.optima = sorted([*found.optima, other.best], key=lambda optimum: optimum.objective)
+        if found.best is other.best:
+            found.stage, found.started_from = other.stage, other.started_from
 
 
 def _same(one: Trajectory, other: Trajectory, error: float = _LISTED) -> bool:

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ocp.errors import SolveError
 from ocp.numerics.arrays import Array, merged
 from ocp.numerics.integration import Path
 from ocp.numerics.scaling import Scales
@@ -74,13 +75,27 @@ def rough_sweep(
     return Sweep(system, tol, first, steps).rough(rounds, damping)
 
 
+def from_rough(search: Search, rough: Trajectory, damping: float = 0) -> Found:
+    """From a quick sweep's answer. If that is too far from an optimum, the sweep goes on."""
+    try:
+        return _collocated(search, rough, 1, BRIEFLY_NEAR)
+    except SolveError:
+        if not (first := guess_from(search.system, rough.path())):
+            raise
+    return _patiently(search, first, damping)
+
+
+def _patiently(search: Search, first: tuple[list[Path], Scales], damping: float = 0) -> Found:
+    rough = rough_sweep(search.system, first, False, damping)
+    return _collocated(search, rough, 1 if search.system.nx > LARGE else 4, NEAR)
+
+
 def from_sweep(search: Search, quick: bool, start: Path | None = None) -> Found | None:
     """The sweep begins with the policy of `start`, or else with the best constant one."""
     system = search.system
     if why_not_applicable(system):
         return None
     first = (start and guess_from(system, start)) or (search.paths, search.scales)
-    rough = rough_sweep(system, first, quick)
     if quick:
-        return _collocated(search, rough, 1, BRIEFLY_NEAR)
-    return _collocated(search, rough, 1 if system.nx > LARGE else 4, NEAR)
+        return from_rough(search, rough_sweep(system, first, quick))
+    return _patiently(search, first)

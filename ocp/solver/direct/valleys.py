@@ -1,32 +1,37 @@
 """Whether a better optimum may lie on the other side of a ridge.
 
-Suppressing an epidemic and letting it through can both be local optima, with half measures worse
-than either. Constant policies show such a ridge at the cost of a few simulations.
+Suppressing an epidemic and letting it through can both be local optima. Were the problem convex,
+no policy would cost less than the answer's Hamiltonian predicts for it: that is the inequality
+behind Mangasarian's sufficient conditions. A constant policy that does is a sign of a ridge.
 """
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ocp.errors import SolveError
-from ocp.numerics.arrays import trapezoid_weights
-from ocp.numerics.integration import Path, integrate, objective_of
+from ocp.numerics.arrays import Array, trapezoid_weights
+from ocp.numerics.integration import Path, objective_of
 from ocp.numerics.scaling import Scales
 from ocp.numerics.system import System
+from ocp.numerics.trajectory import Trajectory
 from ocp.solver.checks.constraints import BROKEN, constraint_statuses
-from ocp.solver.direct.sweep_start import rough_sweep
+from ocp.solver.checks.verification import Checked
+from ocp.solver.direct.search import Found, Search
+from ocp.solver.direct.sweep_start import from_rough, rough_sweep
 from ocp.solver.indirect.sweep import why_not_applicable
 
 # Shares of the objective.
 _CLEAR = 1e-3  # a difference that is no error of a rough integration
 _PROMISING = 2e-2  # what a rough sweep may have left to gain
-_WITHIN_REACH = 1.0  # what a constant policy may have left to gain
+_CONCAVE = 0.02  # below the prediction: with less, the valley has no room for a ridge
+_WITHIN_REACH = 2.0  # what a constant policy may have left to gain
 # Differences in effort.
-_APART, _UNLIKE = 0.05, 0.25  # of two valleys; of a constant policy and an answer
-_BOWL = 0.45  # of the excess: halfway up, a parabola has a quarter of it, and a ridge over half
+_APART, _UNLIKE = 0.05, 0.2  # of two valleys; of a constant policy and an answer
 _DAMPING = 10.0  # an undamped sweep leaps across a narrow valley
 
 
@@ -34,66 +39,95 @@ _DAMPING = 10.0  # an undamped sweep leaps across a narrow valley
 class Valley:
     """That of the `answer`."""
 
-    system: System
-    scales: Scales
-    answer: Path
+    answer: Checked
+
+    @property
+    def system(self) -> System:
+        return self.answer.trajectory.system
+
+    @property
+    def scales(self) -> Scales:
+        return self.answer.trajectory.scales
 
     def signs(self, constants: list[Path]) -> list[Path]:
-        """Those that beat the answer, or lie beyond a ridge from it or from the others."""
-        paths = [path for path in constants if path.complete]
-        if not (paths and self.system.nu and self.system.has_choices):
+        """Those that beat the answer, or may lie beyond a ridge from it. The lowest is first."""
+        if not (self.system.nu and self.system.has_choices):
             return []
-        excesses = np.array([self._excess(objective_of(self.system, path)) for path in paths])
-        efforts = np.array([*map(self._effort, paths)]) - self._effort(self.answer)
-        ends = [efforts.argmin(), efforts.argmax()]
-        ridge = (excesses - np.interp(efforts, efforts[ends], excesses[ends])).max() > _CLEAR
-        found = [paths[np.abs(efforts).argmax()]] if ridge else []
-        for path, excess, effort in zip(paths, excesses, efforts, strict=True):
-            if found and path is found[0]:
-                continue
-            rival = abs(effort) > _UNLIKE and excess < _WITHIN_REACH
-            if excess < -_CLEAR or (rival and not self._shares_bowl(path, excess)):
-                statuses = constraint_statuses(self.system, path, self.scales)
-                if all(status.relative_violation <= BROKEN for status in statuses):
-                    found.append(path)
-        return found
+        excesses = [
+            (self._excess(objective_of(self.system, p)), p) for p in constants if p.complete
+        ]
+        ridge = any(excess < self._predicted(path) - _CONCAVE for excess, path in excesses)
+        return [
+            path
+            for excess, path in sorted(excesses, key=lambda pair: pair[0])
+            if excess < -_CLEAR or (ridge and excess < _WITHIN_REACH and self._gap(path) > _UNLIKE)
+            if self._is_feasible(path)
+        ]
 
-    def other(self, signs: list[Path]) -> Path | None:
-        """A first guess that may lead to a better optimum, if one of the `signs` gives one."""
-        return next(filter(None, map(self._descended, signs) if self.swept else signs), None)
+    def other(self, signs: list[Path]) -> Path | Trajectory | None:
+        """The guess most likely to lead to a better optimum, if the `signs` give one."""
+        if not self.swept:
+            return next(iter(signs), None)
+        descents = [*map(self._descended, signs)]
+        roughs = [rough for rough in descents if rough and self._is_promising(rough)]
+        untried = (path for path, rough in zip(signs, descents, strict=True) if not rough)
+        return min(roughs, key=lambda rough: rough.objective) if roughs else next(untried, None)
+
+    def with_other(self, search: Search, found: Found) -> Found:
+        """`found`, and the optimum of another valley if there is a sign of one."""
+        other = self.other(self.signs(search.constants))
+        if isinstance(other, Path):
+            return search.with_rivals(found, iter([other]), found.starts + 1)
+        if other:
+            found.starts += 1
+            search.incumbent.offer(other, _CLEAR)  # if it is better, it must not be passed over
+            with contextlib.suppress(SolveError):
+                search.merge(found, from_rough(search, other, _DAMPING), search.tol)
+        return found
 
     @property
     def swept(self) -> bool:
         """Whether a sweep can follow up a sign. Otherwise only a solve can."""
         return not (self.system.problem.model.constraints or why_not_applicable(self.system))
 
-    @cached_property
-    def _reached(self) -> float:
-        return objective_of(self.system, self.answer)
+    @property
+    def _size(self) -> float:
+        return max(abs(self.answer.simulated), self.scales.negligible)
 
     def _excess(self, objective: float) -> float:
         """Relative to the answer's."""
-        return (objective - self._reached) / max(abs(self._reached), self.scales.negligible)
+        return (objective - self.answer.simulated) / self._size
 
-    def _effort(self, path: Path) -> float:
-        """The mean of all controls over time, in units of their sizes."""
-        totals = trapezoid_weights(path.t) @ path.u / self.scales.controls
-        return float(totals.mean() / (path.t[-1] - path.t[0]))
+    def _hamiltonian(self, u: Array) -> float:
+        """Its integral along the answer's states and costates."""
+        own = self.answer.path
+        values = self.system.control_derivatives(own.x, u, own.clock, self.answer.costate)[0]
+        return float(trapezoid_weights(own.t) @ values)
 
-    def _shares_bowl(self, path: Path, excess: float) -> bool:
-        """Whether the policy halfway to that of `path` has an excess that one valley explains."""
-        own = np.column_stack([np.interp(path.t, self.answer.t, u) for u in self.answer.u.T])
-        between = integrate(self.system, path.t, (own + path.u) / 2, path.x[0], 1e-5)
-        halfway = self._excess(objective_of(self.system, between))
-        return -_CLEAR < halfway < _BOWL * excess + _CLEAR
+    @cached_property
+    def _least_hamiltonian(self) -> float:
+        return self._hamiltonian(self.answer.path.u)
 
-    def _descended(self, start: Path) -> Path | None:
-        """Where a cautious sweep leads from `start`, if that promises to beat the answer."""
-        try:
-            rough = rough_sweep(self.system, ([start], self.scales), quick=True, damping=_DAMPING)
-        except SolveError:
-            return start
-        path = rough.path()
-        elsewhere = abs(self._effort(path) - self._effort(self.answer)) > _APART
-        promising = self._excess(rough.objective) < (_PROMISING if elsewhere else -_CLEAR)
-        return path if promising else None
+    def _predicted(self, path: Path) -> float:
+        """The least excess that the policy of `path` would have in a convex problem."""
+        u = np.column_stack([np.interp(self.answer.path.t, path.t, u) for u in path.u.T])
+        return (self._hamiltonian(u) - self._least_hamiltonian) / self._size
+
+    def _gap(self, path: Path) -> float:
+        """From the answer, in effort: the mean of all controls over time, in their sizes."""
+        one, own = (trapezoid_weights(p.t) @ p.u / np.ptp(p.t) for p in (path, self.answer.path))
+        return abs(float(np.mean((one - own) / self.scales.controls)))
+
+    def _is_feasible(self, path: Path) -> bool:
+        statuses = constraint_statuses(self.system, path, self.scales)
+        return all(status.relative_violation <= BROKEN for status in statuses)
+
+    def _descended(self, start: Path) -> Trajectory | None:
+        """Where a cautious sweep leads from `start`, unless it fails."""
+        with contextlib.suppress(SolveError):
+            return rough_sweep(self.system, ([start], self.scales), quick=True, damping=_DAMPING)
+        return None
+
+    def _is_promising(self, rough: Trajectory) -> bool:
+        margin = _PROMISING if self._gap(rough.path()) > _APART else -_CLEAR
+        return self._excess(rough.objective) < margin
