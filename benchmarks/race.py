@@ -4,7 +4,6 @@ import json
 import statistics
 import sys
 import tempfile
-import textwrap
 from pathlib import Path
 from typing import NamedTuple
 
@@ -116,10 +115,12 @@ def figure(races):
             ]
             if points:
                 panel.loglog(*zip(*points, strict=True), "o-", ms=3, color=colour, label=tool)
-        failed = [f"{tool} {setting:g}" for (tool, setting), e in results.items() if e.failure]
-        if failed:
-            note = textwrap.fill("failed: " + ", ".join(failed), 30)
-            panel.text(0.98, 0.02, note, size=8, ha="right", transform=panel.transAxes)
+        failed = {}
+        for (tool, setting), entry in results.items():
+            if entry.failure:
+                failed.setdefault(tool, []).append(f"{setting:g}")
+        note = "\n".join(f"{tool} failed: {', '.join(some)}" for tool, some in failed.items())
+        panel.text(0.98, 0.03, note, size=8, ha="right", transform=panel.transAxes)
         panel.set(ylabel="seconds after imports", xticks=[1e-8, 1e-6, 1e-4, 1e-2], xlim=(4e-9, 1))
         panel.xaxis.set_major_formatter("{x:.0e}")
         panel.yaxis.set_major_formatter("{x:g}")

@@ -79,17 +79,17 @@ def _leads_on(solution: Solution, nominal: Solution | None) -> bool:
 def _with_other_valleys(solution: Solution, options: Options) -> tuple[Solution, bool]:
     """A warm start keeps to its own valley. With a sign of a better one, it is solved afresh too.
 
-    Also whether there was no sign at all.
+    Also whether it seems to be the only valley.
     """
     if not solution.found:
         return solution, False
-    problem, valley = solution.problem, Valley(solution.found.best)
-    signs = valley.signs(constant_paths(valley.system, problem.end.guess))
-    if valley.other(signs):
+    problem, best = solution.problem, solution.found.best
+    valley = Valley(best, constant_paths(best.trajectory.system, problem.end.guess))
+    if valley.promising:
         with contextlib.suppress(SolveError):
             both = solution, solve(problem, "direct", options)
             solution = min(both, key=lambda one: problem.model.sign * (one.objective or 0))
-    return solution, not signs
+    return solution, valley.alone
 
 
 def solve_group(

@@ -122,10 +122,12 @@ def _best_of_starts(request: Request, found: Found, troubled: bool) -> Found:
     if starts or troubled or search.in_doubt(found):
         rugged = _RUGGED_STARTS if troubled and search.kind is Kind.NONSMOOTH else None
         found = search.with_rivals(found, request.guesses, starts or rugged)
-    valley = Valley(found.best)
+    valley = Valley(found.best, search.constants)
     if starts or (found.starts > 1 and not valley.swept):  # rivals began at the constant policies
         return found
-    return valley.with_other(search, found)
+    with found.kept():
+        valley.add_others(search, found)
+    return found
 
 
 def _continuous(search: Search, starts: int | None, also: Path | None, independent: bool) -> Found:

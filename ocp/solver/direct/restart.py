@@ -16,6 +16,7 @@ from ocp.solver.direct.search import Found, Search
 from ocp.solver.direct.transcription.setup import Setup
 
 _DISTANCE = 5e-3  # of the objective: what other numbers are expected to cost the old policy
+_SHARE = 0.2  # of the usual work of refinement: with more, solving afresh is faster
 
 
 def _outline(system: System) -> tuple[object, ...]:
@@ -54,6 +55,6 @@ class Restart:
         setup = replace(self.setup, system=system, tol=tol, distance=_DISTANCE)
         try:
             guess = replace(self.trajectory, system=system)
-            return search.finish(collocation.solve(setup, guess, BRIEFLY_NEAR))
+            return search.finish(collocation.solve(setup, guess, BRIEFLY_NEAR), _SHARE)
         except SolveError:
             return None

@@ -52,6 +52,7 @@ _RIVAL_ITERATIONS = (35, 80)  # the range within which a rival may use all of th
 _FINISHED = 3  # of them
 _SAME = 1e-4  # of the objective: two rough answers on one mesh that differ less are one optimum
 _LISTED = 1e-3  # the tolerance of an optimum that is clearly not the best
+_CUT_SHORT = "the time limit cut short the search for a better optimum."
 
 
 @dataclass
@@ -69,6 +70,14 @@ class Found:
     @property
     def best(self) -> Checked:
         return self.optima[0]
+
+    @contextlib.contextmanager
+    def kept(self) -> Iterator[None]:
+        """Around a search for a better optimum: if time runs out, this one still stands."""
+        try:
+            yield
+        except deadline.OutOfTime:
+            self.warnings += [_CUT_SHORT] * (_CUT_SHORT not in self.warnings)
 
 
 class Search:
@@ -157,9 +166,9 @@ class Search:
         limit = self.collocation.work + allowed * self.collocation.cost(stage.setup)
         return Refinement(self.collocation, self.incumbent, limit)
 
-    def finish(self, coarse: Stage) -> Found:
+    def finish(self, coarse: Stage, share: float = 1) -> Found:
         """Raises `SolveError` unless the refined answer passes its check."""
-        checked, stage = self.refinement(coarse).finish(coarse, self.tol)
+        checked, stage = self.refinement(coarse, share).finish(coarse, self.tol)
         return Found([checked], stage, coarse)
 
     def guesses(self) -> Iterator[Path]:
@@ -199,7 +208,7 @@ class Search:
             np.clip(allowed / self.collocation.cost(found.coarse.setup), *_RIVAL_ITERATIONS)
         )
         attempts = tuple(replace(attempt, iterations=iterations) for attempt in RIVAL)
-        try:
+        with found.kept():
             for count, path in enumerate(
                 itertools.islice(guesses, max((starts or _STARTS) - found.starts, 0))
             ):
@@ -217,8 +226,6 @@ class Search:
             for rival in rivals[: (starts or _FINISHED) - 1]:
                 with contextlib.suppress(SolveError):
                     self._admit(found, rival)
-        except deadline.OutOfTime:
-            found.warnings.append("the time limit cut short the search for a better optimum.")
         return found
 
     def _admit(self, found: Found, rival: Stage) -> None:

@@ -27,19 +27,20 @@ from ocp.solver.indirect.sweep import why_not_applicable
 
 # Shares of the objective.
 _CLEAR = 1e-3  # a difference that is no error of a rough integration
-_PROMISING = 2e-2  # what a rough sweep may have left to gain
+_PROMISING = 0.1  # what a rough sweep may have left to gain
 _CONCAVE = 0.02  # below the prediction: with less, the valley has no room for a ridge
 _WITHIN_REACH = 2.0  # what a constant policy may have left to gain
-# Differences in effort.
-_APART, _UNLIKE = 0.05, 0.2  # of two valleys; of a constant policy and an answer
+# Gaps between policies.
+_APART, _UNLIKE = 0.1, 0.25  # of two valleys; of a constant policy and an answer
 _DAMPING = 10.0  # an undamped sweep leaps across a narrow valley
 
 
 @dataclass(frozen=True)
 class Valley:
-    """That of the `answer`."""
+    """That of the `answer`, as seen from the paths of some constant policies."""
 
     answer: Checked
+    constants: list[Path]
 
     @property
     def system(self) -> System:
@@ -49,13 +50,13 @@ class Valley:
     def scales(self) -> Scales:
         return self.answer.trajectory.scales
 
-    def signs(self, constants: list[Path]) -> list[Path]:
-        """Those that beat the answer, or may lie beyond a ridge from it. The lowest is first."""
+    @cached_property
+    def _signs(self) -> list[Path]:
+        """The constants that beat the answer, or may lie beyond a ridge. The lowest is first."""
         if not (self.system.nu and self.system.has_choices):
             return []
-        excesses = [
-            (self._excess(objective_of(self.system, p)), p) for p in constants if p.complete
-        ]
+        paths = [path for path in self.constants if path.complete]
+        excesses = [(self._excess(objective_of(self.system, path)), path) for path in paths]
         ridge = any(excess < self._predicted(path) - _CONCAVE for excess, path in excesses)
         return [
             path
@@ -64,26 +65,39 @@ class Valley:
             if self._is_feasible(path)
         ]
 
-    def other(self, signs: list[Path]) -> Path | Trajectory | None:
-        """The guess most likely to lead to a better optimum, if the `signs` give one."""
-        if not self.swept:
-            return next(iter(signs), None)
-        descents = [*map(self._descended, signs)]
-        roughs = [rough for rough in descents if rough and self._is_promising(rough)]
-        untried = (path for path, rough in zip(signs, descents, strict=True) if not rough)
-        return min(roughs, key=lambda rough: rough.objective) if roughs else next(untried, None)
+    @cached_property
+    def _leads(self) -> list[Path | Trajectory]:
+        """Where a cautious sweep takes each sign, unless that is back into this valley."""
+        leads: list[Path | Trajectory] = []
+        for start in self._signs:
+            if not (rough := self._descended(start)):
+                leads.append(start)
+            elif self._gap(rough.path()) > _APART or self._excess(rough.objective) < -_CLEAR:
+                leads.append(rough)
+        return leads
 
-    def with_other(self, search: Search, found: Found) -> Found:
-        """`found`, and the optimum of another valley if there is a sign of one."""
-        other = self.other(self.signs(search.constants))
-        if isinstance(other, Path):
-            return search.with_rivals(found, iter([other]), found.starts + 1)
-        if other:
+    @property
+    def alone(self) -> bool:
+        """Whether nothing points to another valley, high or low."""
+        return not self._leads
+
+    @property
+    def promising(self) -> list[Path | Trajectory]:
+        """The guesses that may lead to a better optimum. Of those not swept, only the lowest."""
+        roughs = [lead for lead in self._leads if isinstance(lead, Trajectory)]
+        paths = [lead for lead in self._leads if isinstance(lead, Path)]
+        return [*(r for r in roughs if self._excess(r.objective) < _PROMISING), *paths[:1]]
+
+    def add_others(self, search: Search, found: Found) -> None:
+        """To those `found`, the optima that the `promising` guesses lead to."""
+        for guess in self.promising:
+            if isinstance(guess, Path):
+                search.with_rivals(found, iter([guess]), found.starts + 1)
+                continue
             found.starts += 1
-            search.incumbent.offer(other, _CLEAR)  # if it is better, it must not be passed over
+            search.incumbent.offer(guess, _CLEAR)  # if it is better, it must not be passed over
             with contextlib.suppress(SolveError):
-                search.merge(found, from_rough(search, other, _DAMPING), search.tol)
-        return found
+                search.merge(found, from_rough(search, guess, _DAMPING), search.tol)
 
     @property
     def swept(self) -> bool:
@@ -114,20 +128,16 @@ class Valley:
         return (self._hamiltonian(u) - self._least_hamiltonian) / self._size
 
     def _gap(self, path: Path) -> float:
-        """From the answer, in effort: the mean of all controls over time, in their sizes."""
+        """From the answer: the largest difference in a control's mean over time, in its size."""
         one, own = (trapezoid_weights(p.t) @ p.u / np.ptp(p.t) for p in (path, self.answer.path))
-        return abs(float(np.mean((one - own) / self.scales.controls)))
+        return float(np.abs((one - own) / self.scales.controls).max())
 
     def _is_feasible(self, path: Path) -> bool:
         statuses = constraint_statuses(self.system, path, self.scales)
         return all(status.relative_violation <= BROKEN for status in statuses)
 
     def _descended(self, start: Path) -> Trajectory | None:
-        """Where a cautious sweep leads from `start`, unless it fails."""
-        with contextlib.suppress(SolveError):
-            return rough_sweep(self.system, ([start], self.scales), quick=True, damping=_DAMPING)
+        if self.swept:
+            with contextlib.suppress(SolveError):
+                return rough_sweep(self.system, ([start], self.scales), True, _DAMPING)
         return None
-
-    def _is_promising(self, rough: Trajectory) -> bool:
-        margin = _PROMISING if self._gap(rough.path()) > _APART else -_CLEAR
-        return self._excess(rough.objective) < margin
