@@ -52,15 +52,15 @@ class Valley:
 
     @cached_property
     def _signs(self) -> list[Path]:
-        """The constants that beat the answer, or may lie beyond a ridge. The lowest is first."""
+        """The constants that beat the answer, or may lie beyond a ridge from it."""
         if not (self.system.nu and self.system.has_choices):
             return []
         paths = [path for path in self.constants if path.complete]
-        excesses = [(self._excess(objective_of(self.system, path)), path) for path in paths]
-        ridge = any(excess < self._predicted(path) - _CONCAVE for excess, path in excesses)
+        excesses = [(path, self._excess(objective_of(self.system, path))) for path in paths]
+        ridge = any(excess < self._predicted(path) - _CONCAVE for path, excess in excesses)
         return [
             path
-            for excess, path in sorted(excesses, key=lambda pair: pair[0])
+            for path, excess in excesses
             if excess < -_CLEAR or (ridge and excess < _WITHIN_REACH and self._gap(path) > _UNLIKE)
             if self._is_feasible(path)
         ]
@@ -83,10 +83,12 @@ class Valley:
 
     @property
     def promising(self) -> list[Path | Trajectory]:
-        """The guesses that may lead to a better optimum. Of those not swept, only the lowest."""
-        roughs = [lead for lead in self._leads if isinstance(lead, Trajectory)]
-        paths = [lead for lead in self._leads if isinstance(lead, Path)]
-        return [*(r for r in roughs if self._excess(r.objective) < _PROMISING), *paths[:1]]
+        """The guesses that may lead to a better optimum."""
+        return [
+            lead
+            for lead in self._leads
+            if isinstance(lead, Path) or self._excess(lead.objective) < _PROMISING
+        ]
 
     def add_others(self, search: Search, found: Found) -> None:
         """To those `found`, the optima that the `promising` guesses lead to."""
