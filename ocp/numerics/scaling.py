@@ -64,12 +64,12 @@ def measure_scales(
 ) -> Scales:
     """Sizes along one path.
 
-    The check is relative to them. So `prior` sizes count only up to those of the first path: an
-    iterate that blew up must not excuse the errors of a later one.
+    The check is relative to them, so their floors come from the first path: an iterate that blew
+    up must not excuse the errors of a later one.
     """
     t = clock[:, 0]
-    before = np.minimum(prior.states, prior.least / _LEAST) if prior else None
-    states = _with_minimum(peak(x), before)
+    states = peak(x)
+    states = np.where((states > 0) & (states < np.inf), states, prior.states if prior else 1.0)
     least = prior.least if prior else _LEAST * states
     states, controls = np.maximum(states, least), system.high - system.low
     if not (bounded := (controls > 0) & (controls < np.inf)).all():

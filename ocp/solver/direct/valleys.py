@@ -27,12 +27,12 @@ from ocp.solver.indirect.sweep import why_not_applicable
 
 # Shares of the objective.
 _CLEAR = 1e-3  # a difference that is no error of a rough integration
-_PROMISING = 0.1  # what a rough sweep may have left to gain
+_PROMISING = 0.02  # what a rough sweep may have left to gain
 _CONCAVE = 0.02  # below the prediction: with less, the valley has no room for a ridge
 _WITHIN_REACH = 2.0  # what a constant policy may have left to gain
 # Gaps between policies.
 _APART, _UNLIKE = 0.1, 0.25  # of two valleys; of a constant policy and an answer
-_DAMPING = 10.0  # an undamped sweep leaps across a narrow valley
+_DAMPINGS = (10.0, 1.0)  # an undamped sweep leaps across a narrow valley
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class Valley:
         for start in self._signs:
             if not (rough := self._descended(start)):
                 leads.append(start)
-            elif self._gap(rough.path()) > _APART or self._excess(rough.objective) < -_CLEAR:
+            elif self._is_elsewhere(rough):
                 leads.append(rough)
         return leads
 
@@ -99,7 +99,7 @@ class Valley:
             found.starts += 1
             search.incumbent.offer(guess, _CLEAR)  # if it is better, it must not be passed over
             with contextlib.suppress(SolveError):
-                search.merge(found, from_rough(search, guess, _DAMPING), search.tol)
+                search.merge(found, from_rough(search, guess, _DAMPINGS[0]), search.tol)
 
     @property
     def swept(self) -> bool:
@@ -138,8 +138,16 @@ class Valley:
         statuses = constraint_statuses(self.system, path, self.scales)
         return all(status.relative_violation <= BROKEN for status in statuses)
 
-    def _descended(self, start: Path) -> Trajectory | None:
-        if self.swept:
-            with contextlib.suppress(SolveError):
-                return rough_sweep(self.system, ([start], self.scales), True, _DAMPING)
-        return None
+    def _is_elsewhere(self, rough: Trajectory) -> bool:
+        return self._gap(rough.path()) > _APART or self._excess(rough.objective) < -_CLEAR
+
+    def _descended(self, path: Path) -> Trajectory | None:
+        """By sweeps of falling damping, until one is back in this valley."""
+        rough = None
+        with contextlib.suppress(SolveError):
+            for damping in _DAMPINGS if self.swept else ():
+                rough = rough_sweep(self.system, ([path], self.scales), True, damping)
+                if not self._is_elsewhere(rough):
+                    break
+                path = rough.path()
+        return rough
