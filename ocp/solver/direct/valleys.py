@@ -24,6 +24,7 @@ from ocp.solver.checks.verification import Checked
 from ocp.solver.direct.search import Found, Search
 from ocp.solver.direct.sweep_start import from_rough, rough_sweep
 from ocp.solver.indirect.sweep import why_not_applicable
+from ocp.solver.initial_guesses import guess_from
 
 # Shares of the objective.
 _CLEAR = 1e-3  # a difference that is no error of a rough integration
@@ -143,11 +144,11 @@ class Valley:
 
     def _descended(self, path: Path) -> Trajectory | None:
         """By sweeps of falling damping, until one is back in this valley."""
-        rough = None
+        rough, first = None, ([path], self.scales)
         with contextlib.suppress(SolveError):
             for damping in _DAMPINGS if self.swept else ():
-                rough = rough_sweep(self.system, ([path], self.scales), True, damping)
+                rough = rough_sweep(self.system, first, True, damping)
                 if not self._is_elsewhere(rough):
                     break
-                path = rough.path()
+                first = guess_from(self.system, rough.path()) or first
         return rough
