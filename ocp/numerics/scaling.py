@@ -11,7 +11,7 @@ from ocp.numerics.arrays import Array, finite, peak, trapezoid_weights
 from ocp.numerics.system import System
 
 _NEGLIGIBLE, _LEAST = 1e-10, 1e-4  # of the first path's objective, and of its states
-_FALL = 1e-6  # the most that a size falls from one path to the next
+_FALL = 1e-6  # the most that the objective's or a control's size falls from path to path
 
 
 @dataclass(frozen=True)
@@ -25,12 +25,9 @@ class Scales:
     least: Array  # no state's size is taken to be below this
 
 
-def _with_minimum(size: Array, prior: Array | None) -> Array:
-    """Positive scales. One that is nearly zero is bounded below by the `prior` path's."""
-    usable = (size > 0) & (size < np.inf)
-    if prior is None:
-        return np.where(usable, size, 1.0)
-    return np.where(usable, np.maximum(size, _FALL * prior), prior)
+def _usable(size: Array, fallback: Array | float = 1.0, floor: Array | float = 0.0) -> Array:
+    """At least `floor`; but `fallback` where `size` is zero or not finite."""
+    return np.where((size > 0) & (size < np.inf), np.maximum(size, floor), fallback)
 
 
 def _constraint_sizes(system: System, constraints: list[Constraint], swing: Array) -> Array:
@@ -43,7 +40,7 @@ def _constraint_sizes(system: System, constraints: list[Constraint], swing: Arra
             if constant and (value := abs(problem.constant(side))) > 1e-9 * sizes[i]:
                 sizes[i] = value
                 break
-    return _with_minimum(sizes, None)
+    return _usable(sizes)
 
 
 def _objective_size(t: Array, running: Array, terminal: float, prior: Scales | None) -> float:
@@ -68,12 +65,13 @@ def measure_scales(
     up must not excuse the errors of a later one.
     """
     t = clock[:, 0]
-    states = peak(x)
-    states = np.where((states > 0) & (states < np.inf), states, prior.states if prior else 1.0)
+    states = _usable(peak(x), prior.states if prior else 1.0)
     least = prior.least if prior else _LEAST * states
     states, controls = np.maximum(states, least), system.high - system.low
     if not (bounded := (controls > 0) & (controls < np.inf)).all():
-        seen = _with_minimum(peak(u), prior.controls if prior else None)
+        seen = (
+            _usable(peak(u), prior.controls, _FALL * prior.controls) if prior else _usable(peak(u))
+        )
         controls = np.where(bounded, controls, seen)
     ends, slopes = system.endpoint(x[-1], clock[-1])
     objective = _objective_size(t, system.running_and_path(x, u, clock)[0], ends[0], prior)

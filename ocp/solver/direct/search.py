@@ -77,7 +77,8 @@ class Found:
         try:
             yield
         except deadline.OutOfTime:
-            self.warnings += [_CUT_SHORT] * (_CUT_SHORT not in self.warnings)
+            if _CUT_SHORT not in self.warnings:
+                self.warnings.append(_CUT_SHORT)
 
 
 class Search:

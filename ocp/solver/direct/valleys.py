@@ -144,11 +144,15 @@ class Valley:
 
     def _descended(self, path: Path) -> Trajectory | None:
         """By sweeps of falling damping, until one is back in this valley."""
-        rough, first = None, ([path], self.scales)
+        if not self.swept:
+            return None
+        rough: Trajectory | None = None
+        first = [path], self.scales
         with contextlib.suppress(SolveError):
-            for damping in _DAMPINGS if self.swept else ():
+            for damping in _DAMPINGS:
+                if rough:
+                    if not self._is_elsewhere(rough):
+                        break
+                    first = guess_from(self.system, rough.path()) or first
                 rough = rough_sweep(self.system, first, True, damping)
-                if not self._is_elsewhere(rough):
-                    break
-                first = guess_from(self.system, rough.path()) or first
         return rough
