@@ -1,14 +1,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal
 
-.PHONY: demo test lint results benchmark
+.PHONY: demo test known-answers lint results benchmark
 
 demo: $(VENV)/core
 	$(BIN)/python -m ocp.solve problems/ghana.toml
 
 test: $(VENV)/with-test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal
+	$(PYTEST) -m "not slow"
+
+known-answers: $(VENV)/with-test
+	$(PYTEST) -m slow
 
 lint: $(VENV)/with-test $(VENV)/with-lint
 	$(BIN)/ruff check .

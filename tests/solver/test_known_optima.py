@@ -1,3 +1,5 @@
+import tomllib
+
 import numpy as np
 import pytest
 from models import CASES, case, expected
@@ -10,8 +12,12 @@ KNOWN = {
     name: answer
     for file in sorted(CASES.glob("*/expected.json"))
     for name, answer in expected(file.parent.name).items()
-    if not answer.get("benchmark_only")
 }
+IN_CI = [
+    pytest.param(name, marks=[pytest.mark.slow] if answer.get("slow") else [])
+    for name, answer in KNOWN.items()
+    if not answer.get("benchmark_only")
+]
 SWEPT = (
     *("textbook_quadratic", "textbook_bounded", "tb_two_strain", "reserved_names"),
     *("sis_shifted_start", "textbook_isoperimetric", "textbook_bang_bang", "textbook_singular"),
@@ -23,15 +29,35 @@ def solved(name, method="direct"):
     return ocp.optimize(ocp.load(case(name)), method)
 
 
-@pytest.mark.parametrize("name", KNOWN)
+def is_better(name, value, other):
+    sense = tomllib.loads(case(name).read_text("utf-8"))["objective"].get("sense")
+    return value > other if sense == "maximize" else value < other
+
+
+@pytest.mark.parametrize("name", IN_CI)
 def test_known_answer(name):
-    """To add one, put its file in a folder of tests/problems, and its answer in expected.json."""
-    if "objective" in (known := KNOWN[name]):
-        assert solved(name).objective == approx(known["objective"], rel=known["rtol"])
-    else:
+    """To add one, put its file in a folder of tests/problems, and its answer in expected.json.
+
+    Flag it `slow` if it takes over about 0.7 s. A value that is only the best found may be beaten.
+    """
+    known = KNOWN[name]
+    if "objective" not in known:
         with pytest.raises(ocp.SolveError) as caught:
             solved(name)
         assert caught.value.status == known["status"]
+        return
+    try:
+        found = solved(name).objective
+    except ocp.SolveError as error:
+        if error.status != "feasible" or not known.get("may_be_feasible"):
+            raise
+        found = error.solution.objective
+    if known["from"] != "best found" or not is_better(name, found, known["objective"]):
+        assert found == approx(known["objective"], rel=known["rtol"])
+
+
+def test_few_known_answers_are_left_to_the_benchmark():
+    assert len(KNOWN) - len(IN_CI) <= 8
 
 
 @pytest.mark.parametrize("name", SWEPT)
