@@ -1,11 +1,19 @@
-"""Every kind of model goes through every command, as the table in the manual says."""
+"""Every kind of model goes through every command, and its numbers match a simulation by SciPy."""
 
-import re
+import csv
+from dataclasses import dataclass
+from functools import cache
+from math import gamma as gamma_function
 from pathlib import Path
 
+import numpy as np
 import pytest
 import tomlkit
 from models import ROOT, merged
+from pytest import approx
+from scipy.integrate import solve_ivp
+
+import ocp
 
 BASE = {
     "time": {"end": 30, "unit": "days"},
@@ -28,6 +36,10 @@ KINDS = {
         "share",
     ),
     "pulse": ({"pulses": {"campaign": {"at": 5, "set": {"S": "0.8*S"}, "cost": 0.1}}}, "campaign"),
+    "when": (
+        {"pulses": {"campaign": {"when": "I >= 0.05", "set": {"S": "0.8*S"}, "cost": 0.1}}},
+        "campaign",
+    ),
     "constraint at a time": ({"constraints": {"at": ["S(10) >= 0.7"]}}, "S(10)"),
     "trigger": (
         {"triggers": {"alarm": {"start": "I >= 0.03"}}, "definitions": {"cut": "alarm/5"}},
@@ -67,37 +79,279 @@ COMMANDS = {
     "replan": ["replan", "y.csv", "--policy", "u.csv"],
     "--robust": ["uncertainty", "--robust", "--samples", 4, "--scenarios", 2],
 }
+EVENTS = ("pulse", "when", "trigger")
+# A command takes every kind but these. It names a kind that it refuses, or leaves out.
+REFUSED = {
+    "r0": ("delay",),
+    "equilibria": ("delay",),
+    "explain": (*EVENTS, "decided value", "constraint at a time"),
+    "--method indirect": (*EVENTS, "decided value", "constraint at a time", "fractional order"),
+    "--backend pyomo": ("delay", "fractional order"),
+    "--robust": ("trigger", "when"),
+}
+LEFT_OUT = {"r0": (*EVENTS, "decided value"), "equilibria": (*EVENTS, "decided value")}
+END = BASE["time"]["end"]
+GAMMA = BASE["parameters"]["gamma"]
+START = (0.98, 0.02)
+TRUE_BETA = 0.45  # of the data for fit and replan
+CLOSE = 3e-4
 
 
-def cells():
-    text = (
-        (ROOT / "docs/limits.md").read_text("utf-8").partition("## Kinds")[2].partition("\n## ")[0]
-    )
-    head, _, *rows = (
-        line.strip("| ").split(" | ") for line in text.splitlines() if line[:1] == "|"
-    )
-    for names, *answers in rows:
-        for command in re.findall("`(.*?)`", names):
-            yield from ((kind, command, said) for kind, said in zip(head[1:], answers, strict=True))
+@pytest.fixture(autouse=True)
+def _skip_pending(request):
+    file = ROOT / "tests" / "pending.txt"
+    if file.exists() and request.node.nodeid.startswith(tuple(file.read_text().splitlines())):
+        pytest.skip("listed in tests/pending.txt")
 
 
-def test_the_table_is_whole():
-    assert {cell[:2] for cell in cells()} == {(k, c) for k in KINDS for c in COMMANDS}
+def tables_of(kind):
+    tables = merged(BASE, **KINDS[kind][0])
+    if "updates" in tables:
+        del tables["flows"]
+    return tables
+
+
+@cache
+def optimum(kind):
+    return ocp.optimize(ocp.Problem.from_dict(tables_of(kind)), tol=1e-5).objective
+
+
+# The same models without ocp. Crossed groups add up to the model without groups.
+
+
+@dataclass
+class Epidemic:
+    t: np.ndarray
+    susceptible: np.ndarray
+    infectious: np.ndarray
+    objective: float
+
+
+def slopes(state, u, cut, beta, infecting=None):
+    """The rates of change of S, I and the objective."""
+    infecting = state[1] if infecting is None else infecting
+    new = (1 - u) * (1 - cut) * beta * infecting * state[0]
+    return np.array([-new, new - GAMMA * state[1], state[1] + u**2 + cut / 10])
+
+
+def in_discrete_time(u, beta):
+    states = [np.array([*START, 0])]
+    for t in range(END):
+        states.append(states[-1] + slopes(states[-1], u(t), 0, beta))
+    susceptible, infectious, objective = np.transpose(states)
+    return Epidemic(np.arange(END + 1), susceptible, infectious, objective[-1])
+
+
+def of_fractional_order(u, beta, order=0.8, count=1200):
+    """The predictor and corrector of Diethelm, Ford and Freed."""
+    t = np.linspace(0, END, count + 1)
+    controls = u(t)
+    scale = t[1] ** order / gamma_function(order + 2)
+    k = np.arange(count + 2.0)
+    rectangles = (order + 1) * np.diff(k**order)
+    trapezoids = np.diff(k ** (order + 1), 2)
+    states = np.tile(START, (count + 1, 1))
+    rates = np.zeros_like(states)
+    for n in range(count):
+        rates[n] = slopes(states[n], controls[n], 0, beta)[:2]
+        predicted = START + scale * (rectangles[: n + 1] @ rates[n::-1])
+        first = n ** (order + 1) - (n - order) * (n + 1) ** order
+        past = first * rates[0] + trapezoids[:n] @ rates[n:0:-1]
+        states[n + 1] = START + scale * (past + slopes(predicted, controls[n + 1], 0, beta)[:2])
+    return Epidemic(t, *states.T, np.trapezoid(states[:, 1] + controls**2, t))
+
+
+def in_pieces(kind, u, share, beta):
+    """From one event to the next, or for a delay by the method of steps."""
+    stops = {"pulse": [5, END], "delay": range(2, END + 1, 2)}.get(kind, [END])
+    threshold = {"trigger": 0.03, "when": 0.05}.get(kind, np.inf)
+    state = np.array([*START, 0])
+    now = 0
+    alarm = 0
+    pieces = []
+
+    def rates(t, x):
+        infecting = None
+        if kind == "delay":
+            infecting = pieces[-1](t - 2)[1] if pieces else START[1]
+        return slopes(x, u(t), share(t) + alarm / 5, beta, infecting)
+
+    def reached(t, x):
+        return min(x[1] - threshold, 1)
+
+    reached.terminal = True
+    while now < END:
+        span = (now, next(stop for stop in stops if stop > now))
+        run = solve_ivp(
+            rates, span, state, events=reached, dense_output=True, rtol=1e-8, atol=1e-10
+        )
+        pieces.append(run.sol)
+        now = run.t[-1]
+        state = run.y[:, -1].copy()
+        if now < END and kind in EVENTS:
+            threshold = np.inf
+            if kind == "trigger":
+                alarm = 1
+            else:
+                state[0] *= 0.8
+    times = [np.linspace(piece.t_min, piece.t_max, 600) for piece in pieces]
+    states = np.hstack([piece(t) for piece, t in zip(pieces, times, strict=True)])
+    return Epidemic(np.hstack(times), states[0], states[1], state[2])
+
+
+def simulated(kind, policy=None, beta=BASE["parameters"]["beta"]):
+    """A policy is a dict of columns, with straight lines between its rows."""
+    policy = policy or constant(0)
+
+    def column(name):
+        values = policy.get(name, np.zeros(len(policy["t"])))
+        return lambda t: np.interp(t, policy["t"], values)
+
+    if kind == "discrete time":
+        return in_discrete_time(column("u"), beta)
+    if kind == "fractional order":
+        return of_fractional_order(column("u"), beta)
+    return in_pieces(kind, column("u"), column("share"), beta)
+
+
+def constant(u):
+    return {"t": [0, END], "u": [u, u]}
+
+
+def written(name):
+    """The columns of a table that the command wrote."""
+    head, *rows = Path("out", name).read_text("utf-8").splitlines()
+    names = next(csv.reader([head]))
+    columns = np.genfromtxt(rows, delimiter=",", ndmin=2).T
+    return dict(zip(names, columns, strict=True))
+
+
+def write_data(kind, u):
+    epidemic = simulated(kind, constant(u), TRUE_BETA)
+    rows = [f"{t},{np.interp(t, epidemic.t, epidemic.infectious)}\n" for t in (2, 4, 6, 8)]
+    Path("y.csv").write_text("t,y\n" + "".join(rows))
+    Path("u.csv").write_text(f"t,u\n0,{u}\n{END},{u}\n")
+
+
+# What each command's numbers must be
+
+
+def shortfall(kind, epidemic):
+    """How far the constraint is broken, if the kind has one."""
+    if kind != "constraint at a time":
+        return 0
+    return 0.7 - np.interp(10, epidemic.t, epidemic.susceptible)
+
+
+def check_simulate(kind, result):
+    assert result["objective"] == approx(simulated(kind).objective, rel=CLOSE)
+
+
+def check_solve(kind, result):
+    epidemic = simulated(kind, written("solution.csv"))
+    assert result["objective"] == approx(epidemic.objective, rel=CLOSE)
+    assert shortfall(kind, epidemic) < CLOSE
+    for u in (0, 0.1, 0.2, 0.35, 0.5):
+        rival = simulated(kind, constant(u))
+        assert result["objective"] < rival.objective or shortfall(kind, rival) > 0
+    check_method(kind, result)
+
+
+def check_method(kind, result):
+    assert result["objective"] == approx(optimum(kind), rel=CLOSE)
+
+
+def check_rough_method(kind, result):
+    assert result["objective"] == approx(optimum(kind), rel=1e-2)
+
+
+def check_compare(kind, result):
+    methods = result["methods"]
+    assert not any(row["status"] == "failed" for row in methods.values())
+    assert methods["casadi"]["status"] == "optimal"
+    assert methods["pyomo"]["status"] == "optimal" or kind in REFUSED["--backend pyomo"]
+    for row in methods.values():
+        if row["status"] == "optimal":
+            check_rough_method(kind, row)
+
+
+def check_frontier(kind, result):
+    """At a price of 1, cost and burden add up to the objective and a campaign's fixed cost."""
+    gain = simulated(kind).objective - optimum(kind)
+    assert result["choice"]["net_benefit"] == approx(gain, abs=CLOSE * optimum(kind))
+
+
+def check_scan(kind, result):
+    peaks = [simulated(kind, beta=beta).infectious.max() for beta in (0.4, 0.5)]
+    assert result["values"] == approx(peaks, rel=1e-3)
+
+
+def check_fit(kind, result):
+    assert result["estimates"]["beta"] == approx(TRUE_BETA, rel=CLOSE)
+
+
+def check_replan(kind, result):
+    check_fit(kind, result)
+    kept = simulated(kind, constant(0.1), TRUE_BETA).objective
+    new = simulated(kind, written("solution.csv"), TRUE_BETA).objective
+    assert result["kept"]["objective"] == approx(kept, rel=1e-3)
+    assert result["objective"] == approx(new, rel=1e-3)
+    assert new < kept
+
+
+def check_uncertainty(kind, result):
+    """Doing nothing breaks the constraint at a time, so that strategy may be left out."""
+    outcomes = written("outcomes.csv")
+    if kind != "constraint at a time" or "objective: none" in outcomes:
+        truth = [simulated(kind, beta=beta).objective for beta in outcomes["beta"]]
+        assert outcomes["objective: none"] == approx(truth, rel=CLOSE)
+
+
+def check_robust(kind, result):
+    policy = written("robust.csv")
+    runs = [simulated(kind, policy, beta).objective for beta in written("outcomes.csv")["beta"]]
+    assert result["robust"]["robust"]["objective"]["mean"] == approx(np.mean(runs), rel=1e-3)
+
+
+def check_r0(kind, result):
+    assert result["r0"] == approx(BASE["parameters"]["beta"] * START[0] / GAMMA)
+
+
+CHECKS = {
+    "simulate": check_simulate,
+    "solve": check_solve,
+    "frontier": check_frontier,
+    "scan": check_scan,
+    "fit": check_fit,
+    "uncertainty": check_uncertainty,
+    "--backend cyipopt": check_method,
+    "r0": check_r0,
+    "--method indirect": check_method,
+    "--backend pyomo": check_rough_method,
+    "compare": check_compare,
+    "replan": check_replan,
+    "--robust": check_robust,
+}
 
 
 @pytest.mark.usefixtures("coarse_frontier")
-@pytest.mark.parametrize(("kind", "command", "said"), [*cells()])
-def test_a_kind_in_a_command(cli, kind, command, said):
+@pytest.mark.parametrize("command", COMMANDS)
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_kind_in_a_command(cli, kind, command):
     if "cyipopt" in command:
         pytest.importorskip("cyipopt")
-    tables, name = KINDS[kind]
-    tables = merged(BASE, **tables)
-    if "updates" in tables:
-        del tables["flows"]
-    Path("p.toml").write_text(tomlkit.dumps(tables))
-    Path("y.csv").write_text("t,y\n2,0.03\n4,0.05\n6,0.07\n8,0.1\n")
-    Path("u.csv").write_text("t,u\n0,0.1\n30,0.1\n")
+    Path("p.toml").write_text(tomlkit.dumps(tables_of(kind)))
+    if command in ("fit", "replan"):
+        write_data(kind, 0.1 if command == "replan" else 0)
     first, *rest = COMMANDS[command]
-    run = cli(first, "p.toml", *rest, *["--no-plots"] * (first not in ("check", "solve")))
-    assert run.code == (2 if said == "refused" else 0), run.err
-    assert said == "yes" or name in run.err
+    if first not in ("check", "solve"):
+        rest.append("--no-plots")
+    if command in CHECKS:
+        rest += ["--json", "--out", "out"]
+    run = cli(first, "p.toml", *rest)
+    refused = kind in REFUSED.get(command, ())
+    assert run.code == (2 if refused else 0), run.err
+    if refused or kind in LEFT_OUT.get(command, ()):
+        assert KINDS[kind][1] in run.err
+    if command in CHECKS and not refused:
+        CHECKS[command](kind, run.data)
