@@ -27,8 +27,8 @@ if TYPE_CHECKING:
     from ocp.output.report.paper import report_latex
     from ocp.runtime.workers import parallel
     from ocp.solver.backend_comparison import compare_methods
-    from ocp.solver.direct.backends import pyomo_model
     from ocp.solver.optimization import optimize
+    from ocp.solver.pyomo_export import pyomo_model
     from ocp.solver.simulation import simulate
     from ocp.solver.solution import Solution
 
@@ -51,7 +51,7 @@ _HOMES = {
     "load": "model.loading",
     "optimize": "solver.optimization",
     "parallel": "runtime.workers",
-    "pyomo_model": "solver.direct.backends",
+    "pyomo_model": "solver.pyomo_export",
     "r0": "analysis.epidemic.reproduction_number",
     "replan": "analysis.replanning.replan",
     "report_latex": "output.report.paper",

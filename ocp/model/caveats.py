@@ -10,7 +10,6 @@ from ocp.model.evaluation import Value
 from ocp.model.language.expression import families, family_of
 from ocp.model.language.notation import as_text
 from ocp.model.language.scope import Formula
-from ocp.model.pulse_times import times_of
 from ocp.model.structure import Model
 
 _MAX_TIMES = 100  # that are looked at, for one pulse
@@ -19,7 +18,8 @@ _MAX_TIMES = 100  # that are looked at, for one pulse
 def of_pulses(model: Model, value: Value, start: float, end: float) -> Iterator[str]:
     for pulse in model.pulses:
         if model.reached([*pulse.times, *pulse.schedule.values()]).isdisjoint(model.decided):
-            for t in times_of(pulse, value, start, end)[:_MAX_TIMES]:
+            first = [pulse.schedule["from"]] if "from" in pulse.schedule else []
+            for t in map(value, [*pulse.times[:_MAX_TIMES], *first]):
                 if not start <= t <= end:
                     yield (
                         f"the pulse {pulse.name} at {t:g} lies outside the horizon, and has no "
@@ -74,15 +74,17 @@ def of_instants(conditions: Iterable[Formula]) -> Iterator[str]:
 
 
 def of_thresholds(model: Model, undecided: Mapping[str, Control]) -> Iterator[str]:
-    """For the first trigger whose threshold is yet to be decided, and has no `off`."""
+    """For the first rule whose threshold is yet to be decided, and has no `off`."""
     if not model.economics:
         return
-    for trigger, rule in model.triggers.items():
+    rules = {f"the trigger {family_of(name)}": rule for name, rule in model.triggers.items()}
+    rules |= {f"the pulse {pulse.name}": pulse.when for pulse in model.pulses if pulse.when}
+    for title, rule in rules.items():
         for name in sorted(model.reached([rule.start]).intersection(undecided)):
             if "off" not in model.decided[name].settings:
                 yield (
                     f"effects count from no control, where {name} is {undecided[name].off:g} and "
-                    f"the trigger {family_of(trigger)} can still act. To count from no rule at "
+                    f"{title} can still act. To count from no rule at "
                     f"all, give {family_of(name)} an `off` that is never reached."
                 )
                 return

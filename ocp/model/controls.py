@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ocp.model.language.entry import Entry
 from ocp.model.language.scope import Formula
@@ -30,9 +30,8 @@ class Range:
 class Control:
     """The control is `off` outside the window from `opens` to `closes`.
 
-    A search over levels narrows the bounds of each step through `schedule`. A `lifted` control
-    stands for the value of an abs, min or max. Uneven steps change at their `edges`. The control
-    is also off in its `pauses`.
+    Uneven steps change at their `edges`. A `schedule` narrows the bounds of each step in turn, and
+    its last pair serves all later steps.
     """
 
     label: str
@@ -47,9 +46,7 @@ class Control:
     rate: float | None = None
     levels: tuple[float, ...] = ()
     schedule: tuple[tuple[float, float], ...] = ()
-    lifted: bool = False
     edges: tuple[float, ...] | None = None
-    pauses: tuple[tuple[float, float], ...] = ()
 
     def held(self, value: float) -> Control:
         return Control(self.label, value, value, value)
@@ -71,6 +68,15 @@ class Control:
         count = math.ceil((last - first) / self.step - 1e-9) if self.step else 1
         times = [first + k * (self.step or 0) for k in range(count)]
         return [time for time in (*times, last) if start < time < end]
+
+
+def with_window(control: Control, spec: ControlSpec, value: Callable[[Formula], float]) -> Control:
+    """The `control` with its `from` and `until` worked out again, as decided values move them."""
+    if control.is_held:
+        return control
+    opens = value(spec.settings["from"]) if "from" in spec.settings else control.opens
+    closes = value(spec.settings["until"]) if "until" in spec.settings else control.closes
+    return replace(control, opens=opens, closes=max(opens, closes))
 
 
 def bounds(entry: Entry, settings: Mapping[str, float]) -> tuple[float, float]:

@@ -7,9 +7,9 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from ocp.model.controls import Control, Range, bounds, evaluate_control
-from ocp.model.language.expression import calculator, walk
+from ocp.model.events import Event, EventKind, in_steps
+from ocp.model.language.expression import calculator
 from ocp.model.language.scope import Formula, Lag
-from ocp.model.pulse_times import Firing, firings
 from ocp.model.structure import Free, Model
 from ocp.model.timing import Timing
 
@@ -62,88 +62,92 @@ def initial_values(model: Model, value: Value, settings: Mapping[str, float]) ->
 
 
 def horizon(model: Model, value: Value) -> tuple[float, Range]:
-    """The start and the end. A free end is kept after the start."""
+    """The start and the end. A free end is kept after the start, and after every reading."""
     start = value(model.start) if model.start else 0.0
     end = _range(model.end, value)
     if end.high <= start:
         raise model.end.entry.error(
             f"the end ({end.high:g}) is not after the start ({start:g})", "make it later"
         )
+    readings = {
+        time: value(time)
+        for time in model.readings
+        if model.reached([time]).isdisjoint(model.decided)
+    }
+    for time, t in readings.items():
+        if not start <= t <= end.high:
+            raise time.entry.error(
+                f"the time {t:g} is outside the horizon",
+                f"choose one from {start:g} to {end.high:g}",
+            )
     if not end.free:
         return start, end
     guess = end.guess
     if guess <= start:
         guess = (start + end.high) / 2 if end.high < math.inf else start + 1
-    return start, Range(max(end.low, start + 1e-6 * (guess - start)), end.high, guess)
+    low = max(end.low, start + 1e-6 * (guess - start), *readings.values())
+    end = Range(low, end.high, max(guess, low))
+    return start, _in_whole_steps(end, start, value(model.step)) if model.step else end
+
+
+def _in_whole_steps(end: Range, start: float, step: float) -> Range:
+    """The part of a free end's range that discrete time can reach."""
+    if not step > 0:
+        return end
+    first = max(math.ceil((end.low - start) / step - 1e-9), 1)
+    last = math.floor(min((end.high - start) / step + 1e-9, _MAX_TIMES))
+    if last < first:
+        return end
+    middle = min(max(round((end.guess - start) / step), first), last)
+    return Range(*(start + count * step for count in (first, last, middle)))
 
 
 def controls(
-    model: Model,
-    value: Value,
-    settings: Mapping[str, float],
-    fired: Sequence[Firing],
-    start: float,
-    end: float,
+    model: Model, value: Value, settings: Mapping[str, float], start: float, end: float
 ) -> dict[str, Control]:
     """The controls and the decided values. Those in `settings` are held."""
     found = {}
     for name, spec in {**model.controls, **model.decided}.items():
         control = evaluate_control(spec, value, start, end)
-        if spec.pulsed and not control.step:
-            control = _at_pulses(model, name, control, fired, end - start)
         found[name] = control.held(settings[name]) if name in settings else control
     return found
 
 
-def _at_pulses(
-    model: Model, name: str, control: Control, fired: Sequence[Firing], length: float
-) -> Control:
-    """It keeps each pulse's value until its next pulse."""
-    uses = [name in model.reached(pulse.formulas()) for pulse in model.pulses]
-    times = sorted({t for t, pulse in fired if uses[pulse] and control.opens <= t < control.closes})
-    spacing = (times[-1] - times[0]) / (len(times) - 1) if len(times) > 1 else length
-    return replace(control, step=spacing, edges=tuple(times[1:]))
-
-
-def _event_times(
-    model: Model, parameters: Mapping[str, float], start: float, end: float
-) -> set[float]:
-    """Of the pulses, and of the constraints at a time."""
-    compute = calculator(parameters)
-    times = {t for t, _ in firings(model, lambda formula: compute(formula.node), start, end)}
-    named = [
-        Formula(node.args[1], side.entry)
-        for constraint in model.constraints_of("at")
-        for side in (constraint.left, constraint.right)
-        for node in walk(side.node)
-        if node.op == "at"
-    ]
-    for time in named:
-        t = compute(time.node)
-        if not start <= t <= end and model.reached([time]).isdisjoint(model.decided):
-            raise time.entry.error(
-                f"the time {t:g} is outside the horizon", f"choose one from {start:g} to {end:g}"
-            )
-        times.add(t)
-    return {t for t in times if start < t < end}
+def stepped_at_pulses(
+    model: Model, limits: Mapping[str, Control], events: Sequence[Event], length: float
+) -> dict[str, Control]:
+    """The `limits`, with a step from each pulse to the next for controls that only pulses use."""
+    found = dict(limits)
+    used = [model.reached(pulse.formulas()) for pulse in model.pulses]
+    for name, control in limits.items():
+        spec = model.controls[name]
+        if not spec.pulsed or "step" in spec.settings or control.is_held:
+            continue
+        own = (e.t for e in events if e.kind is EventKind.PULSE and name in used[e.which])
+        times = sorted({t for t in own if control.opens <= t < control.closes})
+        spacing = (times[-1] - times[0]) / (len(times) - 1) if len(times) > 1 else length
+        found[name] = replace(control, step=spacing, edges=tuple(times[1:]))
+    return found
 
 
 def known_breaks(
     model: Model, parameters: Mapping[str, float], start: float, end: Range
 ) -> tuple[float, ...]:
-    """The times at which the model jumps or bends, whatever the policy."""
+    """The times at which a series or a condition jumps or bends, whatever the policy."""
     latest = min(end.high, start + _LATEST * (end.guess - start))
-    breaks = model.derived(Timing).breaks(parameters, start, latest)
-    return tuple(sorted(_event_times(model, parameters, start, end.guess).union(breaks)))
+    return model.derived(Timing).breaks(parameters, start, latest)
 
 
-def delay(lag: Lag, value: Value) -> float:
-    found = value(Formula(lag.delay, lag.entry))
+def delay(model: Model, lag: Lag, value: Value) -> float:
+    formula = Formula(lag.delay, lag.entry)
+    found = value(formula)
     if found < 0:
         raise lag.entry.error(
             f"the delay of {lag.name} is {found:g}, which looks into the future",
             "a delay cannot be negative: write t - tau, with tau at least 0",
         )
+    if model.step:
+        return in_steps(model, [formula], found, value(model.step))
     return found
 
 

@@ -14,11 +14,12 @@ from typing import Any
 from ocp.errors import suggest
 from ocp.files.time_axis import Calendar
 from ocp.model import caveats, evaluation
-from ocp.model.controls import Control, Range, evaluate_control
+from ocp.model.controls import Control, Range, evaluate_control, with_window
+from ocp.model.events import Event, EventKind, in_order, scheduled_events
 from ocp.model.language.entry import Entry, Source
-from ocp.model.language.expression import calculator, families, family_of
+from ocp.model.language.expression import calculator, families, family_of, walk
+from ocp.model.language.notation import as_text
 from ocp.model.language.scope import Formula
-from ocp.model.pulse_times import Firing, firings
 from ocp.model.reading.distributions import arguments
 from ocp.model.reading.reader import read_model
 from ocp.model.structure import Model, Series
@@ -44,11 +45,10 @@ class Problem:
     start: float
     end: Range
     known_breaks: tuple[float, ...]
-    spent: tuple[float, ...] = ()  # of each integral constraint, before the start
     decided: Mapping[str, Control] = field(default_factory=dict)  # their bounds
     chosen: Mapping[str, float] = field(default_factory=dict)  # decided values; the rest are off
-    firings: tuple[Firing, ...] = ()
-    switches: Mapping[str, tuple[float, ...]] = field(default_factory=dict)  # along one policy
+    scheduled: tuple[Event, ...] = ()  # the pulses and readings whose times are known
+    reactions: tuple[Event, ...] | None = None  # what the states set off, along one policy
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Problem:
@@ -58,7 +58,7 @@ class Problem:
     def __reduce__(self) -> tuple[Any, ...]:
         """It travels as its tables and the files that they name, and is read again on arrival."""
         root = self.model.root
-        given = dict(self.settings), dict(self.chosen), dict(self.switches)
+        given = dict(self.settings), dict(self.chosen), self.end.guess, self.reactions
         return _rebuilt, (root.value, root.source, *given)
 
     @property
@@ -85,10 +85,35 @@ class Problem:
         return [name for name, limits in self.decided.items() if limits.low < limits.high]
 
     @cached_property
+    def events(self) -> list[Event]:
+        """The scheduled ones and the reactions, in the order in which they happen."""
+        return in_order([*self.scheduled, *(self.reactions or ())])
+
+    @property
+    def firings(self) -> list[tuple[float, int]]:
+        """The time of each pulse, and its place among the model's pulses."""
+        return [(e.t, e.which) for e in self.events if e.kind is EventKind.PULSE]
+
+    @cached_property
+    def mode_switches(self) -> dict[str, tuple[float, ...]]:
+        """The times at which each of the model's guards starts and stops, in turn."""
+        switches = [e for e in self.reactions or () if e.is_switch]
+        return {
+            name: tuple(e.t for e in switches if e.which == j)
+            for j, name in enumerate(self.model.guards)
+        }
+
+    @property
+    def switches(self) -> dict[str, tuple[float, ...]]:
+        """The same for the triggers alone, once a simulation has found them."""
+        names = self.model.triggers if self.reactions is not None else ()
+        return {name: self.mode_switches[name] for name in names}
+
+    @cached_property
     def series(self) -> Mapping[str, Series]:
-        """With each trigger on and off in turn, from its `switches`."""
+        """With each guard on and off in turn, from its switches."""
         found = dict(self.model.series)
-        for name, times in self.switches.items():
+        for name, times in self.mode_switches.items():
             values = tuple(float(i % 2) for i in range(len(times) + 1))
             found[name] = replace(found[name], times=(-math.inf, *times), values=values)
         return found
@@ -96,7 +121,9 @@ class Problem:
     @cached_property
     def delays(self) -> tuple[float, ...]:
         """Of the model's lags."""
-        return tuple(evaluation.delay(lag, self.constant) for lag in self.model.lags.values())
+        return tuple(
+            evaluation.delay(self.model, lag, self.constant) for lag in self.model.lags.values()
+        )
 
     @cached_property
     def order(self) -> float:
@@ -123,20 +150,60 @@ class Problem:
             and self.model.reached([item]) & free
         }
 
-    def deciding(self, values: Mapping[str, float]) -> Problem:
-        """With these decided values chosen, unless they are held. No trigger has switched yet."""
-        if not self.model.hybrid:
-            return self
-        return evaluate(self.model, self.settings, {**self.chosen, **values})
+    def deciding(self, values: Mapping[str, float], end: float | None = None) -> Problem:
+        """With these decided values, unless they are held, and with this `end` if that is free.
 
-    def switching(self, switches: Mapping[str, Sequence[float]]) -> Problem:
-        """With each trigger going on and off in turn, at these times."""
-        if not switches:
+        Only what follows from them is worked out again. No guard has reacted yet.
+        """
+        values = {n: v for n, v in values.items() if n in self.decided and n not in self.settings}
+        end = self.end.guess if end is None else self._nearest_end(end)
+        same = all(self.chosen.get(name) == value for name, value in values.items())
+        if same and end == self.end.guess and self.reactions is None:
             return self
-        times = {t for own in switches.values() for t in own}
-        breaks = tuple(sorted(times.union(self.known_breaks)))
-        frozen = {name: tuple(own) for name, own in switches.items()}
-        return replace(self, switches=frozen, known_breaks=breaks)
+        model = self.model
+        chosen = {**self.chosen, **values}
+        parameters, value = evaluation.parameters(model, {**chosen, **self.settings})
+        initial = dict(self.initial)
+        for name, formula in self.decided_initial_values().items():
+            initial[name] = Range(*[value(formula)] * 3)
+        limits = dict(self.limits)
+        breaks = self.known_breaks
+        if self.has_decided_times:
+            breaks = evaluation.known_breaks(model, parameters, self.start, self.end)
+            limits = {n: with_window(c, model.controls[n], value) for n, c in limits.items()}
+        scheduled = scheduled_events(model, value, self.start, end)
+        return replace(
+            self,
+            parameters=MappingProxyType(parameters),
+            initial=initial,
+            limits=evaluation.stepped_at_pulses(model, limits, scheduled, end - self.start),
+            end=replace(self.end, guess=end),
+            known_breaks=breaks,
+            chosen=chosen,
+            scheduled=scheduled,
+            reactions=None,
+        )
+
+    def _nearest_end(self, end: float) -> float:
+        if self.model.step and self.end.free:
+            step = self.constant(self.model.step)
+            end = self.start + step * round((end - self.start) / step)
+        return min(max(end, self.end.low), self.end.high)
+
+    @property
+    def has_decided_times(self) -> bool:
+        """Whether a value that is yet to be decided sets a time."""
+        free = self.undecided
+        return bool(free) and not self.model.timing_names.isdisjoint(free)
+
+    def reacting(self, reactions: Sequence[Event] | None) -> Problem:
+        """With the guards bound to these `reactions`, whatever the states do."""
+        if reactions is None or not self.model.guards:
+            return self
+        events = in_order([*self.scheduled, *reactions])
+        length = self.end.guess - self.start
+        limits = evaluation.stepped_at_pulses(self.model, self.limits, events, length)
+        return replace(self, reactions=tuple(reactions), limits=limits)
 
     @property
     def calendar(self) -> Calendar:
@@ -167,8 +234,8 @@ class Problem:
         held = {name: value for name, value in self.settings.items() if name in self.limits}
         return [
             *model.scope.warnings,
-            *caveats.of_pulses(model, self.constant, start, end),
-            *caveats.of_held_controls(held, {name: self._unheld(name) for name in held}),
+            *caveats.of_pulses(model, self.constant, start, max(end, self.end.high)),
+            *caveats.of_held_controls(held, {name: self.unheld(name) for name in held}),
             *caveats.of_series(model, start, end),
             *caveats.of_initial_controls(self.limits),
             *caveats.of_instants(self.instants),
@@ -212,18 +279,20 @@ class Problem:
             return self.limits[member].off
         return self.parameters[member]
 
-    def _unheld(self, control: str) -> Control:
+    def unheld(self, control: str) -> Control:
+        """As the file gives it, also while it is held."""
         spec = self.model.controls[control]
         return evaluate_control(spec, self.constant, self.start, self.end.guess)
 
     def bounds_of(self, control: str) -> tuple[float, float]:
         """The file's bounds of a control, also while it is held."""
-        return self._unheld(self.members(control)[0]).extent
+        return self.unheld(self.members(control)[0]).extent
 
     def releasing(self, controls: Iterable[str]) -> Problem:
         """A copy in which none of these `controls` is held."""
         free = set(controls) & {*self.limits, *self.decided}
-        return evaluate(self.model, {k: v for k, v in self.settings.items() if k not in free})
+        settings = {k: v for k, v in self.settings.items() if k not in free}
+        return evaluate(self.model, settings)
 
     def using(self, controls: Iterable[str]) -> Problem:
         """A copy in which every control but `controls` is off."""
@@ -238,11 +307,15 @@ class Problem:
                 )
             kept.update(self.members(name))
         off = {name: c.off for name, c in self.limits.items() if name not in kept}
-        if self.model.hybrid:
-            off |= {name: c.off for name, c in self.decided.items() if name not in kept}
-            return evaluate(self.model, {**self.settings, **off}, self.chosen)
-        held = {name: self.limits[name].held(value) for name, value in off.items()}
-        return replace(self, settings={**self.settings, **off}, limits={**self.limits, **held})
+        undone = {name: c.off for name, c in self.decided.items() if name not in kept}
+        problem = self.deciding(undone)
+        return replace(
+            problem,
+            settings={**self.settings, **off, **undone},
+            limits={n: c.held(off[n]) if n in off else c for n, c in problem.limits.items()},
+            decided={n: c.held(undone[n]) if n in undone else c for n, c in self.decided.items()},
+            chosen={name: value for name, value in problem.chosen.items() if name not in undone},
+        )
 
     def with_model(self, **parts: Any) -> Problem:
         """With these parts of its model replaced. It cannot travel to a worker."""
@@ -256,7 +329,7 @@ class Problem:
     def breaks(self, end: float) -> list[float]:
         """The known times before `end` at which the model or a control may jump."""
         changes = {t for c in self.limits.values() for t in c.changes(self.start, end)}
-        times = sorted(changes.union(self.known_breaks))
+        times = sorted(changes.union(self.known_breaks, (event.t for event in self.events)))
         close = 1e-10 * (end - self.start)
         edges = zip([self.start, *times], times, strict=False)
         return [t for before, t in edges if t - before > close and end - t > close]
@@ -278,7 +351,15 @@ class Problem:
             return []
         timing = self.model.derived(Timing)
         nodes = timing.instants(self.parameters, self._knots)
+        if nodes:  # a pulse, a reading or the end does take a condition's value at its instant
+            formulas = self.model.instant_formulas()
+            acting = {text for f in formulas for text in self._conditions_in(f)}
+            nodes = [node for node in nodes if as_text(node) not in acting]
         return [Formula(node, timing.switches[node].entry) for node in nodes]
+
+    def _conditions_in(self, formula: Formula) -> list[str]:
+        written_out = self.model.expanded(formula.node, {})
+        return [as_text(node) for node in walk(written_out) if node.op in ("==", "!=")]
 
     def constant(self, formula: Formula) -> float:
         """The value of an expression of parameters."""
@@ -308,9 +389,10 @@ def _rebuilt(
     source: Source,
     settings: Mapping[str, float],
     chosen: Mapping[str, float],
-    switches: Mapping[str, tuple[float, ...]],
+    end: float,
+    reactions: Sequence[Event] | None,
 ) -> Problem:
-    return build_problem(data, source, settings).deciding(chosen).switching(switches)
+    return build_problem(data, source, settings).deciding(chosen, end).reacting(reactions)
 
 
 def evaluate(
@@ -320,9 +402,11 @@ def evaluate(
     chosen = {name: v for name, v in (chosen or {}).items() if name not in settings}
     parameters, value = evaluation.parameters(model, {**chosen, **settings})
     start, end = evaluation.horizon(model, value)
-    fired = firings(model, value, start, end.guess)
-    limits = evaluation.controls(model, value, settings, fired, start, end.guess)
+    steps = evaluation.steps(model, value, start, end.guess)
+    scheduled = scheduled_events(model, value, start, steps[-1] if steps else end.guess)
+    limits = evaluation.controls(model, value, settings, start, end.guess)
     decided = {name: limits.pop(name) for name in model.decided}
+    limits = evaluation.stepped_at_pulses(model, limits, scheduled, end.guess - start)
     problem = Problem(
         model=model,
         settings=MappingProxyType(dict(settings)),
@@ -334,7 +418,7 @@ def evaluate(
         known_breaks=evaluation.known_breaks(model, parameters, start, end),
         decided=decided,
         chosen=chosen,
-        firings=fired,
+        scheduled=scheduled,
     )
-    _ = problem.delays, problem.order, problem.steps  # each checks itself
+    _ = problem.delays, problem.order  # each checks itself
     return problem

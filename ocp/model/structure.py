@@ -10,7 +10,15 @@ from typing import Any, TypeVar, cast
 
 from ocp.files.selection import Selection
 from ocp.model.language.entry import Entry
-from ocp.model.language.expression import Node, family_of, names_in, number, substituted, walk
+from ocp.model.language.expression import (
+    COMPARISONS,
+    Node,
+    family_of,
+    names_in,
+    number,
+    substituted,
+    walk,
+)
 from ocp.model.language.scope import Formula, Lag, Scope
 
 T = TypeVar("T")
@@ -73,11 +81,25 @@ class Constraint:
         return -1.0 if self.relation == ">=" else 1.0
 
 
+@dataclass(frozen=True)
+class Trigger:
+    """A mode that the states switch on and off. Its value is a series, which is 1 while it is on.
+
+    A condition holds where its expression is at least 0, or above 0 if it is `strict`.
+    """
+
+    entry: Entry
+    start: Formula
+    stop: Formula | None
+    strict: tuple[bool, bool] = (False, False)  # of the start, and of the stop
+
+
 @dataclass(frozen=True, eq=False)
 class Pulse:
-    """At its `times`, or on its `schedule` (every, from, until), the states take the `values`.
+    """The states take the `values` at its `times`, on its `schedule`, or `when` a mode starts.
 
-    `amounts` holds what it adds to the objective, the cost and the burden.
+    A schedule has the keys every, from and until. `amounts` holds what the pulse adds to the
+    objective, the cost and the burden.
     """
 
     name: str
@@ -86,18 +108,15 @@ class Pulse:
     schedule: Mapping[str, Formula]
     values: Mapping[str, Formula]
     amounts: Mapping[str, Formula]
+    when: Trigger | None = None
 
     def formulas(self) -> list[Formula]:
         return [*self.values.values(), *self.amounts.values()]
 
-
-@dataclass(frozen=True)
-class Trigger:
-    """A condition holds where its expression is at least 0. The trigger itself is a series."""
-
-    entry: Entry
-    start: Formula
-    stop: Formula | None
+    @property
+    def mode(self) -> str:
+        """The name of the series that is 1 while `when` holds. No user's name has a space."""
+        return f"when {self.name}"
 
 
 @dataclass(frozen=True)
@@ -220,7 +239,7 @@ class Model:
         found += self.dynamics.values()
         if pulses:
             found += [formula for pulse in self.pulses for formula in pulse.formulas()]
-        found += [f for one in self.triggers.values() for f in (one.start, one.stop) if f]
+        found += [f for one in self.guards.values() for f in (one.start, one.stop) if f]
         if self.objective:
             found += filter(None, (self.objective.running, self.objective.terminal))
         found += self.economics.formulas() if self.economics else []
@@ -237,10 +256,71 @@ class Model:
                 seen[node] = None
                 if node.op == "name" and node.name not in names:
                     names.add(node.name)
+                    if node.name in self.lags:
+                        names.add(self.lags[node.name].name)
                     inner = self.definitions.get(node.name) or self.parameters.get(node.name)
                     if inner and node.name not in self.decided:
                         stack.append(inner.node)
         return names
+
+    @cached_property
+    def guards(self) -> dict[str, Trigger]:
+        """Every mode that the states switch, by the name of its series. Triggers come first."""
+        of_pulses = {pulse.mode: pulse.when for pulse in self.pulses if pulse.when}
+        return {**self.triggers, **of_pulses}
+
+    @cached_property
+    def readings(self) -> dict[Formula, list[Node]]:
+        """Each time that a constraint names, with its terms at(value, time)."""
+        found: dict[Node, tuple[Formula, dict[Node, None]]] = {}
+        for constraint in self.constraints_of("at"):
+            for side in (constraint.left, constraint.right):
+                for node in walk(side.node):
+                    if node.op == "at":
+                        time = Formula(node.args[1], side.entry)
+                        found.setdefault(time.node, (time, {}))[1][node] = None
+        return {time: [*terms] for time, terms in found.values()}
+
+    def instant_formulas(self) -> list[Formula]:
+        """The expressions that are evaluated at single instants: pulses, readings and the end."""
+        found = [formula for pulse in self.pulses for formula in pulse.formulas()]
+        found += [side for c in self.constraints_of("final", "at") for side in (c.left, c.right)]
+        ends = [self.objective.terminal] if self.objective else []
+        if self.economics:
+            ends += [self.economics.cost.final, self.economics.burden.final]
+        return [*found, *filter(None, ends)]
+
+    @cached_property
+    def timing_names(self) -> set[str]:
+        """The names that set a time: of a pulse, a reading, a window, a delay or a condition."""
+        timed = [f for pulse in self.pulses for f in (*pulse.times, *pulse.schedule.values())]
+        timed += self.readings
+        timed += [Formula(lag.delay, lag.entry) for lag in self.lags.values()]
+        for spec in self.controls.values():
+            timed += [spec.settings[key] for key in ("from", "until") if key in spec.settings]
+        seen: dict[Node, None] = {}
+        for formula in (*self.formulas(), *self.parameters.values()):
+            for node in walk(formula.node, seen):
+                seen[node] = None
+                if node.op in (*COMPARISONS, "floor"):
+                    timed.append(Formula(node, formula.entry))
+        return self.reached(timed)
+
+    @cached_property
+    def stepwise_names(self) -> set[str]:
+        """The names whose changes act by leaps, so that no gradient shows them.
+
+        They are in a condition without the time, or they set a time where time is discrete.
+        """
+        if self.step:
+            return self.timing_names
+        timeless = [
+            Formula(node, formula.entry)
+            for formula in (*self.formulas(), *self.parameters.values())
+            for node in walk(formula.node)
+            if node.op in (*COMPARISONS, "floor") and "time" not in self.scope.depends(node)
+        ]
+        return self.reached(timeless)
 
     @cached_property
     def follows_decided(self) -> set[str]:
@@ -295,12 +375,18 @@ class Model:
         return found | {what: formula.entry for what, formula in kinds.items() if formula}
 
     @property
+    def has_memory(self) -> bool:
+        """Whether the present state is not enough to tell the future."""
+        return bool(self.lags or self.order)
+
+    @property
     def special(self) -> dict[str, Entry]:
         """All that sets it apart from a plain model of ordinary differential equations."""
         return self.hybrid | self.nonordinary
 
-    def refuse_special(self, who: str, fix: str) -> None:
-        for what, entry in self.special.items():
+    def refuse(self, who: str, kinds: Mapping[str, Entry], fix: str) -> None:
+        """Raises for the first of the `kinds`, such as those of `special`, if there is one."""
+        for what, entry in kinds.items():
             raise entry.error(f"{who} does not support {what}", fix)
 
     def require_objective(self) -> Objective:

@@ -1,4 +1,4 @@
-"""Totals and peaks along a given policy, beyond those that every `Path` holds."""
+"""Totals and peaks along a given policy, beyond those that every `Trajectory` holds."""
 
 from __future__ import annotations
 
@@ -14,8 +14,10 @@ from ocp.model.structure import Model
 from ocp.numerics.arrays import Array, Index
 from ocp.numerics.equations import Equations, evaluator
 from ocp.numerics.evaluation import at_points, column, sx_function
-from ocp.numerics.integration import ControlledOde, Path, integrator_for, with_rows
+from ocp.numerics.simulation.integrator import Integrator
+from ocp.numerics.simulation.stepping import Rates
 from ocp.numerics.system import System
+from ocp.numerics.trajectory import Trajectory, with_rows
 
 _RTOL = 1e-10
 
@@ -26,9 +28,9 @@ class _Cumulative:
 
     formulas: tuple[Node, ...]
 
-    def __call__(self, model: Model) -> ControlledOde:
+    def __call__(self, model: Model) -> Rates:
         lower = model.derived(Equations).lower
-        return ControlledOde(model, [lower(Formula(node, model.root)) for node in self.formulas])
+        return Rates(model, [lower(Formula(node, model.root)) for node in self.formulas])
 
 
 def values_along(
@@ -45,29 +47,31 @@ def values_along(
     owners = {n: j for j, f in enumerate(formulas) for n in walk(f.node) if n.op in OVER_TIME}
     if since is None:
         since = np.tile(np.append(t[0], times[:-1])[:, None], len(formulas))
-    t, u = with_rows(t, u, np.append(times, since).clip(t[0], t[-1]))
+    if not model.step:
+        t, u = with_rows(t, u, np.append(times, since).clip(t[0], t[-1]))
     last = int(np.searchsorted(t, times[-1], "right"))
-    ode = model.derived(_Cumulative(tuple(node.args[0] for node in owners)))
-    integrator = integrator_for(system, t[:last], u[:last], x0, _RTOL, ode)
-    peaks = any(node.op == "peak" for node in owners)
-    path = integrator.dense(system, x0)[0] if peaks else integrator(system.p, x0)
+    rates = model.derived(_Cumulative(tuple(node.args[0] for node in owners)))
+    run = Integrator(system, t[:last], u[:last], x0, _RTOL, rates=rates)(system.p, x0)
+    path = run.dense() if any(node.op == "peak" for node in owners) else run.at_rows()
 
     def rows_at(when: Array) -> Index:
         return np.searchsorted(path.t, when + 1e-11 * np.ptp(t), "right") - 1
 
     rows, extras = rows_at(times), []
-    for i, (node, j) in enumerate(owners.items(), ode.count - len(owners)):
+    for i, (node, j) in enumerate(owners.items(), rates.count - len(owners)):
         so_far = path.totals[:, i]
         if node.op == "peak":
             inner = system.values([Formula(node.args[0], model.root)], path.x, path.u, path.clock)
             so_far = np.maximum.accumulate(inner[:, 0])
         extras.append(so_far[rows] - so_far[rows_at(since[:, j])] * (node.op == "increase"))
     outer = model.derived(_Outer(tuple(formula.node for formula in formulas), tuple(owners)))
-    at = path.x[rows], path.u[rows], path.clock[rows], system.p
+    clock = path.clock[rows]
+    clock[rows == len(path.t) - 1] = path.end_clock
+    at = (path.x[rows], path.u[rows], clock, system.p)
     return np.asarray(at_points(outer, *at, np.reshape(extras, (-1, len(rows))).T)[0])
 
 
-def value_along(system: System, path: Path, formula: Formula) -> float:
+def value_along(system: System, path: Trajectory, formula: Formula) -> float:
     """`formula` at the final time. `cumulative` and `peak` in it cover the whole of `path`."""
     return float(values_along(system, path.t, path.u, path.x[0], [formula], path.t[-1:])[0, 0])
 
@@ -83,6 +87,6 @@ class _Outer:
         e, extras = model.derived(Equations), ca.SX.sym("extras", len(self.parts))
         swaps = {node: symbol(f"over time {i}") for i, node in enumerate(self.parts)}
         values = {name.name: extras[i] for i, name in enumerate(swaps.values())}
-        lower = evaluator(e.values | values, e.clock)
+        lower = evaluator(e.values | values, e.frozen)
         outputs = column([lower(substituted(node, swaps)) for node in self.formulas])
         return sx_function("outer", [*e.inputs, extras], [outputs])

@@ -67,6 +67,11 @@ def group_indices(counts: Index) -> tuple[Index, Index]:
     return group, np.arange(len(group)) - (counts.cumsum() - counts)[group]
 
 
+def with_neighbours(marks: Mask, reach: int = 1) -> Mask:
+    """The `marks`, and all within so many places of one."""
+    return np.asarray(np.convolve(marks, np.ones(2 * reach + 1))[reach:-reach] > 0)
+
+
 def solve_each(matrices: Array, sides: Array) -> Array:
     """A stack of linear systems. A singular one gives NaN."""
     try:

@@ -7,10 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocp.model.structure import Constraint
-from ocp.numerics.arrays import Array, finite, peak, trapezoid_weights
+from ocp.numerics.arrays import Array, Mask, finite, peak, trapezoid_weights
+from ocp.numerics.evaluation import at_points
 from ocp.numerics.system import System
+from ocp.numerics.trajectory import Trajectory
 
-_NEGLIGIBLE, _LEAST = 1e-10, 1e-4  # of the first path's objective, and of its states
+_NEGLIGIBLE = 1e-10  # of the first path's objective: a smaller one counts as zero
+_LEAST = 1e-4  # of a state's size on the first path: it is never taken to be smaller
 _FALL = 1e-6  # the most that the objective's or a control's size falls from path to path
 
 
@@ -32,23 +35,30 @@ def _usable(size: Array, fallback: Array | float = 1.0, floor: Array | float = 0
 
 def _constraint_sizes(system: System, constraints: list[Constraint], swing: Array) -> Array:
     """A constraint's constant side, if it has one; else how far its variables can move it."""
-    problem, sizes = system.problem, finite(swing, posinf=0)
+    problem = system.problem
+    model = problem.model
+    sizes = finite(swing, posinf=0)
+    undecided = problem.undecided
     for i, constraint in enumerate(constraints):
-        sides = [constraint.right] + [constraint.left] * (constraint.kind != "integral")
-        for side in sides:
-            constant = problem.model.scope.depends(side.node) <= {"parameter"}
+        for side in [constraint.right] + [constraint.left] * (constraint.kind != "integral"):
+            constant = model.scope.depends(side.node) <= {"parameter"}
+            if constant and undecided:
+                constant = model.reached([side]).isdisjoint(undecided)
             if constant and (value := abs(problem.constant(side))) > 1e-9 * sizes[i]:
                 sizes[i] = value
                 break
     return _usable(sizes)
 
 
-def _objective_size(t: Array, running: Array, terminal: float, prior: Scales | None) -> float:
+def _objective_size(system: System, path: Trajectory, terminal: float, prior: Scales | None) -> float:
     """The objective's value, unless its terms nearly cancel."""
-    weights = trapezoid_weights(t)
-    size = float(
-        max(abs(weights @ running + terminal), 1e-2 * (weights @ np.abs(running) + abs(terminal)))
-    )
+    running = system.running_and_path(path.x, path.u, path.clock)[0]
+    weights = trapezoid_weights(path.t)
+    integral = float(weights @ running)
+    jumps = np.diff(path.totals[:, 0])[path.t[1:] == path.t[:-1]]
+    value = abs(integral + jumps.sum() + terminal)
+    terms = weights @ np.abs(running) + np.abs(jumps).sum() + abs(terminal)
+    size = float(max(value, 1e-2 * terms))
     if not prior:
         return size if 0 < size < np.inf else 1.0
     before = min(prior.objective, prior.negligible / _NEGLIGIBLE)
@@ -56,39 +66,54 @@ def _objective_size(t: Array, running: Array, terminal: float, prior: Scales | N
     return max(size, prior.negligible)
 
 
-def measure_scales(
-    system: System, x: Array, u: Array, clock: Array, prior: Scales | None
-) -> Scales:
+def _control_sizes(system: System, u: Array, prior: Scales | None) -> Array:
+    """Each control's range; or where that is not finite, the most that it reaches."""
+    widths = system.high - system.low
+    bounded = (widths > 0) & (widths < np.inf)
+    if bounded.all():
+        return widths
+    seen = _usable(peak(u), prior.controls, _FALL * prior.controls) if prior else _usable(peak(u))
+    return np.where(bounded, widths, seen)
+
+
+def measure_scales(system: System, path: Trajectory, prior: Scales | None = None) -> Scales:
     """Sizes along one path.
 
     The check is relative to them, so their floors come from the first path: an iterate that blew
     up must not excuse the errors of a later one.
     """
-    t = clock[:, 0]
-    states = _usable(peak(x), prior.states if prior else 1.0)
+    e = system.equations
+    states = _usable(peak(path.x), prior.states if prior else 1.0)
+    widths = (system.x_high - system.x_low)[e.decided]
+    states[e.decided] = _usable(widths, states[e.decided])
     least = prior.least if prior else _LEAST * states
-    states, controls = np.maximum(states, least), system.high - system.low
-    if not (bounded := (controls > 0) & (controls < np.inf)).all():
-        seen = (
-            _usable(peak(u), prior.controls, _FALL * prior.controls) if prior else _usable(peak(u))
-        )
-        controls = np.where(bounded, controls, seen)
-    ends, slopes = system.endpoint(x[-1], clock[-1])
-    objective = _objective_size(t, system.running_and_path(x, u, clock)[0], ends[0], prior)
-    path = final = np.zeros(0)
+    states = np.maximum(states, least)
+    controls = _control_sizes(system, path.u, prior)
+    ends, jacobian = system.endpoint(path.x[-1], path.end_clock)
+    objective = _objective_size(system, path, ends[0], prior)
+    along = final = np.zeros(0)
     if len(system.path_equal):
-        by_state, by_control = system.path_slopes(x, u, clock)
+        by_state, by_control = system.path_jacobians(path.x, path.u, path.clock)
         swing = peak(np.abs(by_state) @ states + np.abs(by_control) @ controls)
-        path = _constraint_sizes(system, system.equations.path_constraints, swing)
+        along = _constraint_sizes(system, e.path_constraints, swing)
+    if len(along) > len(e.path_constraints):
+        along[len(e.path_constraints) :] = guard_sizes(system, path)
     if len(system.final_equal):
-        swing = np.abs(slopes[1:]) @ np.append(states, t[-1] - t[0])
-        final = _constraint_sizes(system, system.equations.end_constraints, swing)
-    if integrals := system.nx - len(system.problem.states):  # a budget is its total's size
-        states[-integrals:] = np.maximum(states[-integrals:], final[-integrals:])
+        swing = np.abs(jacobian[1:]) @ np.append(states, path.t[-1] - path.t[0])
+        final = _constraint_sizes(system, e.end_constraints, swing)
+    if count := e.totals.stop - e.totals.start:  # a budget is its total's size
+        states[e.totals] = np.maximum(states[e.totals], final[-count:])
     negligible = prior.negligible if prior else _NEGLIGIBLE * objective
-    return Scales(states, controls, objective, path, final, negligible, least)
+    return Scales(states, controls, objective, along, final, negligible, least)
 
 
-def violations(excess: Array, equal: np.ndarray) -> Array:
+def guard_sizes(system: System, path: Trajectory) -> Array:
+    """For each guard, the furthest that it gets from being switched on."""
+    clock = path.clock.copy()
+    clock[:, system.equations.modes] = 0
+    return _usable(peak(at_points(system.equations.guards, path.x, clock, system.p)[0]))
+
+
+def violations(excess: Array, equal: Mask) -> Array:
     """How far each constraint is broken, given the values of g in g <= 0 or g == 0."""
     return np.where(equal, np.abs(excess), np.maximum(excess, 0))

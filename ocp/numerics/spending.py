@@ -12,8 +12,10 @@ from ocp.model.structure import Model
 from ocp.numerics.arrays import Array, trapezoid_weights
 from ocp.numerics.equations import Equations
 from ocp.numerics.evaluation import at_points, column, sx_function
-from ocp.numerics.integration import ControlledOde, Path, integrator_for
+from ocp.numerics.simulation.integrator import Integrator
+from ocp.numerics.simulation.stepping import Rates
 from ocp.numerics.system import System
+from ocp.numerics.trajectory import Trajectory
 
 _RTOL = 1e-10
 _ADDS_UP = 1e-6  # of all the spending
@@ -73,7 +75,7 @@ class _Spending:
     off: tuple[float, ...]
     saved: tuple[int, ...]
 
-    def __call__(self, model: Model) -> ControlledOde:
+    def __call__(self, model: Model) -> Rates:
         e, account = model.derived(Equations), model.require_economics("spending needs").cost
         bills = model.derived(_Bills(self.off))[0]
         cost = e.discounted(account, e.lower(account.running) - sum(bills[i] for i in self.saved))
@@ -85,10 +87,10 @@ class _Spending:
 
         idle = with_only([])
         each = [with_only(model.scope.members(name)) for name in model.scope.declared("control")]
-        return ControlledOde(model, [amount - idle for amount in (*each, cost)])
+        return Rates(model, [amount - idle for amount in (*each, cost)])
 
 
-def spending(system: System, path: Path) -> Array | None:
+def spending(system: System, path: Trajectory) -> Array | None:
     """By intervention. None where they do not add up, as when one's price depends on another.
 
     A bill that a control lowers at once, such as a price for each infection, is no part of it.
@@ -98,9 +100,9 @@ def spending(system: System, path: Path) -> Array | None:
         return None
     (added,) = at_points(model.derived(_Bills(off))[1], path.x, path.u, path.clock, system.p)
     saved = np.flatnonzero(trapezoid_weights(path.t) @ added.reshape(len(path.t), -1) < 0)
-    ode = model.derived(_Spending(off, tuple(saved.tolist())))
-    integrator = integrator_for(system, path.t, path.u, path.x[0], _RTOL, ode=ode)
+    rates = model.derived(_Spending(off, tuple(saved.tolist())))
+    integrator = Integrator(system, path.t, path.u, path.x[0], _RTOL, rates=rates)
     count = len(system.problem.interventions)
-    *each, together = integrator(system.p, path.x[0]).totals[-1, -count - 1 :]
+    *each, together = integrator(system.p, path.x[0]).at_rows().totals[-1, -count - 1 :]
     adds_up = abs(sum(each) - together) <= _ADDS_UP * np.abs(each).sum()
     return np.array(each) if adds_up else None

@@ -8,14 +8,14 @@ from typing import Any
 from ocp.errors import InputError, SolveError
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import ignoring_float_errors
-from ocp.numerics.system import System
 from ocp.runtime import deadline
 from ocp.runtime.extras import installed
 from ocp.solver.checks.agreement import NOT_COMPARED, gaps
-from ocp.solver.direct.backends import BACKENDS
-from ocp.solver.direct.refinement.incumbent import Incumbent
-from ocp.solver.options import Options
-from ocp.solver.ordinary import Run, run_direct, run_indirect
+from ocp.solver.methods import Outcome, by_collocation, by_sweep
+from ocp.solver.optimization import refuse_ill_posed
+from ocp.solver.options import BACKENDS, Options
+from ocp.solver.search.order import ORDER
+from ocp.solver.search.search import Search
 
 
 @ignoring_float_errors
@@ -30,34 +30,26 @@ def compare_methods(
 
     None of them sees another's answer.
     """
-    problem.model.require_objective()
-    problem.model.refuse_special(
-        "compare", "use `ocp solve`, with --backend cyipopt for a second opinion"
-    )
-    options = {name: Options(tol, starts, name) for name in BACKENDS}
-    system, first = System(problem), None
+    refuse_ill_posed(problem)
+    first = None
     rows: dict[str, dict[str, Any]] = {}
     for name in (*BACKENDS, "indirect"):
-        available = name not in options or installed(name)
+        direct = name in BACKENDS
+        search = Search(problem, Options(tol, starts, name if direct else BACKENDS[0]), ORDER)
         with deadline.time_limit(time_limit):
             began = time.perf_counter()
             try:
-                run = (
-                    run_direct(system, options[name], Incumbent(system))
-                    if name in options
-                    else run_indirect(system, tol)
-                )
+                outcome = by_collocation(search) if direct else by_sweep(search)
             except InputError as error:
-                run = Run(
-                    error=SolveError(str(error), "not_applicable" if available else "not_installed")
-                )
+                status = "not_installed" if direct and not installed(name) else "not_applicable"
+                outcome = Outcome(error=SolveError(str(error), status))
             except deadline.OutOfTime as error:
-                run = Run(error=SolveError(str(error)))
-        rows[name] = run.to_dict(problem.model.sign) | {"seconds": time.perf_counter() - began}
+                outcome = Outcome(error=SolveError(str(error)))
+        rows[name] = outcome.to_dict(problem.model.sign) | {"seconds": time.perf_counter() - began}
         rows[name] |= NOT_COMPARED
-        if run.answer and first:
-            rows[name] |= gaps(first.trajectory, run.answer.trajectory).to_dict()
-        first = first or run.answer
+        if outcome.answer and first:
+            rows[name] |= gaps(first.extremal, outcome.answer.extremal).to_dict()
+        first = first or outcome.answer
     if not first:
         raise SolveError(rows["casadi"]["message"], rows["casadi"]["status"], {"methods": rows})
     warnings = [f"{name}: {row['message']}" for name, row in rows.items() if "message" in row]

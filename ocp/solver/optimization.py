@@ -1,23 +1,28 @@
-"""The entry to optimisation: it hands a problem to the solver of its kind."""
+"""The entry to optimisation, for every kind of model."""
 
 from __future__ import annotations
 
-import os
 from dataclasses import replace
 
-from ocp.errors import InputError, SolveError, suggest
+from ocp.errors import InputError, Interrupted, SolveError, suggest
 from ocp.model.language.expression import walk
 from ocp.model.language.notation import as_text
+from ocp.model.language.scope import Formula
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import ignoring_float_errors
-from ocp.numerics.integration import Path
-from ocp.runtime import deadline
+from ocp.runtime import deadline, progress
+from ocp.solver import evidence
 from ocp.solver.checks.agreement import no_second_opinion
-from ocp.solver.hybrid.search import solve_hybrid
+from ocp.solver.indirect.sweep import unsupported
+from ocp.solver.methods import Outcome, best_of, by_collocation, by_sweep, not_applicable
 from ocp.solver.options import Options
-from ocp.solver.ordinary import Guess, Run, Start, solve_ordinary
-from ocp.solver.policy_table import Columns, read_policy
+from ocp.solver.policy_table import GivenPolicy, read_guess
+from ocp.solver.search.guesses import Guess
+from ocp.solver.search.loop import follow
+from ocp.solver.search.order import ORDER
+from ocp.solver.search.search import Search
 from ocp.solver.solution import Solution
+from ocp.solver.tuning import SWEEP
 
 METHODS = ("direct", "indirect", "both")
 
@@ -30,14 +35,14 @@ def optimize(
     starts: int | None = None,
     time_limit: float | None = None,
     backend: str = "casadi",
-    guess: Guess = None,
+    guess: GivenPolicy | None = None,
 ) -> Solution:
     """Find controls u(t) that minimise (or maximise) terminal + the integral of running.
 
     `method` is ``direct`` (collocation), ``indirect`` (the sweep) or ``both``. `tol` is the
     relative error allowed in the objective. `starts` first guesses are tried; by default one,
-    and more when there is cause for doubt. `guess`, a solution of the same model with other
-    numbers or its CSV file, is tried first.
+    and more when there is cause for doubt. `guess` is whatever `simulate` takes as a policy. It is
+    one more start, and with ``starts=1`` the only one.
 
     The answer is a local optimum that passed its check. Where there is
     none, or `time_limit` seconds pass first, this raises `SolveError`, whose `solution` is the best
@@ -51,54 +56,80 @@ def optimize(
 
 @ignoring_float_errors
 def solve(
-    problem: Problem, method: str, options: Options, guess: Guess | Start | Columns = None
+    problem: Problem, method: str, options: Options, guess: GivenPolicy | Guess | None = None
 ) -> Solution:
+    refuse_ill_posed(problem)
+    if method == "indirect":
+        problem.model.refuse("the sweep", unsupported(problem), "use --method direct")
+    if not (guess is None or isinstance(guess, Guess)):
+        guess = read_guess(problem, guess)
+    search = Search(problem.deciding({}), options, ORDER, guess, independent=method == "both")
+    progress.report(stage="first guesses", best="")
+    try:
+        return evidence.optimal(search, *_by_methods(search, method))
+    except KeyboardInterrupt:
+        if kept := evidence.feasible(search, "interrupted"):
+            raise Interrupted(kept) from None
+        raise
+    except (SolveError, deadline.OutOfTime) as error:
+        if isinstance(error, SolveError) and (error.status != "failed" or method == "indirect"):
+            raise
+        raise evidence.with_best_so_far(search, error) from None
+
+
+def _by_methods(search: Search, method: str) -> tuple[dict[str, Outcome], list[str]]:
+    """Each method's outcome, and the warnings about how they came about."""
+    if method == "indirect":
+        return {"indirect": by_sweep(search, guessed=True)}, []
+    options = search.options
+    states = len(search.problem.states)
+    if states > SWEEP.alone_above and options.starts in (None, 1) and options.backend == "casadi":
+        swept = by_sweep(search, guessed=True)
+        if swept.answer:
+            reason = f"collocation is too slow for {states} states"
+            warning = f"{reason}: the answer is the sweep's, and has no second opinion."
+            return {"direct": not_applicable(reason), "indirect": swept}, [warning]
+    outcomes = {"direct": by_collocation(search)}
+    if method == "direct":
+        return outcomes, []
+    outcomes["indirect"] = _second_opinion(search, outcomes["direct"])
+    return outcomes, _reconcile(search, outcomes)
+
+
+def _second_opinion(search: Search, direct: Outcome) -> Outcome:
+    """The sweep. As a check, it gets about the work that the direct answer took."""
+    if direct.error and direct.error.status != "failed":
+        return not_applicable(f"the problem is {direct.error.status}")
+    try:
+        return by_sweep(search, max(SWEEP.steps_per_work * search.collocation.work, SWEEP.least_work))
+    except deadline.OutOfTime as error:
+        if direct.error:
+            raise
+        return Outcome(error=SolveError(str(error)))
+
+
+def _reconcile(search: Search, outcomes: dict[str, Outcome]) -> list[str]:
+    """If the sweep did better, its answer is one more start for the direct method."""
+    swept = outcomes["indirect"]
+    tol = search.options.tol
+    if not swept.answer:
+        assert swept.error
+        return [no_second_opinion("indirect", swept.error)]
+    if not evidence.is_better(swept.answer, outcomes["direct"].answer, tol):
+        return []
+    start = search.start_at(swept.answer.run, search.order.cautious + search.order.cold)
+    follow(search, replace(start, from_sweep=True), "the sweep's answer")
+    better = "the sweep found a better optimum than the direct method"
+    if not search.best.optima or evidence.is_better(swept.answer, search.best.optima[0].checked, tol):
+        return [f"{better}: the answer is the sweep's."]
+    outcomes["direct"] = best_of(search)
+    return [f"{better}, which was restarted from it."]
+
+
+def refuse_ill_posed(problem: Problem) -> None:
     problem.model.require_objective()
     _refuse_instants(problem)
-    if isinstance(guess, Solution) and _names(guess.problem) != _names(problem):
-        raise InputError(
-            "the guess belongs to another model\n    use `with_values` to change a problem"
-        )
-    if problem.model.hybrid:
-        return _solve_hybrid(problem, method, options, _columns(problem, guess))
-    if problem.model.nonordinary:
-        from ocp.solver.nonordinary.methods import solve_nonordinary  # it loads SciPy
-
-        return solve_nonordinary(
-            problem, method, options.tol, options.starts, options.backend, _columns(problem, guess)
-        )
-    assert not isinstance(guess, dict)
-    return solve_ordinary(problem, method, options, guess)
-
-
-def _names(problem: Problem) -> tuple[object, ...]:
-    return problem.states, problem.controls, len(problem.model.constraints)
-
-
-def _columns(problem: Problem, guess: Guess | Start | Columns) -> Columns | None:
-    if isinstance(guess, Solution | str | os.PathLike):
-        return read_policy(problem, guess, False, [])
-    return guess if isinstance(guess, dict) else None
-
-
-def _solve_hybrid(
-    problem: Problem, method: str, options: Options, columns: Columns | None
-) -> Solution:
-    if method == "indirect":
-        problem.model.refuse_special("the sweep", "use --method direct")
-    if options.backend == "pyomo":
-        problem.model.refuse_special("Pyomo", "use another back end")
-
-    def solve_translated(translated: Problem, first: Path, starts: int | None) -> Solution:
-        return solve_ordinary(translated, "direct", replace(options, starts=starts), None, first)
-
-    found = solve_hybrid(problem, solve_translated, options.tol, options.starts, columns)
-    if method == "both":
-        reason = f"it does not support {next(iter(problem.model.hybrid))}"
-        error = SolveError(reason, "not_applicable")
-        found.evidence["methods"]["indirect"] = Run(error=error).to_dict(1)
-        found.warnings.append(no_second_opinion("indirect", error))
-    return found
+    _refuse_decided_limits(problem)
 
 
 def _refuse_instants(problem: Problem) -> None:
@@ -113,3 +144,23 @@ def _refuse_instants(problem: Problem) -> None:
                     f"a path constraint cannot depend on {as_text(node)}, which is one instant",
                     "let it hold for a while, as in if(abs(t - 1) < 0.01, 1, 0)",
                 )
+
+
+def _refuse_decided_limits(problem: Problem) -> None:
+    """What shapes the NLP itself cannot be one of its unknowns."""
+    model = problem.model
+    free = set(problem.undecided)
+    if not free:
+        return
+    fixed = [model.start, model.end if isinstance(model.end, Formula) else None]
+    fixed += [model.step, model.order, *model.history.values()]
+    fixed += [formula for spec in model.decided.values() for formula in spec.settings.values()]
+    for spec in model.controls.values():
+        fixed += [f for key, f in spec.settings.items() if key not in ("from", "until", "guess")]
+        fixed += spec.levels
+    for formula in filter(None, fixed):
+        if used := model.reached([formula]) & free:
+            raise formula.entry.error(
+                f"this cannot depend on the decided value {min(used)}",
+                "state the limit under [constraints]; a free final time is end = { min = … }",
+            )

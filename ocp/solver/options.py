@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ocp.errors import InputError
+from ocp.errors import InputError, suggest
 
+BACKENDS = ("casadi", "cyipopt", "pyomo")
 _MAX_STARTS = 1000
 
 
@@ -25,3 +26,8 @@ class Options:
             raise InputError(f"the tolerance is {self.tol:g}\n    choose one from 1e-10 to 1e-2")
         if self.starts is not None:
             check_starts(self.starts)
+        if self.backend not in BACKENDS:
+            fix = suggest(self.backend, BACKENDS)
+            if "ipopt" in self.backend.lower():
+                fix = "did you mean 'casadi', which brings its own IPOPT, or 'cyipopt'?"
+            raise InputError(f"unknown back end '{self.backend}'\n    {fix}")

@@ -12,8 +12,9 @@ from ocp.files.time_axis import days_in
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array, ignoring_float_errors, running_integral
 from ocp.numerics.evaluation import at_points
-from ocp.numerics.integration import ControlledOde, Path, amounts_of, with_rows
+from ocp.numerics.simulation.stepping import Rates
 from ocp.numerics.system import System
+from ocp.numerics.trajectory import Trajectory, amounts_of, with_rows
 from ocp.solver.solution import Solution
 
 _WEEKS = (2, 1100)  # a horizon of fewer or more is cut into about `_ROWS` round periods
@@ -25,6 +26,7 @@ class Plan:
     """By period between `edges`. `amounts` holds the cost, the burden and each outcome.
 
     What is counted at the final time goes in the last period, so each column adds up to its total.
+    A pulse at the very end, with controls of its own, has a period of no length.
     """
 
     problem: Problem
@@ -54,14 +56,19 @@ class Plan:
             busy = np.add.reduceat(np.append(changes, False), regular) > 0
             first = regular[np.append(True, busy[1:] | busy[:-1])]
         edges = np.append(self.edges[first], self.edges[-1])
-        totals = np.add.reduceat(self.means * np.diff(self.edges)[:, None], first)
-        means = totals / np.diff(edges)[:, None]
+        lengths = np.maximum(np.diff(self.edges), 1e-12 * np.ptp(edges))[:, None]
+        means = np.add.reduceat(self.means * lengths, first) / np.add.reduceat(lengths, first)
         return Plan(self.problem, edges, means, np.add.reduceat(self.amounts, first))
 
 
-def _edges(problem: Problem, end: float) -> Array:
+def _edges(problem: Problem, path: Trajectory) -> Array:
+    end = float(path.t[-1])
     start, free = problem.start, [c for c in problem.limits.values() if not c.is_held]
     inner = sorted({t for c in free if c.step for t in c.changes(start, end)})
+    if any(pulse.when for pulse in problem.model.pulses):  # its values change clear of the pulse
+        stepped = [bool(control.step) for control in problem.limits.values()]
+        jumps = path.t[1:][np.diff(path.u[:, stepped], axis=0).any(axis=1)]
+        inner = sorted({t for t in jumps.tolist() if start < t < end})
     if not inner and problem.steps:
         inner = problem.steps[1:-1]
     pulsed = [problem.model.controls[n].pulsed for n, c in problem.limits.items() if c.step]
@@ -76,10 +83,10 @@ def _edges(problem: Problem, end: float) -> Array:
     return np.asarray(edges[np.append(np.diff(edges) > 1e-9 * (end - start), True)])
 
 
-def _totals_at(system: System, path: Path, times: Array) -> Array:
+def _totals_at(system: System, path: Trajectory, times: Array) -> Array:
     """By Hermite's cubic between the rows, where the integrals and their integrands are known."""
-    ode = system.problem.model.derived(ControlledOde)
-    rates = at_points(ode.integrands, path.x, path.u, path.clock, system.p)[0]
+    integrands = system.problem.model.derived(Rates).integrands
+    rates = at_points(integrands, path.x, path.u, path.clock, system.p)[0][:, : path.totals.shape[1]]
     i = np.clip(np.searchsorted(path.t, times) - 1, 0, len(path.t) - 2)
     length = (path.t[i + 1] - path.t[i])[:, None]
     s, rise = (times - path.t[i])[:, None] / length, path.totals[i + 1] - path.totals[i]
@@ -90,7 +97,7 @@ def _totals_at(system: System, path: Path, times: Array) -> Array:
 @ignoring_float_errors
 def plan_of(solution: Solution, since: float | None = None) -> Plan:
     system, path = System(solution.problem), solution.path
-    edges = _edges(solution.problem, float(path.t[-1]))
+    edges = _edges(solution.problem, path)
     if since is not None:
         edges = np.append(since, edges[edges > since + 1e-9 * np.ptp(edges)])
     t, u = with_rows(path.t, path.u, edges[:-1])
@@ -98,6 +105,10 @@ def plan_of(solution: Solution, since: float | None = None) -> Plan:
         t, u = t.repeat(2)[1:], u.repeat(2, axis=0)[:-1]
     applied = running_integral(t, u)[np.searchsorted(t, edges)]
     means = np.diff(applied, axis=0) / np.diff(edges)[:, None]
+    pulsed = np.array([spec.pulsed for spec in system.problem.model.controls.values()], bool)
+    if path.t[-1] == path.t[-2] and not np.allclose(path.u[-1, pulsed], means[-1, pulsed], 1e-9, 0):
+        edges = np.append(edges, edges[-1])
+        means = np.vstack([means, np.where(pulsed, path.u[-1], means[-1])])
     means = np.vectorize(lambda mean: float(f"{mean:.11g}"), [float])(means)  # no rounding noise
     totals = _totals_at(system, path, edges)[:, 1:]
     totals[0], totals[-1] = 0 if since is None else totals[0], amounts_of(system, path)

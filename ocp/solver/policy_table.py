@@ -15,19 +15,22 @@ from ocp.files.time_axis import NAMES, find_time
 from ocp.model.language.expression import families, family_of
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array
+from ocp.numerics.policy import Policy
 from ocp.solver.policy_functions import sampled_policy
+from ocp.solver.search.guesses import Guess
+from ocp.solver.search.restart import Restart
 from ocp.solver.solution import Solution
 
-Policy = Solution | str | os.PathLike[str] | Mapping[str, Any]  # or a data frame
-Columns = dict[str, Array]  # t, controls and free initial values; straight between the rows
+GivenPolicy = Solution | str | os.PathLike[str] | Mapping[str, Any]  # or a data frame
+_Columns = dict[str, Array]  # by name, with the times under t
 
 _OF_PLANS = ("until", "cost", "burden")
 
 
-def _columns(sheet: Sheet, problem: Problem) -> dict[str, int]:
+def _columns(sheet: Sheet, problem: Problem, states: bool) -> dict[str, int]:
     """A column with a group's name serves each member that has none."""
     own, found = {*problem.states, *problem.controls, *problem.model.triggers}, {}
-    free = [name for name, initial in problem.initial.items() if initial.free]
+    free = [name for name, initial in problem.initial.items() if initial.free or states]
     for name in [*problem.controls, *problem.decided, *free]:
         for spelling in (name, family_of(name)):
             index = sheet.find(spelling)
@@ -50,19 +53,22 @@ def _unknown(sheet: Sheet, problem: Problem, used: set[int]) -> list[str]:
     ]
 
 
-def _read(problem: Problem, table: Any, hold: bool, strict: bool, warnings: list[str]) -> Columns:
+def _read(
+    problem: Problem, table: Any, hold: bool, strict: bool, warnings: list[str], states: bool = False
+) -> _Columns:
+    """With `states`, their columns are read too, and will do in place of the controls'."""
     file, content = source_of(table)
     sheet = read_sheet(file, [*NAMES, *problem.controls], content)
     own = {i for i, name in enumerate(sheet.header) if name in {*problem.states, *problem.controls}}
     if not (axis := find_time(sheet, problem.calendar, own)):
         raise sheet.error(None, "there is no time column", "name one t, day, time or date")
-    t, found = np.array(axis.t), _columns(sheet, problem)
+    t, found = np.array(axis.t), _columns(sheet, problem, states)
     for title in _unknown(sheet, problem, {*axis.columns, *found.values()}):
         if strict or (problem.controls and not found):
             names = [*problem.controls, *families(problem.controls)]
             raise sheet.error(None, f"'{title}' is an unknown control", suggest(title, names))
         sheet.warn(f"'{title}' is no control of this model, and is left out.")
-    if problem.controls and not set(found) & {*problem.controls, *problem.decided}:
+    if problem.controls and not (set(found) & {*problem.controls, *problem.decided} or (states and found)):
         sheet.column(problem.controls[0])
     if (back := np.flatnonzero(np.diff(t) < 0)).size:
         raise sheet.error(int(back[0]) + 1, "the time goes back", "sort the rows by time")
@@ -83,40 +89,72 @@ def _read(problem: Problem, table: Any, hold: bool, strict: bool, warnings: list
     return {"t": np.append(t.repeat(2)[1:], last), **held}
 
 
-def reaches(columns: Columns, problem: Problem, time: float) -> bool:
-    return bool(columns["t"][-1] >= time - 1e-6 * (time - problem.start))
+def reaches(policy: Policy, problem: Problem, time: float) -> bool:
+    return bool(policy.t[-1] >= time - 1e-6 * (time - problem.start))
+
+
+def _as_policy(problem: Problem, columns: _Columns) -> Policy:
+    free = [name for name, initial in problem.initial.items() if initial.free]
+    controls = {name: columns[name] for name in problem.controls if name in columns}
+    values = {name: float(columns[name][0]) for name in (*problem.decided, *free) if name in columns}
+    return Policy(columns["t"], controls, values)
 
 
 def read_policy(
     problem: Problem,
-    policy: Policy,
+    given: GivenPolicy,
     hold: bool,
     warnings: list[str],
     data_until: float | None = None,
-) -> Columns:
+) -> Policy:
     """It must cover the horizon; or, as a record of what was done, the time to `data_until`."""
-    if isinstance(policy, Solution):
-        name, columns = "the policy", policy.columns
-        if data_until is None:
-            return columns
-    elif isinstance(policy, Mapping):
-        name, columns = "the policy", sampled_policy(problem, policy, data_until)
+    name = str(given) if isinstance(given, str | os.PathLike) else "the policy"
+    if isinstance(given, Solution):
+        columns = given.columns
+    elif isinstance(given, Mapping):
+        columns = sampled_policy(problem, given, data_until)
     else:
-        name = str(policy) if isinstance(policy, str | os.PathLike) else "the policy"
-        columns = _read(problem, policy, hold, data_until is not None, warnings)
-    t, end = columns["t"], problem.end.low if data_until is None else data_until
-    if t[0] > problem.start + 1e-6 * (end - problem.start) or not reaches(columns, problem, end):
-        why = (
-            "" if data_until is None or t[-1] >= end else f", and ends before the data, at {end:g}"
-        )
+        columns = _read(problem, given, hold, data_until is not None, warnings)
+    policy = _as_policy(problem, columns)
+    t = policy.t
+    end = problem.end.low if data_until is None else data_until
+    covers = t[0] <= problem.start + 1e-6 * (end - problem.start) and reaches(policy, problem, end)
+    if not (covers or (isinstance(given, Solution) and data_until is None)):
+        why = "" if data_until is None or t[-1] >= end else f", and ends before the data, at {end:g}"
         raise InputError(
             f"{name}: the policy runs from {t[0]:g} to {t[-1]:g}{why}\n"
             f"    add rows so that it covers {problem.start:g} to {end:g}"
         )
-    return columns
+    warnings += _warnings(problem, columns)
+    return policy
 
 
-def policy_warnings(problem: Problem, columns: Columns) -> list[str]:
+def read_guess(problem: Problem, given: GivenPolicy) -> Guess:
+    """It is stretched to the horizon. A table may give states too, or states alone."""
+    restart = None
+    if isinstance(given, Solution):
+        if (given.problem.states, given.problem.controls) != (problem.states, problem.controls):
+            raise InputError(
+                "the guess belongs to another model\n    use `with_values` to change a problem"
+            )
+        columns = given.columns
+        if given.search and given.problem.model is problem.model:
+            restart = Restart.of(given.search.best.optima[0].last)
+    elif isinstance(given, Mapping):
+        columns = sampled_policy(problem, given, None)
+    else:
+        columns = _read(problem, given, False, False, [], states=True)
+    t = columns["t"]
+    if t[-1] == t[0]:
+        name = str(given) if isinstance(given, str | os.PathLike) else "the guess"
+        raise InputError(f"{name}: the times do not rise\n    give two or more rows, sorted by time")
+    policy = _as_policy(problem, columns | {"t": t + (problem.start - t[0])})
+    end = min(max(policy.t[-1], problem.end.low), problem.end.high)
+    states = {name: columns[name] for name in problem.states if name in columns}
+    return Guess(policy.ending(end), states, restart)
+
+
+def _warnings(problem: Problem, columns: _Columns) -> list[str]:
     warnings = []
     for name, control in {**problem.limits, **problem.decided}.items():
         if control.is_held:

@@ -12,14 +12,15 @@ import numpy as np
 from ocp.errors import suggest
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array
-from ocp.numerics.integration import Path, amounts_of
+from ocp.numerics.policy import Policy
 from ocp.numerics.system import System
+from ocp.numerics.trajectory import Trajectory, amounts_of
 from ocp.runtime.display import Shown, show
 from ocp.solver.checks.constraints import ConstraintStatus
 from ocp.solver.policy_phases import describe, describe_pulses
 
 if TYPE_CHECKING:
-    from ocp.solver.direct.search import Found
+    from ocp.solver.search.search import Search
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,14 +32,14 @@ class Solution(Shown):
     """
 
     problem: Problem
-    path: Path
+    path: Trajectory
     objective: float | None
     constraints: list[ConstraintStatus]
     warnings: list[str]
     costate: Array | None = None  # of the objective as minimised; None for a simulation
     evidence: Mapping[str, Any] = field(default_factory=dict)
-    by_method: Mapping[str, Path] = field(default_factory=dict)
-    found: Found | None = None  # the direct method's mesh and multipliers, to start again from
+    by_method: Mapping[str, Trajectory] = field(default_factory=dict)
+    search: Search | None = None  # the direct method's, with the meshes to start again from
 
     @property
     def t(self) -> Array:
@@ -46,13 +47,17 @@ class Solution(Shown):
         return self.path.t
 
     @cached_property
+    def choices(self) -> Policy:
+        return Policy.of(self.problem, self.path)
+
+    @cached_property
     def columns(self) -> dict[str, Array]:
         problem, path = self.problem, self.path
         columns = {"t": path.t, **dict(zip(problem.states, path.x.T, strict=False))}
         columns |= dict(zip(problem.controls, path.u.T, strict=True))
         columns |= {name: np.full(len(path.t), value) for name, value in self.decisions.items()}
-        for name, times in problem.switches.items():
-            columns[name] = np.searchsorted(times, path.clock[:, 1]) % 2 * 1.0
+        modes = System(problem).equations.modes if problem.switches else []
+        columns |= dict(zip(problem.switches, path.clock[:, modes].T, strict=False))
         if self.costate is not None:
             costates = zip(problem.states, problem.model.sign * self.costate.T + 0.0, strict=False)
             columns |= {f"costate_{name}": values for name, values in costates}
@@ -145,7 +150,7 @@ class Solution(Shown):
 
     def __getstate__(self) -> dict[str, Any]:
         """The mesh stays behind, since it holds the compiled model."""
-        return {**vars(self), "found": None}
+        return {**vars(self), "search": None}
 
     def _repr_html_(self) -> str:
         return str(show("solution_html", self))

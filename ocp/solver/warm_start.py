@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,10 +13,11 @@ from ocp.errors import InputError, SolveError
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array, Index
 from ocp.numerics.system import System
-from ocp.solver.direct.valleys import Valley
-from ocp.solver.initial_guesses import constant_paths
 from ocp.solver.optimization import solve
 from ocp.solver.options import Options
+from ocp.solver.search.order import ON_ITS_MESH
+from ocp.solver.search.starts.landscape import is_rugged
+from ocp.solver.search.starts.ridges import Valley
 from ocp.solver.simulation import simulate
 from ocp.solver.solution import Solution
 
@@ -61,35 +62,43 @@ def in_order(parts: Sequence[Array], places: Sequence[Index]) -> Array:
 
 @functools.lru_cache(maxsize=1)
 def _nominal(problem: Problem, options: Options) -> Solution | None:
-    """The answer to start from. The special kinds of model have none that saves any work."""
+    """The answer to start from."""
     with contextlib.suppress(SolveError):
-        return None if problem.model.special else solve(problem, "direct", options)
+        return solve(problem, "direct", options)
     return None
 
 
 def _leads_on(solution: Solution, nominal: Solution | None) -> bool:
     """Whether others may start from it. With signs of several optima, a poor one might spread."""
-    if not (solution.found and nominal and nominal.found):
+    if not (solution.search and nominal and nominal.search):
         return False
-    setup, first = solution.found.stage.setup, nominal.found.stage.setup
-    plain = setup.only_bounds and len(nominal.found.optima) == solution.found.starts == 1
+    setup = solution.search.best.optima[0].last.setup
+    first = nominal.search.best.optima[0].last.setup
+    plain = setup.only_bounds and len(nominal.search.best.optima) == solution.search.starts == 1
     return plain and setup.mesh.count <= _CROWDED * first.mesh.count
 
 
-def _with_other_valleys(solution: Solution, options: Options) -> tuple[Solution, bool]:
-    """A warm start keeps to its own valley. With a sign of a better one, it is solved afresh too.
+def solve_near(
+    problem: Problem, options: Options, guess: Solution | None, clear: bool = False
+) -> tuple[Solution, bool]:
+    """From the answer to a problem close by. Also whether its valley seems to be the only one.
 
-    Also whether it seems to be the only valley.
+    A warm start keeps to its own valley. So the whole search is made after all, if the guess's mesh
+    does not serve, or if there is a sign of a better valley. With `clear`, none is looked for.
     """
-    if not solution.found:
+    if not guess or options.starts not in (None, 1) or is_rugged(problem):
+        return solve(problem, "direct", options, guess), False
+    solution = solve(problem, "direct", replace(options, starts=1), guess)
+    search = solution.search
+    if not search or options.starts:
         return solution, False
-    problem, best = solution.problem, solution.found.best
-    valley = Valley(best, constant_paths(best.trajectory.system, problem.end.guess))
-    if valley.promising:
-        with contextlib.suppress(SolveError):
-            both = solution, solve(problem, "direct", options)
-            solution = min(both, key=lambda one: problem.model.sign * (one.objective or 0))
-    return solution, valley.alone
+    if search.answered == [ON_ITS_MESH]:
+        valley = None if clear else Valley(search)
+        if not (valley and (valley.promising or search.best.better_than_optimum())):
+            return solution, bool(valley and valley.alone)
+    with contextlib.suppress(SolveError):
+        solution = solve(problem, "direct", options, solution)
+    return solution, False
 
 
 def solve_group(
@@ -110,10 +119,8 @@ def solve_group(
                 nominal, solution = None, simulate(changed)
             else:
                 nominal = _nominal(problem, options)
-                solution = solve(changed, "direct", options, starts[i] or nominal)
-                if nominal and not clear[i]:
-                    solution, plain = _with_other_valleys(solution, options)
-                    clear |= plain & np.isclose(group.rows, group.rows[i], _CLOSE, 0).all(axis=1)
+                solution, alone = solve_near(changed, options, starts[i] or nominal, clear[i])
+                clear |= alone & np.isclose(group.rows, group.rows[i], _CLOSE, 0).all(axis=1)
         except (InputError, SolveError) as error:
             yield i, error
             continue

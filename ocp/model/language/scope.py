@@ -58,7 +58,7 @@ class Formula:
 
 @dataclass(frozen=True, eq=False)
 class Lag:
-    """A state or a control, a constant time ago."""
+    """A state, a control or a trigger, a constant time ago."""
 
     name: str
     delay: Node
@@ -106,8 +106,8 @@ class Scope:
             self._values[member] = ExpressionArray.single(node)
         return members
 
-    def extended(self, kinds: dict[str, str]) -> Scope:
-        """A copy with more names, for a problem derived from the user's."""
+    def extended(self, kinds: dict[str, str], lags: Mapping[str, Lag] | None = None) -> Scope:
+        """A copy with more names, and perhaps other `lags`, for a problem derived from this one."""
         other = copy.copy(self)
         other.kinds = self.kinds | kinds
         other._depends = dict(self._depends)
@@ -115,6 +115,11 @@ class Scope:
         for name, kind in kinds.items():
             other._depends[name] = frozenset({kind})
             other.place(name, ())
+        if lags is not None:
+            other.lags = dict(lags)
+            for title, lag in lags.items():
+                kind = "control" if other.kinds[lag.name] == "control" else "state"
+                other._depends[title] = frozenset({kind})
         return other
 
     def depends(self, node: Node) -> frozenset[str]:
@@ -177,9 +182,10 @@ class Scope:
         formulas = {}
         for name in order:
             value = read(entries[name])
-            self._depends.setdefault(
-                name, allowed & frozenset().union(*(self._depends.get(n, ()) for n in used[name]))
-            )
+            behind = frozenset().union(*(self._depends.get(n, ()) for n in used[name]))
+            if self.lags:
+                behind = behind.union(*map(self.depends, value.nodes))
+            self._depends.setdefault(name, allowed & behind)
             for member, node in zip(self.place(name, value.axes), value.nodes, strict=True):
                 formulas[member] = Formula(node, entries[name])
                 self._written[member] = node
@@ -313,6 +319,7 @@ class Scope:
             "state",
             "control",
             "definition",
+            "trigger",
         ):
             return None
         time = args[0].nodes[0]
@@ -345,14 +352,14 @@ class Scope:
             name, own = node.name, delay
             if name in self.lags:
                 name, own = self.lags[name].name, apply("+", self.lags[name].delay, delay)
-            if self.kinds[name] in ("series", "trigger"):
-                raise ShapeError(
-                    f"the {self.kinds[name]} {name} cannot be delayed", "shift its times instead"
-                )
-            if self.kinds[name] in ("state", "control"):
+            if self.kinds[name] == "series":
+                raise ShapeError(f"the series {name} cannot be delayed", "shift its times instead")
+            if self.kinds[name] in ("state", "control", "trigger"):
                 title = f"{name}({as_text(apply('-', symbol(TIME), own))})"
                 self.lags.setdefault(title, Lag(name, own, entry))
-                self._depends[title] = self._depends[name]
+                # Like a delayed state, a delayed trigger is known only along a simulation.
+                kind = "control" if self.kinds[name] == "control" else "state"
+                self._depends[title] = frozenset({kind})
                 swaps[node] = symbol(title)
             elif self.kinds[name] == "definition" and self._depends[name] - CONSTANT:
                 swaps[node] = self._earlier(self._written[name], delay, entry)

@@ -21,6 +21,7 @@ from ocp.model.reading.shapes import named_axes
 from ocp.model.structure import ControlSpec, Model, Pulse, Trigger
 
 _DECIDING = (*RANGE, "off")
+_NEVER: tuple[list[Formula], bool] = ([], False)
 
 
 def _is_decided(entry: Entry) -> bool:
@@ -58,17 +59,16 @@ def read_decided(table: Entry, scope: Scope) -> dict[str, ControlSpec]:
 
 def _pulse(name: str, entry: Entry, scope: Scope, priced: bool) -> Pulse:
     if not entry.is_table:
-        raise entry.mismatch("a table with `set`, and `at` or `every`")
-    entry.only("at", "every", "from", "until", "set", "objective", "cost", "burden")
-    if entry["at"].given == entry["every"].given:
+        raise entry.mismatch("a table with `set`, and `at`, `every` or `when`")
+    entry.only("at", "every", "when", "from", "until", "set", "objective", "cost", "burden")
+    if sum(entry[key].given for key in ("at", "every", "when")) != 1:
         raise entry.error(
-            "a pulse needs one of `at` and `every`", "such as at = [10], or every = 30"
+            "a pulse needs one of `at` and `every`, or else `when`",
+            'such as at = [10], every = 30, or when = "I >= 100"',
         )
     for key in ("from", "until"):
-        if entry[key].given and entry["at"].given:
-            raise entry[key].error(
-                "this goes with `every`", "remove it, and list the times in `at`"
-            )
+        if entry[key].given and not entry["every"].given:
+            raise entry[key].error("this goes with `every`", "remove it")
     for key in ("cost", "burden"):
         if entry[key].given and not priced:
             scope.warnings.append(f"{entry[key].place}: this has no effect without [economics].")
@@ -85,19 +85,38 @@ def _pulse(name: str, entry: Entry, scope: Scope, priced: bool) -> Pulse:
 
     schedule = given(CONSTANT, "every", "from", "until")
     amounts = given(ANY, "objective", "cost", "burden")
-    return Pulse(name, entry, tuple(times), schedule, values, amounts)
+    when = _when(entry["when"], scope) if entry["when"].given else None
+    return Pulse(name, entry, tuple(times), schedule, values, amounts, when)
+
+
+def _when(entry: Entry, scope: Scope) -> Trigger:
+    """The mode that starts as the condition becomes true, and stops as it becomes false."""
+    (above, below), strict = _ordered_sides(entry, scope)
+    if above.axes or below.axes:
+        raise entry.error(
+            "this must be one condition, and not one for each member",
+            "add up with sum(), take max(), or give each member a pulse of its own",
+        )
+    start = Formula(apply("-", above.nodes[0], below.nodes[0]), entry)
+    stop = Formula(apply("neg", start.node), entry)
+    return Trigger(entry, start, stop, (strict, not strict))
 
 
 def read_pulses(table: Entry, scope: Scope, priced: bool) -> tuple[Pulse, ...]:
     return tuple(_pulse(name, entry, scope, priced) for name, entry in table.items())
 
 
-def _condition(entry: Entry, scope: Scope, name: str) -> list[Formula]:
-    """For each member of the trigger, what is at least 0 where the condition holds."""
+def _ordered_sides(entry: Entry, scope: Scope) -> tuple[list[ExpressionArray], bool]:
+    """The side of a condition that is the greater while it holds, and the other; and if strictly."""
     op, sides = comparison(entry, scope, (FINAL, FINAL), ("<=", ">=", "<", ">"))
-    left, right = (broadcast(side, scope.axes(name), entry, name) for side in sides)
-    above, below = (left, right) if op in (">", ">=") else (right, left)
-    return [Formula(apply("-", a, b), entry) for a, b in zip(above, below, strict=True)]
+    return sides if op in (">", ">=") else sides[::-1], op in ("<", ">")
+
+
+def _condition(entry: Entry, scope: Scope, name: str) -> tuple[list[Formula], bool]:
+    """For each member of the trigger, what is at least 0 where it holds; and whether strictly."""
+    sides, strict = _ordered_sides(entry, scope)
+    above, below = (broadcast(side, scope.axes(name), entry, name) for side in sides)
+    return [Formula(apply("-", a, b), entry) for a, b in zip(above, below, strict=True)], strict
 
 
 def place_triggers(table: Entry, scope: Scope) -> None:
@@ -110,10 +129,11 @@ def place_triggers(table: Entry, scope: Scope) -> None:
 def read_triggers(table: Entry, scope: Scope) -> dict[str, Trigger]:
     found = {}
     for name, entry in table.items():
-        starts = _condition(entry["start"], scope, name)
-        stops = _condition(entry["stop"], scope, name) if entry["stop"].given else None
+        starts, strict_start = _condition(entry["start"], scope, name)
+        stops, strict_stop = _condition(entry["stop"], scope, name) if entry["stop"].given else _NEVER
         for i, suffix in enumerate(arrays.suffixes(scope.axes(name))):
-            found[name + suffix] = Trigger(entry, starts[i], stops[i] if stops else None)
+            stop = stops[i] if stops else None
+            found[name + suffix] = Trigger(entry, starts[i], stop, (strict_start, strict_stop))
     return found
 
 

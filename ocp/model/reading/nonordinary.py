@@ -7,7 +7,7 @@ from ocp.model.language.expression import apply, symbol
 from ocp.model.language.scope import ANY, TIMED, Formula, Scope
 from ocp.model.reading.flows import read_dynamics
 from ocp.model.reading.groups import by_member
-from ocp.model.structure import Flow, Model
+from ocp.model.structure import Flow
 
 
 def read_changes(root: Entry, scope: Scope, flows: tuple[Flow, ...]) -> dict[str, Formula]:
@@ -46,16 +46,3 @@ def read_history(table: Entry, scope: Scope) -> dict[str, Formula]:
             )
         found |= own
     return found
-
-
-def refuse_mixtures(model: Model) -> None:
-    """Each of these kinds has an integrator and a transcription of its own."""
-    if not model.nonordinary:
-        return
-    others = model.nonordinary | model.hybrid
-    if not isinstance(model.end, Formula):
-        others["a free final time"] = model.end.entry
-    for what in model.nonordinary:
-        for other, entry in others.items():
-            if other != what:
-                raise entry.error(f"{other} cannot go with {what}", "use one of the two")

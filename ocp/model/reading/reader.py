@@ -61,8 +61,6 @@ def read_model(root: Entry) -> Model:
     _within_limit(root["constraints"], len(constraints), MAX_CONSTRAINTS)
     economics = read_economics(root["economics"], scope)
     triggers = events.read_triggers(root["triggers"], scope)
-    for name, trigger in triggers.items():  # off, until a policy switches it
-        series[name] = Series(trigger.entry, (-math.inf,), (0.0,), stepped=True, dated=False)
     model = Model(
         root=root,
         scope=scope,
@@ -97,7 +95,12 @@ def read_model(root: Entry) -> Model:
         step=scope.optional(time["step"]),
         history=nonordinary.read_history(root["history"], scope),
     )
-    nonordinary.refuse_mixtures(model)
+    for name, guard in model.guards.items():  # off, until a simulation switches it
+        series[name] = Series(guard.entry, (-math.inf,), (0.0,), stepped=True, dated=False)
+    if model.order and model.step:
+        raise model.order.entry.error(
+            "a fractional order cannot go with discrete time", "remove `order` or `step`"
+        )
     return events.with_pulsed_controls(model)
 
 

@@ -47,7 +47,7 @@ def model_summary(problem: Problem) -> dict[str, Any]:
         "series": {
             name: f"{len(s.times)} rows of {s.entry['file'].value}"
             for name, s in model.series.items()
-            if name not in model.triggers
+            if name not in model.guards
         },
         "states": {name: _range(initial) for name, initial in problem.initial.items()},
         "controls": {name: _control(control) for name, control in problem.limits.items()},
@@ -74,6 +74,7 @@ def model_summary(problem: Problem) -> dict[str, Any]:
                 "at": [t for t, j in problem.firings if j == i],
                 "set": texts(pulse.values),
             }
+            | ({"when": str(pulse.when.entry.value)} if pulse.when else {})
             | texts(pulse.amounts)
             for i, pulse in enumerate(model.pulses)
         }

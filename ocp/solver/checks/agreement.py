@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from ocp.errors import SolveError
-from ocp.numerics.arrays import peak
-from ocp.numerics.trajectory import Trajectory
+from ocp.numerics.arrays import merged, peak
+from ocp.solver.form.extremal import Extremal
+from ocp.solver.tuning import CHECK
 
 NOT_COMPARED: dict[str, Any] = dict.fromkeys(
     ["objective_gap", "control_gap", "costate_gap", "agree"]
 )
-_SAME_OBJECTIVE, _SAME_CONTROLS = 1e-4, 1e-2
 _NAMES = {"direct": "the direct method", "indirect": "the sweep"}
 
 
@@ -26,13 +26,13 @@ class Gaps:
 
     @property
     def agree(self) -> bool:
-        return self.objective < _SAME_OBJECTIVE and self.control < _SAME_CONTROLS
+        return self.objective < CHECK.same_objective and self.control < CHECK.same_controls
 
     @property
     def warnings(self) -> list[str]:
         if self.agree:
             return []
-        if self.objective < _SAME_OBJECTIVE:
+        if self.objective < CHECK.same_objective:
             return ["the two methods do not agree: several policies may be about as good."]
         return ["the two methods do not agree: the better answer is shown."]
 
@@ -51,21 +51,27 @@ def no_second_opinion(method: str, error: SolveError) -> str:
     return f"{why_not(method, error)}. The {whose} has no second opinion."
 
 
-def gaps(one: Trajectory, other: Trajectory) -> Gaps:
+def gaps(one: Extremal, other: Extremal) -> Gaps:
     """Time-averaged differences, relative to a control's range or a costate's largest size."""
-    system, start = one.system, one.edges[0]
-    end = min(one.edges[-1], other.edges[-1])
-    edges = np.unique(np.concatenate([one.edges, other.edges, np.linspace(start, end, 400)]))
+    ocp = one.ocp
+    scales = one.scales
+    start = one.mesh.edges[0]
+    end = min(one.mesh.edges[-1], other.mesh.edges[-1])
+    edges = merged(one.mesh.edges, other.mesh.edges, np.linspace(start, end, 400))
     edges = edges[edges <= end]
-    weights, t = np.diff(edges) / (end - start), (edges[1:] + edges[:-1]) / 2
-    a, b = one.when(t), other.when(t)
-    width = system.high - system.low
+    weights = np.diff(edges) / (end - start)
+    t = (edges[1:] + edges[:-1]) / 2
+    a = one.when(t)
+    b = other.when(t)
+    width = ocp.high - ocp.low
     control_size = np.where(np.isfinite(width), width, np.maximum(peak(a.u), peak(b.u)))
+    control = weights @ np.abs(a.u - b.u) / np.maximum(control_size, 1e-6 * scales.controls)
+    decided = (np.abs(one.initial - other.initial) / scales.states)[ocp.equations.decided]
     # A costate that is zero in truth is rounding noise in both answers.
-    noise = 1e-6 * one.scales.objective / one.scales.states
+    noise = 1e-6 * scales.objective / scales.states
     costate_size = np.max([peak(a.costate), peak(b.costate), noise], axis=0)
-    control = weights @ np.abs(a.u - b.u) / np.maximum(control_size, 1e-6 * one.scales.controls)
-    costate = (weights @ np.abs(a.costate - b.costate) / costate_size)[: len(system.problem.states)]
-    size = max(abs(one.objective), abs(other.objective), one.scales.objective)
+    costate = (weights @ np.abs(a.costate - b.costate) / costate_size)[: len(ocp.problem.states)]
+    size = max(abs(one.objective), abs(other.objective), scales.objective)
     objective = abs(one.objective - other.objective) / size
-    return Gaps(float(objective), float(control.max(initial=0)), float(costate.max()))
+    apart = np.append(control, decided).max(initial=0)
+    return Gaps(float(objective), float(apart), float(costate.max()))

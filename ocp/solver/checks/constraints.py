@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from ocp.errors import SolveError
-from ocp.model.language.expression import calculator, number, substituted, walk
-from ocp.model.language.scope import Formula
+from ocp.model.events import EventKind
+from ocp.model.language.expression import walk
 from ocp.model.structure import Constraint
 from ocp.numerics.arrays import Array, Mask, equal_runs
-from ocp.numerics.integration import Path
 from ocp.numerics.scaling import Scales, violations
 from ocp.numerics.system import System
+from ocp.numerics.trajectory import Trajectory
+from ocp.solver.tuning import CHECK
 
-BROKEN = 1e-4  # of a constraint's size: beyond this, a given policy breaks it
-_TIGHT = 1e-4  # of a constraint's size
+BROKEN = CHECK.broken
 
 
 @dataclass(frozen=True)
@@ -51,62 +51,69 @@ def _spans(tight: Mask, times: list[float]) -> list[tuple[float, float]]:
     return spans
 
 
+def _excesses(system: System, path: Trajectory) -> tuple[Array, Array]:
+    """The values of g in g <= 0 or g == 0: of the path constraints by row, and of the rest."""
+    along = system.running_and_path(path.x, path.u, path.clock)[1]
+    if system.problem.model.step:  # a control acts only where a step begins
+        acts = np.append(np.diff(path.t) > 0, False)
+        latest = np.maximum.accumulate(np.arange(len(acts)) * acts).clip(acts.argmax())
+        along = np.where(system.path_uses[1].any(axis=1), along[latest], along)
+    return along, system.endpoint(path.x[-1], path.end_clock)[0][1:]
+
+
+def relative_violations(system: System, path: Trajectory, scales: Scales) -> Array:
+    """Of the path constraints, and then of the rest. It is infinite where one has no value."""
+    if not system.problem.model.constraints:
+        return np.zeros(0)
+    along, at_end = _excesses(system, path)
+    worst = violations(along, system.path_equal).max(axis=0) / scales.path[: along.shape[1]]
+    found = np.append(worst, violations(at_end, system.final_equal) / scales.final)
+    return np.asarray(np.nan_to_num(found, nan=np.inf))
+
+
 def constraint_statuses(
-    system: System, path: Path, scales: Scales, multipliers: Array | None = None
+    system: System, path: Trajectory, scales: Scales, multipliers: Array | None = None
 ) -> list[ConstraintStatus]:
     """In the file's order. `multipliers` has the path constraints' totals, then the final ones."""
-    equations, model = system.equations, system.problem.model
+    e = system.equations
+    model = system.problem.model
     if not model.constraints:
         return []
-    along = system.running_and_path(path.x, path.u, path.clock)[1]
-    if model.step:  # no control acts at the last time
-        along[-1] = np.where(system.path_uses[1].any(axis=1), along[-2], along[-1])
-    at_end = system.endpoint(path.x[-1], path.clock[-1])[0][1:]
-    constraints = equations.path_constraints + equations.end_constraints
-    series = [*along.T, *at_end[:, None]]
+    along, at_end = _excesses(system, path)
+    sizes = np.append(scales.path[: along.shape[1]], scales.final).tolist()
     found = {}
-    for i, size in enumerate(np.append(scales.path, scales.final).tolist()):
-        constraint, excess = constraints[i], series[i]
+    for i, constraint in enumerate(e.path_constraints + e.end_constraints):
+        is_path = constraint.kind == "path"
+        excess = along[:, i] if is_path else at_end[[i - along.shape[1]]]
         equal = np.array(constraint.relation == "==")
         row = int(np.argmax(np.abs(excess) if equal else excess)) - len(excess)
-        right = system.values([constraint.right], path.x[[row]], path.u[[row]], path.clock[[row]])
-        violation = float(violations(excess, equal).max())
-        tight, times = excess > -_TIGHT * size, path.t[-len(excess) :].tolist()
+        clock = path.clock[[row]] if is_path else path.end_clock[None]
+        right = system.values([constraint.right], path.x[[row]], path.u[[row]], clock)[0, 0]
+        tight = excess > -CHECK.tight * sizes[i]
+        binds = _spans(tight, path.t[-len(excess) :].tolist())
+        if constraint.kind == "at" and binds:
+            binds = [(t, t) for t in _times_of(system, constraint)]
         price = None
         if multipliers is not None:
             price = float(-model.sign * constraint.sign * multipliers[i] * tight.any()) + 0.0
-        found[id(constraint)] = ConstraintStatus(
+        found[constraint] = ConstraintStatus(
             constraint=constraint.text,
             kind=constraint.kind,
             active=bool(tight.any()),
-            violation=violation,
-            size=size,
-            value=float(right[0, 0] + constraint.sign * excess[row]),
+            violation=float(violations(excess, equal).max()),
+            size=sizes[i],
+            value=float(right + constraint.sign * excess[row]),
             shadow_price=price,
-            binds=_spans(tight, times),
+            binds=binds,
         )
-    return [found.get(id(c)) or _at_a_time(system, path, c) for c in model.constraints]
+    return [found[constraint] for constraint in model.constraints]
 
 
-def _at_a_time(system: System, path: Path, constraint: Constraint) -> ConstraintStatus:
-    """At the time of a pulse, it is the state after it that counts."""
-    problem, sides, times = system.problem, [], []
-    for side in (constraint.left, constraint.right):
-        values = {}
-        for node in (node for node in walk(side.node) if node.op == "at"):
-            times.append(problem.constant(Formula(node.args[1], side.entry)))
-            row = [max(int(np.searchsorted(path.t, times[-1] + 1e-9 * np.ptp(path.t))) - 1, 0)]
-            at = path.x[row], path.u[row], path.clock[row]
-            values[node] = number(system.values([Formula(node.args[0], side.entry)], *at)[0, 0])
-        sides.append(calculator(problem.at_time(problem.start))(substituted(side.node, values)))
-    excess, size = constraint.sign * (sides[0] - sides[1]), max(map(abs, sides))
-    if not all(sides):
-        size = max(size, 1e-3 * float(np.abs(path.x).max())) or 1.0
-    violation = abs(excess) if constraint.relation == "==" else max(excess, 0.0)
-    binds = [(t, t) for t in sorted(set(times))] * (excess > -_TIGHT * size)
-    return ConstraintStatus(
-        constraint.text, "at", bool(binds), violation, size, sides[0], None, binds
-    )
+def _times_of(system: System, constraint: Constraint) -> list[float]:
+    own = {node for side in (constraint.left, constraint.right) for node in walk(side.node)}
+    terms = [*system.problem.model.readings.values()]
+    readings = (e for e in system.problem.events if e.kind is EventKind.READING)
+    return sorted({e.t for e in readings if not own.isdisjoint(terms[e.which])})
 
 
 def infeasible(broken: list[ConstraintStatus], conflict: list[str] | None = None) -> SolveError:

@@ -10,19 +10,21 @@ from ocp.model.language.expression import TIME, calculator, names_in, walk
 from ocp.model.language.notation import as_text
 from ocp.model.language.scope import Formula
 from ocp.numerics.arrays import Array, peak
-from ocp.numerics.integration import Path, integrate
+from ocp.numerics.simulation.integrator import integrate
 from ocp.numerics.system import System
+from ocp.numerics.trajectory import Trajectory, with_rows
 
 _RUNAWAY = 100  # times the largest initial value
 
 
-def _undefined(system: System, t: float, x: Array, u: Array) -> str | None:
+def _undefined(system: System, t: float, x: Array, u: Array, clock: Array) -> str | None:
     """The innermost expression that has no finite value at this point."""
     problem = system.problem
     model = problem.model
     values = problem.at_time(t)
     values |= dict(zip(problem.states, x.tolist(), strict=False))
     values |= dict(zip(problem.controls, u.tolist(), strict=True))
+    values |= dict(zip(model.lags, clock[system.equations.lags].tolist(), strict=True))
     compute = calculator(values)
     origin: dict[str, Formula] = dict(model.definitions)
     for name, formula in origin.items():
@@ -33,6 +35,7 @@ def _undefined(system: System, t: float, x: Array, u: Array) -> str | None:
     if model.economics:
         used += model.economics.formulas()
     used += [side for c in model.constraints_of("path", "integral") for side in (c.left, c.right)]
+    used += [f for pulse in model.pulses for f in pulse.formulas() if t in dict(problem.firings)]
     used += [model.objective.terminal] if model.objective else []
     bad = next((f for f in used if f and not math.isfinite(compute(f.node))), None)
     while bad:
@@ -48,31 +51,30 @@ def _undefined(system: System, t: float, x: Array, u: Array) -> str | None:
     return None
 
 
-def why_incomplete(system: System, path: Path) -> str:
+def _last_reached(path: Trajectory) -> int:
+    return max(int(np.isfinite(np.column_stack([path.x, path.totals])).all(axis=1).sum()) - 1, 0)
+
+
+def why_incomplete(system: System, path: Trajectory) -> str:
     """Why the integration stopped, or why its objective has no value."""
-    if system.problem.model.nonordinary:
-        reached = np.isfinite(np.column_stack([path.x, path.totals])).all(axis=1)
-        return (
-            f"the model has no value, or cannot be followed, after t = {path.t[reached].max():.6g}"
-        )
-    for _ in range(4):  # close in on the moment
-        last = int(np.isfinite(np.column_stack([path.x, path.totals])).all(axis=1).sum()) - 1
-        if last == len(path.t) - 1:
+    last = _last_reached(path)
+    for _ in range(0 if system.problem.model.step else 3):  # close in on the moment
+        if last == len(path.t) - 1 or path.t[last] == path.t[last + 1]:
             break
-        share = np.linspace(0, 1, 33)
-        t = path.t[last] + share * (path.t[last + 1] - path.t[last])
-        u = path.u[last] + share[:, None] * (path.u[last + 1] - path.u[last])
-        stopped, path = (path, last), integrate(system, t, u, path.x[last], 1e-8)
-    else:
-        path, last = stopped
-    t, x, u = float(path.t[last]), path.x[last], path.u[last]
-    step = path.t[min(last + 1, len(path.t) - 1)] - t
-    rate = np.nan_to_num(system.rates(x[None], u[None], path.clock[last : last + 1])[0][0])
-    ahead = path.u[min(last + 1, len(path.t) - 1)]
+        finer = np.linspace(path.t[last], path.t[last + 1], 129)
+        closer = integrate(system, *with_rows(path.t[: last + 2], path.u[: last + 2], finer), path.x[0], 1e-8)
+        if closer.complete:
+            break
+        path = closer
+        last = _last_reached(path)
+    t = float(path.t[last])
+    x = path.x[last]
+    following = min(last + 1, len(path.t) - 1)
+    step = path.t[following] - t
+    rate = np.nan_to_num(system.rates(x[None], path.u[[last]], path.clock[[last]])[0][0])
     for reach in (0, 1, 4, 64):
-        if found := _undefined(
-            system, t + reach * step, x + reach * step * rate, ahead if reach else u
-        ):
+        u = path.u[following if reach or not step else last]
+        if found := _undefined(system, t + reach * step, x + reach * step * rate, u, path.clock[last]):
             return found
     speed = np.abs(rate) / np.maximum(np.abs(system.x0), 1e-3 * np.abs(system.x0).max() + 1e-300)
     i = int(speed[: len(system.problem.states)].argmax())
@@ -89,7 +91,7 @@ def why_incomplete(system: System, path: Path) -> str:
     )
 
 
-def negative_states(system: System, path: Path) -> list[str]:
+def negative_states(system: System, path: Trajectory) -> list[str]:
     """Warnings for compartments that turn negative.
 
     A model counts as one of compartments if it has an [epidemic] table, or if no state starts

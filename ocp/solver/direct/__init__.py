@@ -1,1 +1,1 @@
-"""The direct method: Radau collocation, solved by IPOPT."""
+"""The direct method: Radau collocation, with the mesh refined until the answer passes its check."""

@@ -4,33 +4,30 @@ from __future__ import annotations
 
 import contextlib
 import logging
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 
 from ocp.errors import SolveError
 from ocp.numerics.arrays import Array
-from ocp.numerics.integration import Path
-from ocp.numerics.trajectory import Trajectory
 from ocp.runtime import deadline
-from ocp.solver.direct.attempts import NEAR, Attempt, Attempts, Solver
-from ocp.solver.direct.nlp import active_set, interior_point, ipopt
-from ocp.solver.direct.transcription import staged_nlp
-from ocp.solver.direct.transcription.mesh import PLAIN, SWITCH, Mesh
-from ocp.solver.direct.transcription.nodal_nlp import NodalNlp
-from ocp.solver.direct.transcription.outcome import Stop
-from ocp.solver.direct.transcription.radau import Transcription
-from ocp.solver.direct.transcription.setup import Setup
-from ocp.solver.direct.transcription.sparse_nlp import Nlp, NlpResult
+from ocp.runtime.extras import installed
+from ocp.solver.direct.attempts import Attempt, Attempts, Solver, Stop
+from ocp.solver.direct.nlp import active_set, cyipopt_solver, interior_point, ipopt
+from ocp.solver.direct.nlp.pyomo_dae import PyomoNlp
+from ocp.solver.direct.nlp.sparse_nlp import SparseNlp
+from ocp.solver.direct.nlp.staged_nlp import StagedNlp
+from ocp.solver.direct.setup import Setup
+from ocp.solver.direct.transcription.answer import Answer, extremal_of
+from ocp.solver.direct.transcription.guess import Guess
+from ocp.solver.direct.transcription.transcription import Transcription
+from ocp.solver.form.extremal import Extremal
+from ocp.solver.form.mesh import Edge
+from ocp.solver.tuning import MESH, NLP
 
 log = logging.getLogger("ocp")
 
-_OVERHEAD = 30  # an iteration's fixed cost, in intervals
-_IPOPT_COST = 2  # an iteration of IPOPT, against one by stages
-_BELOW_ZERO = 1e-3  # of its size: how far a compartment may dip on a coarse mesh
-_RESCALE = 1e-3  # an objective this far from its scale is solved for again
+_SETTLING = 25  # solves, for the knots of a model with memory
 
 
 class Stopped(SolveError):
@@ -41,127 +38,137 @@ class Stopped(SolveError):
         self.stop = stop
 
 
-@dataclass(frozen=True)
-class Stage:
-    """One solved mesh. `setup` has the mesh and the scales as the answer left them."""
+@dataclass(frozen=True, eq=False)
+class MeshSolution:
+    """The answer on one mesh. `setup` has the mesh, timings and scales as the answer left them."""
 
     setup: Setup
-    trajectory: Trajectory
-    stretch: Array  # by edge: the factor by which the solve changed the phase that ends there
-    doubtful: bool  # it met negative curvature, or needed more than one attempt
+    extremal: Extremal
+    stretch: Array  # by edge: the factor by which the solve changed a switch's phase that ends there
+    moves: Array  # of the timings, as shares of their sizes
+    nonconvex: bool  # it met negative curvature, or a cold attempt failed
 
     @property
-    def lowest(self) -> Array:
-        """Each state's least value, in units of its size."""
-        nodes = self.trajectory.at(self.setup.mesh.k, self.setup.mesh.s)
-        return np.asarray(nodes.x.min(axis=0) / self.setup.scales.states)
+    def objective(self) -> float:
+        return self.extremal.objective
 
 
-class Transcribed(Protocol):
-    def nlp(self, warm: bool) -> Nlp: ...
-
-    def read(self, result: NlpResult) -> tuple[Trajectory, Mesh]: ...
+def work_of(setup: Setup) -> int:
+    """That of one iteration on this mesh, in intervals."""
+    factor = 1 if setup.options.backend == "casadi" and not setup.ocp.has_memory else NLP.ipopt_work
+    return (setup.mesh.count + NLP.iteration_overhead) * factor
 
 
 class Collocation:
-    """One back end, with a count of its `iterations` and of its `work`, in intervals iterated.
+    """It counts its `iterations`, and its `work` in intervals iterated.
 
-    It may have a fixed `degree`. Unless `staged`, all goes to its IPOPT.
+    `near` are the attempts from an earlier answer, and `switching` those where switches move.
     """
 
-    def __init__(
-        self,
-        backend: ipopt.Backend = ipopt.solve,
-        transcribe: Callable[[Setup, Path | Trajectory], Transcribed] = Transcription,
-        degree: int | None = None,
-        staged: bool = False,
-    ) -> None:
-        self._backend, self._transcribe, self.degree = backend, transcribe, degree
-        self._staged, self.iterations, self.work = staged, 0, 0
+    def __init__(self, near: Attempts, switching: Attempts) -> None:
+        self.near = near
+        self.switching = switching
+        self.iterations = 0
+        self.work = 0
 
-    def cost(self, setup: Setup) -> int:
-        """The work of one iteration on this mesh."""
-        return (setup.mesh.count + _OVERHEAD) * (1 if self._staged else _IPOPT_COST)
+    def solve(self, setup: Setup, guess: Guess, attempts: Attempts) -> MeshSolution:
+        """Raises `Stopped` if no attempt converges."""
+        found = self._by_first_attempt(setup, guess, attempts)
+        ratio = found.extremal.scales.objective / setup.scales.objective
+        if not NLP.rescaled < ratio < 1 / NLP.rescaled and not isinstance(guess, Extremal):
+            with contextlib.suppress(Stopped):
+                again = self._by_first_attempt(found.setup, found.extremal, self.near)
+                found = replace(again, moves=again.moves + found.moves, nonconvex=found.nonconvex)
+        return self._settled(found) if setup.ocp.has_memory else found
 
-    def _applicable(self, attempts: Attempts, setup: Setup) -> Attempts:
-        staged = self._staged and staged_nlp.fits(setup)
-        can = {Solver.INTERIOR_POINT: staged, Solver.ACTIVE_SET: staged and setup.only_bounds}
-        return tuple(
-            a
-            for a in attempts
-            if can.get(a.solver, not (staged and (a.stand_in or setup.system.nx > a.states)))
-        )
+    def _settled(self, found: MeshSolution) -> MeshSolution:
+        """With memory, the NLP is exact only where the knots were. So solve until they stay put.
 
-    def solve(self, setup: Setup, guess: Path | Trajectory, attempts: Attempts = NEAR) -> Stage:
-        """Raises `Stopped` if none converges."""
+        The trust region shrinks whenever they turn back.
+        """
+        for _ in range(_SETTLING):
+            moves = found.moves
+            longest = np.abs(moves).max(initial=0)
+            if longest < np.sqrt(found.setup.options.tol) / 10:
+                break
+            found = self._by_first_attempt(found.setup, found.extremal, self.near)
+            if found.moves @ moves < 0:
+                radius = min(found.setup.radius, np.abs(found.moves).max()) / 2
+                found = replace(found, setup=replace(found.setup, radius=radius))
+        radius = min(MESH.trust_radius, max(4 * found.setup.radius, MESH.trust_radius / 10))
+        return replace(found, setup=replace(found.setup, radius=radius))
+
+    def _by_first_attempt(self, setup: Setup, guess: Guess, attempts: Attempts) -> MeshSolution:
+        transcription = Transcription(setup, guess)
         failure = None
-        for attempt in self._applicable(attempts, setup):
+        for attempt in attempts:
+            if not attempt.applies(transcription.setup):
+                continue
             try:
-                stage = self._attempt(attempt, setup, guess)
+                found = self._attempt(attempt, transcription)
             except Stopped as error:
                 failure = error
                 continue
-            ratio = stage.trajectory.scales.objective / setup.scales.objective
-            if not _RESCALE < ratio < 1 / _RESCALE and isinstance(guess, Path):
-                with contextlib.suppress(Stopped):
-                    stage = self.solve(stage.setup, stage.trajectory)
-            return replace(stage, doubtful=True) if failure and not attempt.warm else stage
+            return replace(found, nonconvex=True) if failure and not attempt.warm else found
         raise failure or Stopped(attempts[0], Stop.STALLED)
 
-    def _attempt(self, attempt: Attempt, setup: Setup, guess: Path | Trajectory) -> Stage:
-        staged = attempt.solver in (Solver.ACTIVE_SET, Solver.INTERIOR_POINT)
-        stop, iterations, nonconvex, read = (self._by_stages if staged else self._by_ipopt)(
-            attempt, setup, guess
-        )
+    def _attempt(self, attempt: Attempt, transcription: Transcription) -> MeshSolution:
+        setup = transcription.setup
+        by_stages = attempt.solver in (Solver.ACTIVE_SET, Solver.INTERIOR_POINT)
+        run = _by_stages if by_stages else _by_ipopt
+        stop, iterations, nonconvex, answer = run(attempt, transcription)
         intervals = setup.mesh.count
         self.iterations += iterations
-        self.work += (iterations + 3) * (intervals + _OVERHEAD) * (1 if staged else _IPOPT_COST)
-        stage = _stage(setup, *read(), nonconvex) if stop is Stop.CONVERGED else None
-        log.debug(
-            "%s, %d intervals, %d iterations: %s", attempt.name, intervals, iterations, stop.value
-        )
+        self.work += (iterations + 3) * (intervals + NLP.iteration_overhead) * (1 if by_stages else NLP.ipopt_work)
+        log.debug("%s, %d intervals, %d iterations: %s", attempt.name, intervals, iterations, stop.value)
         deadline.remaining()
-        if not stage:
+        if not answer:
             raise Stopped(attempt, stop)
-        lowest = stage.lowest[setup.compartments.positive].min(initial=0) if not attempt.warm else 0
-        if attempt.state_bounds and lowest < -_BELOW_ZERO / 2:
-            return self.solve(stage.setup, stage.trajectory)  # the problem has no such bounds
-        if lowest < -50 * _BELOW_ZERO:
+        found = _solution(transcription, answer, nonconvex)
+        if attempt.warm:
+            return found
+        lowest = (answer.x / found.setup.scales.states)[..., setup.compartments.positive].min(initial=0)
+        if attempt.floors and lowest < -NLP.negative_floor / 2:  # the problem has no such floors
+            return self._by_first_attempt(found.setup, found.extremal, self.near)
+        if lowest < -50 * NLP.negative_floor:
             raise Stopped(attempt, Stop.NEGATIVE)
-        return stage
-
-    def _by_stages(self, attempt: Attempt, setup: Setup, guess: Path | Trajectory) -> _Run:
-        if attempt.solver is Solver.ACTIVE_SET:
-            assert isinstance(guess, Trajectory)
-            nodal = NodalNlp(setup, guess)
-            stop, point, iterations = active_set.solve(nodal, attempt.iterations)
-            return stop, iterations, False, lambda: nodal.read(point)
-        nlp = staged_nlp.StagedNlp(setup, guess)
-        gap = attempt.gap * float(np.clip(setup.tol / 1e-6, 1e-2, 10))
-        found = interior_point.solve(nlp, attempt.iterations, attempt.warm, gap)
-        return found.stop, found.iterations, found.nonconvex, lambda: nlp.read(*found[1:3])
-
-    def _by_ipopt(self, attempt: Attempt, setup: Setup, guess: Path | Trajectory) -> _Run:
-        if attempt.state_bounds:
-            floor = np.where(setup.compartments.positive, -_BELOW_ZERO, -np.inf)
-            setup = replace(setup, lower_bounds=floor * setup.scales.states)
-        transcription = self._transcribe(setup, guess)
-        nlp = transcription.nlp(attempt.warm)
-        monotone = attempt.solver is Solver.MONOTONE_IPOPT
-        found = self._backend(nlp, ipopt.settings(nlp, setup, attempt.iterations, monotone))
-        return found.stop, found.iterations, found.nonconvex, lambda: transcription.read(found)
+        return found
 
 
-_Run = tuple[Stop, int, bool, Callable[[], tuple[Trajectory, Mesh]]]
+_Result = tuple[Stop, int, bool, Answer | None]  # with the iterations, and whether it was nonconvex
 
 
-def _stage(setup: Setup, trajectory: Trajectory, mesh: Mesh, nonconvex: bool) -> Stage:
+def _by_stages(attempt: Attempt, transcription: Transcription) -> _Result:
+    nlp = StagedNlp(transcription)
+    if attempt.solver is Solver.ACTIVE_SET:
+        found = active_set.solve(nlp, attempt.iterations)
+    else:
+        found = interior_point.solve(nlp, attempt)
+    answer = nlp.read(found.point, found.multipliers) if found.stop is Stop.CONVERGED else None
+    return found.stop, found.iterations, found.nonconvex, answer
+
+
+def _by_ipopt(attempt: Attempt, transcription: Transcription) -> _Result:
+    backend = transcription.setup.options.backend
+    layout = (PyomoNlp if backend == "pyomo" else SparseNlp)(transcription, attempt.floors)
+    nlp = layout.nlp(attempt.warm)
+    solve = cyipopt_solver.solve if backend != "casadi" and installed("cyipopt") else ipopt.solve
+    found = solve(nlp, ipopt.settings(nlp, transcription.setup, attempt))
+    answer = layout.read(found) if found.stop is Stop.CONVERGED else None
+    return found.stop, found.iterations, found.nonconvex, answer
+
+
+def _solution(transcription: Transcription, answer: Answer, nonconvex: bool) -> MeshSolution:
+    setup = transcription.setup
+    decisions = transcription.decisions
+    extremal = extremal_of(transcription, answer)
+    mesh = extremal.mesh
     stretch = np.ones(len(mesh.edges))
-    if mesh is not setup.mesh:
-        knots = np.flatnonzero(mesh.kinds != PLAIN)
-        moves = mesh.kinds[knots] == SWITCH
-        factors = np.diff(mesh.edges[knots]) / np.diff(setup.mesh.edges[knots])
-        stretch[knots[1:]] = np.where(moves[1:] | moves[:-1], factors, 1)
-    return Stage(
-        replace(setup, mesh=mesh, scales=trajectory.scales), trajectory, stretch, nonconvex
-    )
+    if setup.switches:
+        anchors = np.flatnonzero(mesh.kinds >= Edge.SWITCH)
+        moving = mesh.kinds[anchors] == Edge.SWITCH
+        factors = np.diff(mesh.edges[anchors]) / np.diff(setup.mesh.edges[anchors])
+        stretch[anchors[1:]] = np.where(moving[1:] | moving[:-1], factors, 1)
+    moves = (answer.decisions[decisions.times] - decisions.timings.values) / decisions.timings.sizes
+    setup = replace(setup, mesh=mesh, timings=extremal.timings, scales=extremal.scales)
+    return MeshSolution(setup, extremal, stretch, moves, nonconvex)

@@ -1,1 +1,1 @@
-"""The NLP solvers: a file for each."""
+"""The NLP solvers, and the layouts of a `Transcription` that they work on."""

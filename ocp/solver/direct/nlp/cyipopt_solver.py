@@ -10,12 +10,13 @@ from ocp.numerics.arrays import Array, Index
 from ocp.numerics.evaluation import nonzeros
 from ocp.runtime import deadline, interrupts
 from ocp.runtime.extras import require
+from ocp.solver.direct.attempts import Stop
 from ocp.solver.direct.nlp.ipopt import starting_point
-from ocp.solver.direct.transcription.outcome import Stop
-from ocp.solver.direct.transcription.sparse_nlp import Nlp, NlpResult
+from ocp.solver.direct.nlp.sparse_nlp import Nlp, NlpResult
 
 # Solved, acceptable, step too small, and the feasible point of a square problem all count.
-_STOPS = {**dict.fromkeys((0, 1, 3, 6), Stop.CONVERGED), -1: Stop.BUDGET, -13: Stop.UNDEFINED}
+_STOPS = {**dict.fromkeys((0, 1, 3, 6), Stop.CONVERGED), -1: Stop.BUDGET}
+_STOPS |= {2: Stop.INFEASIBLE, -13: Stop.UNDEFINED}
 
 
 class _Callbacks:
@@ -67,18 +68,20 @@ def solve(nlp: Nlp, options: dict[str, Any]) -> NlpResult:
     for name, value in options.items():
         if name != "max_wall_time":  # not in IPOPT before 3.14; `intermediate` keeps the time
             problem.add_option(name, value)
-    start, (guess, pull) = {}, starting_point(nlp)
-    if pull is not None and nlp.multipliers is not None:
+    guess, of_bounds = starting_point(nlp)
+    start = {}
+    if of_bounds is not None and nlp.multipliers is not None:
         start = {
             "lagrange": list(nlp.multipliers),
-            "zl": list((-pull).clip(0)),
-            "zu": list(pull.clip(0)),
+            "zl": list((-of_bounds).clip(0)),
+            "zu": list(of_bounds.clip(0)),
         }
     with interrupts.deferred() as callbacks.interrupts:
         w, info = problem.solve(guess, **start)
     return NlpResult(
         stop=_STOPS.get(info["status"], Stop.STALLED),
         variables=w,
+        rows=info["g"],
         multipliers=info["mult_g"],
         objective=float(info["obj_val"]),
         iterations=max(len(callbacks.shifts) - 1, 0),

@@ -1,51 +1,76 @@
 """A primal-dual interior-point method whose linear algebra goes stage by stage.
 
-Mehrotra's predictor chooses the barrier parameter, and Levenberg's damping makes each step go
-downhill. There is no restoration phase: where this stalls, IPOPT takes over.
+Mehrotra's (1992) predictor chooses the barrier parameter, and Levenberg's damping makes each step
+go downhill (Nocedal and Wright, 2006, chapter 19). There is no restoration phase: where this
+stalls, IPOPT takes over.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ocp.numerics.arrays import Array
 from ocp.runtime import deadline
+from ocp.solver.direct.attempts import Attempt, Stop
 from ocp.solver.direct.nlp import barrier
 from ocp.solver.direct.nlp.barrier import Iterate
-from ocp.solver.direct.nlp.condensing import Condensed
-from ocp.solver.direct.nlp.line_search import LONG, LineSearch, Step, reach
-from ocp.solver.direct.transcription.outcome import Stop
-from ocp.solver.direct.transcription.staged_nlp import Derivatives, Multipliers, Outcome, StagedNlp
+from ocp.solver.direct.nlp.condensing import Condenser, Factors, Linearised
+from ocp.solver.direct.nlp.line_search import LineSearch, Step, to_boundary
+from ocp.solver.direct.nlp.staged_nlp import Derivatives, Multipliers, Outcome, StagedNlp
+from ocp.solver.tuning import INTERIOR_POINT as TUNING
 
-_WARM = (3e-6, 1e-2)  # the range of a warm start's barrier parameter, which follows its distance
-_SHORT = 1e-3  # of a full step
-_PATIENCE = 8  # short steps in a row
-_TRIES = 12  # in one line search
-# A row gives way by this much for a unit change of its multiplier, plus a hundredth of the barrier
-# parameter. So rows may be dependent, and Riccati's recursion keeps half its digits.
-_COMPLIANCE = 1e-9
+
+class _Errors(NamedTuple):
+    """How far an iterate is from the conditions for an optimum."""
+
+    complementarity: float
+    primal: float
+    dual: float  # what moving every variable by its own size could gain, to first order
+
+    @classmethod
+    def of(cls, nlp: StagedNlp, now: Iterate, gradient: Array) -> _Errors:
+        total = nlp.weights[~nlp.equal].sum()
+        mean = float(now.slacks @ now.multipliers.constraints / total) if total else 0.0
+        broken = np.abs(now.values.constraints + now.slacks).max(initial=0)
+        states = np.minimum(np.abs(now.point[: nlp.size]) + 1e-3, 1)
+        dual = np.abs(gradient) @ np.append(states, np.ones(nlp.variables))
+        return cls(mean, max(np.abs(now.values.defects).max(), broken), float(dual))
+
+    def within(self, mu: float) -> bool:
+        return self.complementarity <= 3 * mu and self.primal <= 100 * mu and self.dual <= mu**0.5 / 10
 
 
 class _Damping:
     """The least multiple of the metric that makes the Hessian positive definite, roughly."""
 
     def __init__(self) -> None:
-        self.used, self._last, self.least = [0.0, 0.0], 0.0, 0.0
+        self.used = [0.0, 0.0]
+        self.least = 0.0
+        self._last = 0.0
 
-    def factor(self, newton: Condensed) -> bool:
+    def factors(self, linearised: Linearised, weights: Array) -> Factors | None:
+        quadratic = linearised.weighted(weights)
         likely = all(self.used[-2:]) and self._last > 1e-8  # then trying none wastes a factoring
         damping = self.least or self._last / 10 * likely
-        while not newton.factor(damping):
+        while not (factors := quadratic.factored(weights, damping)):
             if damping > 1e10:
-                return False
+                return None
             first = max(self._last / 4, 1e-10) if self._last else 1e-4
             damping = damping * (8 if self._last else 100) or first
         self._last = damping or self._last
         self.used.append(damping)
-        return True
+        return factors
+
+    def after(self, search: LineSearch, states: Array) -> None:
+        """As a trust region would: a long step that had to be cut asks for a shorter one."""
+        overshot = search.length < 0.1 and np.abs(states).max() > 0.3
+        wanted = min(max(3 * self.used[-1], 1e-2 if overshot else 1e-4), 10)
+        self.least = wanted if overshot or search.cuts > 2 else 0
 
 
-def _in_proportion(nlp: StagedNlp, now: Iterate, slopes: Derivatives) -> None:
+def _per_infected(nlp: StagedNlp, now: Iterate, at: Derivatives) -> None:
     """Turn the derivatives into those of the infected states' defects divided by those states.
 
     A path whose controls have moved ahead of its states is then linearised with the growth that it
@@ -53,95 +78,114 @@ def _in_proportion(nlp: StagedNlp, now: Iterate, slopes: Derivatives) -> None:
     """
     x = now.point[: nlp.size].reshape(now.values.defects.shape)
     infected = nlp.setup.compartments.infected[nlp.active] & (x > 0)
+    infected[nlp.explicit] = False
     rates = np.where(infected, now.values.defects / x, 0).clip(-1, 1)
-    slopes.dynamics[..., range(nlp.na), range(nlp.na)] -= rates
-    slopes.gradient[: nlp.size] -= (now.multipliers.defects * rates).ravel()
+    at.dynamics[..., range(nlp.na), range(nlp.na)] -= rates
+    at.gradient[: nlp.size] -= (now.multipliers.defects * rates).ravel()
 
 
-class _Steps:
-    """Newton's steps from one iterate, towards any products of slacks and multipliers."""
+class _Newton:
+    """The steps from one iterate, towards any products of slacks and multipliers."""
 
-    def __init__(
-        self, nlp: StagedNlp, newton: Condensed, now: Iterate, slopes: Derivatives, mu: float
-    ) -> None:
-        self._nlp, self._newton, self._now, self._slopes = nlp, newton, now, slopes
-        self._unequal = unequal = ~nlp.equal
-        self._s, self._y = now.slacks[unequal], now.multipliers.rows[unequal]
-        self._compliance = np.maximum(_COMPLIANCE, mu / 100 / nlp.weights)
+    factors: Factors
+
+    def __init__(self, nlp: StagedNlp, now: Iterate, at: Derivatives, mu: float) -> None:
+        self._nlp = nlp
+        self._now = now
+        self._at = at
+        self._unequal = ~nlp.equal
+        self._s = now.slacks[self._unequal]
+        self._y = now.multipliers.constraints[self._unequal]
+        self._compliance = np.maximum(TUNING.compliance, mu * len(self._s[:1]) / 100 / nlp.weights)
         self._compliance[nlp.bound_rows] = 0
         give = self._compliance.copy()
-        give[unequal] += self._s / self._y
-        self._weights = 1 / give
-        newton.weigh(self._weights)
+        give[self._unequal] += self._s / self._y
+        self.weights = 1 / give
 
     def towards(self, products: Array | float) -> Step:
-        nlp, now, slopes = self._nlp, self._now, self._slopes
-        excess = now.values.rows.copy()
+        nlp = self._nlp
+        values = self._now.values
+        excess = values.constraints.copy()
         excess[self._unequal] += products / self._y
-        gradient = slopes.gradient + nlp.row_gradient(slopes, self._weights * excess)
-        step, costates = self._newton.solve(gradient, now.values.defects)
-        moved = nlp.row_changes(slopes, step)
-        y = self._weights * (excess + moved)
-        slacks = self._compliance * y - now.values.rows - now.slacks - moved
+        gradient = self._at.gradient + nlp.transposed_jacobian_times(self._at, self.weights * excess)
+        step, costates = self.factors.solve(gradient, values.defects)
+        moved = nlp.jacobian_times(self._at, step)
+        y = self.weights * (excess + moved)
+        slacks = self._compliance * y - values.constraints - self._now.slacks - moved
         return Step(step, slacks * self._unequal, Multipliers(costates, y))
 
     def predict(self) -> tuple[float, Array]:
         """The share of the gap that the step with no barrier leaves, and its second-order term."""
-        step, s, y = self.towards(0.0), self._s, self._y
-        ds, dy = step.slacks[self._unequal], step.multipliers.rows[self._unequal]
-        return float((s + reach(s, ds) * ds) @ (y + reach(y, dy) * dy) / (s @ y)), ds * dy
+        step = self.towards(0.0)
+        ds = step.slacks[self._unequal]
+        dy = step.multipliers.constraints[self._unequal]
+        s = self._s + to_boundary(self._s, ds) * ds
+        y = self._y + to_boundary(self._y, dy) * dy
+        return float(s @ y / (self._s @ self._y)), ds * dy
 
 
-def solve(nlp: StagedNlp, budget: int, warm: bool, gap: float) -> Outcome:
-    """`gap` is the final barrier parameter: about the share of the objective that it costs."""
-    mu = float(np.clip(nlp.setup.distance, *_WARM)) if warm else barrier.COLD
-    now = barrier.warm_start(nlp, mu) if warm else barrier.cold_start(nlp)
-    newton, search, damping = Condensed(nlp), LineSearch(nlp, now), _Damping()
-    weights, short, recent = nlp.weights[~nlp.equal], 0, list[float]()
+def _next_mu(left: float, errors: _Errors, infeasibility: float, last_mu: float) -> float:
+    """Mehrotra's rule. But a barrier far ahead of the other errors pins variables to wrong bounds."""
+    lagging = max(errors.dual * min(1, 1e3 * errors.dual), infeasibility) / 1e3
+    mean = errors.complementarity
+    return min(max(min(left, 1) ** 3 * mean, min(mean / 5, lagging), last_mu / 1e3), TUNING.largest_mu)
+
+
+def solve(nlp: StagedNlp, attempt: Attempt) -> Outcome:
+    tol = nlp.setup.options.tol
+    last_mu = attempt.last_mu * float(np.clip(tol / 1e-6, 1e-2, 10))
+    mu = float(np.clip(nlp.setup.distance, *TUNING.warm_mu)) if attempt.warm else attempt.first_mu
+    now = barrier.warm_start(nlp, mu) if attempt.warm else barrier.cold_start(nlp, mu)
+    condenser = Condenser(nlp)
+    search = LineSearch(nlp, now)
+    damping = _Damping()
+    weights = nlp.weights[~nlp.equal]
+    objectives: list[float] = []
+    short = 0  # steps in a row
 
     def outcome(stop: Stop) -> Outcome:
-        return Outcome(stop, *barrier.without_barrier(nlp, now), count, any(damping.used[-2:]))
+        point = barrier.without_barrier(nlp, now)
+        return Outcome(stop, point, now.multipliers, count, any(damping.used[-2:]))
 
-    for count in range(budget + 1):
+    for count in range(attempt.iterations + 1):
         deadline.remaining()
         if not np.isfinite(sum(search.merit)):
             return outcome(Stop.UNDEFINED)
-        slopes, (w, at, s, (_, y)) = nlp.differentiate(now.values, now.multipliers), now
-        mean = float(s @ y / weights.sum()) if len(weights) else 0.0
-        # What moving every variable by its own size could gain, to first order.
-        sizes = np.append(np.minimum(np.abs(w[: nlp.size]) + 1e-3, 1), np.ones(nlp.variables))
-        dual = float(np.abs(slopes.gradient) @ sizes)
-        primal = max(np.abs(at.defects).max(), np.abs(at.rows + s).max(initial=0))
-        if count and mean <= 3 * gap and primal <= 100 * gap and dual <= np.sqrt(gap) / 10:
+        at = nlp.differentiate(now.values, now.multipliers)
+        errors = _Errors.of(nlp, now, at.gradient)
+        if count and errors.within(last_mu):
             return outcome(Stop.CONVERGED)
-        recent = [*recent[-_PATIENCE // 2 :], at.objective]
-        if count > _PATIENCE and max(mean, primal, np.ptp(recent)) <= nlp.setup.tol / 3:
+        objectives = [*objectives[-TUNING.patience // 2 :], now.values.objective]
+        unsettled = max(errors.complementarity, errors.primal, np.ptp(objectives))
+        if count > TUNING.patience and unsettled <= tol / 3:
             return outcome(Stop.CONVERGED)  # it creeps along a flat valley; the check will judge
-        if count == budget or short > _PATIENCE:
+        if count == attempt.iterations or short > TUNING.patience:
             break
-        if search.merit.infeasibility > LONG and search.length and search.cuts < 3:
-            _in_proportion(nlp, now, slopes)
-        if not newton.linearise(slopes):
+        if search.merit.infeasibility > TUNING.long_step and search.length and search.cuts < 3:
+            _per_infected(nlp, now, at)
+        newton = _Newton(nlp, now, at, mu)
+        try:
+            factors = damping.factors(condenser.linearised(at), newton.weights)
+        except np.linalg.LinAlgError:
             return outcome(Stop.UNDEFINED)
-        steps = _Steps(nlp, newton, now, slopes, mu if len(weights) else 0)
-        if not damping.factor(newton):
+        if not factors:
             return outcome(Stop.NOT_CONVEX)
+        newton.factors = factors
         trial = None
         if len(weights):
-            left, second_order = steps.predict()
-            # A barrier that falls far ahead of the other errors pins variables to wrong bounds.
-            lagging = max(min(dual, 1e3 * dual**2), search.merit.infeasibility) / 1e3
-            mu = min(
-                max(min(left, 1) ** 3 * mean, min(mean / 5, lagging), gap / 1e3), 10 * barrier.COLD
-            )
-            trial = search(now, step := steps.towards(mu * weights - second_order), mu, 1)
-        if not (trial := trial or search(now, step := steps.towards(mu * weights), mu, _TRIES)):
+            left, second_order = newton.predict()
+            mu = _next_mu(left, errors, search.merit.infeasibility, last_mu)
+            step = newton.towards(mu * weights - second_order)
+            trial = search(now, step, mu, 1)
+        if not trial:
+            step = newton.towards(mu * weights)
+            trial = search(now, step, mu, TUNING.backtracks)
+        if trial:
+            now = trial
+            short = (short + 1) * (search.length < TUNING.short_step)
+            damping.after(search, step.point[: nlp.size])
+        else:
             search.forget()
-            damping.least, short = max(100 * damping.used[-1], 1e-2), short + 3
-            continue
-        now, short = trial, (short + 1) * (search.length < _SHORT)
-        # As a trust region would: a long step that had to be cut asks for a shorter one.
-        overshot = search.length < 0.1 and np.abs(step.point[: nlp.size]).max() > 0.3
-        wanted = min(max(3 * damping.used[-1], 1e-2 if overshot else 1e-4), 10)
-        damping.least = wanted if overshot or search.cuts > 2 else 0
-    return outcome(Stop.BUDGET if count == budget else Stop.STALLED)
+            damping.least = max(100 * damping.used[-1], 1e-2)
+            short += 3
+    return outcome(Stop.BUDGET if count == attempt.iterations else Stop.STALLED)

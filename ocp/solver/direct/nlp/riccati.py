@@ -1,5 +1,7 @@
 """Riccati's recursion: a quadratic programme in stages, in time linear in their number.
 
+It serves interior-point methods as in Rao, Wright and Rawlings (1998).
+
 Stage k has the vector z = (s, u). It costs z'Q z / 2 + q'z, and hands on s = T z + t. The first s
 is zero, but for its entries `initial`, which are free.
 
@@ -21,9 +23,9 @@ from ocp.numerics.evaluation import recurrence
 _SMALL = 32  # entries of z: with more, a stage's products outweigh the cost of a loop in Python
 
 
-def _eliminate(later: Any, cost: Any, move: Any, solve: Callable[[Any, Any], Any]) -> list[Any]:
+def _eliminate(later: Any, cost: Any, transition: Any, solve: Callable[[Any, Any], Any]) -> list[Any]:
     """From the later stages' Hessian in s: the same with this stage; the gain; the Hessian in u."""
-    s, form = later.shape[0], cost + move.T @ (later @ move)
+    s, form = later.shape[0], cost + transition.T @ (later @ transition)
     cross, own = form[s:, :s], form[s:, s:]
     gain = solve(own, cross) if own.shape[0] else cross
     left = form[:s, :s] - cross.T @ gain
@@ -31,7 +33,7 @@ def _eliminate(later: Any, cost: Any, move: Any, solve: Callable[[Any, Any], Any
 
 
 def _by_ldl(matrix: ca.MX, sides: ca.MX) -> ca.MX:
-    """The diagonal moves by a rounding error, since CasADi prints a warning at a zero pivot."""
+    """The diagonal transitions by a rounding error, since CasADi prints a warning at a zero pivot."""
     nudge = np.eye(matrix.shape[0])
     return ca.solve(matrix * (1 + 1e-15 * nudge) + 1e-300 * nudge, sides, "ldl")
 
@@ -39,21 +41,21 @@ def _by_ldl(matrix: ca.MX, sides: ca.MX) -> ca.MX:
 @functools.lru_cache(maxsize=32)
 def _elimination(s: int, width: int) -> ca.Function:
     inputs = [ca.MX.sym("m", *shape) for shape in ((s, s), (width, width), (width, s))]
-    later, cost, move = inputs
-    here, gain, own = _eliminate(later, cost, move.T, _by_ldl)
+    later, cost, transition = inputs
+    here, gain, own = _eliminate(later, cost, transition.T, _by_ldl)
     return ca.Function("elimination", inputs, [here, gain.T, own])
 
 
-def _backwards(costs: Array, moves: Array) -> list[Array]:
+def _backwards(costs: Array, transitions: Array) -> list[Array]:
     """The results of `_eliminate` by stage. The first has a zero for after the last stage."""
-    n, s, width = moves.shape
+    n, s, width = transitions.shape
     shapes = ((n + 1, s, s), (n, width - s, s), (n, width - s, width - s))
     if s < width <= _SMALL:
-        found = recurrence(_elimination(s, width), np.zeros(()), costs[::-1], moves[::-1])
+        found = recurrence(_elimination(s, width), np.zeros(()), costs[::-1], transitions[::-1])
         return [values.reshape(shape)[::-1] for values, shape in zip(found, shapes, strict=True)]
     to_go, gains, own = found = [np.zeros(shape) for shape in shapes]
     for k in reversed(range(n)):
-        to_go[k], gains[k], own[k] = _eliminate(to_go[k + 1], costs[k], moves[k], np.linalg.solve)
+        to_go[k], gains[k], own[k] = _eliminate(to_go[k + 1], costs[k], transitions[k], np.linalg.solve)
     return found
 
 
@@ -83,12 +85,12 @@ class _Cholesky:
 class Riccati:
     """The factors for one Q and T. Raises `LinAlgError` unless there is a unique minimum."""
 
-    def __init__(self, costs: Array, moves: Array, initial: Index) -> None:
-        s, (to_go, gains, own) = moves.shape[1], _backwards(costs, moves)
+    def __init__(self, costs: Array, transitions: Array, initial: Index) -> None:
+        s, (to_go, gains, own) = transitions.shape[1], _backwards(costs, transitions)
         self._own = _Cholesky(own)
         self._first = _Cholesky(to_go[0][initial[:, None], initial]) if len(initial) else None
-        self._gains, self._to_go, self._initial, self._moves = gains, to_go[1:], initial, moves
-        self._closed = moves[:, :, :s] - moves[:, :, s:] @ gains
+        self._gains, self._to_go, self._initial, self._transitions = gains, to_go[1:], initial, transitions
+        self._closed = transitions[:, :, :s] - transitions[:, :, s:] @ gains
 
     def follow(self, first: Array, shifts: Array | None = None) -> tuple[Array, Array]:
         """As `solve`, but each u is the feedback on its s alone, from this `first` one."""
@@ -102,13 +104,13 @@ class Riccati:
         """Each z for these q and t, and the later stages' gradient in the s that it hands on."""
         s = shifts.shape[1]
         own, pushed, first = linear[:, s:], np.matvec(self._to_go, shifts), np.zeros(s)
-        slopes = linear[:, :s] - np.vecmat(own, self._gains) + np.vecmat(pushed, self._closed)
-        slopes = recurrence(_affine(s), first, self._closed[::-1], slopes[::-1])[0][::-1]
-        by_own = self._moves[:, :, s:]
-        own = own + np.vecmat(pushed + slopes[1:], by_own)
+        gradients = linear[:, :s] - np.vecmat(own, self._gains) + np.vecmat(pushed, self._closed)
+        gradients = recurrence(_affine(s), first, self._closed[::-1], gradients[::-1])[0][::-1]
+        by_own = self._transitions[:, :, s:]
+        own = own + np.vecmat(pushed + gradients[1:], by_own)
         own = self._own.solve(own)
         if self._first:
-            first[self._initial] = -self._first.solve(slopes[0, self._initial])
+            first[self._initial] = -self._first.solve(gradients[0, self._initial])
         z, later = self.follow(first, shifts - np.matvec(by_own, own))
         z[:, s:] -= own
-        return z, later + slopes[1:]
+        return z, later + gradients[1:]

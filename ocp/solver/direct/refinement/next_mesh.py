@@ -7,66 +7,64 @@ from dataclasses import replace
 import numpy as np
 
 from ocp.numerics.arrays import Array, Mask, group_indices
-from ocp.numerics.trajectory import Trajectory
-from ocp.solver.direct.collocation import Stage
+from ocp.solver.direct.collocation import MeshSolution
 from ocp.solver.direct.refinement.error_estimate import Estimate
 from ocp.solver.direct.refinement.switches import (
     find_switches,
-    steep,
+    is_steep,
     with_switches,
     without_idle_switches,
 )
-from ocp.solver.direct.transcription.control_basis import HELD, NODAL, RAMP
-from ocp.solver.direct.transcription.mesh import BREAK, SWITCH, Mesh
-from ocp.solver.direct.transcription.setup import LARGE, STRETCH, Setup
-
-_MATTERS = 1e-4  # the share of the objective that a constraint must cost to shape the controls
-_MARGIN = 6  # refinement aims this far below the tolerance, since each pass has a fixed cost
+from ocp.solver.direct.setup import Setup, Shape
+from ocp.solver.form.mesh import Edge, Mesh
+from ocp.solver.tuning import MESH, REFINEMENT
 
 
-def switch_count(setup: Setup) -> int:
-    return int((setup.mesh.kinds == SWITCH).sum())
-
-
-def frozen(setup: Setup) -> Setup:
-    """`setup` with its switches pinned where they are."""
-    kinds = np.where(setup.mesh.kinds == SWITCH, BREAK, setup.mesh.kinds)
+def pinned(setup: Setup) -> Setup:
+    """`setup` with its switches left where they are."""
+    kinds = np.where(setup.mesh.kinds == Edge.SWITCH, Edge.PINNED, setup.mesh.kinds)
     return replace(setup, mesh=replace(setup.mesh, kinds=kinds))
 
 
-def finer_mesh(mesh: Mesh, trajectory: Trajectory, errors: Estimate, excess: Array) -> Mesh:
-    """Cuts each interval whose errors are `excess` times too large. `mesh` itself if none is."""
-    h = np.diff(mesh.edges)
-    needs = (excess > 1) & (h > 1e-8 * (mesh.edges[-1] - mesh.edges[0]))
-    if not needs.any():
+def finer_mesh(setup: Setup, errors: Estimate, excess: Array) -> Mesh:
+    """Cuts each interval whose errors are `excess` times too large. The same mesh if none is."""
+    mesh = setup.mesh
+    h = mesh.lengths
+    needs = (excess > 1) & (h > 1e-8 * mesh.horizon)
+    if not needs.any() or setup.ocp.discrete:
         return mesh
     order = np.where(errors.smooth, mesh.degree + 1, 3)
-    most = 3 if trajectory.system.nx > LARGE else 6
-    parts = np.ceil((_MARGIN * np.clip(excess, 1, 1e30)) ** (1 / order))
-    parts = np.where(needs, np.clip(parts, 2, most), 1)
+    parts = np.ceil((REFINEMENT.aim * np.clip(excess, 1, 1e30)) ** (1 / order))
+    parts = np.where(needs, np.clip(parts, 2, 3 if setup.is_large else 6), 1)
     parts[errors.jumps] = np.minimum(parts[errors.jumps], 2)
     parent, place = group_indices(parts.astype(int))
     times = mesh.edges[parent] + h[parent] * place / parts[parent]
     # A wanted edge takes the place of the nearest even cut.
-    wanted = np.where(
-        needs & (np.abs(errors.wanted - mesh.middles) < 0.4999 * h), errors.wanted, np.nan
-    )
+    inside = needs & (np.abs(errors.wanted - mesh.middles) < 0.4999 * h)
+    wanted = np.where(inside, errors.wanted, np.nan)
     taken = np.abs(times - wanted[parent]) <= h[parent] / parts[parent] / 2
-    times = np.concatenate([times[(place > 0) & ~taken], wanted[np.isfinite(wanted)]])
+    times = np.concatenate([times[(place > 0) & ~taken], wanted[inside]])
     if needs[-1] and errors.wanted[-1] > mesh.edges[-1] - 0.3 * h[-1]:
         # Costates vanish at the end, and the controls can fall off there in a thin layer.
-        times = np.append(
-            times[times < mesh.edges[-2]], mesh.edges[-1] - h[-1] * 0.3 ** np.arange(1, 6)
-        )
+        layer = mesh.edges[-1] - h[-1] * 0.3 ** np.arange(1, 6)
+        times = np.append(times[times < mesh.edges[-2]], layer)
     return mesh.cut(times)
 
 
-def rides(stage: Stage) -> bool:
-    """Whether a path constraint binds where a linear control is between its bounds."""
-    trajectory, (low, high) = stage.trajectory, stage.trajectory.bounds
-    room = np.minimum(trajectory.u[:, 0] - low, high - trajectory.u[:, 0])
-    between = (room > 1e-4 * trajectory.scales.controls)[:, stage.setup.linear].any(axis=1)
-    return bool(trajectory.binding[between].sum() > _MATTERS)
+def _switching(setup: Setup) -> Mask:
+    """The linear controls that go by switches. With memory, none does: its knots move slowly."""
+    return setup.linear & (setup.shapes != Shape.NODAL) & (not setup.ocp.has_memory)
+
+
+def rides_a_constraint(found: MeshSolution) -> bool:
+    """Whether a path constraint binds where a control that goes by switches is off its bounds."""
+    extremal = found.extremal
+    if not _switching(found.setup).any():
+        return False
+    low, high = extremal.bounds
+    room = np.minimum(extremal.u[:, 0] - low, high - extremal.u[:, 0])
+    between = (room > 1e-4 * extremal.scales.controls)[:, found.setup.linear].any(axis=1)
+    return bool(extremal.binding[between].sum() > REFINEMENT.riding)
 
 
 def without_switches(setup: Setup) -> Setup:
@@ -75,37 +73,40 @@ def without_switches(setup: Setup) -> Setup:
     This is for where a path constraint binds. The control must then follow it closely, and moving a
     switch moves the nodes past its junctions, which makes the NLP rough.
     """
-    return frozen(replace(setup, shapes=np.where(setup.linear, NODAL, setup.shapes)))
+    return pinned(replace(setup, shapes=np.where(setup.linear, Shape.NODAL, setup.shapes)))
 
 
-def reshaped(stage: Stage, finer: Mesh, rough: Mask, concave: Mask) -> Setup | None:
+def reshaped(found: MeshSolution, finer: Mesh, rough: Mask, concave: Mask) -> Setup | None:
     """The next setup, if the switches or the controls' shapes must change or are still moving.
 
     The linear controls go by switches, and so do any that turn out `concave`.
     """
-    setup, trajectory, mesh = stage.setup, stage.trajectory, stage.setup.mesh
-    linear = setup.system.pointwise & ((setup.shapes != NODAL) | concave)
-    if not linear.any():
+    setup = found.setup
+    extremal = found.extremal
+    mesh = setup.mesh
+    linear = setup.ocp.pointwise & ((setup.shapes != Shape.NODAL) | concave)
+    if not linear.any() or setup.ocp.has_memory:
         return None
-    if (setup.shapes[linear] == NODAL).any():
-        return replace(setup, mesh=finer, shapes=np.where(linear, HELD, setup.shapes))
-    squeezed = stage.stretch < STRETCH[0] * 1.01
-    moving = (squeezed | (stage.stretch > STRETCH[1] * 0.99)).any()
-    found = find_switches(trajectory, mesh, linear)
-    if (setup.shapes[linear] == RAMP).all():  # only a jump that spoils the answer is worth a switch
-        found = [jump for jump in found if rough[jump[1] - 1 : jump[2] + 1].any()]
-        found = [jump for jump in found if steep(trajectory, mesh, linear, *jump[1:])]
-    changed = without_idle_switches(trajectory, mesh, linear, squeezed)
+    if (setup.shapes[linear] == Shape.NODAL).any():
+        return replace(setup, mesh=finer, shapes=np.where(linear, Shape.HELD, setup.shapes))
+    shortest, longest = MESH.stretch
+    squeezed = found.stretch < shortest * 1.01
+    moving = (squeezed | (found.stretch > longest * 0.99)).any()
+    ramps = (setup.shapes[linear] == Shape.RAMP).all()
+    new = find_switches(extremal, linear)
+    if ramps:  # only a jump that spoils the answer is worth a switch
+        new = [switch for switch in new if rough[switch.first - 1 : switch.last + 1].any()]
+        new = [switch for switch in new if is_steep(extremal, linear, switch)]
+    changed = without_idle_switches(extremal, linear, squeezed)
     if len(changed.edges) < len(mesh.edges):
-        found = []
-    elif found:
-        changed = with_switches(mesh, found)
-    same = np.array_equal(changed.kinds, mesh.kinds) and not found
-    if same and not moving and (setup.shapes[linear] == RAMP).all():
+        new = []
+    elif new:
+        changed = with_switches(mesh, new)
+    if ramps and not moving and not new and np.array_equal(changed.kinds, mesh.kinds):
         return None
     # The refinement carries over, but not next to a new switch: the switch was its cause.
     cuts = np.setdiff1d(finer.edges, mesh.edges)
     owner = np.searchsorted(changed.edges, cuts) - 1
-    new = ~np.isin(changed.edges, mesh.edges) | np.isin(changed.edges, [j[0] for j in found])
-    changed = changed.cut(cuts[~(new[owner] | new[owner + 1])])
-    return replace(setup, mesh=changed, shapes=np.where(linear, RAMP, setup.shapes))
+    fresh = ~np.isin(changed.edges, mesh.edges) | np.isin(changed.edges, [one.t for one in new])
+    changed = changed.cut(cuts[~(fresh[owner] | fresh[owner + 1])])
+    return replace(setup, mesh=changed, shapes=np.where(linear, Shape.RAMP, setup.shapes))

@@ -1,1 +1,1 @@
-"""From a problem and a mesh to a nonlinear programme (NLP), and back."""
+"""The one transcription: from an `Ocp` and a mesh to a nonlinear programme (NLP), and back."""

@@ -1,4 +1,4 @@
-"""How the values that an NLP solver found become a `Trajectory`."""
+"""How the values that an NLP solver found become an `Extremal`."""
 
 from __future__ import annotations
 
@@ -6,91 +6,124 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import legendre
 
+from ocp.model.events import EventKind
 from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.evaluation import at_points
-from ocp.numerics.scaling import measure_scales
-from ocp.numerics.trajectory import Trajectory, fit
-from ocp.solver.direct.transcription.blocks import Blocks
-from ocp.solver.direct.transcription.control_basis import NODAL
-from ocp.solver.direct.transcription.mesh import Mesh
-from ocp.solver.direct.transcription.setup import Setup
+from ocp.numerics.piecewise import fit, legendre_basis
+from ocp.solver.direct.setup import Shape
+from ocp.solver.direct.transcription.transcription import Duals, Transcription
+from ocp.solver.form.extremal import AtLinks, Extremal, Multipliers
 
 
 class Answer(NamedTuple):
-    """In the user's units, by node. The defects are h f - D x."""
+    """In the user's units. Arrays go by stage and node."""
 
-    edges: Array
-    x: Array
-    u: Array
-    defect_multipliers: Array
-    path_multipliers: Array
-    final: Array
     objective: float
+    decisions: Array  # the values of their slots
+    x: Array
+    duals: Duals
+    room: Array  # how far each path constraint is from binding, in units of its size
+    sensitivity: Array | None = None  # by stage, of the states that have a fractional order
 
 
-def with_passive(setup: Setup, active: Array, z: Array, regimes: Array) -> tuple[Array, Array]:
-    """All states by interval and node, from those of the first layer; and `Blocks.point` at z.
-
-    `z` has rows for the last nodes of each interval, and gets the other states too.
-    """
-    system, mesh, (first, *layers) = setup.system, setup.mesh, setup.layers
-    x = np.zeros((*active.shape[:2], system.nx))
-    x[..., first], function = active, system.problem.model.derived(Blocks).point.value
-    (values,) = at_points(function, z, regimes, system.p)
-    for i, layer in enumerate(layers):
-        values = at_points(function, z, regimes, system.p)[0] if i else values
-        rates = values.reshape(mesh.count, -1, values.shape[1])[:, -mesh.degree :, : system.nx]
-        x[:, 1:, layer] = gains = mesh.rule.integral @ rates[..., layer]
-        x[..., layer] += (system.x0[layer] + gains[:, -1].cumsum(0) - gains[:, -1])[:, None]
-        z[:, : system.nx] = x[:, -len(z) // mesh.count :].reshape(-1, system.nx)
-    return x, values
-
-
-def interpolated(setup: Setup, answer: Answer) -> tuple[Trajectory, Mesh]:
-    """The answer as polynomials, and the mesh with its edges where the solver put them."""
-    system, mesh, rule = setup.system, setup.mesh, setup.mesh.rule
-    moved = mesh if (answer.edges == mesh.edges).all() else replace(mesh, edges=answer.edges)
-    clock, nodal = system.clock(moved.t, mesh.middles[mesh.k]), setup.shapes == NODAL
-    x, u, defects = (
-        values.reshape(*mesh.nodes.shape, values.shape[1])
-        for values in (answer.x, answer.u.copy(), answer.defect_multipliers)
+def extremal_of(transcription: Transcription, answer: Answer) -> Extremal:
+    """Its mesh has the edges where the solver put them."""
+    setup = transcription.setup
+    ocp = transcription.ocp
+    mesh = transcription.mesh
+    decisions = transcription.decisions
+    flows = transcription.stages.flows
+    nodes = mesh.rule.nodes
+    if len(decisions.times):
+        edges = decisions.edges(answer.decisions)
+        mesh = replace(mesh, edges=np.maximum.accumulate(edges))
+    nodal = setup.shapes == Shape.NODAL
+    inputs = decisions.at_nodes(answer.decisions)[..., : ocp.nu]
+    u = inputs[flows]
+    u[:, 0] = np.where(nodal, mesh.rule.to_left @ u[:, 1:], u[:, 0])
+    controls = fit(nodes, u)
+    if ocp.problem.model.constraints:
+        _keep_means(controls, ocp.phase_low[mesh.phase], ocp.phase_high[mesh.phase], nodal)
+    costate, sensitivity = _costates(transcription, answer)
+    path = _without_barrier(transcription, answer)
+    count = len(ocp.path_equal)
+    of_flows = path[flows, :, :count].reshape(len(mesh.k), count)
+    opening = bool(ocp.links) and ocp.links[0].event.kind is EventKind.OPENING
+    extremal = Extremal(
+        ocp=ocp,
+        scales=setup.scales,
+        mesh=mesh,
+        objective=answer.objective,
+        x=fit(nodes, answer.x[flows]),
+        u=controls,
+        costate=fit(nodes, costate),
+        sensitivity=sensitivity,
+        multipliers=Multipliers(mesh.k, mesh.s, of_flows, answer.duals.final),
+        nodal=nodal,
+        initial=answer.x[0, -1 if opening else 0],
+        final=answer.x[-1, -1],
+        at_links=_at_links(transcription, answer, inputs, path) if ocp.links else None,
     )
-    u[:, 0] = np.where(nodal, rule.to_left @ u[:, 1:], u[:, 0])
-    scales = measure_scales(system, answer.x, answer.u, clock, setup.scales)
+    return extremal.remeasured()
 
-    # At a collocation point the costate is the multiplier over the quadrature weight. At an
-    # edge it is the sensitivity of the later defects to the state, which is more accurate.
+
+def _costates(transcription: Transcription, answer: Answer) -> tuple[Array, Array]:
+    """By interval and node; and the sensitivity to the state as each interval begins.
+
+    At a collocation point the costate is the multiplier over the quadrature weight. At an edge it
+    is the sensitivity of the later defects to the state, which is more accurate (Garg et al., 2011).
+    """
+    ocp = transcription.ocp
+    stages = transcription.stages
+    rule = transcription.mesh.rule
+    defects = answer.duals.defects[stages.flows]
     costate = np.empty_like(defects)
     costate[:, 1:] = defects[:, 1:] / rule.weights[1:, None]
-    costate[:, 0] = -rule.derivative[:, 0] @ defects[:, 1:]
-    costate[:-1, -1] = costate[1:, 0]
-    at_end = system.endpoint(x[-1, -1], clock[-1])[1][:, :-1]
-    costate[-1, -1] = at_end[0] + answer.final @ at_end[1:]
+    sensitivity = -rule.derivative[:, 0] @ defects[:, 1:]
+    ordinary = costate.copy()
+    ordinary[:, 0] = sensitivity
+    if not ocp.discrete:
+        adjacent = np.flatnonzero(np.diff(stages.flows) == 1)
+        ordinary[adjacent, -1] = sensitivity[adjacent + 1]
+        if stages.is_flow[-1] and not ocp.has_memory:
+            clock = ocp.end_clock(transcription.decisions.edges(answer.decisions)[-1])
+            gradients = ocp.endpoint(answer.x[-1, -1], clock)[1][:, :-1]
+            ordinary[-1, -1] = gradients[0] + answer.duals.final @ gradients[1:]
+    if answer.sensitivity is None:
+        return ordinary, sensitivity
+    costate[:, 0] = rule.to_left @ costate[:, 1:]
+    sensitivity[:, ocp.is_fractional] = answer.sensitivity[stages.flows]
+    return np.where(ocp.is_fractional, costate, ordinary), sensitivity
 
-    multipliers, controls = answer.path_multipliers, fit(rule.nodes, u)
-    if multipliers.size:  # a barrier leaves small ones where a constraint has room
-        at_nodes = u.reshape(answer.u.shape)
-        room = -system.running_and_path(answer.x, at_nodes, clock)[1] / scales.path
-        shares = np.maximum(np.diff(mesh.cells, prepend=0), 1e-3)[:, None]
-        density = np.abs(multipliers) * scales.path / scales.objective / shares
-        multipliers = multipliers * ((density > room) | (room < 1e-7))
-    if system.problem.model.constraints:
-        _keep_means(controls, *setup.bounds, nodal)
-    series = fit(rule.nodes, x), controls, fit(rule.nodes, costate)
-    return Trajectory(
-        system,
-        scales,
-        moved.edges,
-        *series,
-        mesh.k,
-        mesh.s,
-        nodal,
-        multipliers,
-        answer.final,
-        answer.objective,
-    ), moved
+
+def _without_barrier(transcription: Transcription, answer: Answer) -> Array:
+    """The path multipliers, without the small ones that a barrier leaves where there is room."""
+    multipliers = answer.duals.path
+    if not multipliers.size:
+        return multipliers
+    mesh = transcription.mesh
+    shares = np.maximum(np.outer(transcription.stages.h / mesh.horizon, mesh.rule.weights), 1e-3)
+    density = np.abs(multipliers) * transcription.path_sizes[:, None] / shares[..., None]
+    binds = (density / transcription.setup.scales.objective > answer.room) | (answer.room < 1e-7)
+    return np.asarray(multipliers * binds)
+
+
+def _at_links(transcription: Transcription, answer: Answer, u: Array, path: Array) -> AtLinks:
+    ocp = transcription.ocp
+    events = transcription.stages.events
+    x = answer.x[events, 0]
+    multipliers = np.zeros((len(events), len(ocp.path_equal) + 1))
+    multipliers[:, : path.shape[2]] = path[events].sum(axis=1)
+    # A control that has no steps takes no part in an event, and stays as it was.
+    flowing = transcription.stages.flows.searchsorted(events).clip(1) - 1
+    u = np.where(ocp.stepped, u[events, 0], u[transcription.stages.flows[flowing], -1])
+    costs = np.zeros(len(events))
+    for i, (_, event, clock) in enumerate(ocp.links):
+        if event.kind is EventKind.PULSE:
+            function = ocp.equations.jump_function(event.kind, event.which)
+            costs[i] = at_points(function, x[i : i + 1], u[i], clock, ocp.p)[1][0, 0]
+    return AtLinks(x, u, answer.duals.defects[events].sum(axis=1), multipliers, np.nan_to_num(costs))
 
 
 def _keep_means(series: Array, low: Array, high: Array, nodal: Mask) -> None:
@@ -100,15 +133,11 @@ def _keep_means(series: Array, low: Array, high: Array, nodal: Mask) -> None:
     """
     reach = np.abs(series[:, 1:]).sum(axis=1)
     k, j = np.nonzero(nodal & ((series[:, 0] - reach < low) | (series[:, 0] + reach > high)))
-    values = (
-        series[k, :, j] @ legendre.legvander(np.linspace(-1, 1, 401)[1::2], series.shape[1] - 1).T
-    )
-    means, low, high, shift = (
-        values.mean(axis=1),
-        low[k, j, None],
-        high[k, j, None],
-        np.zeros(len(k)),
-    )
+    values = series[k, :, j] @ legendre_basis(np.linspace(0, 1, 401)[1::2], series.shape[1]).T
+    means = values.mean(axis=1)
+    low = low[k, j, None]
+    high = high[k, j, None]
+    shift = np.zeros(len(k))
     for _ in range(8):
         clipped = np.clip(values + shift[:, None], low, high)
         inside = ((clipped > low) & (clipped < high)).mean(axis=1)

@@ -1,175 +1,249 @@
-"""What a transcription chooses apart from the states' path: controls, knots and initial values."""
+"""What a transcription chooses apart from the states' path: initial values, times and controls."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
-
 import numpy as np
 from numpy.polynomial import legendre
-from numpy.typing import ArrayLike
 
 from ocp.numerics.arrays import Array, Index
-from ocp.numerics.integration import Path
-from ocp.numerics.trajectory import Trajectory
-from ocp.solver.direct.transcription.control_basis import NODAL, RAMP
-from ocp.solver.direct.transcription.mesh import PLAIN
-from ocp.solver.direct.transcription.setup import SLACK, STRETCH, Setup
-
-# Both are shares of the objective, for a change of the control by its whole range.
-_BEND = 0.03  # if it bent so throughout the horizon. Smooth arcs bend far too little to feel it
-_SWING = 0.3  # times the tolerance: a swing must gain that much, or it is left out
-
-
-class Triplets:
-    """The entries of a sparse matrix. No place is added twice."""
-
-    def __init__(self) -> None:
-        self._parts: list[list[Any]] = [[np.zeros(0, int), np.zeros(0, int), np.zeros(0)]]
-
-    def add(self, rows: ArrayLike, columns: ArrayLike, values: ArrayLike) -> None:
-        self._parts.append([part.ravel() for part in np.broadcast_arrays(rows, columns, values)])
-
-    def arrays(self) -> tuple[Index, Index, Array]:
-        rows, columns, values = (np.concatenate(part) for part in zip(*self._parts, strict=True))
-        keep = values != 0
-        return rows[keep], columns[keep], values[keep]
+from ocp.solver.direct.setup import Setup, Shape
+from ocp.solver.direct.transcription.control_basis import basis_of
+from ocp.solver.direct.transcription.guess import Guess, initial_state, sampled
+from ocp.solver.direct.transcription.slots import Slots, Table
+from ocp.solver.direct.transcription.stages import Stages
+from ocp.solver.direct.transcription.triplets import Triplets
+from ocp.solver.form.mesh import Edge
+from ocp.solver.tuning import MESH, NLP
 
 
-class Table:
-    """Columns of numbers that grow together."""
+class Timings:
+    """Every edge as a linear function of the timings that move: edges + slopes @ (v - values).
 
-    def __init__(self, width: int) -> None:
-        self._parts, self.length = [np.zeros((width, 0))], 0
+    They are those of `Phases`, and then the times of the mesh's own switches. The `gaps` between
+    the edges that must stay apart are linear too, and so are the `delays`.
+    """
 
-    def add(self, *columns: ArrayLike) -> Index:
-        """The new rows' numbers, in the shape that the `columns` broadcast to."""
-        arrays = np.broadcast_arrays(*columns)
-        self._parts.append(np.array(arrays, float).reshape(len(arrays), -1))
-        self.length += arrays[0].size
-        return np.arange(self.length - arrays[0].size, self.length).reshape(arrays[0].shape)
+    def __init__(self, setup: Setup) -> None:
+        ocp = setup.ocp
+        mesh = setup.mesh
+        phases = ocp.phases
+        switches = np.flatnonzero(mesh.kinds == Edge.SWITCH)
+        anchors = np.flatnonzero(mesh.kinds >= Edge.SWITCH)
+        own = len(setup.timings)
+        slopes = np.zeros((len(mesh.edges), own + len(switches)))
+        slopes[mesh.knots, :own] = phases.knots.slopes
+        slopes[switches, own + np.arange(len(switches))] = 1
+        if setup.floating:
+            slopes[:, own - 1] = (mesh.edges - mesh.edges[0]) / mesh.horizon
+        moves = slopes[anchors].any(axis=0)
+        moves[:own] |= phases.delays.slopes.any(axis=0) | phases.outside.slopes.any(axis=0)
+        self.which = np.flatnonzero(moves)
+        self.values = np.append(setup.timings, mesh.edges[switches])[moves]
+        self.slopes = slopes[:, moves]
+        for column in self.slopes.T:
+            column[:] = np.interp(mesh.edges, mesh.edges[anchors], column[anchors])
+        self.delays = np.pad(phases.delays.slopes, ((0, 0), (0, len(switches))))[:, moves]
+        self.decided = self.which[self.which < len(ocp.problem.undecided)]
+        self.low = np.full(len(self.which), -np.inf)
+        self.high = np.full(len(self.which), np.inf)
+        self.sizes = np.full(len(self.which), mesh.horizon)
+        self.limits = np.zeros((0, len(self.which)))
+        self.ceilings = np.zeros(0)
+        if len(self.which):
+            self._bound(setup)
+            self._keep_apart(setup, anchors, moves)
 
-    def columns(self) -> Array:
-        return np.hstack(self._parts)
+    def _bound(self, setup: Setup) -> None:
+        ocp = setup.ocp
+        states = ocp.equations.decided.start + self.decided
+        self.low[: len(states)] = ocp.x_low[states]
+        self.high[: len(states)] = ocp.x_high[states]
+        self.sizes[: len(states)] = setup.scales.states[states]
+        is_end = self.which == len(setup.timings) - 1
+        self.low[is_end] = ocp.problem.end.low
+        self.high[is_end] = ocp.problem.end.high
+        self.low = np.maximum(self.low, self.values - setup.radius * self.sizes)
+        self.high = np.minimum(self.high, self.values + setup.radius * self.sizes)
 
-
-class Slots(NamedTuple):
-    """Quantities in the user's units. The NLP's variables are the free ones, shifted and scaled."""
-
-    low: Array
-    high: Array
-    guess: Array
-    size: Array
-    origin: Array
-
-    @property
-    def free(self) -> Index:
-        return np.flatnonzero(self.low < self.high)
-
-    def scaled(self, values: Array) -> Array:
-        return ((values - self.origin) / self.size)[self.free]
-
-    def values(self, variables: Array) -> Array:
-        values, free = np.where(self.low < self.high, self.origin, self.low), self.free
-        values[free] += variables * self.size[free]
-        return values
+    def _keep_apart(self, setup: Setup, anchors: Index, moves: Array) -> None:
+        """Rows limits @ (v - values) <= ceilings. One with a single timing becomes its bound."""
+        mesh = setup.mesh
+        gaps = setup.ocp.phases.gaps(setup.timings)
+        slopes = np.pad(gaps.slopes, ((0, 0), (0, len(moves) - len(setup.timings))))[:, moves]
+        limits = [-slopes / mesh.horizon]
+        ceilings = [gaps.t / mesh.horizon - MESH.shortest_phase]
+        if setup.floating:  # fixed knots make way for the end
+            keep = ~slopes[:, -1].astype(bool) | (np.count_nonzero(slopes, axis=1) > 1)
+            limits[0] = limits[0][keep] * (self.which != len(setup.timings) - 1)
+            ceilings[0] = ceilings[0][keep]
+        is_switch = mesh.kinds[anchors] == Edge.SWITCH
+        elastic = is_switch[1:] | is_switch[:-1]
+        growth = np.diff(self.slopes[anchors], axis=0) / np.diff(mesh.edges[anchors])[:, None]
+        shortest, longest = MESH.stretch
+        limits += [-growth[elastic], growth[elastic]]
+        ceilings += [np.full(elastic.sum(), 1 - shortest), np.full(elastic.sum(), longest - 1)]
+        self.limits = np.vstack(limits)
+        self.ceilings = np.concatenate(ceilings)
+        used = np.count_nonzero(self.limits, axis=1)
+        for row, ceiling in zip(self.limits[used == 1], self.ceilings[used == 1], strict=True):
+            i = int(np.flatnonzero(row)[0])
+            bound = self.values[i] + ceiling / row[i]
+            if row[i] > 0:
+                self.high[i] = max(min(self.high[i], bound), self.low[i])
+            else:
+                self.low[i] = min(max(self.low[i], bound), self.high[i])
+        self.limits = self.limits[used > 1]
+        self.ceilings = self.ceilings[used > 1]
 
 
 class Decisions:
-    """`inputs` maps the `slots` to (u, t, h) at each node, where h is the interval's length.
+    """The `slots`, and three sparse matrices on them.
 
-    `limits` maps them to rows that must stay below `ceilings`: the controls' rates, and how far
-    the time between two switches may change.
+    `inputs` gives (u, t, h) at each node of each stage. `limits` gives rows that must stay at or
+    below 0: the controls' rates, and the order of the knots. The squares of `roughness` are a cost.
     """
 
-    def __init__(self, setup: Setup, guess: Path | Trajectory) -> None:
-        self._setup, system, mesh = setup, setup.system, setup.mesh
-        self._slots, self._ceilings = Table(5), Table(1)
-        self._inputs, self._limits, self._roughness = Triplets(), Triplets(), Triplets()
-        self._first_input = np.arange(len(mesh.k)) * (system.nu + 2)
-        x0 = setup.guessed(guess, mesh.edges[:1], "x")[0]
-        self.initial = self._slots.add(system.x_low, system.x_high, x0, setup.scales.states, 0)
-        self._add_times()
-        times = [layout.time for layout in setup.layouts]
-        guessed = setup.guessed(guess, np.concatenate([mesh.edges[:1], *times]), "u")[1:]
-        for j, u in enumerate(np.split(guessed, np.cumsum([*map(len, times)], dtype=int))[:-1]):
-            self._add_control(j, u[:, j])
-        self.slots, (self.ceilings,) = Slots(*self._slots.columns()), self._ceilings.columns()
-        self.inputs, self.limits = self._inputs.arrays(), self._limits.arrays()
-        self.roughness = self._roughness.arrays()
+    def __init__(self, setup: Setup, stages: Stages, guess: Guess, u: Array) -> None:
+        """`u` is the guess at each node."""
+        self._setup = setup
+        self._stages = stages
+        ocp = setup.ocp
+        self._table = Table(5)
+        self._inputs: list[Triplets] = []
+        self._limits: list[Triplets] = []
+        self._roughness: list[Triplets] = []
+        self.limit_count = 0
+        self._first_input = np.arange(stages.t.size).reshape(stages.t.shape) * (ocp.nu + 2)
+        self.timings = Timings(setup)
+        self._add_start_and_times(initial_state(guess))
+        self.bases = [basis_of(setup, j) for j in range(ocp.nu)]
+        self.controls = [self._add_control(j, guess, u[..., j]) for j in range(ocp.nu)]
+        self.slots = Slots(self._table.columns())
+        self.inputs = Triplets.joined(self._inputs)
+        self.limits = Triplets.joined(self._limits)
+        self.roughness = Triplets.joined(self._roughness)
 
     def at_nodes(self, values: Array) -> Array:
-        """(u, t, h) by node, for these values of the slots."""
-        rows, slots, factors = self.inputs
-        shape = (len(self._first_input), self._setup.system.nu + 2)
-        sums = np.bincount(rows, factors * values[slots], shape[0] * shape[1])
-        return np.asarray(sums, float).reshape(shape)
+        """(u, t, h) by stage and node, for these values of the slots."""
+        shape = (*self._first_input.shape, self._setup.ocp.nu + 2)
+        return self.inputs.times(values, int(np.prod(shape))).reshape(shape)
 
-    def _add_times(self) -> None:
-        """Times and interval lengths are linear in the knots."""
-        mesh = self._setup.mesh
-        knots, low, high, phase, elastic = self._setup.knots
-        self.knots = slots = self._slots.add(low, high, knots, knots[-1] - knots[0], knots)
-        lengths, before = np.diff(knots), phase[mesh.k]
-        self._portion = np.diff(mesh.edges) / lengths[phase]
-        share = (mesh.t - knots[before]) / lengths[before]
-        t_rows = self._first_input + self._setup.system.nu
-        self._inputs.add(t_rows, slots[before], 1 - share)
-        self._inputs.add(t_rows, slots[before + 1], share)
-        self._inputs.add(t_rows + 1, slots[before], -self._portion[mesh.k])
-        self._inputs.add(t_rows + 1, slots[before + 1], self._portion[mesh.k])
-        for sign, factor in zip((-1, 1), STRETCH, strict=True):
-            rows = self._ceilings.add(np.full(len(elastic), sign * factor))
-            self._limits.add(rows, slots[elastic + 1], sign / lengths[elastic])
-            self._limits.add(rows, slots[elastic], -sign / lengths[elastic])
+    def edges(self, values: Array) -> Array:
+        timings = self.timings
+        return np.asarray(self._setup.mesh.edges + timings.slopes @ (values[self.times] - timings.values))
 
-    def _add_control(self, j: int, guess: Array) -> None:
+    def linear_in_times(self, rows: Index, value: Array | float, slopes: Array) -> Triplets:
+        """The entries of value + slopes @ (v - values), where `slopes` has a last axis of timings."""
+        constant = Triplets.of(rows, self.one, value - slopes @ self.timings.values)
+        if not len(self.times):
+            return constant
+        return Triplets.joined([constant, Triplets.of(rows[..., None], self.times, slopes)])
+
+    def time_slopes(self) -> Array:
+        """Of each node's time."""
+        stages = self._stages
+        left = self.timings.slopes[stages.edge, None]
+        right = self.timings.slopes[stages.next_edge, None]
+        return np.asarray(left + stages.s[..., None] * (right - left))
+
+    def _add_start_and_times(self, x0: Array) -> None:
         setup = self._setup
-        layout, control = setup.layouts[j], setup.system.controls[j]
-        middles = setup.mesh.middles[layout.interval]
-        low, high = (bound[layout.interval, j] for bound in setup.bounds)
-        within = (middles > control.opens) & (middles < control.closes)
-        if setup.shapes[j] == RAMP and control.rate and control.initial is not None:
+        stages = self._stages
+        timings = self.timings
+        decided = setup.ocp.equations.decided.start + timings.decided
+        low = setup.ocp.x_low.copy()
+        high = setup.ocp.x_high.copy()
+        x0 = x0.copy()
+        low[decided], high[decided], x0[decided] = (
+            column[: len(decided)] for column in (timings.low, timings.high, timings.values)
+        )
+        self.initial = self._table.add(low, high, x0, setup.scales.states, 0)
+        columns = (timings.low, timings.high, timings.values, timings.sizes, timings.values)
+        own = self._table.add(*(column[len(decided) :] for column in columns))
+        self.times = np.append(self.initial[decided], own)
+        self.one = int(self._table.add(1, 1, 1, 1, 0))  # carries every constant
+        t_rows = self._first_input + setup.ocp.nu
+        h_slopes = (timings.slopes[stages.next_edge] - timings.slopes[stages.edge])[:, None]
+        self._inputs.append(self.linear_in_times(t_rows, stages.t, self.time_slopes()))
+        self._inputs.append(self.linear_in_times(t_rows + 1, stages.h[:, None], h_slopes))
+        if len(timings.ceilings):
+            rows = self._new_limits(len(timings.ceilings))
+            self._limits.append(self.linear_in_times(rows, -timings.ceilings, timings.limits))
+
+    def _new_limits(self, count: int) -> Index:
+        self.limit_count += count
+        return np.arange(self.limit_count - count, self.limit_count)
+
+    def _add_control(self, j: int, guess: Guess, at_nodes: Array) -> Index:
+        setup = self._setup
+        stages = self._stages
+        ocp = setup.ocp
+        basis = self.bases[j]
+        control = ocp.controls[j]
+        phase = np.append(setup.mesh.phase, ocp.phases.count)[basis.interval]
+        low = ocp.phase_low[phase, j]
+        high = ocp.phase_high[phase, j]
+        within = ocp.within[phase, j]
+        if control.rate and control.initial is not None and not control.step:
             first = np.flatnonzero(within)[:1]
             low[first] = high[first] = control.initial
-        slots = self._slots.add(low, high, guess, setup.scales.controls[j], 0)
-        self._inputs.add(self._first_input + j, slots[layout.left], 1 - layout.share)
-        self._inputs.add(self._first_input + j, slots[layout.right], layout.share)
-        if setup.shapes[j] == NODAL and setup.linear[j]:
-            self._penalise_roughness(j, slots)
+        if basis.shape is Shape.NODAL:
+            values = at_nodes[stages.flows, 1:].ravel()
+        elif control.is_held:
+            values = low
+        else:
+            values = sampled(guess, setup.mesh, basis.time, basis.time)[1][:, j]
+        slots = self._table.add(low, high, values, setup.scales.controls[j], 0)
+        reading = np.arange(stages.count) if ocp.stepped[j] else stages.flows
+        k = stages.edge[reading].repeat(stages.s.shape[1])
+        which, weights = basis.at(k, np.tile(setup.mesh.rule.nodes, len(reading)))
+        rows = self._first_input[reading].reshape(-1, 1) + j
+        self._inputs.append(Triplets.of(rows, slots[which], weights))
+        if basis.shape is Shape.NODAL and setup.linear[j]:
+            self._penalise_roughness(j, slots, low < high)
         if control.rate:
             free = low < high
             pairs = np.flatnonzero(within[1:] & within[:-1] & (free[1:] | free[:-1]))
-            self._limit_rate(j, slots[pairs], slots[pairs + 1], layout.interval[pairs])
+            self._limit_rate(j, slots, pairs)
+        return slots
 
-    def _penalise_roughness(self, j: int, slots: Index) -> None:
+    def _penalise_roughness(self, j: int, slots: Index, free: Array) -> None:
         """A linear control has no curvature to keep it from ringing, so it gets a little.
 
-        Its bends within an interval cost `_BEND`, and each change from node to node `_SWING`.
+        Its bends within an interval cost a share of the objective, which smooth arcs bend far too
+        little to feel. Each swing from node to node must gain some of the tolerance.
         """
-        setup, mesh, size = self._setup, self._setup.mesh, self._setup.scales.controls[j]
-        vandermonde = legendre.legvander(2 * mesh.rule.nodes[1:] - 1, mesh.degree - 1)
-        shares = (np.diff(mesh.edges) / np.ptp(mesh.edges))[:, None, None]
-        own = slots[setup.layouts[j].left[mesh.nodes[:, 1:]]]
-        factors = np.sqrt(_BEND * shares) * np.linalg.inv(vandermonde)[2:] / size
-        self._roughness.add(2 * own[:, 2:, None], own[:, None], factors)
-        k = setup.layouts[j].interval
-        low, high = (bound[k, j] for bound in setup.bounds)
-        joined = (np.diff(k) == 0) | (mesh.kinds[k[1:]] == PLAIN)
-        pairs = np.flatnonzero(joined & (low < high)[1:] & (low < high)[:-1])
-        rows, factor = 2 * slots[pairs] + 1, np.sqrt(_SWING * setup.tol) / size
-        self._roughness.add(rows, slots[pairs + 1], factor)
-        self._roughness.add(rows, slots[pairs], -factor)
+        setup = self._setup
+        mesh = setup.mesh
+        size = setup.scales.controls[j]
+        to_series = np.linalg.inv(legendre.legvander(2 * mesh.rule.nodes[1:] - 1, mesh.degree - 1))
+        shares = (mesh.lengths / mesh.horizon)[:, None, None]
+        own = slots.reshape(mesh.count, mesh.degree)
+        factors = np.sqrt(NLP.bend_cost * shares) * to_series[2:] / size
+        self._roughness.append(Triplets.of(2 * own[:, 2:, None], own[:, None], factors))
+        k = self.bases[j].interval
+        joined = (np.diff(k) == 0) | ~mesh.may_jump[k[1:]]
+        pairs = np.flatnonzero(joined & free[1:] & free[:-1])[:, None]
+        factor = np.sqrt(NLP.swing_cost * setup.options.tol) / size
+        swings = Triplets.of(2 * slots[pairs] + 1, slots[pairs + np.arange(2)], [-factor, factor])
+        self._roughness.append(swings)
 
-    def _limit_rate(self, j: int, before: Index, after: Index, intervals: Index) -> None:
-        control = self._setup.system.controls[j]
+    def _limit_rate(self, j: int, slots: Index, pairs: Index) -> None:
+        """|change| / (rate * length) <= 1, between each of the `pairs` of values and the next."""
+        mesh = self._setup.mesh
+        ocp = self._setup.ocp
+        control = ocp.controls[j]
         assert control.rate
-        lengths = control.step or np.diff(self._setup.mesh.edges)[intervals]
+        k = self.bases[j].interval[pairs]
+        slopes = np.zeros((len(pairs), len(self.times)))
+        if ocp.stepped[j]:
+            lengths = np.full(len(pairs), control.step or mesh.lengths[0])
+        else:
+            shares = np.diff(self.bases[j].shares[k])[:, 0]
+            lengths = mesh.lengths[k] / shares
+            slopes = np.diff(self.timings.slopes, axis=0)[k] / mesh.lengths[k, None]
         for sign in (1, -1):
-            rows = self._ceilings.add(np.full(len(before), SLACK + bool(control.step)))
-            self._limits.add(rows, after, sign / (control.rate * lengths))
-            self._limits.add(rows, before, -sign / (control.rate * lengths))
-            if not control.step:
-                phase = self._setup.knots.phase[intervals]
-                share = self._portion[intervals] / lengths
-                self._limits.add(rows, self.knots[phase + 1], -share)
-                self._limits.add(rows, self.knots[phase], share)
+            rows = self._new_limits(len(pairs))
+            factors = (sign / (control.rate * lengths))[:, None] * [-1, 1]
+            self._limits.append(Triplets.of(rows[:, None], slots[pairs[:, None] + np.arange(2)], factors))
+            self._limits.append(self.linear_in_times(rows, -1 - NLP.slack, -slopes))

@@ -1,97 +1,47 @@
-"""Which variables each interval of a mesh needs, so that it depends on the one before it alone.
+"""The stages of an NLP: the mesh's intervals, with the events between them.
 
-An interval is a stage with the vector (states at its start, carried variables, own variables).
-A variable is own in the first interval that uses it, and is carried on to the last: the value of
-a step, the end of a ramp, a switching time. Shorter vectors are padded with zeros.
+Every stage has the nodes of one Radau rule, and the same equations: at each collocation point, the
+slope of the polynomial through the states equals the change that the model gives there.
+
+In a flow, that change is h f at the point itself. An event, and a step of discrete time, is
+*explicit*: the model reads the state as the stage begins. Its change is then the same at every
+point, so the states lie on a straight line, which ends at the state after the jump.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
-from ocp.numerics.arrays import Array, Index, group_indices
-
-
-class Entries(NamedTuple):
-    """A sparse matrix."""
-
-    rows: Index
-    columns: Index
-    values: Array
-
-    def times(self, vector: Array, height: int) -> Array:
-        return np.bincount(self.rows, self.values * vector[self.columns], height).astype(float)
-
-    def transposed_times(self, vector: Array, width: int) -> Array:
-        return np.bincount(self.columns, self.values * vector[self.rows], width).astype(float)
-
-
-def _ranks(stages: Index, count: int) -> Index:
-    """Numbers the items of each stage from zero."""
-    ranks = np.empty(len(stages), int)
-    ranks[np.argsort(stages, kind="stable")] = group_indices(np.bincount(stages, None, count))[1]
-    return ranks
-
-
-def _row_stages(linear: Entries, first: Index) -> Index:
-    """For each entry, the first stage that can have all the variables of its row."""
-    stages = np.zeros(linear.rows.max(initial=-1) + 1, int)
-    np.maximum.at(stages, linear.rows, first[linear.columns])
-    return stages[linear.rows]
+from ocp.solver.form.mesh import Mesh
+from ocp.solver.form.ocp import Ocp
 
 
 class Stages:
-    """The first variables are the free initial values, of the states `initial`.
+    """Arrays go by stage, and then by node. `flows` and `events` list the stages of each sort."""
 
-    `uses` has a row for each stage. Each of the `linear` rows joins the first stage that can
-    have all its variables.
-    """
-
-    def __init__(
-        self,
-        count: int,
-        states: int,
-        variables: int,
-        initial: Index,
-        uses: Entries,
-        *linear: Entries,
-    ) -> None:
-        self.count, self.initial = count, initial
-        first, last = np.full(variables, count - 1), np.zeros(variables, int)
-        first[: len(initial)] = 0
-        np.minimum.at(first, uses.columns, uses.rows)
-        np.maximum.at(last, uses.columns, uses.rows)
-        for rows in linear:
-            np.maximum.at(last, rows.columns, _row_stages(rows, first))
-        spans = np.maximum(last - first, 0) + 1
-        variable, later = group_indices(spans)
-        stage, carried = first[variable] + later, np.flatnonzero(later)
-        own = np.flatnonzero(later == 0)[len(initial) :]
-        places = np.empty(len(variable), int)
-        places[: len(initial)] = initial
-        places[carried] = states + _ranks(stage[carried], count)
-        self.handed = int(places[carried].max(initial=states - 1)) + 1  # what a stage hands on
-        places[own] = self.handed + _ranks(stage[own], count)
-        self.width = int(places[own].max(initial=self.handed - 1)) + 1
-        self._places, self._offsets = places, np.cumsum(spans) - spans - first
-        self.homes = first * self.width + self.place(first, np.arange(variables))
-        self.carries = (stage[carried] - 1, places[carried], places[carried - 1])
-        self.padding = np.ones((count, self.width - self.handed), bool)
-        self.padding[stage[own], places[own] - self.handed] = False
-        self._first = first
-
-    def place(self, stages: Index, variables: Index) -> Index:
-        return np.asarray(self._places[self._offsets[variables] + stages])
-
-    def squares(self, linear: Entries) -> Entries:
-        """From weights on the linear rows A to the stages' matrices A' diag(weights) A, flat."""
-        order = np.argsort(linear.rows, kind="stable")
-        rows, columns, values = linear.rows[order], linear.columns[order], linear.values[order]
-        one, nth = group_indices(np.bincount(rows)[rows])
-        other = np.searchsorted(rows, rows[one]) + nth
-        stage = _row_stages(linear, self._first)[order]
-        places = self.place(stage, columns)
-        flat = (stage[one] * self.width + places[one]) * self.width + places[other]
-        return Entries(flat, rows[one], values[one] * values[other])
+    def __init__(self, ocp: Ocp, mesh: Mesh) -> None:
+        at = mesh.knots[np.array([link.knot for link in ocp.links], int)]  # each event's edge
+        intervals = np.arange(mesh.count)
+        self.count = mesh.count + len(at)
+        self.events = at + np.arange(len(at))
+        self.flows = intervals + at.searchsorted(intervals, "right")
+        self.edge = np.empty(self.count, int)  # at which each begins
+        self.edge[self.flows] = intervals
+        self.edge[self.events] = at
+        self.is_flow = np.ones(self.count, bool)
+        self.is_flow[self.events] = False
+        self.explicit = ~self.is_flow | ocp.discrete
+        # How far the time has moved on to the next edge, at each node.
+        self.s = mesh.rule.nodes * ~self.explicit[:, None]
+        self.next_edge = self.edge + self.is_flow
+        left = mesh.edges[self.edge, None]
+        right = mesh.edges[self.next_edge, None]
+        self.t = left * (1 - self.s) + right * self.s
+        self.h = (right - left)[:, 0]
+        # A time that tells on which side of a jump each node lies. An instant has its own.
+        self.middle = np.where(self.explicit, left[:, 0], (left + right)[:, 0] / 2)
+        self.clock = np.empty((*self.t.shape, ocp.equations.clock.numel()))
+        flowing = ocp.clock_on(mesh, mesh.k, self.t[self.flows].ravel())
+        self.clock[self.flows] = flowing.reshape(mesh.count, mesh.degree + 1, -1)
+        for stage, link in zip(self.events, ocp.links, strict=True):
+            self.clock[stage] = link.clock

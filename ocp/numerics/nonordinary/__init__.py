@@ -1,1 +1,0 @@
-"""Integrators for delays, a fractional order and discrete time."""

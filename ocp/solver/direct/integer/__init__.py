@@ -1,1 +1,0 @@
-"""Controls that take only listed levels."""

@@ -1,1 +1,0 @@
-"""Solves models with delays, a fractional order or discrete time."""

@@ -1,0 +1,1 @@
+"""Controls that take only listed levels: the source of the starts at which those are fixed."""

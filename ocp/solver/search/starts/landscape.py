@@ -1,0 +1,195 @@
+"""A search by simulation, for the places worth solving from.
+
+Where a value sets a time, or where guards react to the policy, the objective has flat stretches,
+jumps and many optima. Gradients see none of that.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ocp.errors import InputError
+from ocp.model.problem import Problem
+from ocp.numerics.arrays import Array
+from ocp.numerics.policy import Policy
+from ocp.numerics.sampling import latin_hypercube
+from ocp.runtime import progress
+from ocp.solver.checks.constraints import relative_violations
+from ocp.solver.form.phases import size_of
+from ocp.solver.runs import Run, trial
+from ocp.solver.search import guesses
+from ocp.solver.search.search import Search, Start
+from ocp.solver.tuning import SEARCH
+
+_ZOOMED = 6  # local minima, where there is one dimension
+_HALVINGS = 4  # of the compass search's step
+_PENALTY = 10  # of the objective, for a constraint that is broken by its whole size
+_PIECES = 4  # of all the controls together
+_POLLS = (1e-3, 1e-2)  # of a value's range
+
+
+def rugged_names(problem: Problem) -> list[str]:
+    """The decided values that set a time, enter a condition, or can move a guard."""
+    model = problem.model
+    return [name for name in problem.undecided if model.guards or name in model.timing_names]
+
+
+def is_rugged(problem: Problem) -> bool:
+    return bool(problem.model.guards or rugged_names(problem))
+
+
+class Landscape:
+    """Over shares of some decided values' ranges, under the rest of the `policy`.
+
+    With `pieces`, each free control is constant on so many pieces, and those are searched too.
+    """
+
+    def __init__(self, search: Search, policy: Policy, pieces: int = 0) -> None:
+        self._search = search
+        self._problem = problem = search.problem
+        self._policy = policy
+        self._names = rugged_names(problem)
+        self._free = np.flatnonzero(search.ocp.low < search.ocp.high)
+        self._pieces = pieces
+        self.dimensions = len(self._names) + pieces * len(self._free)
+        self.left_out = 0
+        self._seen = 0
+
+    def _value(self, name: str, share: float) -> float:
+        model = self._problem.model
+        limits = self._problem.decided[name]
+        middle = self._policy.values[name]
+        timed = name in model.timing_names
+        reach = max(3 * abs(middle), self._search.ocp.horizon * timed) or 1
+        low = limits.low if math.isfinite(limits.low) else middle - reach
+        high = limits.high if math.isfinite(limits.high) else middle + reach
+        if not timed and high > 5 * low > 0:  # thresholds matter by their ratios
+            return float(low * (high / low) ** share)
+        return low + share * (high - low)
+
+    def run(self, shares: Array) -> Run | None:
+        problem = self._problem
+        self._seen += 1
+        progress.report(stage=f"searching by simulation: {self._seen} tried")
+        policy = self._policy
+        if self._pieces:
+            levels = np.zeros((self._pieces, len(problem.controls)))
+            levels[:, self._free] = shares[len(self._names) :].reshape(self._pieces, -1)
+            policy = replace(guesses.stepped(problem, levels, policy.t[-1]), values=policy.values)
+        values = {n: self._value(n, s) for n, s in zip(self._names, shares.tolist(), strict=False)}
+        try:
+            run = trial(problem, policy.with_values(values), most_switches=SEARCH.most_switches)
+        except InputError:
+            self.left_out += 1
+            return None
+        return run if run.objective < math.inf else None
+
+    def _merit(self, shares: Array) -> float:
+        if not (run := self.run(shares)):
+            return math.inf
+        scales = self._search.scales
+        broken = relative_violations(run.system, run.path, scales).sum()
+        return float(run.objective + _PENALTY * scales.objective * broken)
+
+    def points(self) -> Array:
+        d = self.dimensions
+        count = min(SEARCH.samples * d * (2 if self._problem.model.guards else 1), SEARCH.most_samples)
+        return np.linspace(0, 1, count)[:, None] if d == 1 else latin_hypercube(count, d, 0)
+
+    def _zoomed(self, value: float, shares: Array, step: float) -> tuple[float, Array]:
+        """A compass search (Kolda, Lewis and Torczon, 2003)."""
+        for _ in range(_HALVINGS):
+            step /= 2
+            for move in np.vstack([np.eye(len(shares)), -np.eye(len(shares))]):
+                moved = (shares + step * move).clip(0, 1)
+                if (moved != shares).any() and (found := self._merit(moved)) < value:
+                    value = found
+                    shares = moved
+        return value, shares
+
+    def valleys(self) -> list[Run]:
+        """The runs at the lowest local minima, the best first."""
+        points = self.points()
+        count, d = points.shape
+        values = np.array([self._merit(point) for point in points])
+        distances = np.linalg.norm(points[:, None] - points, axis=2)
+        near = np.argsort(distances, kind="stable")[:, 1 : 2 * d + 1]
+        order = np.argsort(values, kind="stable")
+        ranks = np.argsort(order)
+        lowest = [i for i in order if (ranks[i] < ranks[near[i]]).all() and np.isfinite(values[i])]
+        lowest = lowest[: max(2, _ZOOMED // d)]
+        zoomed = [self._zoomed(values[i], points[i], count ** (-1 / d)) for i in lowest]
+        return [*filter(None, (self.run(shares) for _, shares in sorted(zoomed, key=lambda z: z[0])))]
+
+
+def valleys(search: Search) -> Iterator[Start]:
+    """Of the decided values under the best controls so far; and, with guards, of the controls."""
+    problem = search.problem
+    free = int((search.ocp.low < search.ocp.high).sum())
+    left_out = 0
+    for pieces in [0, max(1, _PIECES // free)] if free and problem.model.guards else [0]:
+        optima = search.best.optima
+        policy = (optima[0].checked.run if optima else search.simple.runs[0]).policy
+        landscape = Landscape(search, policy, pieces)
+        for run in landscape.valleys()[: search.options.starts or SEARCH.valleys] if landscape.dimensions else ():
+            search.best.offer_run(run, search.scales)
+            yield search.start_at(run, settled=True)
+        left_out += landscape.left_out
+    if left_out:
+        search.warnings.append(
+            f"{left_out} of the policies tried are left out: their values are not allowed, or make "
+            f"a trigger or a pulse act more than {SEARCH.most_switches // 2} times."
+        )
+
+
+def _moved(problem: Problem, policy: Policy, name: str | None, share: float) -> Policy:
+    """With a value, or the end if there is no `name`, moved by a `share` of its size."""
+    if name is None:
+        end = policy.t[-1] + share * (policy.t[-1] - problem.start)
+        return policy.ending(float(np.clip(end, problem.end.low, problem.end.high)))
+    size = size_of(problem, name) if name in problem.decided else abs(policy.values[name]) or 1
+    return policy.with_values({name: policy.values[name] + share * size})
+
+
+def leaps(search: Search) -> Iterator[Start]:
+    """A pattern search in what has no gradient: stepwise values, and a free end in discrete time."""
+    problem = search.problem
+    names: list[str | None] = [n for n in problem.undecided if n in problem.model.stepwise_names]
+    names += [None] * bool(problem.model.step and problem.end.free)
+    seen = set()
+    for share in 0.5 ** np.arange(1, 9) if names else ():
+        optimum = None
+        while optimum is not search.best.optima[0]:
+            optimum = search.best.optima[0]
+            own = optimum.checked.run
+            seen.add(_outline(own))
+            moves = itertools.product(names, (share, -share))
+            policies = (_moved(own.problem, own.policy, *move) for move in moves)
+            for run in guesses.tried(problem, policies):
+                if run.is_bounded and _outline(run) not in seen:
+                    seen.add(_outline(run))
+                    yield replace(search.start_at(run), listed=False)
+
+
+def _outline(run: Run) -> tuple[object, ...]:
+    """The same for runs that differ in nothing that acts."""
+    return float(run.path.t[-1]), float(f"{run.objective:.9g}")
+
+
+def offer_neighbours(search: Search) -> Iterator[Start]:
+    """The costates do not see all that a time, or a value that memory holds, does. Runs do."""
+    problem = search.problem
+    names: list[str | None] = [*rugged_names(problem)]
+    if problem.model.has_memory:
+        names += [name for name, initial in problem.initial.items() if initial.free]
+        names += [None] * problem.end.free
+    own = search.best.optima[0].checked.run
+    for name, share, sign in itertools.product(names, _POLLS, (1, -1)):
+        for run in guesses.tried(problem, [_moved(own.problem, own.policy, name, sign * share)]):
+            search.best.offer_run(run, search.scales)
+    yield from ()

@@ -1,0 +1,163 @@
+"""The solver's tuning numbers. What a user may set is in `options`.
+
+Unless a field says otherwise, an error is relative to the size of its quantity (see `Scales`), and
+a length of time is a share of the horizon. Budgets count iterations and never seconds, so that
+results repeat.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class MeshTuning:
+    """The first mesh, as its intervals and their degree; and how knots may move."""
+
+    smooth: tuple[int, int] = (14, 5)
+    smooth_and_loose: tuple[int, int] = (10, 4)  # for a tolerance of 1e-4 or more
+    large: tuple[int, int] = (20, 3)  # an interval's work grows with (states * degree)^3
+    constrained: tuple[int, int] = (30, 3)
+    switching: tuple[int, int] = (50, 3)
+    with_memory: tuple[int, int] = (24, 3)
+    large_states: int = 40  # a model with more is large
+    most_values: int = 400_000  # of the states, on one mesh
+    most_nodes: int = 15_000
+    shortest_phase: float = 1e-7  # events stay this far apart, and so keep their order
+    collapsed_phase: float = 2e-5  # events this close have met
+    stretch: tuple[float, float] = (0.2, 4.0)  # how far one solve may change a switch's phases
+    trust_radius: float = 0.15  # how far one solve may move a knot, where the model has memory
+    guard_margin: float = 10.0  # times the tolerance: how far a guard stays from switching
+
+
+@dataclass(frozen=True)
+class NlpTuning:
+    objective_size: float = 1e3  # for IPOPT: large, so that its barrier resolves faint terms
+    slack: float = 1e-9  # keeps an interior where constraints coincide
+    # What ringing costs a linear control, for a change by its whole range (see `Decisions`).
+    bend_cost: float = 0.03
+    swing_cost: float = 0.3  # times the tolerance
+    negative_floor: float = 1e-3  # how far below zero a compartment may dip on a coarse mesh
+    rescaled: float = 1e-3  # an objective this far from its assumed size is solved for again
+    iteration_overhead: int = 30  # an iteration's fixed work, in intervals
+    ipopt_work: int = 2  # an iteration of IPOPT, against one by stages
+    dense_entries: float = 2.5e7  # the solvers by stages hold about five arrays of this size
+
+
+@dataclass(frozen=True)
+class InteriorPointTuning:
+    """The barrier parameter mu is against an objective of about 1."""
+
+    warm_mu: tuple[float, float] = (3e-6, 1e-2)  # its range: it follows the guess's distance
+    largest_mu: float = 1.0
+    bound_push: float = 1e-2  # how far inside its bounds a cold start begins
+    # A constraint gives way by this much for a unit change of its multiplier, plus mu / 100.
+    # So constraints may be dependent, and Riccati's recursion keeps half its digits.
+    compliance: float = 1e-9
+    short_step: float = 1e-3  # of a full step
+    patience: int = 8  # short steps in a row
+    backtracks: int = 12  # in one line search
+    shrink: float = 2.5  # of the step, at each
+    filter_margin: float = 1e-5  # the least progress that counts
+    filter_length: int = 4
+    nearly_feasible: float = 1e-3  # from here on, the Lagrangian predicts a feasible objective
+    long_step: float = 1e-2  # of the states: beyond this, growth is far from its tangent
+
+
+@dataclass(frozen=True)
+class RefinementTuning:
+    passes: int = 16
+    work: int = 2000  # iterations on the first mesh, at the default tolerance
+    aim: float = 6.0  # times below the tolerance, since each pass has a fixed cost
+    shortfall: float = 3.0  # times the tolerance: what is accepted if no pass can do better
+    tightenings: tuple[int, ...] = (1, 10, 100)  # of the tolerance, after each failed check
+    reshapes: int = 5  # passes that may add switches; after them, the switches stay put
+    resolved_states: float = 1e-2  # the error below which a control's jumps can be believed
+    visible_jump: float = 0.02  # of a control's range
+    sharp_jump: float = 3e-3  # a jump that takes no longer looks sharp
+    sharpened_below: float = 1e-5  # at a finer tolerance, every visible jump is made sharp
+    binding: float = 1e-8  # the share of the objective above which a multiplier counts
+    riding: float = 1e-4  # the share that a constraint must cost, to shape a linear control
+
+
+@dataclass(frozen=True)
+class SweepTuning:
+    steps: int = 100  # on the first grid
+    most_steps: int = 30_000
+    rounds: int = 400  # on one grid
+    work: int = 600_000  # steps of all forward passes together
+    least_work: int = 30_000  # as a second opinion: a tenth of a second on a small model
+    steps_per_work: int = 5  # that take as long as a unit of the direct method's work
+    anderson_depth: int = 8
+    remeasured: float = 0.1  # sizes are measured again when the objective has changed by this
+    alone_above: int = 200  # states: one factorisation then takes longer than the whole sweep
+
+
+@dataclass(frozen=True)
+class SearchTuning:
+    constant_shares: tuple[float, ...] = (0.5, 0.1, 0.9)  # of each control's range
+    trial_rtol: float = 1e-5  # of the simulations that only rank policies
+    work: int = 1500  # iterations on the first mesh, after which a failing search gives up
+    starts: int = 6  # at most, unless more are asked for or they keep finding new optima
+    most_starts: int = 12
+    least_rival_work: int = 9000  # for a small model: about four rivals, in a third of a second
+    same_objective: float = 1e-4  # two rough answers that differ by less are one optimum
+    listed_tol: float = 1e-3  # the tolerance of an optimum that is clearly not the best
+    listed: int = 2  # how many of those are worked out
+    rival_iterations: tuple[int, int] = (35, 80)  # within these, one rival may use all the work
+    hopeless: float = 0.1  # a first answer that is worse by this much will not be the best
+    orders: int = 30  # of events, tried from one start
+    nudge: float = 1e-4  # of a decided value's range: it parts events that only happen to meet
+    leap: float = 2e-3  # how far past one another two events that have met are put
+    most_switches: int = 80  # of the guards, in a policy that is worth solving from
+    samples: int = 40  # of the landscape, for each of its dimensions
+    most_samples: int = 240
+    valleys: int = 3  # of the landscape, that are solved from
+    enumerated: int = 20_000  # up to this many schedules of levels, all are tried
+    neighbours: int = 4000  # schedules in one step of the local search
+    simulated: int = 400  # either of those, where schedules are simulated one by one
+    branch_iterations: int = 4000  # for branch and bound, where it need not be complete
+
+
+@dataclass(frozen=True)
+class RidgeTuning:
+    """The first four are shares of the objective, and the next two of a control's size."""
+
+    clear: float = 1e-3  # a difference that is no error of a rough simulation
+    promising: float = 0.02  # what a rough sweep may have left to gain
+    concave: float = 0.02  # below the prediction: with less, the valley has no room for a ridge
+    within_reach: float = 2.0  # what a constant policy may have left to gain
+    apart: float = 0.1  # between the policies of two valleys
+    unlike: float = 0.25  # between a constant policy and an answer
+    dampings: tuple[float, ...] = (10.0, 1.0)  # an undamped sweep leaps across a narrow valley
+
+
+@dataclass(frozen=True)
+class CheckTuning:
+    """Pontryagin's three limits grow in proportion once the tolerance is above 1e-5."""
+
+    adjoint: float = 1e-2
+    minimum: float = 1e-3
+    transversality: float = 1e-2
+    stretches: int = 20  # over which the adjoint equations are integrated
+    pieces: int = 40  # in which an unstable path is integrated
+    most_rows: int = 20_000  # of a policy's table
+    broken: float = 1e-4  # beyond this, a given policy breaks a constraint
+    tight: float = 1e-4  # within this, a constraint binds
+    same_objective: float = 1e-4  # for two methods to agree
+    same_controls: float = 1e-2
+
+
+MESH = MeshTuning()
+NLP = NlpTuning()
+INTERIOR_POINT = InteriorPointTuning()
+REFINEMENT = RefinementTuning()
+SWEEP = SweepTuning()
+SEARCH = SearchTuning()
+RIDGE = RidgeTuning()
+CHECK = CheckTuning()
+
+
+def check_tolerance(tol: float) -> float:
+    """How far the simulated objective and constraints may be off, relative to their size."""
+    return max(10 * tol, 1e-8)
