@@ -66,7 +66,9 @@ class DelayedTerms:
         if name in problem.initial:
             return float(x0[problem.states.index(name)])
         if name in problem.limits:
-            return (problem.unheld(name) if problem.limits[name].is_held else problem.limits[name]).off
+            return (
+                problem.unheld(name) if problem.limits[name].is_held else problem.limits[name]
+            ).off
         return 0.0
 
     def _read(self, first: int, count: int, reader: Reader, since: float) -> None:

@@ -63,7 +63,9 @@ class Observables:
         self._lay_grid(problem)
         self._steps = self._integrated(np.array([*map(problem.value, names)]))[0]
 
-    def _build(self, problem: Problem, formulas: Sequence[Formula], inputs: Inputs, count: int) -> None:
+    def _build(
+        self, problem: Problem, formulas: Sequence[Formula], inputs: Inputs, count: int
+    ) -> None:
         """The state is y, which is x and the integrals over time, and then `count` slopes of y."""
         e = problem.model.derived(Equations)
         theta = inputs.theta
@@ -86,7 +88,9 @@ class Observables:
         def with_slopes(value: Any) -> Any:
             if not count:
                 return value
-            return ca.vertcat(value, ca.vec(ca.jacobian(value, y) @ slopes + ca.jacobian(value, theta)))
+            return ca.vertcat(
+                value, ca.vec(ca.jacobian(value, y) @ slopes + ca.jacobian(value, theta))
+            )
 
         inner = bound([lower(node.args[0]) for node in self._over_time])
         outer = bound([lower(substituted(f.node, swaps)) for f in formulas])

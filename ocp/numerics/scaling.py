@@ -50,7 +50,9 @@ def _constraint_sizes(system: System, constraints: list[Constraint], swing: Arra
     return _usable(sizes)
 
 
-def _objective_size(system: System, path: Trajectory, terminal: float, prior: Scales | None) -> float:
+def _objective_size(
+    system: System, path: Trajectory, terminal: float, prior: Scales | None
+) -> float:
     """The objective's value, unless its terms nearly cancel."""
     running = system.running_and_path(path.x, path.u, path.clock)[0]
     weights = trapezoid_weights(path.t)

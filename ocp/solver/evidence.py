@@ -77,7 +77,9 @@ def _first_error(outcomes: dict[str, Outcome], methods: dict[str, Any]) -> Solve
     assert outcome.error
     details = {**outcome.error.details, "methods": methods}
     if name == "indirect":
-        return SolveError(f"{why_not(name, outcome.error)}\n    use --method direct", "failed", details)
+        return SolveError(
+            f"{why_not(name, outcome.error)}\n    use --method direct", "failed", details
+        )
     return SolveError(str(outcome.error), outcome.error.status, details)
 
 

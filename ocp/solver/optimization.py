@@ -101,7 +101,9 @@ def _second_opinion(search: Search, direct: Outcome) -> Outcome:
     if direct.error and direct.error.status != "failed":
         return not_applicable(f"the problem is {direct.error.status}")
     try:
-        return by_sweep(search, max(SWEEP.steps_per_work * search.collocation.work, SWEEP.least_work))
+        return by_sweep(
+            search, max(SWEEP.steps_per_work * search.collocation.work, SWEEP.least_work)
+        )
     except deadline.OutOfTime as error:
         if direct.error:
             raise
@@ -120,7 +122,9 @@ def _reconcile(search: Search, outcomes: dict[str, Outcome]) -> list[str]:
     start = search.start_at(swept.answer.run, search.order.cautious + search.order.cold)
     follow(search, replace(start, from_sweep=True), "the sweep's answer")
     better = "the sweep found a better optimum than the direct method"
-    if not search.best.optima or evidence.is_better(swept.answer, search.best.optima[0].checked, tol):
+    if not search.best.optima or evidence.is_better(
+        swept.answer, search.best.optima[0].checked, tol
+    ):
         return [f"{better}: the answer is the sweep's."]
     outcomes["direct"] = best_of(search)
     return [f"{better}, which was restarted from it."]

@@ -86,7 +86,9 @@ def _edges(problem: Problem, path: Trajectory) -> Array:
 def _totals_at(system: System, path: Trajectory, times: Array) -> Array:
     """By Hermite's cubic between the rows, where the integrals and their integrands are known."""
     integrands = system.problem.model.derived(Rates).integrands
-    rates = at_points(integrands, path.x, path.u, path.clock, system.p)[0][:, : path.totals.shape[1]]
+    rates = at_points(integrands, path.x, path.u, path.clock, system.p)[0][
+        :, : path.totals.shape[1]
+    ]
     i = np.clip(np.searchsorted(path.t, times) - 1, 0, len(path.t) - 2)
     length = (path.t[i + 1] - path.t[i])[:, None]
     s, rise = (times - path.t[i])[:, None] / length, path.totals[i + 1] - path.totals[i]

@@ -54,7 +54,12 @@ def _unknown(sheet: Sheet, problem: Problem, used: set[int]) -> list[str]:
 
 
 def _read(
-    problem: Problem, table: Any, hold: bool, strict: bool, warnings: list[str], states: bool = False
+    problem: Problem,
+    table: Any,
+    hold: bool,
+    strict: bool,
+    warnings: list[str],
+    states: bool = False,
 ) -> _Columns:
     """With `states`, their columns are read too, and will do in place of the controls'."""
     file, content = source_of(table)
@@ -68,7 +73,9 @@ def _read(
             names = [*problem.controls, *families(problem.controls)]
             raise sheet.error(None, f"'{title}' is an unknown control", suggest(title, names))
         sheet.warn(f"'{title}' is no control of this model, and is left out.")
-    if problem.controls and not (set(found) & {*problem.controls, *problem.decided} or (states and found)):
+    if problem.controls and not (
+        set(found) & {*problem.controls, *problem.decided} or (states and found)
+    ):
         sheet.column(problem.controls[0])
     if (back := np.flatnonzero(np.diff(t) < 0)).size:
         raise sheet.error(int(back[0]) + 1, "the time goes back", "sort the rows by time")
@@ -96,7 +103,9 @@ def reaches(policy: Policy, problem: Problem, time: float) -> bool:
 def _as_policy(problem: Problem, columns: _Columns) -> Policy:
     free = [name for name, initial in problem.initial.items() if initial.free]
     controls = {name: columns[name] for name in problem.controls if name in columns}
-    values = {name: float(columns[name][0]) for name in (*problem.decided, *free) if name in columns}
+    values = {
+        name: float(columns[name][0]) for name in (*problem.decided, *free) if name in columns
+    }
     return Policy(columns["t"], controls, values)
 
 
@@ -120,7 +129,9 @@ def read_policy(
     end = problem.end.low if data_until is None else data_until
     covers = t[0] <= problem.start + 1e-6 * (end - problem.start) and reaches(policy, problem, end)
     if not (covers or (isinstance(given, Solution) and data_until is None)):
-        why = "" if data_until is None or t[-1] >= end else f", and ends before the data, at {end:g}"
+        why = (
+            "" if data_until is None or t[-1] >= end else f", and ends before the data, at {end:g}"
+        )
         raise InputError(
             f"{name}: the policy runs from {t[0]:g} to {t[-1]:g}{why}\n"
             f"    add rows so that it covers {problem.start:g} to {end:g}"
@@ -147,7 +158,9 @@ def read_guess(problem: Problem, given: GivenPolicy) -> Guess:
     t = columns["t"]
     if t[-1] == t[0]:
         name = str(given) if isinstance(given, str | os.PathLike) else "the guess"
-        raise InputError(f"{name}: the times do not rise\n    give two or more rows, sorted by time")
+        raise InputError(
+            f"{name}: the times do not rise\n    give two or more rows, sorted by time"
+        )
     policy = _as_policy(problem, columns | {"t": t + (problem.start - t[0])})
     end = min(max(policy.t[-1], problem.end.low), problem.end.high)
     states = {name: columns[name] for name in problem.states if name in columns}

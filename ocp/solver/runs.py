@@ -64,7 +64,10 @@ def follow(problem: Problem, policy: Policy, shares: Array, rtol: float) -> Run:
 
 
 def trial(
-    problem: Problem, policy: Policy, rtol: float = SEARCH.trial_rtol, most_switches: int = MAX_SWITCHES
+    problem: Problem,
+    policy: Policy,
+    rtol: float = SEARCH.trial_rtol,
+    most_switches: int = MAX_SWITCHES,
 ) -> Run:
     """A rough run of the admissible policy that is nearest to `policy`."""
     values = {}

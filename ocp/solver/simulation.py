@@ -18,7 +18,9 @@ from ocp.solver.solution import Solution
 
 
 @ignoring_float_errors
-def simulate(problem: Problem, policy: GivenPolicy | None = None, *, hold: bool = False) -> Solution:
+def simulate(
+    problem: Problem, policy: GivenPolicy | None = None, *, hold: bool = False
+) -> Solution:
     """Integrate with every control `off`, or under `policy`: a solution, a table, or a dict.
 
     The dict gives each control a number or a function of t.
@@ -49,7 +51,9 @@ def solution_of(run: Run, warnings: list[str]) -> Solution:
     path = run.path
     model = run.problem.model
     if not math.isfinite(run.objective + amounts_of(system, path).sum()):
-        raise SolveError(f"{why_incomplete(system, path)}\n    correct the expression or its values")
+        raise SolveError(
+            f"{why_incomplete(system, path)}\n    correct the expression or its values"
+        )
     constraints = constraint_statuses(system, path, measure_scales(system, path))
     warnings = warnings + negative_states(system, path)
     warnings += [

@@ -130,7 +130,9 @@ def read_triggers(table: Entry, scope: Scope) -> dict[str, Trigger]:
     found = {}
     for name, entry in table.items():
         starts, strict_start = _condition(entry["start"], scope, name)
-        stops, strict_stop = _condition(entry["stop"], scope, name) if entry["stop"].given else _NEVER
+        stops, strict_stop = (
+            _condition(entry["stop"], scope, name) if entry["stop"].given else _NEVER
+        )
         for i, suffix in enumerate(arrays.suffixes(scope.axes(name))):
             stop = stops[i] if stops else None
             found[name + suffix] = Trigger(entry, starts[i], stop, (strict_start, strict_stop))

@@ -52,7 +52,9 @@ class _Collocation:
         self._weights = weights_for(kernel, h, _NODES, _PLACES)
         self._middles = (grid[:-1] + h / 2).repeat(_DEGREE)
         self._rows = rows.at((grid[:-1, None] + h[:, None] * _NODES).ravel(), self._middles)
-        self._delayed = task.delayed(state, self._rows.t, self._middles) if system.problem.delays else None
+        self._delayed = (
+            task.delayed(state, self._rows.t, self._middles) if system.problem.delays else None
+        )
         memory = state.memory or _Memory(np.zeros(n), np.zeros((len(kernel.rates), n)))
         self._origin = state.y[:n] + memory.offset
         self._modes = memory.modes
@@ -121,8 +123,12 @@ class _Collocation:
         errors = (highest[:, : self._own] / sizes).max(axis=1) * np.diff(self.grid)
         errors *= horizon ** (self._task.system.problem.order - 1)
         if guards := len(self._state.switches):
-            watched = highest[:, -guards:] / (np.abs(self.rates[..., -guards:]).max((0, 1)) + 1e-300)
-            errors = np.fmax(errors, watched.max(axis=1) * np.diff(self.grid) / horizon + 0 * errors)
+            watched = highest[:, -guards:] / (
+                np.abs(self.rates[..., -guards:]).max((0, 1)) + 1e-300
+            )
+            errors = np.fmax(
+                errors, watched.max(axis=1) * np.diff(self.grid) / horizon + 0 * errors
+            )
         if (failed := np.isnan(errors)).any():
             errors[failed] = 0
             errors[failed.argmax()] = np.inf

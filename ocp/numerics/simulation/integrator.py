@@ -55,7 +55,9 @@ class Simulation:
         system = self.task.system
         end = self.task.clock(self.pieces[-1].state, system.clock(rows.t[-1:]))[0]
         totals = y[:, system.nx : system.nx + self.task.rates.count]
-        return Trajectory(rows.t, y[:, : system.nx], rows.u, rows.clock, totals, end, self.reactions)
+        return Trajectory(
+            rows.t, y[:, : system.nx], rows.u, rows.clock, totals, end, self.reactions
+        )
 
     def at_rows(self) -> Trajectory:
         """At the policy's rows, with two at each event."""
@@ -64,7 +66,9 @@ class Simulation:
         for rows, state, arc, repeats in self.pieces:
             rows = rows[int(repeats) :]
             parts.append(Rows(rows.t, rows.u, self.task.clock(state, rows.clock)))
-            ys.append(arc.y[arc.edges.searchsorted(rows.t)] if arc else state.y[None][: len(rows.t)])
+            ys.append(
+                arc.y[arc.edges.searchsorted(rows.t)] if arc else state.y[None][: len(rows.t)]
+            )
         return self._trajectory(joined(parts), np.concatenate(ys))
 
     def dense(self) -> Trajectory:
@@ -170,7 +174,12 @@ class Integrator:
         self._accuracy = Accuracy(rtol, np.append(of_states, of_totals), horizon, spare_steps)
 
     def __call__(
-        self, p: Array, x0: Array, finer: float = 1, restarts: Mapping[float, Array] | None = None, most_switches: int = MAX_SWITCHES
+        self,
+        p: Array,
+        x0: Array,
+        finer: float = 1,
+        restarts: Mapping[float, Array] | None = None,
+        most_switches: int = MAX_SWITCHES,
     ) -> Simulation:
         """Later runs start from the first run's steps, so their order does not matter.
 
@@ -189,7 +198,13 @@ def integrate(
 
 
 class _Loop:
-    def __init__(self, task: Task, steps: dict[float, Array], restarts: Mapping[float, Array], most_switches: int) -> None:
+    def __init__(
+        self,
+        task: Task,
+        steps: dict[float, Array],
+        restarts: Mapping[float, Array],
+        most_switches: int,
+    ) -> None:
         self._most_switches = most_switches
         problem = task.system.problem
         self._task = task

@@ -59,7 +59,9 @@ def delayed(task: Task, state: State, rows: Rows, steps: Array | None) -> Arc:
             series = fit(PLACES, terms.values.reshape(len(h), len(PLACES), -1))
             data = np.hstack([given, series.reshape(len(h), -1)])
             before = ys
-            ys, errors, values = recurrence(task.rates.runge_kutta.dense_step, y, spans, data, constants)
+            ys, errors, values = recurrence(
+                task.rates.runge_kutta.dense_step, y, spans, data, constants
+            )
             latest[:] = [fit(PLACES, values.reshape(len(h), len(PLACES), -1))]
             change = (np.abs(ys - before) / (np.abs(ys) + task.accuracy.floor))[1:].max(axis=1)
             change[:explicit] = 0

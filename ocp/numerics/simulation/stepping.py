@@ -113,7 +113,9 @@ class Rows:
         """By segment: its start, the controls there, their slopes, and the clock up to the lags."""
         i = self._begins
         slopes = (self.u[i + 1] - self.u[i]) / (self.t[i + 1] - self.t[i])[:, None]
-        return np.concatenate([self.t[i, None], self.u[i], slopes, self.clock[i, 1 : lags.start]], 1)
+        return np.concatenate(
+            [self.t[i, None], self.u[i], slopes, self.clock[i, 1 : lags.start]], 1
+        )
 
     def at(self, t: Array, side: Array) -> Rows:
         """The rows at other times, each on the segment that holds its `side`."""

@@ -62,7 +62,9 @@ def why_incomplete(system: System, path: Trajectory) -> str:
         if last == len(path.t) - 1 or path.t[last] == path.t[last + 1]:
             break
         finer = np.linspace(path.t[last], path.t[last + 1], 129)
-        closer = integrate(system, *with_rows(path.t[: last + 2], path.u[: last + 2], finer), path.x[0], 1e-8)
+        closer = integrate(
+            system, *with_rows(path.t[: last + 2], path.u[: last + 2], finer), path.x[0], 1e-8
+        )
         if closer.complete:
             break
         path = closer
@@ -74,7 +76,9 @@ def why_incomplete(system: System, path: Trajectory) -> str:
     rate = np.nan_to_num(system.rates(x[None], path.u[[last]], path.clock[[last]])[0][0])
     for reach in (0, 1, 4, 64):
         u = path.u[following if reach or not step else last]
-        if found := _undefined(system, t + reach * step, x + reach * step * rate, u, path.clock[last]):
+        if found := _undefined(
+            system, t + reach * step, x + reach * step * rate, u, path.clock[last]
+        ):
             return found
     speed = np.abs(rate) / np.maximum(np.abs(system.x0), 1e-3 * np.abs(system.x0).max() + 1e-300)
     i = int(speed[: len(system.problem.states)].argmax())

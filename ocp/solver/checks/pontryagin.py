@@ -243,6 +243,8 @@ def _free_end(extremal: Extremal, rows: Points) -> float:
         return 0.0
     by_time = ocp.endpoint(extremal.final, extremal.end_clock)[1][:, -1]
     last = (rows.x[-1:], rows.u[-1:], rows.clock[-1:], rows.costate[-1:])
-    slope = np.append(1, extremal.multipliers.final) @ by_time + ocp.control_derivatives(*last)[0][0]
+    slope = (
+        np.append(1, extremal.multipliers.final) @ by_time + ocp.control_derivatives(*last)[0][0]
+    )
     room = end - ocp.problem.end.low if slope > 0 else ocp.problem.end.high - end
     return float(abs(slope) * np.clip(room, 0, horizon) / extremal.scales.objective)

@@ -137,7 +137,9 @@ class Blocks:
         h = ca.SX.sym("h")
         t, *rest = ca.vertsplit(e.clock)
         lags = rest[e.lags.start - 1 : e.lags.stop - 1]
-        self.data_columns = np.delete(np.arange(e.clock.numel()), [0, *range(*e.lags.indices(10**9))])
+        self.data_columns = np.delete(
+            np.arange(e.clock.numel()), [0, *range(*e.lags.indices(10**9))]
+        )
         self._z = ca.vertcat(e.x, e.u, t, h, *lags)
         self._data = [column([rest[i - 1] for i in self.data_columns]), e.p]
         self.conditions = int(bool(e.modes))

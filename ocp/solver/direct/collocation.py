@@ -44,7 +44,9 @@ class MeshSolution:
 
     setup: Setup
     extremal: Extremal
-    stretch: Array  # by edge: the factor by which the solve changed a switch's phase that ends there
+    stretch: (
+        Array  # by edge: the factor by which the solve changed a switch's phase that ends there
+    )
     moves: Array  # of the timings, as shares of their sizes
     nonconvex: bool  # it met negative curvature, or a cold attempt failed
 
@@ -119,15 +121,23 @@ class Collocation:
         stop, iterations, nonconvex, answer = run(attempt, transcription)
         intervals = setup.mesh.count
         self.iterations += iterations
-        self.work += (iterations + 3) * (intervals + NLP.iteration_overhead) * (1 if by_stages else NLP.ipopt_work)
-        log.debug("%s, %d intervals, %d iterations: %s", attempt.name, intervals, iterations, stop.value)
+        self.work += (
+            (iterations + 3)
+            * (intervals + NLP.iteration_overhead)
+            * (1 if by_stages else NLP.ipopt_work)
+        )
+        log.debug(
+            "%s, %d intervals, %d iterations: %s", attempt.name, intervals, iterations, stop.value
+        )
         deadline.remaining()
         if not answer:
             raise Stopped(attempt, stop)
         found = _solution(transcription, answer, nonconvex)
         if attempt.warm:
             return found
-        lowest = (answer.x / found.setup.scales.states)[..., setup.compartments.positive].min(initial=0)
+        lowest = (answer.x / found.setup.scales.states)[..., setup.compartments.positive].min(
+            initial=0
+        )
         if attempt.floors and lowest < -NLP.negative_floor / 2:  # the problem has no such floors
             return self._by_first_attempt(found.setup, found.extremal, self.near)
         if lowest < -50 * NLP.negative_floor:

@@ -93,7 +93,9 @@ def with_corners_of(setup: Setup, rough: Extremal) -> Setup:
 def _corners(rough: Extremal) -> Array:
     """When the Hamiltonian's unbounded minimum crosses a bound."""
     nodes = rough.nodes
-    _, slope, curvature = rough.ocp.control_derivatives(nodes.x, nodes.u, nodes.clock, nodes.costate)
+    _, slope, curvature = rough.ocp.control_derivatives(
+        nodes.x, nodes.u, nodes.clock, nodes.costate
+    )
     target = nodes.u - slope / curvature
     low, high = (bound[nodes.k] for bound in rough.bounds)
     times = []

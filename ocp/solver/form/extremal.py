@@ -203,7 +203,9 @@ class Extremal:
         totals = np.zeros((len(rows), 3))
         totals[-1, 0] = self.at_links.cost.sum() if self.at_links else 0
         x = np.vstack([nodes.x, self.final])
-        return Trajectory(nodes.t[rows], x, nodes.u[rows], nodes.clock[rows], totals, self.end_clock)
+        return Trajectory(
+            nodes.t[rows], x, nodes.u[rows], nodes.clock[rows], totals, self.end_clock
+        )
 
     @cached_property
     def mixed(self) -> Mask:

@@ -150,7 +150,11 @@ class Ocp(System):
     def order(self) -> tuple[object, ...]:
         """The same for every `Ocp` of a problem whose knots and events come in the same order."""
         events = tuple((knot, event.kind, event.which) for knot, event, _ in self.links)
-        return events, np.sign(self.phases.knots.slopes).astype(int).tobytes(), self.phase_steps.tobytes()
+        return (
+            events,
+            np.sign(self.phases.knots.slopes).astype(int).tobytes(),
+            self.phase_steps.tobytes(),
+        )
 
     def narrowed(self, problem: Problem) -> Ocp:
         """For a `problem` that differs in the bounds of its controls alone."""
@@ -243,7 +247,9 @@ class Ocp(System):
             at = (shaken[rows], path.u[rows], path.clock[rows])
             linear &= ~finite(self.control_derivatives(*at, costates[rows])[2]).any(axis=0)
             if self.delayed_controls.any():
-                _, bends = at_points(self.equations.delayed_derivatives, *at, self.p, costates[rows])
+                _, bends = at_points(
+                    self.equations.delayed_derivatives, *at, self.p, costates[rows]
+                )
                 curved = self.lag_sources[finite(bends).any(axis=0)]
                 linear &= ~np.isin(self.nx + np.arange(self.nu), curved)
         return linear
@@ -280,7 +286,11 @@ class Ocp(System):
         model = self.problem.model
         used = model.reached(f for pulse in model.pulses if pulse.when for f in pulse.formulas())
         for name in used.intersection(model.controls):
-            if model.controls[name].pulsed and self.problem.limits[name].edges and not self.discrete:
+            if (
+                model.controls[name].pulsed
+                and self.problem.limits[name].edges
+                and not self.discrete
+            ):
                 own = {
                     knot
                     for knot, event, _ in self.links

@@ -152,7 +152,9 @@ class Phases:
         sign = np.where(early, -1.0, 1.0)
         gaps = _together(
             Times(np.diff(knots.t), np.diff(knots.slopes, axis=0)),
-            Times(sign * (outside.t - nearest.t), sign[:, None] * (outside.slopes - nearest.slopes)),
+            Times(
+                sign * (outside.t - nearest.t), sign[:, None] * (outside.slopes - nearest.slopes)
+            ),
         )
         return gaps.take(gaps.slopes.any(axis=1))
 

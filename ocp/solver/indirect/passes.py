@@ -149,13 +149,17 @@ class Grid:
         shift = self._earlier
         clock = self.clock.copy()
         values = np.hstack([np.tile(ocp.x0, (len(u), 1)), u])
-        reads = np.where(shift.inside & self._of_states, shift.k, -1).reshape(self.n, -1).max(axis=1)
+        reads = (
+            np.where(shift.inside & self._of_states, shift.k, -1).reshape(self.n, -1).max(axis=1)
+        )
         for first, last, repeats in self._windows(reads):
             rows = slice(3 * first, 3 * last)
             values[rows, : ocp.nx] = start[:-1]
             for _ in range(repeats):
                 read = shift.read(values, ocp.lag_sources, rows)
-                clock[rows, ocp.equations.lags] = np.where(shift.inside[rows], read, self._history[rows])
+                clock[rows, ocp.equations.lags] = np.where(
+                    shift.inside[rows], read, self._history[rows]
+                )
                 y, end = self._stepped(self._steps.forward, start, u[rows], clock[rows])
                 settled = _same(values[rows, : ocp.nx], y[:, :-1])
                 values[rows, : ocp.nx] = y[:, :-1]

@@ -47,8 +47,12 @@ def why_not_applicable(problem: Problem) -> str | None:
         "path constraints, whose multipliers it cannot find": e.path_constraints,
         "a free final time": problem.end.free,
         "a free initial value": any(initial.free for initial in problem.initial.values()),
-        "a control with levels, which cannot follow the Hamiltonian": any(c.levels for c in controls),
-        "a control with a limited rate, which cannot follow the Hamiltonian": any(c.rate for c in controls),
+        "a control with levels, which cannot follow the Hamiltonian": any(
+            c.levels for c in controls
+        ),
+        "a control with a limited rate, which cannot follow the Hamiltonian": any(
+            c.rate for c in controls
+        ),
         "a delayed term at the final time": model.lags and ca.depends_on(ends, e.clock[e.lags]),
     }
     return next((f"the problem has {reason}" for reason, holds in reasons.items() if holds), None)
@@ -112,7 +116,9 @@ class Sweep:
                 if iteration.latest is not None and len(iteration.latest) == len(u):
                     self._policy = Piecewise(grid.mesh.edges, _series(iteration.latest))
                 continue
-            log.debug("sweep: %d steps, %d rounds, %.10g", grid.n, iteration.rounds, found.objective)
+            log.debug(
+                "sweep: %d steps, %d rounds, %.10g", grid.n, iteration.rounds, found.objective
+            )
             iteration.damping = min(iteration.damping, 10.0)
             before = self._last
             self._last = found
@@ -152,7 +158,9 @@ class Sweep:
         if self._policy:
             u = self._policy(grid.t, middles)
         else:
-            u = between_rows(self._start.t, self._start.u, grid.t, grid.t + 1e-6 * (middles - grid.t))
+            u = between_rows(
+                self._start.t, self._start.u, grid.t, grid.t + 1e-6 * (middles - grid.t)
+            )
         if self._ocp.stepped.any():
             u = np.where(self._ocp.stepped, grid.means(u), u)
         return u.clip(grid.low, grid.high)

@@ -82,7 +82,9 @@ class BestSoFar:
         self._answers.append((extremal, error))
         self.history.append(extremal)
         best, error = min(self._answers, key=_at_worst)
-        progress.report(best=f"best {self._problem.model.sign * best.objective:.7g}, error {error:.0e}")
+        progress.report(
+            best=f"best {self._problem.model.sign * best.objective:.7g}, error {error:.0e}"
+        )
 
     def offer_run(self, run: Run, scales: Scales) -> None:
         if isinstance(run, Sketch) or run.objective == np.inf:
@@ -119,7 +121,9 @@ class BestSoFar:
             extremal, error = min(self._answers, key=_at_worst)
             found.append(self._judge(policy, extremal.scales, error))
         for optimum in self.optima[:1]:
-            found.append(Feasible(optimum.checked.run, self._tol, 0, optimum.checked.extremal.scales))
+            found.append(
+                Feasible(optimum.checked.run, self._tol, 0, optimum.checked.extremal.scales)
+            )
         good = [one for one in found if one and one.run.objective < bar and one.broken <= slack]
         return min(good, key=lambda one: one.run.objective, default=None)
 
@@ -127,7 +131,9 @@ class BestSoFar:
         """A policy that keeps the constraints as well as the best optimum does, and beats it."""
         best = self.optima[0].checked
         limit = check_tolerance(self._tol)
-        found = self.feasible(best.objective - 10 * limit * best.extremal.scales.objective, limit / 10)
+        found = self.feasible(
+            best.objective - 10 * limit * best.extremal.scales.objective, limit / 10
+        )
         return found.run if found else None
 
     def _of_answer(self, extremal: Extremal, error: float) -> Feasible | None:

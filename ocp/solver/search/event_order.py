@@ -49,11 +49,15 @@ def first_answer(search: Search, start: Start) -> MeshSolution:
         if not found.setup.floating and _is_true_to(extremal, policy):
             margin = search.options.tol * extremal.scales.objective
             if best and found.objective > best.objective - margin:
-                return found if found.objective < best.objective and not _pressed(extremal) else best
+                return (
+                    found if found.objective < best.objective and not _pressed(extremal) else best
+                )
             best = found
             seen.add(extremal.ocp.order)
             onward = _pushed(extremal, policy, start.guess) if _pressed(extremal) else []
-        following = next(filter(None, (_start_at(search, found, start, p, seen) for p in onward)), None)
+        following = next(
+            filter(None, (_start_at(search, found, start, p, seen) for p in onward)), None
+        )
         if not following:
             break
         start = following
@@ -127,7 +131,9 @@ def _pushed(extremal: Extremal, policy: Policy, origin: Trajectory | Extremal) -
     if slopes.any():
         wanted = np.full(len(slopes), -SEARCH.leap * extremal.mesh.horizon)
         moves = np.linalg.lstsq(slopes, wanted)[0]
-        values = {name: policy.values[name] + move for name, move in zip(names, moves, strict=False)}
+        values = {
+            name: policy.values[name] + move for name, move in zip(names, moves, strict=False)
+        }
         found.append(policy.with_values(values).ending(policy.t[-1] + moves[-1]))
     if ocp.problem.model.guards:
         path = origin.path if isinstance(origin, Extremal) else origin

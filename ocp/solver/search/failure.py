@@ -41,7 +41,9 @@ def raise_if_plainly_infeasible(search: Search) -> None:
     path = search.paths[0]
     by_state, by_control = ocp.path_uses
     movable = ocp.x_low < ocp.x_high
-    movable[: len(ocp.problem.states)] |= np.isin(ocp.problem.states, [*ocp.problem.decided_initial_values()])
+    movable[: len(ocp.problem.states)] |= np.isin(
+        ocp.problem.states, [*ocp.problem.decided_initial_values()]
+    )
     fixed = ~(by_state @ movable | by_control @ (ocp.low < ocp.high))
     excess = ocp.running_and_path(path.x[:1], path.u[:1], path.clock[:1])[1][0]
     amounts = violations(excess, ocp.path_equal).tolist()

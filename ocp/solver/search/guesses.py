@@ -80,7 +80,9 @@ def of_file(problem: Problem, end: float) -> Guess | None:
         return None
     middle = constant(problem, 0.5, end)
     t = problem.start + TRIAL_SHARES * (end - problem.start)
-    columns = {name: np.full(len(t), numbers.get(name, u[0])) for name, u in middle.controls.items()}
+    columns = {
+        name: np.full(len(t), numbers.get(name, u[0])) for name, u in middle.controls.items()
+    }
     calculators = [calculator(problem.at_time(time)) for time in t.tolist()] if guesses else []
     for name, formulas in guesses.items():
         if len(formulas) == 2:
@@ -108,10 +110,15 @@ def sketched(run: Run, guess: Guess | None = None) -> Sketch:
     if guess:
         t = guess.policy.ending(float(path.t[-1])).t
         for name, values in guess.states.items():
-            x[:, run.problem.states.index(name)] = between_rows(t, values[:, None], path.t, path.t)[:, 0]
+            x[:, run.problem.states.index(name)] = between_rows(t, values[:, None], path.t, path.t)[
+                :, 0
+            ]
     clock = np.nan_to_num(path.clock)
     ends = np.nan_to_num(path.end_clock)
-    return Sketch(run.system, replace(path, x=x, clock=clock, end_clock=ends, totals=np.zeros_like(path.totals)))
+    return Sketch(
+        run.system,
+        replace(path, x=x, clock=clock, end_clock=ends, totals=np.zeros_like(path.totals)),
+    )
 
 
 def varied(problem: Problem, sizes: Array) -> Iterator[Policy]:

@@ -108,6 +108,12 @@ def _same(new: Extremal, known: Extremal, error: float = SEARCH.listed_tol) -> b
     gap = gaps(new, known)
     if new.objective > known.objective and gap.objective < SEARCH.listed_tol:
         return True
-    if new.ocp.order != known.ocp.order or new.mesh.horizon != known.mesh.horizon and new.ocp.discrete:
+    if (
+        new.ocp.order != known.ocp.order
+        or new.mesh.horizon != known.mesh.horizon
+        and new.ocp.discrete
+    ):
         return False
-    return gap.objective < SEARCH.same_objective or (gap.objective < 3 * error and gap.control < 0.03)
+    return gap.objective < SEARCH.same_objective or (
+        gap.objective < 3 * error and gap.control < 0.03
+    )

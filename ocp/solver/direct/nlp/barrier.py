@@ -35,7 +35,9 @@ def _inside(nlp: StagedNlp, w: Array, room: Array) -> Array:
     return np.append(w[: nlp.size], np.clip(w[nlp.size :], nlp.low + below, nlp.high - above))
 
 
-def _centred(nlp: StagedNlp, w: Array, at: Values, s: Array, old: Multipliers, mu: float) -> Iterate:
+def _centred(
+    nlp: StagedNlp, w: Array, at: Values, s: Array, old: Multipliers, mu: float
+) -> Iterate:
     s[nlp.bound_rows] = -at.constraints[nlp.bound_rows]  # so that no step can cross a bound
     y = np.where(nlp.equal, old.constraints, mu * nlp.weights / s)
     return Iterate(w, at, s * ~nlp.equal, Multipliers(old.defects, y))

@@ -55,7 +55,9 @@ class Condenser:
         vectors = nlp.vectors
         n = nlp.n
         na = nlp.na
-        by_states = (nlp.rule.derivative[:, None, :, None] * np.eye(na)[:, None]).reshape(nlp.degree * na, -1)
+        by_states = (nlp.rule.derivative[:, None, :, None] * np.eye(na)[:, None]).reshape(
+            nlp.degree * na, -1
+        )
         self._by_inner = by_states[:, na:]
         self._by_left = -by_states[:, :na].reshape(nlp.degree, na, na)
         count = max(1, _CACHED // max(nlp.degree * na, vectors.width) ** 2)
@@ -65,7 +67,9 @@ class Condenser:
         self._to_points = np.zeros((n, nlp.m, na + nlp.nq, vectors.width))
         self._to_points[:, : nlp.lead, :na, :na] = np.eye(na)
         stage, point, which = np.unravel_index(nlp.inputs.rows, (n, nlp.m, max(nlp.nq, 1)))
-        self._to_points[stage, point, na + which, vectors.place(stage, nlp.inputs.columns)] = nlp.inputs.values
+        self._to_points[stage, point, na + which, vectors.place(stage, nlp.inputs.columns)] = (
+            nlp.inputs.values
+        )
         self._transitions = np.zeros((n, vectors.handed, vectors.width))
         self._transitions[vectors.carries] = 1
         self.flows = np.ones((n, 1, 1))
@@ -127,7 +131,9 @@ class Linearised:
         at_end = at.end_hessian + (at.final.T * weights[nlp.final_rows]) @ at.final
         costs = np.empty((nlp.n, nlp.vectors.width, nlp.vectors.width))
         for part in self.condenser.parts:
-            costs[part] = _summed_over_points(self.as_read[part], hessians[part] @ self.as_read[part])
+            costs[part] = _summed_over_points(
+                self.as_read[part], hessians[part] @ self.as_read[part]
+            )
         last = self.to_points[-1, -1]
         costs[-1] += last.T @ at_end @ last
         rough = self.condenser.rough_squares
@@ -148,7 +154,9 @@ class Quadratic:
         nlp = condenser.nlp
         costs = self.costs + damping * self.linearised.metric if damping else self.costs.copy()
         squares = condenser.linear_squares
-        np.add.at(costs.ravel(), squares.rows, squares.values * weights[nlp.linear_rows][squares.columns])
+        np.add.at(
+            costs.ravel(), squares.rows, squares.values * weights[nlp.linear_rows][squares.columns]
+        )
         costs[condenser.padding] = 1
         try:
             return Factors(self, damping, Riccati(costs, self.linearised.transitions, nlp.initial))
@@ -187,7 +195,9 @@ class Factors:
         by_state = gradient[: nlp.size].reshape(defects.shape)
         # First the change that mends the defects while each stage's vector stays put.
         change = np.zeros((n, nlp.degree, na + nlp.nq))
-        change[..., :na] = np.matvec(linearised.inverse, defects.reshape(n, -1)).reshape(defects.shape)
+        change[..., :na] = np.matvec(linearised.inverse, defects.reshape(n, -1)).reshape(
+            defects.shape
+        )
         forces = self._forces(change)
         forces[..., :na] += by_state
         linear = np.vecmat(forces, inner).sum(axis=1)

@@ -39,7 +39,9 @@ class _Errors(NamedTuple):
         return cls(mean, max(np.abs(now.values.defects).max(), broken), float(dual))
 
     def within(self, mu: float) -> bool:
-        return self.complementarity <= 3 * mu and self.primal <= 100 * mu and self.dual <= mu**0.5 / 10
+        return (
+            self.complementarity <= 3 * mu and self.primal <= 100 * mu and self.dual <= mu**0.5 / 10
+        )
 
 
 class _Damping:
@@ -107,7 +109,9 @@ class _Newton:
         values = self._now.values
         excess = values.constraints.copy()
         excess[self._unequal] += products / self._y
-        gradient = self._at.gradient + nlp.transposed_jacobian_times(self._at, self.weights * excess)
+        gradient = self._at.gradient + nlp.transposed_jacobian_times(
+            self._at, self.weights * excess
+        )
         step, costates = self.factors.solve(gradient, values.defects)
         moved = nlp.jacobian_times(self._at, step)
         y = self.weights * (excess + moved)
@@ -128,7 +132,9 @@ def _next_mu(left: float, errors: _Errors, infeasibility: float, last_mu: float)
     """Mehrotra's rule. But a barrier far ahead of the other errors pins variables to wrong bounds."""
     lagging = max(errors.dual * min(1, 1e3 * errors.dual), infeasibility) / 1e3
     mean = errors.complementarity
-    return min(max(min(left, 1) ** 3 * mean, min(mean / 5, lagging), last_mu / 1e3), TUNING.largest_mu)
+    return min(
+        max(min(left, 1) ** 3 * mean, min(mean / 5, lagging), last_mu / 1e3), TUNING.largest_mu
+    )
 
 
 def solve(nlp: StagedNlp, attempt: Attempt) -> Outcome:

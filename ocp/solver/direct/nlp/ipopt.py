@@ -62,7 +62,11 @@ def _linear_algebra(setup: Setup, careful: bool) -> dict[str, Any]:
         options |= unscaled | {"mumps_pivtol": 1e-8, "mumps_pivot_order": 0}
         options |= {"mumps_mem_percent": 100, "min_refinement_steps": 0}
     if setup.is_large:
-        options |= unscaled | {"mumps_pivot_order": 5, "mumps_pivtol": 1e-10, "mumps_mem_percent": 30}
+        options |= unscaled | {
+            "mumps_pivot_order": 5,
+            "mumps_pivtol": 1e-10,
+            "mumps_mem_percent": 30,
+        }
     if (setup.is_large or setup.ocp.is_fractional.any()) and not careful:
         # With both diagonal blocks shifted, any order of pivots will do. Without that, MUMPS
         # delays them, and its time grows with the square of the mesh.
@@ -82,7 +86,11 @@ def _start(nlp: Nlp, setup: Setup, attempt: Attempt) -> dict[str, Any]:
         mu = 1e-5 if attempt.warm else attempt.first_mu * NLP.objective_size / len(setup.mesh.k)
         push = 1e-5 if attempt.warm else 1e-2
         pushes = dict.fromkeys(["bound_push", "bound_frac", "slack_bound_push"], push)
-        return pushes | {"mu_strategy": "monotone", "mu_init": mu, "bound_mult_init_method": "mu-based"}
+        return pushes | {
+            "mu_strategy": "monotone",
+            "mu_init": mu,
+            "bound_mult_init_method": "mu-based",
+        }
     options: dict[str, Any] = {"warm_start_init_point": "yes", "mu_init": 1e-10}
     if setup.smooth or setup.is_large:
         options |= {"mu_strategy": "monotone", "mu_init": 1e-10 if setup.smooth else 1e-6}

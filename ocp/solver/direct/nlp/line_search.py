@@ -85,7 +85,9 @@ class LineSearch:
             moved = y + np.where(unequal, dual, length) * step.multipliers.constraints
             centre = mu * nlp.weights / s
             moved = np.where(unequal, np.clip(moved, 1e-8 * centre, 1e8 * centre), moved)
-            trial = Iterate(w, at, s, Multipliers(costates + length * step.multipliers.defects, moved))
+            trial = Iterate(
+                w, at, s, Multipliers(costates + length * step.multipliers.defects, moved)
+            )
             merit = self._measure(trial)
             if self._accepts(now, trial, merit, mu):
                 self.merit = merit

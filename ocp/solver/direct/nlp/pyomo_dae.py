@@ -44,7 +44,20 @@ def refuse_unsupported(problem: Problem) -> None:
 
 def _operations(pyo: Any) -> dict[int, Callable[..., Any]]:
     """CasADi's, in Pyomo. A condition depends on the clock alone, so it is a number by then."""
-    names = ("exp", "log", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh")
+    names = (
+        "exp",
+        "log",
+        "sqrt",
+        "sin",
+        "cos",
+        "tan",
+        "asin",
+        "acos",
+        "atan",
+        "sinh",
+        "cosh",
+        "tanh",
+    )
     return {getattr(ca, f"OP_{name.upper()}"): getattr(pyo, name) for name in names} | {
         ca.OP_ADD: operator.add,
         ca.OP_SUB: operator.sub,
@@ -77,7 +90,9 @@ def _in_pyomo(function: ca.Function, pyo: Any) -> Callable[..., list[Any]]:
     for k in range(function.n_instructions()):
         code = function.instruction_id(k)
         constant = function.instruction_constant(k) if code == ca.OP_CONST else 0.0
-        steps.append((code, function.instruction_input(k), function.instruction_output(k)[-1], constant))
+        steps.append(
+            (code, function.instruction_input(k), function.instruction_output(k)[-1], constant)
+        )
 
     def evaluate(*arguments: Sequence[Any]) -> list[Any]:
         work: dict[int, Any] = {}
@@ -103,7 +118,9 @@ def _finite(*values: float) -> tuple[float | None, ...]:
     return tuple(float(value) if np.isfinite(value) else None for value in values)
 
 
-def _put(variable: Any, low: float, high: float, value: float, size: float, origin: float = 0) -> Any:
+def _put(
+    variable: Any, low: float, high: float, value: float, size: float, origin: float = 0
+) -> Any:
     """Sets up a scaled variable. Returns its quantity in the user's units."""
     variable.bounds = _finite((low - origin) / size, (high - origin) / size)
     variable.set_value(float((np.clip(value, low, high) - origin) / size), skip_validation=True)
@@ -157,7 +174,9 @@ class PyomoNlp:
         for points, guesses in zip(self._s, tr.states, strict=True):
             for s, x in zip(points[1:], guesses[1:], strict=True):
                 own = [m.scaled[name, s] for name in self._names]
-                self._x[s] = list(map(_put, own, lowest, [np.inf] * len(x), x, tr.setup.scales.states))
+                self._x[s] = list(
+                    map(_put, own, lowest, [np.inf] * len(x), x, tr.setup.scales.states)
+                )
         width = tr.ocp.nu + 2
         inputs = _times(decisions.inputs, self._decisions, tr.stages.t.size * width)
         self._inputs = np.array(inputs, object).reshape(*tr.stages.t.shape, width)
@@ -196,13 +215,20 @@ class PyomoNlp:
                     costs += [float(tr.mesh.rule.weights[node]) * y[nx]] if node else []
                     for i in np.flatnonzero(tr.enforced[stage, node]).tolist():
                         at = (stage, node, i)
-                        self._constrain(("path", *at), y[nx + 1 + i] / float(sizes[nx + 1 + i]), low[at], high[at])
+                        self._constrain(
+                            ("path", *at),
+                            y[nx + 1 + i] / float(sizes[nx + 1 + i]),
+                            low[at],
+                            high[at],
+                        )
         *controls, t, h = self._inputs[-1, -1]
         last = [*self._x[self._s[-1][-1]], *controls, t + h * tr.ocp.discrete, h]
         terminal, *finals = _in_pyomo(tr.setup.blocks.end.value, pyo)(last, tr.end_data.tolist(), p)
         for i, band in enumerate(zip(*final_bands(tr), strict=True)):
             self._constrain(("final", i), finals[i] / float(tr.setup.scales.final[i]), *band)
-        for i, row in enumerate(_times(tr.decisions.limits, self._decisions, tr.decisions.limit_count)):
+        for i, row in enumerate(
+            _times(tr.decisions.limits, self._decisions, tr.decisions.limit_count)
+        ):
             self._constrain(("limits", i), row, -np.inf, 0)
         sign = tr.ocp.problem.model.sign
         m.total = pyo.Expression(expr=sign * (pyo.quicksum(costs) + terminal))
@@ -221,7 +247,10 @@ class PyomoNlp:
             for node, s in enumerate(points):
                 if node or not stage:
                     *u, t, h = self._inputs[stage, node]
-                    clock = [t + h * (tr.ocp.discrete and node), *tr.stages.clock[stage, node, 1:].tolist()]
+                    clock = [
+                        t + h * (tr.ocp.discrete and node),
+                        *tr.stages.clock[stage, node, 1:].tolist(),
+                    ]
                     found = function(self._x[s], u, clock, tr.ocp.p.tolist())
                     for name, value in zip(names if node else names[:own], found, strict=False):
                         self.model.value[name, s] = value
@@ -263,7 +292,9 @@ class PyomoNlp:
         scaled = Duals(*(a * b for a, b in zip(self._tr.carried(), self._sizes(), strict=True)))
         rows = {key: row for key, row in self._rows.items() if key[0] in Duals._fields}
         known = {id(row): getattr(scaled, kind)[tuple(at)] for (kind, *at), row in rows.items()}
-        return self._weight * np.array([known.get(id(row), 0.0) for row in self._written.constraints])
+        return self._weight * np.array(
+            [known.get(id(row), 0.0) for row in self._written.constraints]
+        )
 
     def read(self, result: NlpResult) -> Answer:
         tr = self._tr
@@ -271,7 +302,9 @@ class PyomoNlp:
         for variable, found in zip(self._written.variables, result.variables.tolist(), strict=True):
             variable.set_value(found, skip_validation=True)
         written = dict(zip(map(id, self._written.constraints), result.multipliers, strict=True))
-        duals = Duals(np.zeros(tr.states.shape), np.zeros(tr.enforced.shape), 0 * tr.setup.scales.final)
+        duals = Duals(
+            np.zeros(tr.states.shape), np.zeros(tr.enforced.shape), 0 * tr.setup.scales.final
+        )
         room = np.zeros(tr.enforced.shape)
         for (kind, *at), row in self._rows.items():
             if kind in Duals._fields:

@@ -23,7 +23,9 @@ from ocp.numerics.evaluation import recurrence
 _SMALL = 32  # entries of z: with more, a stage's products outweigh the cost of a loop in Python
 
 
-def _eliminate(later: Any, cost: Any, transition: Any, solve: Callable[[Any, Any], Any]) -> list[Any]:
+def _eliminate(
+    later: Any, cost: Any, transition: Any, solve: Callable[[Any, Any], Any]
+) -> list[Any]:
     """From the later stages' Hessian in s: the same with this stage; the gain; the Hessian in u."""
     s, form = later.shape[0], cost + transition.T @ (later @ transition)
     cross, own = form[s:, :s], form[s:, s:]
@@ -55,7 +57,9 @@ def _backwards(costs: Array, transitions: Array) -> list[Array]:
         return [values.reshape(shape)[::-1] for values, shape in zip(found, shapes, strict=True)]
     to_go, gains, own = found = [np.zeros(shape) for shape in shapes]
     for k in reversed(range(n)):
-        to_go[k], gains[k], own[k] = _eliminate(to_go[k + 1], costs[k], transitions[k], np.linalg.solve)
+        to_go[k], gains[k], own[k] = _eliminate(
+            to_go[k + 1], costs[k], transitions[k], np.linalg.solve
+        )
     return found
 
 
@@ -89,7 +93,12 @@ class Riccati:
         s, (to_go, gains, own) = transitions.shape[1], _backwards(costs, transitions)
         self._own = _Cholesky(own)
         self._first = _Cholesky(to_go[0][initial[:, None], initial]) if len(initial) else None
-        self._gains, self._to_go, self._initial, self._transitions = gains, to_go[1:], initial, transitions
+        self._gains, self._to_go, self._initial, self._transitions = (
+            gains,
+            to_go[1:],
+            initial,
+            transitions,
+        )
         self._closed = transitions[:, :, :s] - transitions[:, :, s:] @ gains
 
     def follow(self, first: Array, shifts: Array | None = None) -> tuple[Array, Array]:

@@ -81,7 +81,9 @@ class SparseNlp:
         self._weight = NLP.objective_size / tr.setup.scales.objective
         table = Table(5)
         table.add(*tr.decisions.slots.columns)
-        inner = table.add(state_floors(tr, floors), np.inf, tr.states[:, 1:], tr.setup.scales.states, 0)
+        inner = table.add(
+            state_floors(tr, floors), np.inf, tr.states[:, 1:], tr.setup.scales.states, 0
+        )
         left = np.vstack([tr.decisions.initial, inner[:-1, -1]])
         self._states = np.concatenate([left[:, None], inner], axis=1)
         self._caputo = None
@@ -149,7 +151,9 @@ class SparseNlp:
             own = np.ix_(tr.stages.flows, range(tr.mesh.degree), tr.ocp.is_fractional)
             slopes.transpose(0, 1, 3, 2)[own] = 0
             self._defect_sizes[own] = self._caputo.sizes
-            linear.append(Triplets.of(self._defects[own], self._caputo.changes, -1 / self._caputo.sizes))
+            linear.append(
+                Triplets.of(self._defects[own], self._caputo.changes, -1 / self._caputo.sizes)
+            )
             linear.append(self._caputo.relations(self._rows, self._slots.guess))
         linear.append(Triplets.of(self._defects[:, :, None], self._states[:, None], slopes))
         stage, node, which = np.nonzero(tr.enforced)
@@ -157,8 +161,14 @@ class SparseNlp:
         scatter = [
             Triplets.of(0, outputs[:, 1:] + nx, self._weight * rule.weights[1:]),
             Triplets.of([0], end, self._weight),
-            Triplets.of(self._defects, outputs[:, 1:, None] + np.arange(nx), 1 / self._defect_sizes),
-            Triplets.of(self._path_rows, outputs[stage, node] + nx + 1 + which, 1 / tr.path_sizes[stage, which]),
+            Triplets.of(
+                self._defects, outputs[:, 1:, None] + np.arange(nx), 1 / self._defect_sizes
+            ),
+            Triplets.of(
+                self._path_rows,
+                outputs[stage, node] + nx + 1 + which,
+                1 / tr.path_sizes[stage, which],
+            ),
             Triplets.of(self._final_rows, end + 1 + finals, 1 / scales.final[finals]),
         ]
         return Triplets.joined(linear), Triplets.joined(scatter)
@@ -166,7 +176,10 @@ class SparseNlp:
     def nlp(self, warm: bool) -> Nlp:
         tr = self._tr
         slots = self._slots
-        groups = [(term.block, tr.data[tuple(points.T)]) for term, points in zip(tr.terms, self._points, strict=True)]
+        groups = [
+            (term.block, tr.data[tuple(points.T)])
+            for term, points in zip(tr.terms, self._points, strict=True)
+        ]
         groups.append((tr.setup.blocks.end, tr.end_data[None]))
         height = self._rows.length + 1
         inputs = sum(block.n_in * len(data) for block, data in groups)
@@ -194,7 +207,9 @@ class SparseNlp:
         multipliers = np.zeros(self._rows.length + 1)
         multipliers[self._defects] = duals.defects[:, 1:] * self._defect_sizes
         multipliers[self._path_rows] = (duals.path * tr.path_sizes[:, None])[tr.enforced]
-        multipliers[self._final_rows] = (duals.final * tr.setup.scales.final)[: len(self._final_rows)]
+        multipliers[self._final_rows] = (duals.final * tr.setup.scales.final)[
+            : len(self._final_rows)
+        ]
         return self._weight * multipliers[1:]
 
     def read(self, result: NlpResult) -> Answer:
@@ -262,7 +277,9 @@ def _assemble(
         pattern = ca.diagcat(*(b.patterns[which] for b, data in groups for _ in range(len(data))))
         return ca.sparsity_cast(nonzeros, pattern) if pattern.nnz() else ca.MX(pattern)
 
-    f, g = ca.vertsplit(constant + linear @ w + scatter @ everywhere("value", given), [0, 1, height])
+    f, g = ca.vertsplit(
+        constant + linear @ w + scatter @ everywhere("value", given), [0, 1, height]
+    )
     jacobians = block_diagonal(0, everywhere("jacobian", given))
     gradient = ca.densify(((scatter[0, :] @ jacobians) @ gather).T)
     jacobian = linear[1:, :] + scatter[1:, :] @ (jacobians @ gather)

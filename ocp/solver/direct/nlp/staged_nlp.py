@@ -107,7 +107,9 @@ class StagedNlp:
         sizes = np.append(scales.states * self.active, sizes * moves)
         kept = np.append(self.active, np.ones(1 + self._columns))
         self._terms = [(t.stages, Scaled(t.block, ocp.p, t.sizes * kept, sizes)) for t in tr.terms]
-        self._end = Scaled(self.setup.blocks.end, ocp.p, np.append(scales.objective, scales.final), sizes)
+        self._end = Scaled(
+            self.setup.blocks.end, ocp.p, np.append(scales.objective, scales.final), sizes
+        )
         initial = tr.decisions.initial[self.active]
         self.initial = np.flatnonzero(slots.variable[initial] >= 0)
         self._x0 = slots.low[initial] / self._sizes
@@ -205,13 +207,21 @@ class StagedNlp:
         last = self._end_inputs(z, x)
         ends = self._end.values(last, self.transcription.end_data)[0]
         linear = self.linear.times(w[self.size :], len(self._ceilings)) - self._ceilings
-        constraints = np.concatenate([values[..., self.na + 1 :].ravel()[self._enforced], ends[1:], linear])
+        constraints = np.concatenate(
+            [values[..., self.na + 1 :].ravel()[self._enforced], ends[1:], linear]
+        )
         constraints[: self.final_rows.stop] -= NLP.slack * ~self.equal[: self.final_rows.stop]
         inner = values[:, self.lead :]
         objective = (inner[..., self.na] @ self.rule.weights[1:]).sum() + ends[0]
         objective += self._roughness_cost(decisions)
         defects = inner[..., : self.na] - self.rule.derivative @ x
-        return Values(float(objective), defects, constraints, decisions, np.vstack([z.reshape(-1, z.shape[2]), last]))
+        return Values(
+            float(objective),
+            defects,
+            constraints,
+            decisions,
+            np.vstack([z.reshape(-1, z.shape[2]), last]),
+        )
 
     def _flat_points(self, stages: Array, *tables: Array) -> list[Array]:
         """The rows of the points of these stages."""
@@ -236,10 +246,15 @@ class StagedNlp:
         weights[:, self.lead :, na] = self.rule.weights[1:]
         weights[..., na + 1 :] = self.by_point(multipliers.constraints)
         z = at.inputs[:-1].reshape(n, m, -1)
-        parts = [block.derivatives(*self._flat_points(stages, z, self._data, weights)) for stages, block in self._terms]
+        parts = [
+            block.derivatives(*self._flat_points(stages, z, self._data, weights))
+            for stages, block in self._terms
+        ]
         jacobians, hessians = (self._by_stage([part[i] for part in parts]) for i in range(2))
         at_end = np.append(1, multipliers.constraints[self.final_rows])
-        (ends,), (end_hessian,) = self._end.derivatives(at.inputs[-1:], self.transcription.end_data, at_end[None])
+        (ends,), (end_hessian,) = self._end.derivatives(
+            at.inputs[-1:], self.transcription.end_data, at_end[None]
+        )
         by_input = (weights[:, :, None] @ jacobians)[:, :, 0]
         by_state = -self.rule.derivative.T @ multipliers.defects
         gradient = self._flat(by_input, at_end @ ends, multipliers.constraints, by_state)
@@ -247,7 +262,9 @@ class StagedNlp:
             rough = self.roughness.times(at.decisions, 0)
             gradient[self.size :] += self.roughness.transposed_times(rough, self.variables)
         dynamics = jacobians[:, self.lead :, :na]
-        return Derivatives(dynamics, jacobians[:, :, na + 1 :], ends[1:], hessians, end_hessian, gradient)
+        return Derivatives(
+            dynamics, jacobians[:, :, na + 1 :], ends[1:], hessians, end_hessian, gradient
+        )
 
     def _by_stage(self, parts: list[Array]) -> Array:
         """One table, from a part for each term."""

@@ -135,7 +135,9 @@ def estimate(extremal: Extremal, compartments: Compartments) -> Estimate:
     )
 
 
-def _gain(extremal: Extremal, fine: Points, gradient: Array, curvature: Array) -> tuple[Array, Array]:
+def _gain(
+    extremal: Extremal, fine: Points, gradient: Array, curvature: Array
+) -> tuple[Array, Array]:
     """By interval: what a Newton step in each control would gain; and where one meets a bound."""
     places, weights, _ = _lobatto()
     sizes = extremal.scales.controls

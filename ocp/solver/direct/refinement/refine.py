@@ -45,7 +45,9 @@ class Refinement:
     offer: Callable[[Extremal, float], None]
     limit: float
 
-    def finish(self, found: MeshSolution, tol: float, reshapes: int) -> tuple[Checked, MeshSolution]:
+    def finish(
+        self, found: MeshSolution, tol: float, reshapes: int
+    ) -> tuple[Checked, MeshSolution]:
         """Refine and check. A failed check asks for a finer mesh. Raises `SolveError`."""
         failure: CheckFailed | None = None
         for tightening in REFINEMENT.tightenings:

@@ -123,7 +123,9 @@ def _at_links(transcription: Transcription, answer: Answer, u: Array, path: Arra
         if event.kind is EventKind.PULSE:
             function = ocp.equations.jump_function(event.kind, event.which)
             costs[i] = at_points(function, x[i : i + 1], u[i], clock, ocp.p)[1][0, 0]
-    return AtLinks(x, u, answer.duals.defects[events].sum(axis=1), multipliers, np.nan_to_num(costs))
+    return AtLinks(
+        x, u, answer.duals.defects[events].sum(axis=1), multipliers, np.nan_to_num(costs)
+    )
 
 
 def _keep_means(series: Array, low: Array, high: Array, nodal: Mask) -> None:

@@ -130,7 +130,9 @@ class Decisions:
 
     def edges(self, values: Array) -> Array:
         timings = self.timings
-        return np.asarray(self._setup.mesh.edges + timings.slopes @ (values[self.times] - timings.values))
+        return np.asarray(
+            self._setup.mesh.edges + timings.slopes @ (values[self.times] - timings.values)
+        )
 
     def linear_in_times(self, rows: Index, value: Array | float, slopes: Array) -> Triplets:
         """The entries of value + slopes @ (v - values), where `slopes` has a last axis of timings."""
@@ -245,5 +247,7 @@ class Decisions:
         for sign in (1, -1):
             rows = self._new_limits(len(pairs))
             factors = (sign / (control.rate * lengths))[:, None] * [-1, 1]
-            self._limits.append(Triplets.of(rows[:, None], slots[pairs[:, None] + np.arange(2)], factors))
+            self._limits.append(
+                Triplets.of(rows[:, None], slots[pairs[:, None] + np.arange(2)], factors)
+            )
             self._limits.append(self.linear_in_times(rows, -1 - NLP.slack, -slopes))

@@ -53,7 +53,9 @@ def delayed_inputs(tr: Transcription, states: Index, places: Places, rows: Index
     state_slopes = derivative(fit(mesh.rule.nodes, tr.states[tr.stages.flows]))
     opening = bool(ocp.links) and ocp.links[0].event.kind is EventKind.OPENING
     parts = []
-    for i, (lag, source) in enumerate(zip(ocp.problem.model.lags.values(), ocp.lag_sources, strict=True)):
+    for i, (lag, source) in enumerate(
+        zip(ocp.problem.model.lags.values(), ocp.lag_sources, strict=True)
+    ):
         begun = given.side[:, i] >= mesh.edges[0]
         k, s = locate(mesh.edges, given.then[begun, i], given.side[begun, i])
         own = rows[begun, i, None]
@@ -63,7 +65,9 @@ def delayed_inputs(tr: Transcription, states: Index, places: Places, rows: Index
             parts.append(Triplets.of(own, states[tr.stages.flows[k], :, source], weights))
             slope[begun] = evaluate(state_slopes[..., [source]], k, s)[:, 0] / mesh.lengths[k]
             if lag.name not in ocp.problem.model.history:
-                parts.append(Triplets.of(rows[~begun, i], states[0, -1 if opening else 0, source], 1))
+                parts.append(
+                    Triplets.of(rows[~begun, i], states[0, -1 if opening else 0, source], 1)
+                )
         elif (j := source - ocp.nx) < ocp.nu:
             basis = decisions.bases[j]
             which, weights = basis.at(k, s)
@@ -73,7 +77,9 @@ def delayed_inputs(tr: Transcription, states: Index, places: Places, rows: Index
                 slope[begun] = rises * np.diff(basis.shares[k])[:, 0] / mesh.lengths[k]
         slide = places.slopes - timings.delays[i]
         slide[begun] -= timings.slopes[k] * (1 - s[:, None]) + timings.slopes[k + 1] * s[:, None]
-        parts.append(decisions.linear_in_times(rows[:, i], given.values[:, i], slope[:, None] * slide))
+        parts.append(
+            decisions.linear_in_times(rows[:, i], given.values[:, i], slope[:, None] * slide)
+        )
     return Triplets.joined(parts)
 
 
@@ -101,7 +107,11 @@ class Caputo:
         self._origins = slots.add(-np.inf, np.inf, origins, self._sizes, 0)
         # F / h is about x / h^order, so this size keeps the rows of a short interval in scale.
         shares = (mesh.lengths * mesh.horizon**-self._kernel.order)[:, None, None]
-        self.sizes = self._sizes * shares * (mesh.horizon / mesh.lengths[:, None, None]) ** self._kernel.order
+        self.sizes = (
+            self._sizes
+            * shares
+            * (mesh.horizon / mesh.lengths[:, None, None]) ** self._kernel.order
+        )
         self.changes = slots.add(-np.inf, np.inf, changes, self.sizes, 0)
         self._memory = np.zeros(memory.shape, int)
         self._memory[self._kept] = slots.add(-np.inf, np.inf, memory[self._kept], self._sizes, 0)
@@ -155,7 +165,9 @@ class Caputo:
                 if growth.any():
                     step = 1e-6 / np.abs(growth / tr.mesh.lengths).max()
                     moved = self._history(tr.mesh.lengths + step * growth)
-                    slopes[:, i] = (moved.times(guess, height) - history.times(guess, height)) / step
+                    slopes[:, i] = (
+                        moved.times(guess, height) - history.times(guess, height)
+                    ) / step
             parts.append(tr.decisions.linear_in_times(np.arange(height), 0, slopes))
         return Triplets.joined(parts)
 
@@ -169,9 +181,19 @@ class Caputo:
         return Triplets.joined(
             [
                 Triplets.of(points, self.changes[:, None], w.local[..., None] * unit),
-                Triplets.of(points, self._memory[:, None], (w.recall * kept[:, None])[..., None] * unit),
-                Triplets.of(later, self._memory[:-1], (w.decay[:-1] * kept[1:] * kept[:-1])[..., None] * unit),
-                Triplets.of(later[:, :, None], self.changes[:-1, None], (w.gain[:-1] * kept[1:, :, None])[..., None] * unit),
+                Triplets.of(
+                    points, self._memory[:, None], (w.recall * kept[:, None])[..., None] * unit
+                ),
+                Triplets.of(
+                    later,
+                    self._memory[:-1],
+                    (w.decay[:-1] * kept[1:] * kept[:-1])[..., None] * unit,
+                ),
+                Triplets.of(
+                    later[:, :, None],
+                    self.changes[:-1, None],
+                    (w.gain[:-1] * kept[1:, :, None])[..., None] * unit,
+                ),
             ]
         )
 

@@ -76,7 +76,9 @@ class Transcription:
             before = self.states[stage - 1, -1] if stage else initial_state(self.guess)
             function = ocp.equations.jump_function(event.kind, event.which)
             after = at_points(function, before[None], inputs[stage, 0, :-2], clock, ocp.p)[0]
-            self.states[stage] = before + self.mesh.rule.nodes[:, None] * np.nan_to_num(after - before)
+            self.states[stage] = before + self.mesh.rule.nodes[:, None] * np.nan_to_num(
+                after - before
+            )
 
     @cached_property
     def terms(self) -> list[Term]:
@@ -180,6 +182,8 @@ class Transcription:
                 moved[enforced] = moved_measure(masses, guess.mesh, self.mesh, enforced)
                 path[stages.flows, :, i] = moved.reshape(self.mesh.count, -1)
         if guess.at_links and len(guess.at_links.x) == len(stages.events):
-            defects[stages.events] = guess.at_links.costate[:, None] * self.mesh.rule.weights[:, None]
+            defects[stages.events] = (
+                guess.at_links.costate[:, None] * self.mesh.rule.weights[:, None]
+            )
             path[stages.events, -1] = guess.at_links.multipliers[:, : path.shape[2]]
         return Duals(defects, path, guess.multipliers.final)

@@ -42,7 +42,9 @@ def branch_and_bound(
             log.info("levels: %d branches tried", nodes)
         ocp = root.setup.ocp.narrowed(schedules.narrowed(low, high))
         try:
-            found = collocation.solve(replace(parent.setup, ocp=ocp), parent.extremal, search.order.branch)
+            found = collocation.solve(
+                replace(parent.setup, ocp=ocp), parent.extremal, search.order.branch
+            )
         except SolveError:
             continue
         if found.objective >= lowest:

@@ -108,7 +108,9 @@ class Schedules:
             row = relaxed.copy()
             debt = 0.0
             for i, decision in enumerate(self.decisions):
-                levels = decision.levels[np.abs(decision.levels - row[i - 1]) <= self._reach(decision)]
+                levels = decision.levels[
+                    np.abs(decision.levels - row[i - 1]) <= self._reach(decision)
+                ]
                 wanted = relaxed[i] + debt * carry * (decision.step > 0)
                 place = np.interp(wanted, levels, np.arange(len(levels))) + lean
                 row[i] = levels[int(np.clip(round(place), 0, len(levels) - 1))]

@@ -43,7 +43,9 @@ def with_fixed_levels(search: Search) -> Iterator[Start]:
     schedules = Schedules(search.ocp)
     if relaxed:
         limits = relaxed.last.setup.ocp.problem.limits
-        levelled = {n: replace(c, levels=search.problem.limits[n].levels) for n, c in limits.items()}
+        levelled = {
+            n: replace(c, levels=search.problem.limits[n].levels) for n, c in limits.items()
+        }
         ocp = relaxed.last.setup.ocp
         schedules = Schedules(ocp.narrowed(replace(ocp.problem, limits=levelled)))
         for run in tried(search.problem, [relaxed.checked.run.policy]):  # rounded
@@ -59,14 +61,18 @@ def _start(search: Search, schedules: Schedules, row: Array, policy: Policy) -> 
         yield search.start_at(run if run.is_bounded else sketched(run), settled=True)
 
 
-def _screened(search: Search, schedules: Schedules, relaxed: Optimum | None) -> Generator[Start, None, str]:
+def _screened(
+    search: Search, schedules: Schedules, relaxed: Optimum | None
+) -> Generator[Start, None, str]:
     screen = Screen(schedules, relaxed.checked.extremal.scales if relaxed else search.scales)
     exhaustive = schedules.count <= screen.enumerated
     if exhaustive:
         rows = schedules.every()
     else:
         middle = (schedules.lowest + schedules.highest) / 2
-        rows = local_optima(screen, schedules.values(relaxed.checked.extremal) if relaxed else middle)
+        rows = local_optima(
+            screen, schedules.values(relaxed.checked.extremal) if relaxed else middle
+        )
     row = _verified(search, screen, rows, exhaustive)
     yield from _start(search, schedules, row, schedules.policy(row))
     return "enumeration" if exhaustive else "rounding and local search"
@@ -83,7 +89,10 @@ def _verified(search: Search, screen: Screen, rows: Array, exhaustive: bool) -> 
             break
         if broken[i] < 1e-3:
             run = follow_closely(search.problem, screen.schedules.policy(rows[i]))[0]
-            holds = relative_violations(run.system, run.path, scales).max(initial=0) <= search.options.tol
+            holds = (
+                relative_violations(run.system, run.path, scales).max(initial=0)
+                <= search.options.tol
+            )
             if holds and run.objective < lowest:
                 search.best.offer_run(run, scales)
                 best = rows[i]
@@ -101,7 +110,9 @@ def _verified(search: Search, screen: Screen, rows: Array, exhaustive: bool) -> 
     raise SolveError(message, details=error.details)
 
 
-def _branched(search: Search, schedules: Schedules, relaxed: Optimum | None) -> Generator[Start, None, str]:
+def _branched(
+    search: Search, schedules: Schedules, relaxed: Optimum | None
+) -> Generator[Start, None, str]:
     if not relaxed:
         raise SolveError(
             "the problem with values between the levels could not be solved\n"
@@ -132,7 +143,11 @@ def _evidence(search: Search, relaxation: Search, method: str) -> dict[str, obje
     optima = relaxation.best.optima
     if optima and optima[0].objective > value + check_tolerance(search.options.tol) * abs(value):
         run = trial(relaxation.problem, best.run.policy)
-        follow(relaxation, relaxation.start_at(run, search.order.cautious + search.order.cold), "the levels")
+        follow(
+            relaxation,
+            relaxation.start_at(run, search.order.cautious + search.order.cold),
+            "the levels",
+        )
     if not relaxation.best.optima:
         return {"method": method, "relaxed_objective": None, "gap": None}
     relaxed = relaxation.best.optima[0].objective

@@ -98,7 +98,9 @@ class Landscape:
 
     def points(self) -> Array:
         d = self.dimensions
-        count = min(SEARCH.samples * d * (2 if self._problem.model.guards else 1), SEARCH.most_samples)
+        count = min(
+            SEARCH.samples * d * (2 if self._problem.model.guards else 1), SEARCH.most_samples
+        )
         return np.linspace(0, 1, count)[:, None] if d == 1 else latin_hypercube(count, d, 0)
 
     def _zoomed(self, value: float, shares: Array, step: float) -> tuple[float, Array]:
@@ -124,7 +126,9 @@ class Landscape:
         lowest = [i for i in order if (ranks[i] < ranks[near[i]]).all() and np.isfinite(values[i])]
         lowest = lowest[: max(2, _ZOOMED // d)]
         zoomed = [self._zoomed(values[i], points[i], count ** (-1 / d)) for i in lowest]
-        return [*filter(None, (self.run(shares) for _, shares in sorted(zoomed, key=lambda z: z[0])))]
+        return [
+            *filter(None, (self.run(shares) for _, shares in sorted(zoomed, key=lambda z: z[0])))
+        ]
 
 
 def valleys(search: Search) -> Iterator[Start]:
@@ -136,7 +140,11 @@ def valleys(search: Search) -> Iterator[Start]:
         optima = search.best.optima
         policy = (optima[0].checked.run if optima else search.simple.runs[0]).policy
         landscape = Landscape(search, policy, pieces)
-        for run in landscape.valleys()[: search.options.starts or SEARCH.valleys] if landscape.dimensions else ():
+        for run in (
+            landscape.valleys()[: search.options.starts or SEARCH.valleys]
+            if landscape.dimensions
+            else ()
+        ):
             search.best.offer_run(run, search.scales)
             yield search.start_at(run, settled=True)
         left_out += landscape.left_out

@@ -146,7 +146,9 @@ def rivals(search: Search) -> Iterator[Start]:
         return
     nx = search.ocp.nx
     began = collocation.work
-    allowed = max(began / 3, SEARCH.least_rival_work / (1 + (nx / 10) ** 2)) * (nx <= MESH.large_states)
+    allowed = max(began / 3, SEARCH.least_rival_work / (1 + (nx / 10) ** 2)) * (
+        nx <= MESH.large_states
+    )
     iterations = int(np.clip(allowed / work_of(search.first_setup), *SEARCH.rival_iterations))
     attempts = tuple(replace(attempt, iterations=iterations) for attempt in search.order.rival)
     known = len(search.known)

@@ -175,7 +175,10 @@ def within_bounds(search: Search) -> Iterator[Start]:
         boxed = replace(
             problem,
             limits={name: _boxed(c, c.off, reach * size) for (name, c), size in controls},
-            decided={name: _boxed(c, c.off, reach * (abs(c.guess or 0) or 1)) for name, c in problem.decided.items()},
+            decided={
+                name: _boxed(c, c.off, reach * (abs(c.guess or 0) or 1))
+                for name, c in problem.decided.items()
+            },
             initial={name: _boxed(r, r.guess, reach * size) for (name, r), size in states},
             end=_boxed(problem.end, problem.end.guess, reach**0.5 * search.ocp.horizon),
         )

@@ -53,7 +53,8 @@ class Valley:
             for run in runs
             if (excess := self._excess(run.objective)) < -RIDGE.clear
             or (ridge and excess < RIDGE.within_reach and self._gap(run.path) > RIDGE.unlike)
-            if relative_violations(run.system, run.path, search.scales).max(initial=0) <= CHECK.broken
+            if relative_violations(run.system, run.path, search.scales).max(initial=0)
+            <= CHECK.broken
         ]
 
     @cached_property
@@ -112,7 +113,9 @@ class Valley:
         rough = swept.rough_sweep(search, run.path, True, RIDGE.dampings[0])
         for damping in RIDGE.dampings[1:]:
             if rough and self._is_elsewhere(rough):
-                rough = swept.rough_sweep(search, swept.path_of(search, rough), True, damping) or rough
+                rough = (
+                    swept.rough_sweep(search, swept.path_of(search, rough), True, damping) or rough
+                )
         return rough
 
 

@@ -27,7 +27,9 @@ _QUICK = (1e-4, 60, 14)  # a sweep's tolerance, steps and rounds
 _PATIENT = (1e-6, 100, np.inf)
 
 
-def rough_sweep(search: Search, path: Trajectory, quick: bool, damping: float = 0) -> Extremal | None:
+def rough_sweep(
+    search: Search, path: Trajectory, quick: bool, damping: float = 0
+) -> Extremal | None:
     tol, steps, rounds = _QUICK if quick else _PATIENT
     try:
         return Sweep(search.ocp, tol, path, search.scales, steps).rough(rounds, damping)
@@ -46,7 +48,9 @@ def start_from(search: Search, rough: Extremal, quick: bool) -> Start:
     paths = [rough.path]
     finer = 1 if quick or search.first_setup.is_large else 4
     compartments = Compartments(ocp, paths, rough.scales)
-    setup = first_setup(ocp, search.options, paths, rough.scales, search.linear, compartments, finer)
+    setup = first_setup(
+        ocp, search.options, paths, rough.scales, search.linear, compartments, finer
+    )
     attempts = search.order.briefly_near if quick else search.order.near
     return Start(with_corners_of(setup, rough), rough, attempts, from_sweep=True)
 
