@@ -5,10 +5,9 @@ import json
 from pathlib import Path
 
 import ocp
-from ocp.numerics.system import System
-from ocp.solver.direct.collocation import Collocation
-from ocp.solver.direct.refinement.incumbent import Incumbent
-from ocp.solver.direct.search import Search
+from ocp.solver.options import Options
+from ocp.solver.search.order import ORDER
+from ocp.solver.search.search import Search
 
 ROOT = Path(__file__).parent.parent
 CASES = ROOT / "tests" / "problems"
@@ -62,8 +61,7 @@ def sir(u=None, v=None, **tables):
 
 
 def search_of(problem, tol=1e-6):
-    system = System(problem)
-    return Search(system, tol, Collocation(staged=True), Incumbent(system))
+    return Search(problem, Options(tol), ORDER)
 
 
 def bundled(name):

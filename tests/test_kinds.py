@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tomlkit
-from models import ROOT, merged
+from models import merged
 from pytest import approx
 from scipy.integrate import solve_ivp
 
@@ -95,13 +95,6 @@ GAMMA = BASE["parameters"]["gamma"]
 START = (0.98, 0.02)
 TRUE_BETA = 0.45  # of the data for fit and replan
 CLOSE = 3e-4
-
-
-@pytest.fixture(autouse=True)
-def _skip_pending(request):
-    file = ROOT / "tests" / "pending.txt"
-    if file.exists() and request.node.nodeid.startswith(tuple(file.read_text().splitlines())):
-        pytest.skip("listed in tests/pending.txt")
 
 
 def tables_of(kind):

@@ -16,10 +16,10 @@ from ocp.errors import InputError, Interrupted, SolveError
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array
 from ocp.runtime import deadline
-from ocp.solver.feasible import cut_short
+from ocp.solver.evidence import cut_short
 from ocp.solver.optimization import solve
 from ocp.solver.options import Options
-from ocp.solver.ordinary import Guess
+from ocp.solver.policy_table import GivenPolicy
 from ocp.solver.simulation import simulate
 from ocp.solver.solution import Solution
 
@@ -83,7 +83,7 @@ def run_study(
     wtp: float | None,
     rule: str = "standard",
     time_limit: float | None = None,
-    guess: Guess = None,
+    guess: GivenPolicy | None = None,
 ) -> Study:
     """With `ranked`, a problem that has [economics] also gets its cost table."""
     check_choices(wtp, rule)

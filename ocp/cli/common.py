@@ -169,7 +169,9 @@ def add_solver(parser: Parser, backend: bool = True) -> None:
     group.add_argument("--starts", type=int, metavar="N", help="first guesses to try (as needed)")
     group.add_argument("--time-limit", type=finite, metavar="SECONDS", help="stop after this long")
     if backend:
-        group.add_argument("--backend", choices=("casadi", "cyipopt", "pyomo"), default="casadi")
+        group.add_argument(
+            "--backend", default="casadi", metavar="NAME", help="casadi, cyipopt or pyomo (casadi)"
+        )
 
 
 def add_wtp(parser: Parser, kind: Callable[[str], object] = finite) -> None:

@@ -247,8 +247,9 @@ def bifurcation(problem: Problem, name: str, low: float, high: float) -> Bifurca
     Castillo-Chavez and Song, for a right eigenvector whose largest infected entry is 1. The
     bifurcation is backward if a is positive.
     """
-    if problem.model.nonordinary:
-        problem.model.refuse_special("bifurcation", "use `ocp equilibria` at some values")
+    problem.model.refuse(
+        "bifurcation", problem.model.nonordinary, "use `ocp equilibria` at some values"
+    )
     if not -math.inf < low < high < math.inf:
         raise InputError(
             f"the range of '{name}' is {low:g} to {high:g}\n    put the lower end first"

@@ -14,7 +14,7 @@ from ocp.analysis.epidemic.next_generation import start_clock
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array, Mask, ignoring_float_errors, solve_each
 from ocp.numerics.evaluation import at_points
-from ocp.numerics.integration import integrate
+from ocp.numerics.simulation.integrator import integrate
 from ocp.numerics.system import System
 from ocp.runtime.display import Shown
 

@@ -20,8 +20,9 @@ from ocp.model.controls import Range
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array
 from ocp.numerics.evaluation import at_points
-from ocp.numerics.integration import PolicyIntegrator, rows_for, with_rows
+from ocp.numerics.simulation.integrator import Integrator
 from ocp.numerics.system import System
+from ocp.numerics.trajectory import rows_for, with_rows
 
 _STEPS = 120
 
@@ -53,7 +54,7 @@ class Season:
             raise model.epidemic.period.entry.error(f"the period is {period:g}", "make it positive")
         end = problem.start + period
         self._system = system = System(replace(problem, end=Range(end, end, end)).with_breaks())
-        self._edges = np.unique(rows_for(system, np.linspace(problem.start, end, _STEPS + 1))[0])
+        self._edges = np.unique(rows_for(system, np.linspace(problem.start, end, _STEPS + 1)))
         self._times = self._edges[:-1, None] + np.diff(self._edges)[:, None] * [0.25, 0.5, 0.75]
         self._x = self._disease_free()
         self.disease_free = [float(x) if math.isfinite(x) else None for x in self._x[0]]
@@ -75,16 +76,18 @@ class Season:
         rates = at_points(infection.flows, resting, system.off, system.clock(times), system.p)[0]
         if infection.given is not None or not np.ptp(rates[:, moving], axis=0).any():
             return np.tile(x, (len(times), 1))
-        rows = rows_for(system, self._edges)[0]
+        rows = rows_for(system, self._edges)
         t, u = with_rows(rows, np.tile(system.off, (len(rows), 1)), times)
         x = np.append(resting[0], system.x0[n:])
-        run = PolicyIntegrator(system, t, u, x, 1e-10)
+        integrator = Integrator(system, t, u, x, 1e-10)
         own = np.setdiff1d(np.flatnonzero(moving), infection.infected)
         for _ in range(12):  # Newton's method, by differences
-            path, nudge = run(system.p, x), 1e-6 * (np.abs(x).max() or 1)
+            path = integrator(system.p, x).at_rows()
+            nudge = 1e-6 * (np.abs(x).max() or 1)
             if not np.abs(miss := (path.x[-1] - x)[own]).max() > 1e-3 * nudge:
-                return np.asarray(path.x[np.searchsorted(t, times), :n])
-            moved = [run(system.p, x + nudge * (np.arange(len(x)) == i)).x[-1] for i in own]
+                return np.asarray(path.x[np.searchsorted(path.t, times), :n])
+            starts = x + nudge * np.eye(len(x))[own]
+            moved = [integrator(system.p, start).at_rows().x[-1] for start in starts]
             slopes = (np.transpose(moved) - path.x[-1][:, None])[own] / nudge - np.eye(len(own))
             x[own] -= np.linalg.lstsq(slopes, miss, rcond=1e-4)[0]
         return np.full((len(times), n), np.nan)

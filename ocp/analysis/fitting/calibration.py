@@ -19,11 +19,12 @@ from ocp.errors import InputError, SolveError
 from ocp.files.selection import Where, selection_of
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array, ignoring_float_errors
+from ocp.numerics.policy import Policy
 from ocp.numerics.sampling import check_count
 from ocp.runtime.display import Shown
 from ocp.runtime.workers import progress
 from ocp.solver.options import check_starts
-from ocp.solver.policy_table import Columns, Policy, policy_warnings, read_policy
+from ocp.solver.policy_table import GivenPolicy, read_policy
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +40,7 @@ class Fit(Shown):
     bands: Bands
     residuals: Array
     likelihood: Profile
-    policy: Columns
+    policy: Policy | None
 
     @property
     def precision(self) -> WaldIntervals:
@@ -59,7 +60,7 @@ class Fit(Shown):
             columns |= {f"{name}: {key}": v[:, j] for key, v in self.bands._asdict().items()}
         return columns
 
-    def forecast(self, t: Array, since: Array, policy: Columns) -> Bands:
+    def forecast(self, t: Array, since: Array, policy: Policy) -> Bands:
         found = self.likelihood
         outputs = found.misfit.outputs_at(t, since, policy)(found.wald.estimates)
         return bands_of(outputs, found.wald, found.loss, found.variance)
@@ -84,7 +85,7 @@ def fit(
     where: Where = None,
     time: str | None = None,
     period: float | str | None = None,
-    policy: Policy | None = None,
+    policy: GivenPolicy | None = None,
     hold: bool = False,
     profile: bool = False,
 ) -> Fit:
@@ -99,7 +100,7 @@ def fit(
     """
     seen = read_observations(problem, data, selection_of(sheet, where, time, period))
     notes = ["--hold has no effect without a policy."] * (hold and policy is None)
-    applied = {} if policy is None else read_policy(problem, policy, hold, notes, seen.last)
+    applied = None if policy is None else read_policy(problem, policy, hold, notes, seen.last)
     return calibrate(problem, seen, applied, notes, starts, seed, profile)
 
 
@@ -121,7 +122,7 @@ def _best_descent(misfit: Misfit, kind: str, starts: int, seed: int) -> tuple[De
 def calibrate(
     problem: Problem,
     seen: Observations,
-    policy: Columns,
+    policy: Policy | None,
     notes: list[str],
     starts: int = 8,
     seed: int = 0,
@@ -130,8 +131,8 @@ def calibrate(
     spec = problem.model.require_fit()
     check_starts(starts)
     check_count(starts, len(spec.estimate), 1, seed)
-    begun = {name: float(policy[name][0]) for name in problem.states if name in policy}
-    begun = {name: value for name, value in begun.items() if problem.initial[name].free}
+    chosen = policy.values if policy else {}
+    begun = {name: value for name, value in chosen.items() if name in problem.initial}
     misfit = Misfit(problem.with_values(begun) if begun else problem, spec, seen, policy)
     names, freedom = misfit.names, len(misfit.data) - len(misfit.names)
     if freedom < 1:
@@ -152,7 +153,7 @@ def calibrate(
     residuals = np.full(seen.values.shape, np.nan)
     residuals[misfit.used] = -loss.residuals(misfit.data, mean)[0]
     warnings = [*problem.warnings, *seen.notes, *notes]
-    warnings += policy_warnings(problem, policy) if policy else _controls_off(problem, names)
+    warnings += [] if policy else _controls_off(problem, names)
     warnings += identifiability_warnings(names, wald, misfit.size)
     if not converged:
         warnings.append("the optimiser stopped before it converged, so a better fit may exist.")

@@ -19,8 +19,8 @@ from ocp.model.problem import Problem
 from ocp.model.structure import Calibration
 from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.inputs import moves_time
+from ocp.numerics.policy import Policy
 from ocp.numerics.sampling import latin_hypercube
-from ocp.solver.policy_table import Columns
 
 _NUDGE = 1e-5  # of an estimate's size, for a finite difference
 
@@ -34,7 +34,7 @@ class Descent(NamedTuple):
 
 class Misfit:
     def __init__(
-        self, problem: Problem, spec: Calibration, observations: Observations, policy: Columns
+        self, problem: Problem, spec: Calibration, observations: Observations, policy: Policy | None
     ) -> None:
         self._problem, self._spec = problem, spec
         self.names = list(spec.estimate)
@@ -69,7 +69,7 @@ class Misfit:
         # A profile compares two starts, and then descends from one of them.
         self._outputs = functools.lru_cache(maxsize=2)(lambda theta: outputs(np.array(theta)))
 
-    def outputs_at(self, t: Array, since: Array, policy: Columns) -> Callable[[Array], Array]:
+    def outputs_at(self, t: Array, since: Array, policy: Policy | None) -> Callable[[Array], Array]:
         """From the estimates to what `Observables` gives."""
         formulas = list(self._spec.observe.values())
         kind = observables_of(self._problem)

@@ -24,7 +24,7 @@ from ocp.files.time_axis import days_in
 from ocp.model.controls import Range
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array, ignoring_float_errors
-from ocp.numerics.integration import integrate
+from ocp.numerics.policy import Policy
 from ocp.numerics.system import System
 from ocp.runtime import deadline
 from ocp.runtime.display import Shown, show
@@ -32,8 +32,8 @@ from ocp.runtime.workers import parallel
 from ocp.solver.checks.constraints import BROKEN
 from ocp.solver.optimization import solve
 from ocp.solver.options import Options
-from ocp.solver.policy_table import Columns, Policy, reaches, read_policy
-from ocp.solver.simulation import following, policy_rows
+from ocp.solver.policy_table import GivenPolicy, reaches, read_policy
+from ocp.solver.simulation import following
 from ocp.solver.solution import Solution
 
 NEW, OLD = "new plan", "old plan"

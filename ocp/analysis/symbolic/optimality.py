@@ -186,8 +186,7 @@ def explain(problem: Problem) -> Explanation:
     objective at the end. An integral constraint adds a constant times its integrand.
     """
     model, objective = problem.model, problem.model.require_objective()
-    if model.hybrid:
-        model.refuse_special("explain", "the costates are in the solution.csv of `ocp solve`")
+    model.refuse("explain", model.hybrid, "the costates are in the solution.csv of `ocp solve`")
     dynamics = {n: f.node.args[0] if model.step else f.node for n, f in model.dynamics.items()}
     algebra = Algebra(model.definitions)
     parts = [apply("*", symbol(f"costate_{name}"), node) for name, node in dynamics.items()]

@@ -16,7 +16,7 @@ def add_arguments(parser: Parser) -> None:
     parser.add_argument("--controls", metavar="A,B", help="solve this strategy alone")
     parser.add_argument("--no-strategies", action="store_true", help="skip the cost table")
     parser.add_argument(
-        "--guess", type=Path, metavar="CSV", help="start from an earlier solution.csv"
+        "--guess", type=Path, metavar="CSV", help="one more start: any table that --policy takes"
     )
     parser.add_argument("--each", action="store_true", help="a figure for each strategy too")
     common.add_ranking(parser)

@@ -73,7 +73,8 @@ def check_lines(summary: dict[str, Any]) -> list[str]:
         if levels["gap"] is not None:
             relaxed = number(levels["relaxed_objective"], 6)
             line += (
-                f" Values between the levels would give {relaxed}: a gap of {levels['gap']:.2%}."
+                f" With values between the levels, a local optimum is {relaxed}: "
+                f"a gap of {levels['gap']:.2%}."
             )
         lines.append(line)
     return lines
