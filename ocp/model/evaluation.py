@@ -71,7 +71,7 @@ def horizon(model: Model, value: Value) -> tuple[float, Range]:
         )
     readings = {
         time: value(time)
-        for time in model.readings
+        for time, _ in model.readings
         if model.reached([time]).isdisjoint(model.decided)
     }
     for time, t in readings.items():

@@ -100,7 +100,7 @@ def _unrounded(
         for k, t in enumerate(times_of(pulse, value, start, end)):
             sources = [*pulse.schedule.values()] or [pulse.times[k]]
             yield Event(t, Turn.PULSES, EventKind.PULSE, i), sources
-    for i, time in enumerate(model.readings):
+    for i, (time, _) in enumerate(model.readings):
         t = min(max(value(time), start), end)
         yield Event(t, Turn.READINGS, EventKind.READING, i), [time]
 

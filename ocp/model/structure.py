@@ -270,7 +270,7 @@ class Model:
         return {**self.triggers, **of_pulses}
 
     @cached_property
-    def readings(self) -> dict[Formula, list[Node]]:
+    def readings(self) -> list[tuple[Formula, list[Node]]]:
         """Each time that a constraint names, with its terms at(value, time)."""
         found: dict[Node, tuple[Formula, dict[Node, None]]] = {}
         for constraint in self.constraints_of("at"):
@@ -279,7 +279,7 @@ class Model:
                     if node.op == "at":
                         time = Formula(node.args[1], side.entry)
                         found.setdefault(time.node, (time, {}))[1][node] = None
-        return {time: [*terms] for time, terms in found.values()}
+        return [(time, [*terms]) for time, terms in found.values()]
 
     def instant_formulas(self) -> list[Formula]:
         """The expressions that are evaluated at single instants: pulses, readings and the end."""
@@ -294,7 +294,7 @@ class Model:
     def timing_names(self) -> set[str]:
         """The names that set a time: of a pulse, a reading, a window, a delay or a condition."""
         timed = [f for pulse in self.pulses for f in (*pulse.times, *pulse.schedule.values())]
-        timed += self.readings
+        timed += [time for time, _ in self.readings]
         timed += [Formula(lag.delay, lag.entry) for lag in self.lags.values()]
         for spec in self.controls.values():
             timed += [spec.settings[key] for key in ("from", "until") if key in spec.settings]

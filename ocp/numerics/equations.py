@@ -124,7 +124,7 @@ class Equations:
         """The symbols, and the places of the parts of the state and of the clock."""
         model = self.model
         decided = self._lowering.decided if self._lowering else ()
-        terms = [term for own in model.readings.values() for term in own]
+        terms = [term for _, own in model.readings for term in own]
         self.totals = slice(own := len(model.states), own + len(model.constraints_of("integral")))
         self._registers = {term: i for i, term in enumerate(terms, self.totals.stop)}
         self.decided = slice(first := self.totals.stop + len(terms), first + len(decided))
@@ -212,7 +212,7 @@ class Equations:
         if kind is EventKind.PULSE:
             after, amounts = self._pulse(model.pulses[which])
         elif kind is EventKind.READING:
-            for term in [*model.readings.values()][which]:
+            for term in model.readings[which][1]:
                 after[self._registers[term]] = self._evaluate(term.args[0])
         elif kind is EventKind.OPENING:
             assert self._lowering

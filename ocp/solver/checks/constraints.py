@@ -111,7 +111,7 @@ def constraint_statuses(
 
 def _times_of(system: System, constraint: Constraint) -> list[float]:
     own = {node for side in (constraint.left, constraint.right) for node in walk(side.node)}
-    terms = [*system.problem.model.readings.values()]
+    terms = [terms for _, terms in system.problem.model.readings]
     readings = (e for e in system.problem.events if e.kind is EventKind.READING)
     return sorted({e.t for e in readings if not own.isdisjoint(terms[e.which])})
 

@@ -23,10 +23,10 @@ _MOST_CORNERS = 8
 
 
 def first_shapes(ocp: Ocp, linear: Mask) -> Index:
-    """A delayed control is read between its nodes, so it takes a shape that has no values there."""
+    """A linear control goes by switches, unless a constraint shapes it or the model has memory."""
     in_constraints = ocp.path_uses[1].any(axis=0)
-    nodal = ocp.pointwise & ~ocp.delayed_controls & (~linear | in_constraints | ocp.has_memory)
-    ramp = (ocp.rated & ~ocp.stepped) | (ocp.pointwise & ocp.delayed_controls & ~linear)
+    nodal = ocp.pointwise & (~linear | in_constraints | ocp.has_memory)
+    ramp = ocp.rated & ~ocp.stepped
     return np.where(nodal, Shape.NODAL, np.where(ramp, Shape.RAMP, Shape.HELD))
 
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
 
-import numpy as np
 
 from ocp.numerics.arrays import Array, Index, Mask
 from ocp.numerics.scaling import Scales
@@ -91,11 +90,3 @@ class Setup:
             return False
         side = self.mesh.degree * (states + ocp.nu)
         return (self.mesh.count + len(ocp.links)) * side**2 <= NLP.dense_entries
-
-    @cached_property
-    def control_delays(self) -> Array:
-        """The delays of the controls that are free between knots."""
-        ocp = self.ocp
-        free = ocp.nx + np.flatnonzero((ocp.low < ocp.high) & ~ocp.stepped)
-        delays = ocp.phases.delays.moved(self.timings - ocp.phases.timings)
-        return np.unique(delays[np.isin(ocp.lag_sources, free)]) if len(delays) else delays

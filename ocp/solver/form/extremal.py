@@ -144,9 +144,13 @@ class Extremal:
         t = clock[:, 0]
         terms = DelayedTerms(ocp, t, sides_of(ocp, t, middle), self.initial, self.delays)
         terms.read_states(Piecewise(self.mesh.edges, self.x))
-        terms.read_controls(Piecewise(self.mesh.edges, self.u))
+        terms.read_controls(self._bounded_controls)
         terms.read_modes(ocp.switch_times(self.mesh))
         clock[:, ocp.equations.lags] = terms.values
+
+    def _bounded_controls(self, t: Array, side: Array) -> Array:
+        k, s = locate(self.mesh.edges, t, side)
+        return evaluate(self.u, k, s).clip(self.bounds[0][k], self.bounds[1][k])
 
     @cached_property
     def end_clock(self) -> Array:

@@ -18,10 +18,9 @@ class Edge(IntEnum):
     """Edges that are no KNOT or SWITCH keep their share of the way between those that are."""
 
     PLAIN = 0
-    ECHO = 1  # a delay after another edge, where a delayed control bends
-    PINNED = 2  # a switch that no longer moves by itself
-    SWITCH = 3  # a jump of a linear control, whose time the solver chooses
-    KNOT = 4  # between two phases; also the start and the end
+    PINNED = 1  # a switch that no longer moves by itself
+    SWITCH = 2  # a jump of a linear control, whose time the solver chooses
+    KNOT = 3  # between two phases; also the start and the end
 
 
 class Radau(NamedTuple):
@@ -137,11 +136,3 @@ class Mesh:
 
     def without(self, edges: Mask) -> Mesh:
         return Mesh(self.edges[~edges], self.degree, self.kinds[~edges])
-
-    def with_echoes(self, delays: Array) -> Mesh:
-        """With an edge at each of the `delays` after each of its own, in place of older echoes."""
-        if not len(delays):
-            return self
-        own = self.without(self.kinds == Edge.ECHO)
-        edges = with_times(own.edges, (own.edges[:, None] + delays).ravel(), 1e-9)
-        return own.cut(edges, Edge.ECHO)

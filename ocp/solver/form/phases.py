@@ -64,7 +64,7 @@ def scheduled_times(problem: Problem) -> Array:
         return compute(formula.node)
 
     times = [*model.derived(Timing).breaks(problem.parameters, start, far)]
-    times += map(value, model.readings)
+    times += [value(time) for time, _ in model.readings]
     for pulse in model.pulses:
         times += times_of(pulse, value, start, far, extra=1)
         times += [value(pulse.schedule["until"])] if "until" in pulse.schedule else []

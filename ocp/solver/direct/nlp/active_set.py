@@ -49,8 +49,12 @@ def _step(nlp: StagedNlp, quadratic: Quadratic, at: Values, active: Mask) -> _St
         gradient[nlp.size :] += nlp.linear.transposed_times(springs * at.constraints, nlp.variables)
         point, costates = factors.solve(gradient, at.defects)
         # A held variable that strains against its bound stays; a free one that passes it joins.
-        following = at.constraints + nlp.jacobian_times(derivatives, point) > 0
+        excess = at.constraints + nlp.jacobian_times(derivatives, point)
+        following = excess > 0
         settled = np.array_equal(following, active)
+        if settled and active.any():  # with the springs' forces as multipliers, they need not give
+            gradient[nlp.size :] += nlp.linear.transposed_times(springs * excess, nlp.variables)
+            point, costates = factors.solve(gradient, at.defects)
         step = _Step(point, costates, following, factors, settled and not damping)
         if settled:
             break

@@ -126,9 +126,11 @@ class SparseNlp:
                 np.append(stages.t[self._stage, self._node], tr.mesh.edges[-1]),
                 np.append(stages.middle[self._stage], tr.mesh.edges[-1]),
                 np.vstack([decisions.time_slopes()[self._stage, self._node], end_slopes]),
+                first + ocp.nx + ocp.nu + 2,
+                np.ones(len(first)),
             )
-            rows = first[:, None] + np.arange(ocp.nx + ocp.nu + 2, width)
-            parts.append(delayed_inputs(tr, self._states, places, rows))
+            flows = places.row[self._point[stages.flows, 1:]]
+            parts.append(delayed_inputs(tr, self._states, places, flows))
         return Triplets.joined(parts)
 
     def _equations(self) -> tuple[Triplets, Triplets]:

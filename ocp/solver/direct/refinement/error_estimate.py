@@ -146,9 +146,8 @@ def _gain(
     move = (target.clip(low, high) - fine.u).clip(-sizes, sizes)
     gains = -move * (gradient + curvature * move / 2) @ extremal.ocp.pointwise
     beyond = _by_interval(np.maximum(low - target, target - high) / sizes)
-    cornered = extremal.nodal | (extremal.ocp.pointwise & extremal.ocp.delayed_controls)
     gain = extremal.mesh.lengths * (_by_interval(gains) @ weights)
-    return gain, _crossing(beyond[..., cornered], places)
+    return gain, _crossing(beyond[..., extremal.nodal], places)
 
 
 def _crossing(beyond: Array, places: Array) -> Array:

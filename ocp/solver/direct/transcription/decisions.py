@@ -241,8 +241,7 @@ class Decisions:
         if ocp.stepped[j]:
             lengths = np.full(len(pairs), control.step or mesh.lengths[0])
         else:
-            shares = np.diff(self.bases[j].shares[k])[:, 0]
-            lengths = mesh.lengths[k] / shares
+            lengths = mesh.lengths[k]
             slopes = np.diff(self.timings.slopes, axis=0)[k] / mesh.lengths[k, None]
         for sign in (1, -1):
             rows = self._new_limits(len(pairs))

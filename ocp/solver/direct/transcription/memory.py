@@ -15,8 +15,7 @@ from ocp.model.events import EventKind
 from ocp.numerics.arrays import Array, Index
 from ocp.numerics.caputo import Kernel, Weights, weights_for
 from ocp.numerics.delays import DelayedTerms, sides_of
-from ocp.numerics.piecewise import derivative, evaluate, fit, lagrange_weights, locate
-from ocp.solver.direct.setup import Shape
+from ocp.numerics.piecewise import lagrange_weights, locate, with_times
 from ocp.solver.direct.transcription.slots import Table
 from ocp.solver.direct.transcription.transcription import Transcription
 from ocp.solver.direct.transcription.triplets import Triplets
@@ -26,61 +25,96 @@ _FORGOTTEN = 1e-13  # what has decayed to this within an interval's first node i
 
 
 class Places(NamedTuple):
-    """Points at which the model is evaluated."""
+    """Points at which the model is evaluated. Each counts with its `weight` towards its `row`."""
 
     t: Array
     middle: Array  # as in `Stages`
     slopes: Array  # of t in the timings
+    row: Index
+    weight: Array
 
 
-def delayed_inputs(tr: Transcription, states: Index, places: Places, rows: Index) -> Triplets:
-    """The delayed terms at the `places`, from the polynomials at t - tau.
+def _projected(tr: Transcription, places: Places, flows: Index, delay: float) -> Places:
+    """Places that give, at each collocation point, the L2 projection of a delayed term.
 
-    `states` has their slots by stage and node, and `rows` the terms' rows by place. When knots move,
-    t - tau slides along those polynomials, and the term changes by their slope times that slide.
+    The term comes from other intervals. Reading it at the points alone would miss some of its
+    values, and the optimum would exploit that. `flows` has the points' rows by interval.
+    """
+    mesh = tr.mesh
+    rule = mesh.rule
+    cuts = with_times(mesh.edges, mesh.edges + delay)
+    lengths = np.diff(cuts)[:, None]
+    t = (cuts[:-1, None] + lengths * rule.nodes[1:]).ravel()
+    middle = (cuts[:-1] + lengths[:, 0] / 2).repeat(mesh.degree)
+    k, s = locate(mesh.edges, t, middle)
+    shares = (lengths * rule.weights[1:]).ravel() / mesh.lengths[k]
+    weights = shares[:, None] * lagrange_weights(rule.nodes[1:], s) / rule.weights[1:]
+    edges = tr.decisions.timings.slopes
+    slopes = edges[k] * (1 - s[:, None]) + edges[k + 1] * s[:, None]
+    spread = (*(a.repeat(mesh.degree, axis=0) for a in (t, middle, slopes)), flows[k].ravel(), weights.ravel())
+    others = ~np.isin(places.row, flows)
+    return Places._make(np.concatenate([a, b[others]]) for a, b in zip(spread, places, strict=True))
+
+
+def delayed_inputs(tr: Transcription, states: Index, places: Places, flows: Index) -> Triplets:
+    """The delayed terms at the `places`, whose rows are those of the first term.
+
+    `states` has their slots by stage and node, and `flows` the collocation points' rows.
+    """
+    ocp = tr.ocp
+    delays = ocp.phases.delays.moved(tr.setup.timings - ocp.phases.timings)
+    shifts = set() if ocp.discrete else set(delays.tolist())
+    projected = {delay: _projected(tr, places, flows, delay) for delay in shifts}
+    parts = []
+    for i, delay in enumerate(delays.tolist()):
+        own = projected.get(delay, places)
+        parts += _delayed_term(tr, states, own._replace(row=own.row + i), i, delays)
+    return Triplets.joined(parts)
+
+
+def _delayed_term(
+    tr: Transcription, states: Index, places: Places, i: int, delays: Array
+) -> list[Triplets]:
+    """From the polynomials at t - tau.
+
+    When knots move, t - tau slides along them, and the term changes by their slope times that slide.
     """
     ocp = tr.ocp
     mesh = tr.mesh
     decisions = tr.decisions
     timings = decisions.timings
-    delays = ocp.phases.delays.moved(tr.setup.timings - ocp.phases.timings)
+    source = ocp.lag_sources[i]
     sides = sides_of(ocp, places.t, places.middle)
     given = DelayedTerms(ocp, places.t, sides, np.zeros(ocp.nx), delays)
     nudge = 1e-7 * ocp.horizon
     earlier = DelayedTerms(ocp, places.t - nudge, sides, np.zeros(ocp.nx), delays)
-    history_slopes = (given.values - earlier.values) / nudge
+    slope = (given.values - earlier.values)[:, i] / nudge
     given.read_modes(ocp.switch_times(mesh))
-    state_slopes = derivative(fit(mesh.rule.nodes, tr.states[tr.stages.flows]))
-    opening = bool(ocp.links) and ocp.links[0].event.kind is EventKind.OPENING
+    begun = given.side[:, i] >= mesh.edges[0]
+    k, s = locate(mesh.edges, given.then[begun, i], given.side[begun, i])
+    s = 0 * s if ocp.discrete else s
     parts = []
-    for i, (lag, source) in enumerate(
-        zip(ocp.problem.model.lags.values(), ocp.lag_sources, strict=True)
-    ):
-        begun = given.side[:, i] >= mesh.edges[0]
-        k, s = locate(mesh.edges, given.then[begun, i], given.side[begun, i])
-        own = rows[begun, i, None]
-        slope = history_slopes[:, i].copy()
-        if source < ocp.nx:
-            weights = lagrange_weights(mesh.rule.nodes, 0 * s if ocp.discrete else s)
-            parts.append(Triplets.of(own, states[tr.stages.flows[k], :, source], weights))
-            slope[begun] = evaluate(state_slopes[..., [source]], k, s)[:, 0] / mesh.lengths[k]
-            if lag.name not in ocp.problem.model.history:
-                parts.append(
-                    Triplets.of(rows[~begun, i], states[0, -1 if opening else 0, source], 1)
-                )
-        elif (j := source - ocp.nx) < ocp.nu:
-            basis = decisions.bases[j]
-            which, weights = basis.at(k, s)
-            parts.append(Triplets.of(own, decisions.controls[j][which], weights))
-            if basis.shape is Shape.RAMP:
-                rises = np.diff(decisions.slots.guess[decisions.controls[j][which]])[:, 0]
-                slope[begun] = rises * np.diff(basis.shares[k])[:, 0] / mesh.lengths[k]
-        slide = places.slopes - timings.delays[i]
-        slide[begun] -= timings.slopes[k] * (1 - s[:, None]) + timings.slopes[k + 1] * s[:, None]
-        parts.append(
-            decisions.linear_in_times(rows[:, i], given.values[:, i], slope[:, None] * slide)
-        )
-    return Triplets.joined(parts)
+    if source < ocp.nx + ocp.nu:
+
+        def read(s: Array) -> tuple[Index, Array, Array]:
+            """The slots, their weights, and their guessed values."""
+            if source < ocp.nx:
+                at = (tr.stages.flows[k], slice(None), source)
+                return states[at], lagrange_weights(mesh.rule.nodes, s), tr.states[at]
+            which, weights = decisions.bases[source - ocp.nx].between(k, s)
+            slots = decisions.controls[source - ocp.nx][which]
+            return slots, weights, decisions.slots.guess[slots]
+
+        slots, weights, values = read(s)
+        parts.append(Triplets.of(places.row[begun, None], slots, weights * places.weight[begun, None]))
+        slope[begun] = np.vecdot(read(s + 1e-6)[1] - weights, values) / (1e-6 * mesh.lengths[k])
+    if source < ocp.nx and ocp.problem.states[source] not in ocp.problem.model.history:
+        opening = bool(ocp.links) and ocp.links[0].event.kind is EventKind.OPENING
+        parts.append(Triplets.of(places.row[~begun], states[0, -1 if opening else 0, source], places.weight[~begun]))
+    slide = places.slopes - timings.delays[i]
+    slide[begun] -= timings.slopes[k] * (1 - s[:, None]) + timings.slopes[k + 1] * s[:, None]
+    known = places.weight * given.values[:, i]
+    return [*parts, decisions.linear_in_times(places.row, known, (places.weight * slope)[:, None] * slide)]
 
 
 class Caputo:

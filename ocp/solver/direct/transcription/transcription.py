@@ -12,7 +12,6 @@ as dense blocks or as a Pyomo model, and return an `Answer`.
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -47,8 +46,6 @@ class Duals(NamedTuple):
 
 class Transcription:
     def __init__(self, setup: Setup, guess: Guess) -> None:
-        if len(setup.control_delays):
-            setup = replace(setup, mesh=setup.mesh.with_echoes(setup.control_delays))
         self.setup = setup
         self.ocp = ocp = setup.ocp
         self.mesh = mesh = setup.mesh
