@@ -13,8 +13,8 @@ from ocp.model.problem import Problem
 from ocp.numerics.along_policy import values_along
 from ocp.numerics.arrays import Array
 from ocp.numerics.observables import Observables
-from ocp.solver.policy_table import Columns
-from ocp.solver.simulation import laid_out
+from ocp.numerics.policy import Policy
+from ocp.solver.runs import ENDS
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class SimulatedObservables:
     times: Array
     gradients: bool = False
     since: Array | None = None
-    policy: Columns | None = None
+    policy: Policy | None = None
 
     def with_breaks_of(self, problem: Problem) -> SimulatedObservables:
         return self
@@ -36,7 +36,9 @@ class SimulatedObservables:
         found = np.zeros((len(self.times), 1 + len(theta) * self.gradients, len(self.formulas)))
         try:
             problem = self.problem.with_values(dict(zip(self.names, theta.tolist(), strict=True)))
-            system, t, u, x0 = laid_out(problem, self.policy, 2)
+            policy = self.policy or Policy.idle(problem)
+            system = policy.applied_to(problem)
+            t, u, x0 = policy.rows(system, ENDS)
             found[:, 0] = values_along(system, t, u, x0, self.formulas, self.times, self.since)
         except (InputError, SolveError):
             found[:] = np.nan

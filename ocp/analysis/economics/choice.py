@@ -17,10 +17,10 @@ from ocp.numerics.spending import spending
 from ocp.numerics.system import System
 from ocp.runtime import deadline, progress
 from ocp.runtime.workers import parallel_map
-from ocp.solver.checks.verification import check_tolerance
-from ocp.solver.hybrid.search import is_rugged
 from ocp.solver.options import Options
+from ocp.solver.search.starts.landscape import is_rugged
 from ocp.solver.solution import Solution
+from ocp.solver.tuning import check_tolerance
 
 OTHER = "other costs"  # what the policy changes through the states, such as hospital bills
 _UNLIMITED = 1e3  # times the curve's width: a budget that leaves only the effect to count
@@ -28,7 +28,7 @@ _UNLIMITED = 1e3  # times the curve's width: a budget that leaves only the effec
 
 def spend_of(problem: Problem, point: Point) -> dict[str, float] | None:
     """The parts of the point's cost, where it splits by control."""
-    if (each := spending(System(problem.switching(point.switches)), point.path)) is None:
+    if (each := spending(System(point.applied_to(problem)), point.path)) is None:
         return None
     parts = dict(zip(problem.interventions, (each + 0.0).tolist(), strict=True))
     rest = point.cost - sum(parts.values())

@@ -6,7 +6,6 @@ below the chord, no price would choose it, and a budget is used instead.
 
 from __future__ import annotations
 
-import contextlib
 import itertools
 import logging
 import math
@@ -17,20 +16,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocp.analysis.economics.goals import Goal, Kind, Origin, Point, posed, reach
-from ocp.errors import InputError, SolveError
+from ocp.analysis.economics.goals import Goal, Kind, Origin, Point, reach
+from ocp.analysis.economics.simulated_curve import simulated_policies
+from ocp.errors import SolveError
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import ignoring_float_errors
-from ocp.numerics.integration import amounts_of
 from ocp.numerics.system import System
+from ocp.numerics.trajectory import amounts_of
 from ocp.runtime import deadline, progress
 from ocp.runtime.workers import parallel_map
-from ocp.solver.hybrid.landscape import Landscape
-from ocp.solver.hybrid.search import is_rugged
-from ocp.solver.initial_guesses import constant_guesses
 from ocp.solver.options import Options
-from ocp.solver.simple_policies import constant_policies
-from ocp.solver.simulation import roughly_following
+from ocp.solver.search.simple import constants
+from ocp.solver.search.starts.landscape import is_rugged
+from ocp.solver.tuning import SEARCH
 
 log = logging.getLogger("ocp")
 
@@ -187,12 +185,7 @@ class Tracer:
 
     def _sample(self) -> None:
         """Where only times and thresholds are decided, the curve jumps, and is simulated whole."""
-        landscape = Landscape(self._problem, constant_policies(self._problem)[0], 1)
-        runs = [
-            run
-            for run in landscape.runs()
-            if not any(c.relative_violation > 1e-6 for c in run.constraints)
-        ]
+        runs, warnings = simulated_policies(self._problem)
         if not runs:
             raise SolveError("none of the decided values tried keeps the constraints", "infeasible")
         points = [Point.of(run, self._origin) for run in runs]
@@ -200,18 +193,13 @@ class Tracer:
         self.warnings += [
             f"the curve is the best of {len(runs)} simulated policies, so a better one may lie "
             "between its points. A choice is optimised.",
-            *landscape.warnings,
+            *warnings,
         ]
 
     def _mean_price(self) -> float:
         """A first idea of the cost of a unit of effect, from constant policies."""
-        system = System(posed(self._problem, self._origin, Goal(Kind.PRICE, 1)))
-        amounts = []
-        for policy in constant_policies(self._problem) if self._problem.model.special else ():
-            with contextlib.suppress(InputError, SolveError):
-                run = roughly_following(self._problem, policy)
-                amounts.append(np.array([run.cost, run.burden]))
-        amounts = amounts or [amounts_of(system, path)[:2] for path in constant_guesses(system)[0]]
+        runs = constants(self._problem, SEARCH.constant_shares)
+        amounts = [amounts_of(run.system, run.path)[:2] for run in runs if run.is_bounded]
         cost, effect = np.nanmax(np.abs(np.array([*amounts, self._origin]) - self._origin), axis=0)
         self._allow_for(effect)
         return float((cost or 1) / (effect or 1))

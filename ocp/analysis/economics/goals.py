@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import NamedTuple
@@ -17,14 +16,14 @@ from ocp.model.language.scope import Formula
 from ocp.model.problem import Problem
 from ocp.model.structure import Account, Constraint, Model, Objective, Pulse
 from ocp.numerics.arrays import Array
-from ocp.numerics.integration import Path, amounts_of, integrate
-from ocp.numerics.system import System
+from ocp.numerics.policy import Policy
+from ocp.numerics.trajectory import Trajectory
 from ocp.solver.checks.constraints import ConstraintStatus
-from ocp.solver.direct.restart import Restart
 from ocp.solver.optimization import solve
 from ocp.solver.options import Options
-from ocp.solver.ordinary import Start
-from ocp.solver.policy_table import Columns
+from ocp.solver.policy_table import read_guess
+from ocp.solver.search.guesses import Guess
+from ocp.solver.search.restart import Restart
 from ocp.solver.solution import Solution
 
 # No name of the user's holds a space.
@@ -66,7 +65,7 @@ class Kind(Enum):
                 states={**model.states, _SO_FAR: here(number(0))},
                 dynamics={**model.dynamics, _SO_FAR: here(rate)},
                 constraints=(*model.constraints, limit),
-                running_totals=1,
+                running_totals=model.running_totals + 1,
             )
         pulses = tuple(self._pulse(model, pulse) for pulse in model.pulses)
         running, terminal = (here(apply("*", symbol(_WEIGHT), node)) for node in least)
@@ -139,26 +138,38 @@ class Point:
     cost: float
     effect: float
     outcomes: dict[str, float]
-    path: Path
+    policy: Policy
+    path: Trajectory
     constraints: list[ConstraintStatus]
     marginal: float | None = None
     kind: Kind | None = None
     restart: Restart | None = None
     costate: Array | None = None
     warnings: list[str] = field(default_factory=list)
-    chosen: Mapping[str, float] = field(default_factory=dict)
-    switches: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, solution: Solution, origin: Origin) -> Point:
-        cost, effect = solution.cost - origin.cost, origin.burden - solution.burden
-        point = cls(cost, effect, solution.outcomes, solution.path, solution.constraints)
-        return replace(point, chosen=solution.decisions, switches=solution.problem.switches)
+        return cls(
+            solution.cost - origin.cost,
+            origin.burden - solution.burden,
+            solution.outcomes,
+            solution.choices,
+            solution.path,
+            solution.constraints,
+        )
+
+    def applied_to(self, problem: Problem) -> Problem:
+        """With this policy's decided values, and the events that came of it."""
+        return problem.deciding(self.policy.values).reacting(self.path.reactions)
 
     def solution(self, problem: Problem) -> Solution:
         """Its costates and shadow prices are in money, or for a budget in units of burden."""
-        problem = problem.deciding(self.chosen).switching(self.switches)
+        problem = self.applied_to(problem)
         return Solution(problem, self.path, None, self.constraints, self.warnings, self.costate)
+
+    def guess_for(self, kind: Kind) -> Guess:
+        """Its mesh serves only the kind of goal that it was found for."""
+        return Guess(self.policy, restart=self.restart if kind is self.kind else None)
 
 
 def posed(problem: Problem, origin: Origin, goal: Goal, near: Point | None = None) -> Problem:
@@ -184,37 +195,26 @@ def posed(problem: Problem, origin: Origin, goal: Goal, near: Point | None = Non
     )
 
 
-def _start(system: System, kind: Kind, near: Point) -> Start:
-    if near.kind is kind and near.restart:
-        return near.restart
-    count = len(system.problem.states) - (kind is not Kind.PRICE)
-    x0 = np.append(near.path.x[0, :count], system.x0[count:])
-    path = integrate(system, near.path.t, near.path.u, x0, 1e-6)
-    return path if path.complete else None
-
-
 def reach(
     problem: Problem, origin: Origin, options: Options, goal: Goal, near: Point | None
 ) -> Point:
     """The checked optimum for `goal`: from the policy of `near`, or else from any first guess."""
     derived = posed(problem, origin, goal, near)
-    system, weight = System(derived), derived.parameters[_WEIGHT]
-    start: Start | Columns = None
+    weight = derived.parameters[_WEIGHT]
     if near:
-        special = problem.model.special
-        start = near.solution(problem).columns if special else _start(system, goal.kind, near)
-    found = solve(derived, "direct", replace(options, starts=1) if start else options, start)
-    cost, burden, *outcomes = amounts_of(System(found.problem), found.path).tolist()
-    if not math.isfinite(cost + burden):
+        found = solve(derived, "direct", replace(options, starts=1), near.guess_for(goal.kind))
+    else:
+        found = solve(derived, "direct", options)
+    if not math.isfinite(found.cost + found.burden):
         raise SolveError("the cost or the burden has no value at the final time")
     constraints = [
         replace(status, shadow_price=status.shadow_price and status.shadow_price / weight)
         for status in found.constraints
     ]
     marginal = goal.value
-    own = np.ones(system.nx, bool)  # the states of `problem` itself
+    added = []
     if goal.kind is not Kind.PRICE:  # the goal added a state and the last constraint
-        own[len(problem.states)] = False
+        added.append(len(problem.states))
         price = constraints.pop().shadow_price or 0.0
         if goal.kind is Kind.TARGET:
             marginal = -price
@@ -223,17 +223,13 @@ def reach(
         else:
             marginal = math.inf
     assert found.costate is not None
-    return Point(
-        cost - origin.cost,
-        origin.burden - burden,
-        dict(zip(problem.model.outcomes, outcomes, strict=True)),
-        replace(found.path, x=found.path.x[:, own]),
-        constraints,
-        marginal,
-        goal.kind,
-        Restart.of(found.found) if found.found else None,
-        found.costate[:, own] * (problem.model.sign / weight),
-        [text for text in found.warnings if text not in problem.warnings],
-        found.decisions,
-        found.problem.switches,
+    return replace(
+        Point.of(found, origin),
+        path=replace(found.path, x=np.delete(found.path.x, added, axis=1)),
+        constraints=constraints,
+        marginal=marginal,
+        kind=goal.kind,
+        restart=read_guess(derived, found).restart,
+        costate=np.delete(found.costate, added, axis=1) * (problem.model.sign / weight),
+        warnings=[text for text in found.warnings if text not in problem.warnings],
     )

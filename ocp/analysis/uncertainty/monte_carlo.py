@@ -3,31 +3,38 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping, Sequence
+import copy
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from ocp.errors import InputError, SolveError
+from ocp.model.events import Event
 from ocp.model.language.expression import families
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array, Mask, ignoring_float_errors, peak
-from ocp.numerics.evaluation import at_points
 from ocp.numerics.inputs import Inputs, moves_time
-from ocp.numerics.integration import Path, PolicyIntegrator, amounts_of
-from ocp.numerics.scaling import violations
+from ocp.numerics.piecewise import between_rows
+from ocp.numerics.policy import Policy, even_shares
+from ocp.numerics.scaling import Scales, measure_scales
+from ocp.numerics.simulation.integrator import Integrator
 from ocp.numerics.system import System
+from ocp.numerics.trajectory import amounts_of, objective_of
 from ocp.runtime.workers import Arrays, resumable_map
-from ocp.solver.checks.constraints import BROKEN
+from ocp.solver.checks.constraints import BROKEN, relative_violations
 from ocp.solver.checks.diagnosis import why_incomplete
-from ocp.solver.simulation import policy_rows, roughly_following
 from ocp.solver.solution import Solution
 
 TIMES = 61
 BANDED = 500  # the samples whose trajectories are kept
-_CHUNK, _SPECIAL_CHUNK = 50, 10
-_WIDE_CHUNK = 250  # where samples run side by side, and their paths are small
+_CHUNK = 250  # samples in one task
+_SLOW_CHUNK = 25  # the same, where each takes long
+_FEW_STATES = 40
+_RTOL = 1e-5
+_FINER = 10  # for a first run, whose steps then suit most samples
+_ROWS_BETWEEN = 5  # for each of the `TIMES`, where path constraints are checked at the rows
 
 OBJECTIVE, COST, BURDEN, FIRST_OUTCOME = range(4)  # along the last axis of `MonteCarlo.totals`
 
@@ -35,30 +42,38 @@ Result = tuple[Array, Array, Array]
 
 
 @dataclass(frozen=True)
-class Policy:
-    """`columns` holds t, the controls in use, and the free initial values."""
+class Candidate:
+    """A `policy` to meet the samples. Broken constraints are measured against the `scales`.
 
-    controls: tuple[str, ...]
-    columns: dict[str, Array]
-    sizes: Array  # of the constraints
-    switches: Mapping[str, tuple[float, ...]] | None = None  # if triggers keep to a schedule
+    The guards react to each sample, unless they are to keep to some `reactions`.
+    """
+
+    policy: Policy
+    scales: Scales
+    reactions: tuple[Event, ...] | None = None
 
     @classmethod
-    def of(cls, solution: Solution, controls: Sequence[str]) -> Policy:
+    def of(cls, solution: Solution, interventions: Iterable[str]) -> Candidate:
+        """With only these `interventions`, so that the others are off as each sample has it."""
         problem = solution.problem
-        sizes = np.array([outcome.size for outcome in solution.constraints])
-        keep = _douglas_peucker(solution.t, solution.path.u, 1e-6 if len(sizes) else 1e-3)
-        if problem.firings:  # a pulse reads the row after it
-            jumps = np.diff(solution.t) == 0
-            keep[1:] |= jumps
-            keep[:-1] |= jumps
-        names = [
-            "t",
-            *problem.controls,
-            *problem.decided,
-            *(name for name, r in problem.initial.items() if r.free),
-        ]
-        return cls(tuple(controls), {name: solution[name][keep] for name in names}, sizes)
+        used = {member for name in interventions for member in problem.members(name)}
+        scales = measure_scales(System(problem), solution.path)
+        return cls(thinned(solution, used.union(problem.states)), scales)
+
+
+def thinned(solution: Solution, names: Collection[str]) -> Policy:
+    """What the solution chooses for these `names`, in few rows, since each row costs a step."""
+    policy = solution.choices
+    keep = _douglas_peucker(policy.t, solution.path.u, 1e-6 if solution.constraints else 1e-3)
+    if solution.problem.firings:  # a pulse reads the row after it
+        jumps = np.diff(policy.t) == 0
+        keep[1:] |= jumps
+        keep[:-1] |= jumps
+    return Policy(
+        policy.t[keep],
+        {name: column[keep] for name, column in policy.controls.items() if name in names},
+        {name: value for name, value in policy.values.items() if name in names},
+    )
 
 
 def _douglas_peucker(t: Array, u: Array, tol: float) -> Mask:
@@ -82,106 +97,113 @@ def _douglas_peucker(t: Array, u: Array, tol: float) -> Mask:
     return keep
 
 
-class _PolicySimulator:
-    def __init__(self, problem: Problem, policy: Policy) -> None:
-        self.system = system = System(problem.using(policy.controls))
-        model, self._sizes = problem.model, policy.sizes
-        between = 5 if len(system.path_equal) else 1  # path constraints are checked at the rows
-        t, u, self.x0 = policy_rows(system, policy.columns, 1 + (TIMES - 1) * between)
-        self._integrator = PolicyIntegrator(system, t, u, self.x0, 1e-5, small=100)
-        self._integrator(system.p, self.x0, finer=10)  # these steps then suit most samples
-        self._rows = np.searchsorted(t, np.linspace(t[0], t[-1], TIMES) - 1e-9 * (t[-1] - t[0]))
-        self._sums = np.array(
-            [
-                [name in members.values() for name in problem.states]
-                for members in families(problem.states).values()
-            ],
-            float,
-        )
-        ordered = list(map(id, model.constraints_of("path", "final", "integral")))
-        self._order = [ordered.index(id(c)) for c in model.constraints]
+class _Simulator:
+    """One candidate on one problem, for samples that change only parameters and initial states."""
 
-    def _start(self, x0: Array) -> Array:
-        return np.where(self.system.x_low < self.system.x_high, self.x0, x0)
+    def __init__(self, problem: Problem, candidate: Candidate) -> None:
+        model = problem.model
+        policy = candidate.policy
+        problem = problem.deciding(policy.values, float(policy.t[-1]))
+        self.system = system = System(problem.reacting(candidate.reactions))
+        self._scales = candidate.scales
+        between = _ROWS_BETWEEN if len(system.path_equal) else 1
+        t, u, self._x0 = policy.rows(system, even_shares(1 + (TIMES - 1) * between))
+        self._integrator = Integrator(system, t, u, self._x0, _RTOL, floor=100)
+        self._times = np.linspace(t[0], t[-1], TIMES)
+        groups = [{*members.values()} for members in families(problem.states).values()]
+        self._sums = np.array([[name in one for one in groups] for name in problem.states], float)
+        ordered = system.equations.path_constraints + system.equations.end_constraints
+        self._order = [ordered.index(constraint) for constraint in model.constraints]
+
+    def at_own_values(self) -> Result:
+        return self._run(self.system.p, self._x0, _FINER)
+
+    def find_steps(self) -> None:
+        """Every later run starts from these, so the order of the samples does not matter."""
+        with contextlib.suppress(InputError):
+            self._integrator(self.system.p, self._x0, _FINER)
 
     def __call__(self, p: Array, x0: Array) -> Result:
-        return self._result(p, self._integrator(p, self._start(x0)))
+        """The free initial values are the policy's, whatever `x0` has for them."""
+        system = self.system
+        x0 = np.append(x0, self._x0[len(x0) :])
+        return self._run(p, np.where(system.x_low < system.x_high, self._x0, x0), 1)
 
-    def batched(self, p: Array, x0: Array) -> dict[int, Result]:
-        """By row, for the samples that need no run of their own."""
-        results = {}
-        for i, path in enumerate(self._integrator.batched(p, self._start(x0))):
-            if path:
-                with contextlib.suppress(SolveError):
-                    results[i] = self._result(p[i], path)
-        return results
-
-    def _result(self, p: Array, path: Path) -> Result:
+    def _run(self, p: Array, x0: Array, finer: float) -> Result:
         """The objective and `amounts_of`; each constraint's excess; the states over time."""
-        system, e = self.system, self.system.equations
-        ends = at_points(e.endpoint, path.x[-1:], path.clock[-1], p)[0][0]
-        totals = np.array(
-            [
-                system.problem.model.sign * (path.totals[-1, 0] + ends[0]),
-                *amounts_of(system, path, p),
-            ]
-        )
+        path = self._integrator(p, x0, finer).at_rows()
+        system = copy.copy(self.system)
+        system.p = p
+        objective = system.problem.model.sign * objective_of(system, path)
+        totals = np.append(objective, amounts_of(system, path))
         if not (path.complete and np.isfinite(totals).all()):
             values = dict(zip(system.problem.parameters, p.tolist(), strict=True))
             raise SolveError(why_incomplete(System(system.problem.with_values(values)), path))
-        excess = violations(ends[1:], system.final_equal)
-        if len(system.path_equal):
-            along = violations(
-                at_points(e.rates, path.x, path.u, path.clock, p)[2], system.path_equal
-            )
-            excess = np.append(along.max(axis=0), excess)
-        return (
-            totals,
-            excess[self._order] / self._sizes,
-            path.x[self._rows, : self._sums.shape[1]] @ self._sums.T,
-        )
+        excess = relative_violations(system, path, self._scales)[self._order]
+        sums = path.x[:, : len(self._sums)] @ self._sums
+        return totals, excess, between_rows(path.t, sums, self._times, self._times)
 
 
-def _simulated_afresh(problem: Problem, policy: Policy) -> Result:
-    """As from `_PolicySimulator`. Triggers react to this sample, unless they keep to a schedule."""
-    run = roughly_following(problem.using(policy.controls), policy.columns, policy.switches)
-    totals = [run.objective or 0, run.cost, run.burden, *run.outcomes.values()]
-    excess = np.array([status.violation for status in run.constraints]) / policy.sizes
-    t = np.linspace(run.t[0], run.t[-1], TIMES)
-    sums = (run[name].reshape(len(run.t), -1).sum(axis=1) for name in families(problem.states))
-    return np.array(totals), excess, np.column_stack([np.interp(t, run.t, x) for x in sums])
+def _keeps_layout(problem: Problem, names: Sequence[str], rows: Array) -> bool:
+    """Whether the samples leave alone all that an `Integrator` fixes when it is made.
+
+    That is every time, the order, the history, and the values of what is off.
+    """
+    model = problem.model
+    fixed = [*filter(None, (model.order, model.step)), *model.history.values()]
+    for spec in (*model.controls.values(), *model.decided.values()):
+        fixed += [*spec.settings.values(), *spec.levels]
+    sampled = {member for name in names for member in problem.members(name)}
+    apart = sampled.isdisjoint(model.timing_names | model.reached(fixed))
+    return apart and not moves_time(problem, names, rows)
+
+
+def _sharing_a_layout(
+    problem: Problem, candidates: list[Candidate], names: list[str], rows: Array
+) -> Callable[[int], list[Result]]:
+    """What gives the results of a row. Each candidate's one simulator serves all rows."""
+    inputs = Inputs(problem, [*names, *problem.decided])
+    prepared = []
+    for candidate in candidates:
+        simulator = _Simulator(problem, candidate)
+        simulator.find_steps()
+        decided = [simulator.system.problem.parameters[name] for name in problem.decided]
+        p, x0, _ = inputs(np.hstack([rows, np.tile(decided, (len(rows), 1))]))
+        prepared.append((simulator, p, x0, np.isfinite(np.hstack([p, x0])).all(axis=1)))
+
+    def results(i: int) -> list[Result]:
+        if not all(finite[i] for *_, finite in prepared):
+            return _afresh(problem, candidates, names, rows, i)  # this says what has no value
+        return [simulator(p[i], x0[i]) for simulator, p, x0, _ in prepared]
+
+    return results
+
+
+def _afresh(
+    problem: Problem, candidates: list[Candidate], names: list[str], rows: Array, i: int
+) -> list[Result]:
+    changed = problem.with_values(dict(zip(names, rows[i].tolist(), strict=True)))
+    return [_Simulator(changed, candidate).at_own_values() for candidate in candidates]
 
 
 @ignoring_float_errors
 def _chunk(
-    policies: list[Policy], names: list[str], problem: Problem, task: tuple[Array, bool]
+    candidates: list[Candidate], names: list[str], problem: Problem, task: tuple[Array, bool]
 ) -> Arrays:
     rows, banded = task
-    special = bool(problem.model.special)
-    runners = [] if special else [_PolicySimulator(problem, policy) for policy in policies]
-    nominal = System(problem)
-    p, x0, off = Inputs(problem, names)(rows)
-    x0 = np.pad(x0, ((0, 0), (0, nominal.nx - x0.shape[1])))
-    shared = not special and (off == nominal.off).all() and not moves_time(problem, names, rows)
-    shape = (len(rows), len(policies))
+    results: Callable[[int], list[Result]] = partial(_afresh, problem, candidates, names, rows)
+    if _keeps_layout(problem, names, rows):
+        results = _sharing_a_layout(problem, candidates, names, rows)
+    shape = (len(rows), len(candidates))
     totals = np.full((*shape, FIRST_OUTCOME + len(problem.model.outcomes)), np.nan)
     excess = np.zeros((*shape, len(problem.model.constraints)))
     states = np.full((*shape, TIMES, len(families(problem.states))), np.nan, np.float32)
     messages = [""] * len(rows)
-    done = [runner.batched(p, x0) if shared else {} for runner in runners]
-    for i, row in enumerate(rows):
+    for i in range(len(rows)):
         try:
-            if not shared or not np.isfinite(np.append(p[i], x0[i])).all():
-                changed = problem.with_values(dict(zip(names, row.tolist(), strict=True)))
-            for j, policy in enumerate(policies):
-                if special:
-                    result = _simulated_afresh(changed, policy)
-                else:
-                    runner = runners[j] if shared else _PolicySimulator(changed, policy)
-                    result = done[j].get(i) or runner(p[i], x0[i])
-                totals[i, j], excess[i, j], states[i, j] = result
+            totals[i], excess[i], states[i] = zip(*results(i), strict=True)
         except (InputError, SolveError) as error:
-            totals[i], states[i], messages[i] = np.nan, np.nan, str(error).splitlines()[0]
+            messages[i] = str(error).splitlines()[0]
     return {
         "totals": totals,
         "excess": excess,
@@ -209,12 +231,13 @@ class MonteCarlo:
 
 
 def simulate_samples(
-    problem: Problem, policies: list[Policy], names: list[str], rows: Array
+    problem: Problem, candidates: list[Candidate], names: list[str], rows: Array
 ) -> MonteCarlo:
-    wide = len(problem.states) <= 40 and not moves_time(problem, names, rows)
-    size = _SPECIAL_CHUNK if problem.model.special else _WIDE_CHUNK if wide else _CHUNK
+    model = problem.model
+    slow = model.has_memory or model.guards or len(problem.states) > _FEW_STATES
+    size = _SLOW_CHUNK if slow or not _keeps_layout(problem, names, rows) else _CHUNK
     tasks = [(rows[i : i + size], i < BANDED) for i in range(0, len(rows), size)]
-    parts = list(resumable_map(partial(_chunk, policies, names), problem, tasks, "samples"))
+    parts = list(resumable_map(partial(_chunk, candidates, names), problem, tasks, "samples"))
     messages = [message for part in parts for message in part["messages"].tolist()]
     totals, excess, states = (
         np.concatenate([part[key] for part in parts]) for key in ("totals", "excess", "states")

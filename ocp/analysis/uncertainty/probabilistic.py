@@ -13,7 +13,8 @@ from ocp.analysis.economics.ranking import check_choices
 from ocp.analysis.economics.strategies import NONE, Comparison, compare
 from ocp.analysis.uncertainty import reoptimized
 from ocp.analysis.uncertainty.input_samples import InputSampler
-from ocp.analysis.uncertainty.monte_carlo import OBJECTIVE, MonteCarlo, Policy, simulate_samples
+from ocp.analysis.uncertainty.monte_carlo import OBJECTIVE, Candidate, MonteCarlo, simulate_samples
+from ocp.analysis.uncertainty.robust import refuse_unshared
 from ocp.analysis.uncertainty.robust_policy import Robust
 from ocp.analysis.uncertainty.summaries import by_strategy, forecast, held_out
 from ocp.errors import InputError, SolveError, suggest
@@ -134,8 +135,6 @@ def _check_request(
     level: float,
     risk: float | None,
 ) -> None:
-    if robust:
-        model.refuse_special("--robust", "leave it out: each policy is still run under the samples")
     if reoptimize or robust:
         model.require_objective()
     if risk is not None and not 0 < risk < 1:
@@ -193,6 +192,8 @@ def analyse(
         )
     robust = robust or ("mean" if risk is not None else None)
     _check_request(model, wtp, reoptimize, robust, level, risk)
+    if robust:
+        refuse_unshared(problem, draws.names)
     usual = 200 if reoptimize else 1000
     if not draws.single:
         usual = min(usual, draws.rows)
@@ -220,18 +221,18 @@ def analyse(
         warnings = [*nominal.warnings] if nominal else problem.warnings
         warnings += ["--wtp has no effect: it needs [economics]."] * (wtp is not None)
     warnings += problem.controls_off() if len(solutions) == 1 else []
-    policies = [Policy.of(solution, used[name]) for name, solution in solutions.items()]
+    policies = [Candidate.of(solution, used[name]) for name, solution in solutions.items()]
     if model.triggers:  # beside the last rule, which has the most controls or is tuned
         name, rule = [*solutions.items()][-1]
         schedule = f"{name}, as a fixed schedule"
         solutions[schedule] = rule
-        policies.append(replace(policies[-1], switches=rule.problem.switches))
+        policies.append(replace(policies[-1], reactions=rule.problem.reactions))
         left_out |= {schedule: left_out[name]} if name in left_out else {}
-    policies += [Policy.of(nominal, everything)] if nominal else []
+    policies += [Candidate.of(nominal, everything)] if nominal else []
     if robust and nominal:
         finder = Robust(nominal, draws, options, level if robust == "cvar" else None)
         robust_solution, training = finder.find(scenarios, seed, risk)
-        policies.append(finder.policy_of(robust_solution))
+        policies.append(finder.candidate_of(robust_solution))
 
     simulated = simulate_samples(problem, policies, draws.names, rows)
     messages, extra = simulated.messages, dict[str, Any]()
@@ -256,6 +257,7 @@ def analyse(
             "scenarios": scenarios,
             "trained_objective": robust_solution.objective,
             "policy": robust_solution.policy,
+            "decisions": robust_solution.decisions,
         }
         extra["robust"] = trained | held_out(problem, simulated, unseen, level)
         if risk is not None:

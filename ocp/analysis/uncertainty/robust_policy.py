@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 from ocp.analysis.uncertainty.chance_constraints import training_count, within_risk
 from ocp.analysis.uncertainty.input_samples import InputSampler
-from ocp.analysis.uncertainty.monte_carlo import Policy, simulate_samples
+from ocp.analysis.uncertainty.monte_carlo import Candidate, simulate_samples, thinned
 from ocp.analysis.uncertainty.robust import Scenario, robust_problem
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array
-from ocp.numerics.integration import integrate
-from ocp.numerics.system import System
 from ocp.solver.optimization import solve
 from ocp.solver.options import Options
-from ocp.solver.simulation import policy_rows
+from ocp.solver.search.guesses import Guess
+from ocp.solver.search.starts.landscape import is_rugged
 from ocp.solver.solution import Solution
 
 _OTHER_SEED = 1_000_003
@@ -34,23 +33,28 @@ class Robust:
     def _problem(self) -> Problem:
         return self.nominal.problem
 
-    def policy_of(self, solution: Solution) -> Policy:
+    @cached_property
+    def _nominal(self) -> Candidate:
+        return Candidate.of(self.nominal, self._problem.interventions)
+
+    def candidate_of(self, solution: Solution) -> Candidate:
         """As it applies to the problem itself, and not to its copies."""
-        own = Policy.of(self.nominal, self._problem.interventions)
-        columns = Policy.of(solution, own.controls).columns
-        return replace(own, columns={name: columns[name] for name in own.columns})
+        own = self._nominal.policy
+        return replace(self._nominal, policy=thinned(solution, {*own.controls, *own.values}))
 
     def _solve(self, weighed: list[Scenario], held: list[Scenario], near: Solution) -> Solution:
+        """From the policy of `near`, and from others too where the objective has many valleys."""
         typical = self.nominal.objective or 0
         level = self.level if len(weighed) > 1 else None
         copied = robust_problem(self._problem, self.draws.names, weighed + held, level, typical)
-        system, columns = System(copied), {name: near[name] for name in ("t", *copied.controls)}
-        start = integrate(system, *policy_rows(system, columns), 1e-6)
-        return solve(copied, "direct", self.options, start if start.complete else None)
+        options = self.options
+        if not (options.starts or is_rugged(copied)):
+            options = replace(options, starts=1)
+        return solve(copied, "direct", options, Guess(self.candidate_of(near).policy))
 
     def _excess(self, rows: Array, solution: Solution) -> Array:
-        policies = [self.policy_of(solution)]
-        return simulate_samples(self._problem, policies, self.draws.names, rows).excess[:, 0]
+        candidates = [self.candidate_of(solution)]
+        return simulate_samples(self._problem, candidates, self.draws.names, rows).excess[:, 0]
 
     def find(self, count: int, seed: int, risk: float | None) -> tuple[Solution, Array]:
         """The policy, and the scenarios that it was found for."""
