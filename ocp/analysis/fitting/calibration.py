@@ -133,7 +133,10 @@ def calibrate(
     check_count(starts, len(spec.estimate), 1, seed)
     chosen = policy.values if policy else {}
     begun = {name: value for name, value in chosen.items() if name in problem.initial}
-    misfit = Misfit(problem.with_values(begun) if begun else problem, spec, seen, policy)
+    lived = problem.with_values(begun) if begun else problem
+    if policy and (held := problem.settings.keys() & policy.controls):
+        lived = lived.releasing(held)  # the policy says what was applied
+    misfit = Misfit(lived, spec, seen, policy)
     names, freedom = misfit.names, len(misfit.data) - len(misfit.names)
     if freedom < 1:
         raise InputError(

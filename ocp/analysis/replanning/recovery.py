@@ -13,7 +13,7 @@ from ocp.model.controls import Control
 from ocp.model.language.expression import TIME, Node, apply, number, symbol, total
 from ocp.model.language.scope import Formula
 from ocp.model.problem import Problem
-from ocp.model.structure import Constraint, ControlSpec, Objective
+from ocp.model.structure import Constraint, ControlSpec, Objective, Pulse
 from ocp.numerics.system import System
 from ocp.solver.checks.constraints import BROKEN
 from ocp.solver.optimization import solve
@@ -50,6 +50,10 @@ def _shifted(constraint: Constraint, room: Node) -> Constraint:
     return replace(constraint, right=replace(constraint.right, node=right))
 
 
+def _without_objective(pulse: Pulse) -> Pulse:
+    return replace(pulse, amounts={k: f for k, f in pulse.amounts.items() if k != "objective"})
+
+
 def _least_excess(problem: Problem, sizes: dict[Constraint, float]) -> Problem:
     """Each of these limits gets a control for its excess, whose integral is minimised."""
     model, here = problem.model, partial(Formula, entry=problem.model.root)
@@ -67,6 +71,7 @@ def _least_excess(problem: Problem, sizes: dict[Constraint, float]) -> Problem:
         controls={**model.controls, **dict.fromkeys(excesses, ControlSpec(model.root, "", {}))},
         constraints=tuple(_shifted(c, rooms[c]) if c in rooms else c for c in model.constraints),
         objective=Objective(here(total(terms)), None, "minimize"),
+        pulses=tuple(map(_without_objective, model.pulses)),
     )
 
 
@@ -85,27 +90,25 @@ def _nearest_totals(problem: Problem, error: SolveError) -> tuple[Problem, list[
     return problem.with_model(constraints=tuple(constraints)), breaches
 
 
-def _breach(constraint: Constraint, size: float, best: Solution) -> Breach | None:
+def _breach(constraint: Constraint, size: float, best: Solution, now: float) -> Breach | None:
     path, sides = best.path, [constraint.left, constraint.right]
     left, right = System(best.problem).values(sides, path.x, path.u, path.clock).T
     excess = constraint.sign * (left - right)
     if not (over := np.flatnonzero(excess > 10 * BROKEN * size)).size:
-        return None if excess[0] <= 0 else Breach(constraint.text, excess[0], path.t[1])
+        row = path.t.searchsorted(now, "right") - 1
+        return None if excess[row] <= 0 else Breach(constraint.text, excess[row], path.t[row + 1])
     until = path.t[min(over[-1] + 1, len(path.t) - 1)]
     return Breach(constraint.text, float(excess.max()), float(until))
 
 
 def relaxed(
-    problem: Problem, sizes: list[float], options: Options
+    problem: Problem, now: float, sizes: dict[str, float], options: Options
 ) -> tuple[Problem, list[Breach], Solution]:
     """The problem with its limits lifted as little as they must be, and a policy that keeps them.
 
-    That policy has the least excess over time. `sizes` are those of the problem's constraints.
+    That policy has the least excess over time. `sizes` are the constraints', by their text.
     """
-    soft = _on_states(problem)
-    scales = {
-        c: size for c, size in zip(problem.model.constraints, sizes, strict=True) if c in soft
-    }
+    scales = {c: sizes[c.text] for c in _on_states(problem)}
     rough, breaches = replace(options, tol=max(options.tol, 1e-4)), list[Breach]()
     while True:
         try:
@@ -121,9 +124,9 @@ def relaxed(
             breaches += more
     constraints = []
     for c in problem.model.constraints:
-        if c in scales and (breach := _breach(c, scales[c], best)):
+        if c in scales and (breach := _breach(c, scales[c], best, now)):
             assert breach.until is not None
-            until = breach.until + _LATER * (breach.until - problem.start)
+            until = breach.until + _LATER * (breach.until - now)
             lifted = number(breach.excess * (1 + _HIGHER) + 10 * BROKEN * scales[c])
             breaches.append(replace(breach, until=until if until < problem.end.guess else None))
             c = _shifted(c, apply("if", apply("<", symbol(TIME), number(until)), lifted, number(0)))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import date, datetime
 from functools import cached_property
 from typing import Any
@@ -16,12 +16,12 @@ from ocp.analysis.economics.ranking import check_choices
 from ocp.analysis.fitting.bands import Bands
 from ocp.analysis.fitting.calibration import Fit, calibrate
 from ocp.analysis.fitting.observations import read_observations
+from ocp.analysis.replanning.past import Past
 from ocp.analysis.replanning.recovery import Breach, relaxed
-from ocp.analysis.replanning.remainder import remainder
+from ocp.analysis.replanning.remainder import for_remainder, from_remainder, lies_ahead, remainder
 from ocp.errors import InputError, SolveError
 from ocp.files.selection import Where, selection_of
 from ocp.files.time_axis import days_in
-from ocp.model.controls import Range
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array, ignoring_float_errors
 from ocp.numerics.policy import Policy
@@ -33,6 +33,7 @@ from ocp.solver.checks.constraints import BROKEN
 from ocp.solver.optimization import solve
 from ocp.solver.options import Options
 from ocp.solver.policy_table import GivenPolicy, reaches, read_policy
+from ocp.solver.search.guesses import Guess
 from ocp.solver.simulation import following
 from ocp.solver.solution import Solution
 
@@ -44,7 +45,7 @@ class Replan(Shown):
     """Public: `to_dict`, `fit`, and `solution`, over the whole horizon."""
 
     fit: Fit
-    past: Solution
+    history: Past
     solution: Solution
     kept: Solution | None  # going on with the given policy
     wtp: float | None
@@ -54,7 +55,16 @@ class Replan(Shown):
 
     @property
     def at(self) -> float:
-        return float(self.past.t[-1])
+        return self.history.now
+
+    @property
+    def past(self) -> Solution:
+        return self.history.solution
+
+    @property
+    def state(self) -> dict[str, float]:
+        """Today's, before any pulse that is due today."""
+        return dict(zip(self.past.problem.states, self.history.state.tolist(), strict=False))
 
     @property
     def plans(self) -> dict[str, Solution]:
@@ -68,7 +78,7 @@ class Replan(Shown):
             step = max(seen.spacing, (plan.t[-1] - self.at) / 500)
             t = np.arange(seen.last, plan.t[-1] + 1e-9 * step, step)
             since = (t[:, None] - (seen.t[-1] - seen.since[-1])).clip(plan.t[0])
-            found[name] = (t, self.fit.forecast(t, since, plan.columns))
+            found[name] = (t, self.fit.forecast(t, since, plan.choices))
         return found
 
     def _gain(self, kept: Solution) -> float:
@@ -90,9 +100,10 @@ class Replan(Shown):
             "at": self.at,
             "estimates": self.fit.estimates,
             "intervals": self.fit.intervals,
-            "state": self.past.to_dict()["final_state"],
+            "state": self.state,
             **told(self.solution),
             "policy": self.solution.policy,
+            **self.solution.events,
             "kept": told(self.kept) if self.kept else None,
             "gain": self._gain(self.kept) if self.kept else None,
             "wtp": self.wtp,
@@ -116,7 +127,7 @@ def _time_of(problem: Problem, at: float | date | None) -> float:
     return problem.start + days / (days_in(problem.model.unit) or 1)
 
 
-def _best(rest: Problem, options: Options, wtp: float | None, guess: Columns | None) -> Solution:
+def _best(rest: Problem, options: Options, wtp: float | None, guess: Policy | None) -> Solution:
     if wtp is not None:
         with parallel():  # here, since a worker would read the file again
             choice = tune(rest, options, wtp)
@@ -125,29 +136,34 @@ def _best(rest: Problem, options: Options, wtp: float | None, guess: Columns | N
             error.solution = choice.solution
             raise error
         return choice.solution
-    system = System(rest)
-    start = integrate(system, *policy_rows(system, guess), 1e-6) if guess else None
-    return solve(rest, "direct", options, start if start and start.complete else None)
+    return solve(rest, "direct", options, Guess(guess) if guess else None)
+
+
+def _is_broken_now(past: Past) -> bool:
+    """Whether the states are beyond a limit that no control can mend at once."""
+    system = System(past.solution.problem)
+    path = past.solution.path
+    now = [past.row]
+    excess = system.running_and_path(path.x[now], path.u[now], path.clock[now])[1][0]
+    sizes = np.array([s.size for s in past.solution.constraints if s.kind == "path"])
+    return bool(((excess > BROKEN * sizes) & ~system.path_uses[1].any(axis=1)).any())
 
 
 def _plan(
-    rest: Problem, past: Solution, options: Options, wtp: float | None, old: Columns | None
+    rest: Problem, past: Past, options: Options, wtp: float | None, old: Policy | None
 ) -> tuple[Solution, list[Breach], str]:
     """The best policy for the `rest`; the limits that it must pass; and any doubt."""
-    system, path, breaches = System(rest), past.path, list[Breach]()
-    sizes = [status.size for status in past.constraints]
-    excess = system.running_and_path(path.x[-1:], path.u[-1:], path.clock[-1:])[1][0]
-    limits = [status.size for status in past.constraints if status.kind == "path"]
-    broken_now = (excess > BROKEN * np.array(limits)) & ~system.path_uses[1].any(axis=1)
+    breaches: list[Breach] = []
+    sizes = {status.constraint: status.size for status in past.solution.constraints}
     try:
-        if not broken_now.any():
+        if not _is_broken_now(past):
             try:
                 return _best(rest, options, wtp, old), [], ""
             except SolveError as error:
                 if error.status != "infeasible":
                     raise
-        rest, breaches, least = relaxed(rest, sizes, options)
-        return _best(rest, options, wtp, least.columns), breaches, ""
+        rest, breaches, least = relaxed(rest, past.now, sizes, options)
+        return _best(rest, options, wtp, least.choices), breaches, ""
     except SolveError as error:
         if error.status != "feasible" or not error.solution:
             raise
@@ -162,17 +178,37 @@ def _breach_warning(breach: Breach) -> str:
     return f"{lead}, and takes {how}, by t = {breach.until:.4g}."
 
 
-def _joined(past: Solution, rest: Solution) -> Columns:
-    names = ["t", *past.problem.controls]
-    columns = {name: np.append(past[name], rest[name]) for name in names}
-    return columns | {name: past[name][:1] for name in past.problem.states}
+def _broken_before(past: Past, whole: Solution) -> list[str]:
+    """A warning for each constraint that no plan can keep any more."""
+    problem = whole.problem
+    statuses = []
+    every = (problem.model.constraints, past.solution.constraints, whole.constraints)
+    for c, so_far, in_all in zip(*every, strict=True):
+        if c.kind == "path" or (c.kind == "integral" and c.relation == "<="):
+            statuses.append(so_far)
+        elif c.kind == "at" and not lies_ahead(problem, c, past.now):
+            statuses.append(in_all)
+    return [
+        f"{status.constraint} was broken before now, by up to {status.violation:.4g}."
+        for status in statuses
+        if status.relative_violation > BROKEN
+    ]
+
+
+def _next_step(problem: Problem, t: float) -> float:
+    """In discrete time, a plan can change only as a step begins."""
+    if not problem.model.step:
+        return t
+    step = problem.constant(problem.model.step)
+    count = math.ceil((t - problem.start) / step - 1e-6)
+    return float(f"{problem.start + count * step:.15g}")
 
 
 @ignoring_float_errors
 def replan(
     problem: Problem,
     data: str | os.PathLike[str] | Any,
-    policy: Policy,
+    policy: GivenPolicy,
     *,
     at: float | date | None = None,
     hold: bool = False,
@@ -189,26 +225,29 @@ def replan(
 ) -> Replan:
     """Fit `data` under the `policy` that was applied, and optimise from its last row or from `at`.
 
-    What was spent counts against integral constraints, and steps and rates carry on. With `wtp`,
-    the net benefit takes the objective's place. A limit that can no longer be kept is lifted as
-    little as it must be, with a warning. The other arguments are those of `fit` and `optimize`.
+    What was spent counts against integral constraints, and steps and rates carry on. A decided
+    value that has acted keeps its value. With `wtp`, the net benefit takes the objective's place.
+    A limit that can no longer be kept is lifted as little as it must be, with a warning. The other
+    arguments are those of `fit` and `optimize`.
     """
     check_choices(wtp, "standard")
-    problem.model.refuse_special("replan", "use `ocp fit --policy`, and solve the fitted file")
     options = Options(tol, starts, backend)
     now = _time_of(problem, at)
     if wtp is None:
         problem.model.require_objective()
     else:
         problem.model.require_economics("--wtp needs")
-    if at is not None and not problem.start < now < problem.end.high:
+    if at is not None and not (
+        problem.start < now < problem.end.high and _next_step(problem, now) < problem.end.high
+    ):
         raise InputError(
             f"cannot plan again at {now:g}\n"
             f"    choose a time between the start, {problem.start:g}, and the end, "
             f"{problem.end.high:g}"
         )
     seen = read_observations(problem, data, selection_of(sheet, where, time, period), now)
-    if at is None and (now := seen.final_row) >= problem.end.guess:
+    now = _next_step(problem, seen.final_row if at is None else now)
+    if at is None and now >= problem.end.guess:
         raise InputError(
             f"{seen.table['file']}: the data run to {now:g}, and the horizon ends at "
             f"{problem.end.guess:g}, so nothing is left to plan\n"
@@ -218,22 +257,21 @@ def replan(
     applied = read_policy(problem, policy, hold, notes, now)
     with deadline.time_limit(time_limit):
         found = calibrate(problem, seen, applied, notes, seed=seed)
-        free = found.problem.releasing(applied)  # --set holds a control only from now on
-        past = following(replace(free, end=Range(now, now, now)), applied)
+        free = found.problem.releasing(applied.controls)  # --set holds a control only from now on
+        past = Past.of(free, applied, now)
         whole = reaches(applied, problem, max(problem.end.low, now + 1e-3 * (now - problem.start)))
-        rest = remainder(found.problem, past)
-        best, breaches, doubt = _plan(rest, past, options, wtp, applied if whole else None)
-    solution = following(free.releasing(problem.controls), _joined(past, best))
-    warnings = [*found.details["warnings"], *(w for w in best.warnings if w not in rest.warnings)]
-    warnings += [
-        f"{status.constraint} was broken before now, by up to {status.violation:.4g}."
-        for c, status in zip(problem.model.constraints, past.constraints, strict=True)
-        if c.kind == "path" or (c.kind == "integral" and c.relation == "<=")
-        if status.relative_violation > BROKEN
-    ]
+        rest = remainder(found.problem, past, tol)
+        old = for_remainder(applied) if whole else None
+        best, breaches, doubt = _plan(rest, past, options, wtp, old)
+    plan = past.continued(from_remainder(best.choices, problem))
+    solution = following(free.releasing(problem.controls), plan)
+    said = {*rest.warnings, *best.problem.warnings}
+    warnings = [*found.details["warnings"], *(w for w in best.warnings if w not in said)]
+    warnings += _broken_before(past, solution)
     warnings += map(_breach_warning, breaches)
     kept = following(free, applied) if whole else None
-    result = Replan(found, past, solution, kept, wtp, breaches, doubt, [*dict.fromkeys(warnings)])
+    warnings = [*dict.fromkeys(warnings)]
+    result = Replan(found, past, solution, kept, wtp, breaches, doubt, warnings)
     if doubt:
         raise Unproven(result)
     return result

@@ -49,9 +49,12 @@ def _verdict(found: Replan) -> str:
 
 
 def replan_text(found: Replan) -> str:
-    problem, past = found.solution.problem, found.past
+    problem = found.solution.problem
     state = [
-        [problem.model.title(name) + ", in all" * (len(members) > 1), past[name][-1].sum()]
+        [
+            problem.model.title(name) + ", in all" * (len(members) > 1),
+            sum(found.state[member] for member in members.values()),
+        ]
         for name, members in families(problem.states).items()
     ]
     parts = [
