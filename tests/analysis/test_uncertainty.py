@@ -1,13 +1,16 @@
+import math
 from pathlib import Path
 
 import numpy as np
 import pytest
-from models import REGULATOR, ROOT, bundled, variant
+import tomlkit
+from models import REGULATOR, ROOT, bundled, merged, sir, variant
 from pytest import approx
-from scipy import stats
+from scipy import optimize, stats
 
 import ocp
 from ocp.analysis.briefing import prepare_briefing
+from ocp.analysis.economics import strategies
 from ocp.analysis.economics.information import evppi
 from ocp.analysis.uncertainty.input_samples import InputSampler
 from ocp.solver.options import Options
@@ -212,3 +215,169 @@ def test_a_model_with_no_objective_gets_a_forecast(cli):
     assert np.log(ends) == approx([0.05, 1, 1.95], abs=0.05)
     assert "median is highest near" in ocp.report(ocp.load("p.toml"), samples=20)
     assert cli("uncertainty", "p.toml", "--robust").code == 2
+
+
+def test_no_strategy_is_recommended_if_another_was_not_solved(cli, monkeypatch):
+    solve = strategies.solve
+
+    def failing_for_v(problem, *rest):
+        if not problem.limits["v"].is_held:
+            raise ocp.SolveError("no start led to a checked answer")
+        return solve(problem, *rest)
+
+    monkeypatch.setattr(strategies, "solve", failing_for_v)
+    Path("p.toml").write_text(tomlkit.dumps(merged(TREAT, **SUBSTITUTES)))
+    arguments = ("uncertainty", "p.toml", "--samples", 10, "--wtp", 1)
+    found = cli(*arguments, "--json").data
+    assert found["unsolved"] == ["v", "u+v"]
+    assert found["best"] is None and not found["ceac"] and not any(found["frontier"])
+    assert any("no strategy is recommended" in warning for warning in found["warnings"])
+    assert "best choice" not in cli(*arguments).out
+
+
+def test_a_sample_is_the_same_alone_and_among_others():
+    """A sample far from the file's values needs other steps than the first run took."""
+    spread = {"beta": {"uniform": [0.2, 4]}, "I": {"uniform": [10, 900]}}
+    problem = sir(uncertainty=spread)
+    found = ocp.uncertainty(problem, samples=8)
+    for row, totals in zip(found.inputs, found.simulated.totals, strict=True):
+        sample = problem.with_values(dict(zip(spread, row, strict=True)))
+        assert totals[0, 0] == approx(ocp.simulate(sample).objective, rel=1e-4)
+
+
+def test_an_uncertain_history_and_delay_reach_each_sample():
+    """Up to its delay d, x' = x(t - d) has x = 1 + h t; and then it gains h (t - d)^2 / 2."""
+    tables = {
+        "time": {"end": 1},
+        "parameters": {"h": 1, "d": 0.75},
+        "states": {"x": 1},
+        "history": {"x": "h"},
+        "dynamics": {"x": "x(t - d)"},
+        "objective": {"terminal": "x"},
+    }
+    for name, ends in (("h", [0, 2]), ("d", [0.5, 1])):
+        problem = variant(tables, uncertainty={name: {"uniform": ends}})
+        found = ocp.uncertainty(problem, samples=5)
+        values = {**tables["parameters"], name: found.inputs[:, 0]}
+        h = values["h"]
+        d = values["d"]
+        truth = 1 + h * d + (1 - d) + h * (1 - d) ** 2 / 2
+        assert found.simulated.totals[:, 0, 0] == approx(truth, rel=1e-5)
+
+
+# Robust policies for each kind of model, against a search over the one number that is chosen
+
+VALUES = np.array([0.5, 0.6, 0.7, 0.9])
+
+
+def a_delay(u, a):
+    """x' = u - a x(t - a) from rest has x = u t - a u (t - a)^2 / 2 after the delay."""
+    return u**2 + (u - a * u * (1 - a) ** 2 / 2 - 1) ** 2
+
+
+def a_pulse(u, a):
+    """x decays at the rate a, and halfway the pulse adds a u to it, for a u^2."""
+    return a * u**2 + (np.exp(-a) + a * u * np.exp(-a / 2) - 2) ** 2
+
+
+def a_moving_pulse(u, a):
+    """At the time a, the pulse doubles x = u t, and costs what x was."""
+    return u**2 + a * u + (u + a * u - 3) ** 2
+
+
+def a_fractional_order(u, a):
+    return u**2 + (a * u / math.gamma(1.5) - 1) ** 2
+
+
+def a_free_start(x, a):
+    return (x * np.exp(-a) - 1) ** 2
+
+
+KINDS = {
+    a_delay: {
+        "controls": {"u": {"min": -5, "max": 5, "step": 1}},
+        "dynamics": {"x": "u - a*x(t - a)"},
+        "objective": {"running": "u^2", "terminal": "(x - 1)^2"},
+    },
+    a_pulse: {
+        "states": {"x": 1},
+        "controls": {"u": {"min": -5, "max": 5}},
+        "dynamics": {"x": "-a*x"},
+        "pulses": {"dose": {"at": 0.5, "set": {"x": "x + a*u"}, "objective": "a*u^2"}},
+        "objective": {"terminal": "(x - 2)^2"},
+    },
+    a_moving_pulse: {
+        "parameters": {"u": {"min": -5, "max": 5}},
+        "dynamics": {"x": "u"},
+        "pulses": {"twice": {"at": "a", "set": {"x": "2*x"}, "objective": "x"}},
+        "objective": {"running": "u^2", "terminal": "(x - 3)^2"},
+    },
+    a_fractional_order: {
+        "time": {"order": 0.5},
+        "parameters": {"u": {"min": -5, "max": 5}},
+        "dynamics": {"x": "a*u"},
+        "objective": {"running": "u^2", "terminal": "(x - 1)^2"},
+    },
+    a_free_start: {
+        "states": {"x": {"min": -5, "max": 5}},
+        "dynamics": {"x": "-a*x"},
+        "objective": {"terminal": "(x - 1)^2"},
+    },
+}
+AT_REST = {
+    "time": {"end": 1},
+    "parameters": {"a": 0.7, "idle": 0},
+    "states": {"x": 0},
+    "uncertainty": {"idle": {"uniform": [0, 1]}},
+}
+
+
+def robustly(measure, **tables):
+    """The scenarios and the samples both take each of the `VALUES` equally often."""
+    Path("a.csv").write_text("chain,a\n" + "".join(f"1,{a}\n" for a in VALUES))
+    problem = variant(AT_REST, **tables)
+    options = {"joint": "a.csv", "samples": 8, "scenarios": 4, "level": 0.5}
+    return ocp.uncertainty(problem, robust=measure, **options).to_dict()["robust"]
+
+
+@pytest.mark.parametrize("measure", ["mean", "cvar"])
+@pytest.mark.parametrize("objective", KINDS)
+def test_a_robust_policy_matches_the_closed_form(objective, measure, tmp_path, monkeypatch):
+    def measured(u):
+        return np.sort(objective(u, VALUES))[2 * (measure == "cvar") :].mean()
+
+    monkeypatch.chdir(tmp_path)
+    truth = optimize.minimize_scalar(measured, bounds=(-5, 5), options={"xatol": 1e-10}).fun
+    found = robustly(measure, **KINDS[objective])
+    tested = found["robust"]["cvar"] if measure == "cvar" else found["robust"]["objective"]["mean"]
+    assert found["trained_objective"] == approx(truth, rel=1e-4)
+    assert tested == approx(truth, rel=1e-4)
+
+
+def test_a_robust_end_and_a_constraint_at_a_time(tmp_path, monkeypatch):
+    """x = a u t must stay within 0.45 at t = 1, so u is 1/2; and must reach 1, so the end is 4."""
+    monkeypatch.chdir(tmp_path)
+    found = robustly(
+        "mean",
+        time={"end": {"min": 1, "max": 10}},
+        parameters={"u": {"min": 0, "max": 2}},
+        dynamics={"x": "a*u"},
+        objective={"running": "1"},
+        constraints={"at": ["x(1) <= 0.45"], "final": ["x >= 1"]},
+    )
+    assert found["trained_objective"] == approx(4, rel=1e-4)
+    assert found["decisions"] == approx({"u": 0.5}, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("tables", "named"),
+    [
+        ({"time": {"order": "a"}}, "uncertain fractional order"),
+        ({"time": {"end": "a"}}, "uncertain horizon"),
+        ({"controls": {"u": {"min": 0, "max": "a"}}}, "uncertain setting of u"),
+    ],
+)
+def test_what_scenarios_cannot_share_is_refused_by_name(tables, named, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(ocp.InputError, match=named):
+        robustly("mean", **merged(KINDS[a_delay], **tables))

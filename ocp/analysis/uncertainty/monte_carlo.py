@@ -169,12 +169,12 @@ def _sharing_a_layout(
         simulator.find_steps()
         decided = [simulator.system.problem.parameters[name] for name in problem.decided]
         p, x0, _ = inputs(np.hstack([rows, np.tile(decided, (len(rows), 1))]))
-        prepared.append((simulator, p, x0, np.isfinite(np.hstack([p, x0])).all(axis=1)))
+        prepared.append((simulator, p, x0))
 
     def results(i: int) -> list[Result]:
-        if not all(finite[i] for *_, finite in prepared):
+        if not all(np.isfinite(np.append(p[i], x0[i])).all() for _, p, x0 in prepared):
             return _afresh(problem, candidates, names, rows, i)  # this says what has no value
-        return [simulator(p[i], x0[i]) for simulator, p, x0, _ in prepared]
+        return [simulator(p[i], x0[i]) for simulator, p, x0 in prepared]
 
     return results
 

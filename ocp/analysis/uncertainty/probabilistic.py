@@ -16,7 +16,7 @@ from ocp.analysis.uncertainty.input_samples import InputSampler
 from ocp.analysis.uncertainty.monte_carlo import OBJECTIVE, Candidate, MonteCarlo, simulate_samples
 from ocp.analysis.uncertainty.robust import refuse_unshared
 from ocp.analysis.uncertainty.robust_policy import Robust
-from ocp.analysis.uncertainty.summaries import by_strategy, forecast, held_out
+from ocp.analysis.uncertainty.summaries import by_strategy, forecast, held_out, unsolved
 from ocp.errors import InputError, SolveError, suggest
 from ocp.model.problem import Problem
 from ocp.model.structure import Model
@@ -210,6 +210,11 @@ def analyse(
         comparison = comparison or compare(problem, options, None, "standard", nominal)
         solutions, left_out = dict(comparison.solutions), dict(comparison.failures)
         warnings = [*problem.warnings, *comparison.warnings]
+        warnings += [
+            f"no strategy is recommended, since {name} was not solved and may be the best. Try "
+            "another --tol, or leave it out of [strategies]."
+            for name in unsolved(left_out)
+        ]
         if candidates is None:
             candidates = _tuned(problem, options, wtp, comparison, warnings)
         solutions |= candidates

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,11 @@ def _violation_probabilities(problem: Problem, broken: Mask) -> dict[str, float]
         c.text: float(share)
         for c, share in zip(problem.model.constraints, broken.mean(axis=0), strict=True)
     }
+
+
+def unsolved(left_out: Mapping[str, SolveError]) -> list[str]:
+    """The strategies that were not shown to be infeasible, so that any of them may be the best."""
+    return [name for name, error in left_out.items() if error.status != "infeasible"]
 
 
 def by_strategy(
@@ -77,6 +82,19 @@ def by_strategy(
     )
     for entry, row in zip(listed, ranking.rows, strict=True):
         entry |= {"acer": row.acer, "icer": row.icer, "status": row.status}
+    prices = prices_for(wtp, ranking.rows)
+    if missing := unsolved(left_out):
+        return {
+            "strategies": listed,
+            "unsolved": missing,
+            "chosen_wtp": ranking.wtp,
+            "best": None,
+            "wtp": prices,
+            "ceac": {},
+            "frontier": [None] * len(prices),
+            "evpi": [None] * len(prices),
+            "evppi": {},
+        }
     open_to = [j for j, name in enumerate(names) if name not in left_out]
     if not open_to:
         raise SolveError(
@@ -87,7 +105,7 @@ def by_strategy(
         [names[j] for j in open_to],
         (costs - costs[:, :1])[:, open_to],
         effects[:, open_to],
-        prices_for(wtp, ranking.rows),
+        prices,
         inputs,
     )
     if len(inputs) == 1:  # to know it is to know all
