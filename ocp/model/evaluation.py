@@ -69,12 +69,12 @@ def horizon(model: Model, value: Value) -> tuple[float, Range]:
         raise model.end.entry.error(
             f"the end ({end.high:g}) is not after the start ({start:g})", "make it later"
         )
-    readings = {
-        time: value(time)
+    readings = [
+        (time, value(time))
         for time, _ in model.readings
         if model.reached([time]).isdisjoint(model.decided)
-    }
-    for time, t in readings.items():
+    ]
+    for time, t in readings:
         if not start <= t <= end.high:
             raise time.entry.error(
                 f"the time {t:g} is outside the horizon",
@@ -85,7 +85,7 @@ def horizon(model: Model, value: Value) -> tuple[float, Range]:
     guess = end.guess
     if guess <= start:
         guess = (start + end.high) / 2 if end.high < math.inf else start + 1
-    low = max(end.low, start + 1e-6 * (guess - start), *readings.values())
+    low = max(end.low, start + 1e-6 * (guess - start), *(t for _, t in readings))
     end = Range(low, end.high, max(guess, low))
     return start, _in_whole_steps(end, start, value(model.step)) if model.step else end
 

@@ -109,10 +109,10 @@ class SearchTuning:
     orders: int = 30  # of events, tried from one start
     nudge: float = 1e-4  # of a decided value's range: it parts events that only happen to meet
     leap: float = 2e-3  # how far past one another two events that have met are put
-    most_switches: int = 80  # of the guards, in a policy that is worth solving from
+    most_switches: int = 120  # of the guards, in a policy that is worth solving from
     samples: int = 40  # of the landscape, for each of its dimensions
     most_samples: int = 240
-    valleys: int = 3  # of the landscape, that are solved from
+    valleys: int = 8  # of the landscape, that are solved from
     enumerated: int = 20_000  # up to this many schedules of levels, all are tried
     neighbours: int = 4000  # schedules in one step of the local search
     simulated: int = 400  # either of those, where schedules are simulated one by one

@@ -30,6 +30,8 @@ class StepControl:
     spare_steps: int = 30_000  # over the horizon: a model that needs more is stiff
     safety: float = 1.2  # a rejected step is cut into this many times the parts that it needs
     most_parts: int = 8
+    runaway: float = 1e6  # times the largest initial value: with steps too short, it has blown up
+    overdraft: float = 4.0  # times as many are allowed, if at its pace so far that will do
     stiff_rows: int = 2000  # through which the curve of a stiff run is drawn
 
 
@@ -63,6 +65,10 @@ Attempt = Callable[[Array, Array], tuple[Array, Array]]
 
 class Stiff(Exception):
     """Explicit steps would be too many or too short."""
+
+
+class TooShort(Stiff):
+    """A step is near the rounding error of the time."""
 
 
 @dataclass(frozen=True)
@@ -102,6 +108,8 @@ def accepted_steps(
     share = (edges[-1] - edges[0]) / accuracy.horizon
     budget = len(edges) + accuracy.spare_steps * max(share, 0.05)
     shortest = 1e-14 * max(accuracy.horizon, abs(edges[0]), abs(edges[-1]))
+    began, end = edges[[0, -1]]
+    spent = 0
     stable = True
     while len(edges) > 1:
         size = STEPS.batch if stable and len(edges) > STEPS.batch else STEPS.short_batch
@@ -113,13 +121,15 @@ def accepted_steps(
         if good:
             yield edges[: good + 1], ys[: good + 1]
         y = ys[good]
-        budget -= good
+        spent += good
         if good == tried:
             edges = edges[good:]
             continue
-        budget -= size
+        spent += size
         lengths = np.diff(edges[good : tried + 1])
-        if budget < 0 or lengths[0] < shortest:
+        if lengths[0] < shortest:
+            raise TooShort
+        if spent > budget * max(1, STEPS.overdraft * (edges[good] - began) / (end - began)):
             raise Stiff
         judged = errors[good:] < 1e-2
         stable &= bool(judged.all())
@@ -186,11 +196,18 @@ class DormandPrince:
             return ys, errors[:, 0]
 
         first = accuracy.first_steps(grid) if edges is None else edges
+        runs = [(grid[:1], y0[None])]
         try:
-            runs = list(accepted_steps(attempt, y0, first, accuracy))
-        except Stiff:
-            arguments = (y0, grid, data, p, accuracy)
-            return grid, self._implicit(*arguments), lambda: self._stiff_curve(*arguments)
+            for accepted in accepted_steps(attempt, y0, first, accuracy):
+                runs.append(accepted)  # noqa: PERF402 - those before a failure are wanted too
+        except Stiff as stiff:
+            reached, ys = runs[-1]
+            far = np.abs(ys[-1]).max() > STEPS.runaway * (np.abs(y0) + accuracy.floor).max()
+            if not (far and isinstance(stiff, TooShort)):
+                arguments = (y0, grid, data, p, accuracy)
+                return grid, self._implicit(*arguments), lambda: self._stiff_curve(*arguments)
+            rest = np.append(reached[-1], grid[grid > reached[-1]])
+            runs.append((rest, np.full((len(rest), len(y0)), np.nan)))
         taken = np.concatenate([grid[:1], *(own[1:] for own, _ in runs)])
         y = np.concatenate([y0[None], *(ys[1:] for _, ys in runs)])
 

@@ -66,11 +66,14 @@ def gaps(one: Extremal, other: Extremal) -> Gaps:
     width = ocp.high - ocp.low
     control_size = np.where(np.isfinite(width), width, np.maximum(peak(a.u), peak(b.u)))
     control = weights @ np.abs(a.u - b.u) / np.maximum(control_size, 1e-6 * scales.controls)
-    decided = (np.abs(one.initial - other.initial) / scales.states)[ocp.equations.decided]
+    decided = np.zeros(0)
+    if ocp.nx == other.ocp.nx:  # one of them may have its decided values fixed
+        decided = (np.abs(one.initial - other.initial) / scales.states)[ocp.equations.decided]
+    own = slice(len(ocp.problem.states))
     # A costate that is zero in truth is rounding noise in both answers.
-    noise = 1e-6 * scales.objective / scales.states
-    costate_size = np.max([peak(a.costate), peak(b.costate), noise], axis=0)
-    costate = (weights @ np.abs(a.costate - b.costate) / costate_size)[: len(ocp.problem.states)]
+    noise = 1e-6 * scales.objective / scales.states[own]
+    costate_size = np.max([peak(a.costate[:, own]), peak(b.costate[:, own]), noise], axis=0)
+    costate = weights @ np.abs(a.costate[:, own] - b.costate[:, own]) / costate_size
     size = max(abs(one.objective), abs(other.objective), scales.objective)
     objective = abs(one.objective - other.objective) / size
     apart = np.append(control, decided).max(initial=0)

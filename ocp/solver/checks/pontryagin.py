@@ -22,6 +22,7 @@ from ocp.numerics.arrays import (
     Index,
     Mask,
     equal_runs,
+    finite,
     peak,
     running_integral,
     trapezoid_weights,
@@ -32,6 +33,7 @@ from ocp.numerics.evaluation import at_points
 from ocp.numerics.piecewise import locate
 from ocp.solver.form.extremal import Extremal, Points
 from ocp.solver.form.hamiltonian import Hamiltonian
+from ocp.solver.form.mesh import radau
 from ocp.solver.form.tabulation import policy_of
 from ocp.solver.runs import ENDS, follow
 from ocp.solver.tuning import CHECK
@@ -57,7 +59,7 @@ def residuals(extremal: Extremal, rows: Points, path_multipliers: Array) -> Resi
         slope = 0 * slope
     misses = _adjoint(extremal, rows, slope, masses[:, :nx])
     gain, chattering = _pointwise_gain(extremal, rows)
-    gain += _averaged_gain(extremal, rows, anticipated[:, nx:], masses[:, nx:])
+    gain += _averaged_gain(extremal, rows, masses[:, nx:])
     first = extremal.sensitivity[0] + masses[0, :nx]
     conditions = {
         "adjoint": float(misses.max()),
@@ -169,7 +171,34 @@ def _pointwise_gain(extremal: Extremal, rows: Points) -> tuple[float, float]:
     return total - chattering, chattering
 
 
-def _averaged_gain(extremal: Extremal, rows: Points, anticipated: Array, masses: Array) -> float:
+def _control_gradients(
+    extremal: Extremal, rows: Points, masses: Array
+) -> tuple[Index, Array, Array]:
+    """The objective's gradient in the controls, as masses; with their intervals and controls.
+
+    The slope of H is integrated by a finer rule than the method's own. The last mass is that of the
+    events at the end.
+    """
+    ocp = extremal.ocp
+    mesh = extremal.mesh
+    rule = radau(mesh.degree + 2)
+    fine = extremal.at(
+        np.arange(mesh.count).repeat(len(rule.nodes)), np.tile(rule.nodes, mesh.count)
+    )
+    slope = ocp.control_derivatives(fine.x, fine.u, fine.clock, fine.costate)[1]
+    slope = slope + extremal.anticipated(fine)[0][:, ocp.nx :]
+    spread = finite(slope, posinf=0, neginf=0) * np.outer(mesh.lengths, rule.weights).reshape(-1, 1)
+    last = extremal.at_links.u[-1] if extremal.at_links else rows.u[-1]
+    k = np.concatenate([fine.k, rows.k, rows.k[-1:]])
+    order = k.argsort(kind="stable")
+    return (
+        k[order],
+        np.vstack([fine.u, rows.u, last])[order],
+        np.vstack([spread, masses[:-1]])[order],
+    )
+
+
+def _averaged_gain(extremal: Extremal, rows: Points, masses: Array) -> float:
     """The first-order gain from moving a control towards a bound over a whole stretch.
 
     This is the minimum condition for a step, a pulse, a limited rate or a delayed control, and
@@ -179,13 +208,9 @@ def _averaged_gain(extremal: Extremal, rows: Points, anticipated: Array, masses:
     constrained = _constrained(extremal)
     if not ((ocp.stepped | ocp.rated | ocp.delayed_controls).any() or constrained.any()):
         return 0.0
-    slope = ocp.control_derivatives(rows.x, rows.u, rows.clock, rows.costate)[1] + anticipated
-    gradients = masses[:-1].copy()  # the last row is for the events at the end
-    gradients[:-1] += np.nan_to_num(slope, posinf=0, neginf=0) * trapezoid_weights(rows.t)[:, None]
-    phase = np.append(extremal.mesh.phase[rows.k], ocp.phases.count)
-    phase[-1] -= not (ocp.phase_steps[-1] != ocp.phase_steps[-2]).any()
-    u = np.vstack([rows.u, extremal.at_links.u[-1] if extremal.at_links else rows.u[-1]])
-    k = np.append(rows.k, rows.k[-1])
+    k, u, gradients = _control_gradients(extremal, rows, masses)
+    phase = extremal.mesh.phase[k]
+    phase[-1] += (ocp.phase_steps[-1] != ocp.phase_steps[-2]).any()
     gain = 0.0
     for j, control in enumerate(ocp.controls):
         low = ocp.phase_low[phase, j]

@@ -49,6 +49,7 @@ class MeshSolution:
     )
     moves: Array  # of the timings, as shares of their sizes
     nonconvex: bool  # it met negative curvature, or a cold attempt failed
+    rough: bool = False  # the barrier was left large, so it must be solved again before a check
 
     @property
     def objective(self) -> float:
@@ -79,7 +80,7 @@ class Collocation:
         ratio = found.extremal.scales.objective / setup.scales.objective
         if not NLP.rescaled < ratio < 1 / NLP.rescaled and not isinstance(guess, Extremal):
             with contextlib.suppress(Stopped):
-                again = self._by_first_attempt(found.setup, found.extremal, self.near)
+                again = self._by_first_attempt(found.setup, found.extremal, attempts)
                 found = replace(again, moves=again.moves + found.moves, nonconvex=found.nonconvex)
         return self._settled(found) if setup.ocp.has_memory else found
 
@@ -133,6 +134,7 @@ class Collocation:
         if not answer:
             raise Stopped(attempt, stop)
         found = _solution(transcription, answer, nonconvex)
+        found = replace(found, rough=by_stages and attempt.last_mu > Attempt.last_mu)
         if attempt.warm:
             return found
         lowest = (answer.x / found.setup.scales.states)[..., setup.compartments.positive].min(

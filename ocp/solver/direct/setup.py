@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
 
-
 from ocp.numerics.arrays import Array, Index, Mask
 from ocp.numerics.scaling import Scales
 from ocp.solver.direct.blocks import Blocks, blocks_of

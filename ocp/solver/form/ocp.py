@@ -257,7 +257,7 @@ class Ocp(System):
     def policy(self, mesh: Mesh, t: Array, u: Array, x0: Array) -> Policy:
         """The user's own policy, from rows on a `mesh` whose knots the solver may have moved."""
         problem = self.problem
-        values = {}
+        values = {name: problem.parameters[name] for name in problem.decided}
         for i, (name, initial) in enumerate(problem.initial.items()):
             if initial.free:
                 values[name] = float(np.clip(x0[i], initial.low, initial.high))

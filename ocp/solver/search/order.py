@@ -91,6 +91,8 @@ def _in_doubt(search: Search) -> bool:
     if not (_may_look_further(search) and search.ocp.has_choices):
         return False
     ocp = search.ocp
+    if landscape.is_rugged(search.problem) and not (ocp.low < ocp.high).any():
+        return bool(search.options.starts)  # the landscape has been searched
     best = search.best.optima[0]
     signs = (
         search.options.starts,
@@ -152,14 +154,14 @@ ORDER = Order(
         Source("the nearest to feasible", related.nearest_to_feasible, _worth_another_try),
         Source("within bounds", related.within_bounds, _worth_another_try),
         Source("a sweep", swept.patient_sweep, _sweep_may_help),
+        Source("a kink", landscape.at_a_kink, _unsolved),
         Source("other guesses", plain.rescues, _worth_another_try),
         Source("the nearest to feasible", related.last_look_for_feasible, _no_mesh_solved),
         # For a better optimum.
         Source("a rival", plain.rivals, _in_doubt),
         Source("beyond a ridge", ridges.beyond_ridges, _may_look_further),
         Source("a leap", landscape.leaps, _solved),
-        Source("a neighbour", landscape.offer_neighbours, _solved),
-        Source("a better policy", plain.better_policies, _solved),
+        Source("a better policy", landscape.better_policies, _solved),
     ),
     # The sources above serve the problem without its levels, from which this one starts.
     with_levels=(Source("fixed levels", with_fixed_levels, _always),),

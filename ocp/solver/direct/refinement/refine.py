@@ -24,7 +24,7 @@ from ocp.solver.direct.refinement.next_mesh import (
 )
 from ocp.solver.direct.setup import Setup
 from ocp.solver.form.extremal import Extremal
-from ocp.solver.tuning import MESH, REFINEMENT
+from ocp.solver.tuning import MESH, REFINEMENT, SEARCH
 
 log = logging.getLogger("ocp")
 
@@ -104,6 +104,8 @@ class Refinement:
             found = replace(found, setup=replace(found.setup, distance=error))
             late = count >= REFINEMENT.passes - 4
             setup = _next_setup(found, errors, _excess(found, errors, tol, error), reshapes, late)
+            if found.rough and not setup and tol < SEARCH.listed_tol:
+                setup = found.setup
             if not setup or count == REFINEMENT.passes or self.collocation.work > self.limit:
                 break
             reshapes -= setup.switches > found.setup.switches

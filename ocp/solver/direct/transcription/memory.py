@@ -51,7 +51,11 @@ def _projected(tr: Transcription, places: Places, flows: Index, delay: float) ->
     weights = shares[:, None] * lagrange_weights(rule.nodes[1:], s) / rule.weights[1:]
     edges = tr.decisions.timings.slopes
     slopes = edges[k] * (1 - s[:, None]) + edges[k + 1] * s[:, None]
-    spread = (*(a.repeat(mesh.degree, axis=0) for a in (t, middle, slopes)), flows[k].ravel(), weights.ravel())
+    spread = (
+        *(a.repeat(mesh.degree, axis=0) for a in (t, middle, slopes)),
+        flows[k].ravel(),
+        weights.ravel(),
+    )
     others = ~np.isin(places.row, flows)
     return Places._make(np.concatenate([a, b[others]]) for a, b in zip(spread, places, strict=True))
 
@@ -106,15 +110,24 @@ def _delayed_term(
             return slots, weights, decisions.slots.guess[slots]
 
         slots, weights, values = read(s)
-        parts.append(Triplets.of(places.row[begun, None], slots, weights * places.weight[begun, None]))
+        parts.append(
+            Triplets.of(places.row[begun, None], slots, weights * places.weight[begun, None])
+        )
         slope[begun] = np.vecdot(read(s + 1e-6)[1] - weights, values) / (1e-6 * mesh.lengths[k])
     if source < ocp.nx and ocp.problem.states[source] not in ocp.problem.model.history:
         opening = bool(ocp.links) and ocp.links[0].event.kind is EventKind.OPENING
-        parts.append(Triplets.of(places.row[~begun], states[0, -1 if opening else 0, source], places.weight[~begun]))
+        parts.append(
+            Triplets.of(
+                places.row[~begun], states[0, -1 if opening else 0, source], places.weight[~begun]
+            )
+        )
     slide = places.slopes - timings.delays[i]
     slide[begun] -= timings.slopes[k] * (1 - s[:, None]) + timings.slopes[k + 1] * s[:, None]
     known = places.weight * given.values[:, i]
-    return [*parts, decisions.linear_in_times(places.row, known, (places.weight * slope)[:, None] * slide)]
+    return [
+        *parts,
+        decisions.linear_in_times(places.row, known, (places.weight * slope)[:, None] * slide),
+    ]
 
 
 class Caputo:

@@ -54,6 +54,11 @@ def with_fixed_levels(search: Search) -> Iterator[Start]:
     method = yield from (_screened if alone else _branched)(search, schedules, relaxed)
     if search.best.optima:
         search.levels = _evidence(search, relaxation, method)
+        if (count := len(relaxation.best.optima)) > 1 and method != "enumeration":
+            search.warnings.append(
+                f"without the levels, {count} distinct local optima were found, so there may be a "
+                "better schedule. Try more --starts."
+            )
 
 
 def _start(search: Search, schedules: Schedules, row: Array, policy: Policy) -> Iterator[Start]:

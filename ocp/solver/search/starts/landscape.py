@@ -10,6 +10,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -72,7 +73,13 @@ class Landscape:
             return float(low * (high / low) ** share)
         return low + share * (high - low)
 
-    def run(self, shares: Array) -> Run | None:
+    def _share(self, name: str) -> float:
+        """At which the policy has this value."""
+        shares = np.linspace(0, 1, 1001)
+        values = [self._value(name, share) for share in shares.tolist()]
+        return float(np.interp(self._policy.values[name], values, shares))
+
+    def run(self, shares: Array, rtol: float = SEARCH.trial_rtol) -> Run | None:
         problem = self._problem
         self._seen += 1
         progress.report(stage=f"searching by simulation: {self._seen} tried")
@@ -83,25 +90,41 @@ class Landscape:
             policy = replace(guesses.stepped(problem, levels, policy.t[-1]), values=policy.values)
         values = {n: self._value(n, s) for n, s in zip(self._names, shares.tolist(), strict=False)}
         try:
-            run = trial(problem, policy.with_values(values), most_switches=SEARCH.most_switches)
+            run = trial(problem, policy.with_values(values), rtol, SEARCH.most_switches)
         except InputError:
             self.left_out += 1
             return None
         return run if run.objective < math.inf else None
 
-    def _merit(self, shares: Array) -> float:
-        if not (run := self.run(shares)):
+    def _merit(self, shares: Array, rtol: float = SEARCH.trial_rtol) -> float:
+        if not (run := self.run(shares, rtol)):
             return math.inf
         scales = self._search.scales
         broken = relative_violations(run.system, run.path, scales).sum()
         return float(run.objective + _PENALTY * scales.objective * broken)
 
-    def points(self) -> Array:
+    def lowest_nearby(self) -> Run | None:
+        """By the method of Nelder and Mead (1965), which a kink does not stop."""
+        from scipy.optimize import minimize  # it is slow to load
+
+        tol = self._search.options.tol
+        shares = np.array([self._share(name) for name in self._names])
+        steps = np.diag(np.where(shares < 0.5, 1, -1) * _POLLS[-1])
+        simplex = np.vstack([shares, shares + steps])
+        settings: Any = {"initial_simplex": simplex, "xatol": tol / 10, "fatol": math.inf}
+        settings["maxfev"] = SEARCH.most_samples
+        bounds = [(0, 1)] * len(shares)
+        found = minimize(
+            self._merit, shares, (tol / 100,), "Nelder-Mead", bounds=bounds, options=settings
+        )
+        return self.run(found.x)
+
+    def points(self, seed: int = 0) -> Array:
         d = self.dimensions
         count = min(
             SEARCH.samples * d * (2 if self._problem.model.guards else 1), SEARCH.most_samples
         )
-        return np.linspace(0, 1, count)[:, None] if d == 1 else latin_hypercube(count, d, 0)
+        return np.linspace(0, 1, count)[:, None] if d == 1 else latin_hypercube(count, d, seed)
 
     def _zoomed(self, value: float, shares: Array, step: float) -> tuple[float, Array]:
         """A compass search (Kolda, Lewis and Torczon, 2003)."""
@@ -114,9 +137,9 @@ class Landscape:
                     shares = moved
         return value, shares
 
-    def valleys(self) -> list[Run]:
+    def valleys(self, seed: int) -> list[Run]:
         """The runs at the lowest local minima, the best first."""
-        points = self.points()
+        points = self.points(seed)
         count, d = points.shape
         values = np.array([self._merit(point) for point in points])
         distances = np.linalg.norm(points[:, None] - points, axis=2)
@@ -124,29 +147,53 @@ class Landscape:
         order = np.argsort(values, kind="stable")
         ranks = np.argsort(order)
         lowest = [i for i in order if (ranks[i] < ranks[near[i]]).all() and np.isfinite(values[i])]
-        lowest = lowest[: max(2, _ZOOMED // d)]
-        zoomed = [self._zoomed(values[i], points[i], count ** (-1 / d)) for i in lowest]
-        return [
-            *filter(None, (self.run(shares) for _, shares in sorted(zoomed, key=lambda z: z[0])))
-        ]
+        places = [(values[i], points[i]) for i in lowest[: SEARCH.valleys]]
+        for i, place in enumerate(places[: max(2, _ZOOMED // d)]):
+            places[i] = self._zoomed(*place, count ** (-1 / d))
+        places.sort(key=lambda place: place[0])
+        return [run for _, shares in places if (run := self.run(shares))]
+
+
+def _best_run(search: Search) -> Run:
+    return search.best.optima[0].checked.run if search.best.optima else search.simple.runs[0]
+
+
+def _at_a_kink(search: Search, run: Run) -> Iterator[Start]:
+    """Where no NLP converges to it, simulation finds the rugged values, and they are then fixed."""
+    names = rugged_names(run.problem)
+    if not names or not (lowest := Landscape(search, run.policy).lowest_nearby()):
+        return
+    search.best.offer_run(lowest, search.scales)
+    problem = lowest.problem
+    fixed = {name: problem.decided[name].held(problem.parameters[name]) for name in names}
+    inner = search.of(replace(problem, decided={**problem.decided, **fixed}, reactions=None))
+    for own in guesses.tried(inner.problem, [lowest.policy]):
+        yield inner.start_at(own, settled=True)
 
 
 def valleys(search: Search) -> Iterator[Start]:
-    """Of the decided values under the best controls so far; and, with guards, of the controls."""
+    """Of the decided values under the best controls so far; and, with guards, of the controls.
+
+    Other controls make another landscape, so the first is searched again if they have changed.
+    """
     problem = search.problem
     free = int((search.ocp.low < search.ocp.high).sum())
+    rounds = [0, max(1, _PIECES // free) * bool(problem.model.guards), 0] if free else [0]
     left_out = 0
-    for pieces in [0, max(1, _PIECES // free)] if free and problem.model.guards else [0]:
-        optima = search.best.optima
-        policy = (optima[0].checked.run if optima else search.simple.runs[0]).policy
-        landscape = Landscape(search, policy, pieces)
-        for run in (
-            landscape.valleys()[: search.options.starts or SEARCH.valleys]
-            if landscape.dimensions
-            else ()
-        ):
+    seen = None
+    for seed, pieces in enumerate(rounds):
+        best = _best_run(search)
+        landscape = Landscape(search, best.policy, pieces)
+        if not landscape.dimensions or (best is seen and not pieces):
+            continue
+        seen = best
+        for rank, run in enumerate(landscape.valleys(seed)):
             search.best.offer_run(run, search.scales)
-            yield search.start_at(run, settled=True)
+            behind = (run.objective - _best_run(search).objective) / abs(
+                _best_run(search).objective or 1
+            )
+            if rank < SEARCH.listed + 1 or behind < SEARCH.hopeless * (3 if free else 0.3):
+                yield search.start_at(run, search.order.cautious, settled=True)
         left_out += landscape.left_out
     if left_out:
         search.warnings.append(
@@ -189,15 +236,36 @@ def _outline(run: Run) -> tuple[object, ...]:
     return float(run.path.t[-1]), float(f"{run.objective:.9g}")
 
 
-def offer_neighbours(search: Search) -> Iterator[Start]:
+def _offer_neighbours(search: Search) -> None:
     """The costates do not see all that a time, or a value that memory holds, does. Runs do."""
     problem = search.problem
     names: list[str | None] = [*rugged_names(problem)]
     if problem.model.has_memory:
         names += [name for name, initial in problem.initial.items() if initial.free]
         names += [None] * problem.end.free
-    own = search.best.optima[0].checked.run
+    own = _best_run(search)
     for name, share, sign in itertools.product(names, _POLLS, (1, -1)):
         for run in guesses.tried(problem, [_moved(own.problem, own.policy, name, sign * share)]):
             search.best.offer_run(run, search.scales)
-    yield from ()
+
+
+def better_policies(search: Search) -> Iterator[Start]:
+    """Any simulated policy that beats the best optimum lies in a better valley."""
+    for _ in range(SEARCH.valleys):
+        optimum = search.best.optima[0]
+        _offer_neighbours(search)
+        if not (run := search.best.better_than_optimum()):
+            return
+        ways = (search.order.cautious, search.order.cold)
+        starts = (search.start_at(run, attempts, settled=True) for attempts in ways)
+        for start in itertools.chain(starts, _at_a_kink(search, run)):
+            yield start
+            if search.best.optima[0].objective <= run.objective:
+                break
+        if search.best.optima[0] is optimum:
+            return
+
+
+def at_a_kink(search: Search) -> Iterator[Start]:
+    if kept := search.best.feasible():
+        yield from _at_a_kink(search, kept.run)

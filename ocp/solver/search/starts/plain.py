@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ocp.model.nonsmooth import nonsmooth_terms
 from ocp.numerics.scaling import violations
 from ocp.solver.direct.collocation import work_of
 from ocp.solver.form.ocp import Ocp
@@ -140,7 +141,8 @@ def rescues(search: Search) -> Iterator[Start]:
 def rivals(search: Search) -> Iterator[Start]:
     """By default they get a third of the work so far, unless they lead somewhere new."""
     collocation = search.collocation
-    if asked := search.options.starts:
+    kinked = search.errors and nonsmooth_terms(search.problem.model)  # kinks part many optima
+    if asked := search.options.starts or (SEARCH.most_starts if kinked else 0):
         while search.starts < asked and (run := next(others(search), None)):
             yield search.start_at(run)
         return
@@ -152,6 +154,8 @@ def rivals(search: Search) -> Iterator[Start]:
     iterations = int(np.clip(allowed / work_of(search.first_setup), *SEARCH.rival_iterations))
     attempts = tuple(replace(attempt, iterations=iterations) for attempt in search.order.rival)
     known = len(search.known)
+    failures = len(search.errors)
+    excused = False
     for count in itertools.count():
         new = len(search.known) - known
         # As a guess, the next rival will take as much as the others have.
@@ -161,17 +165,8 @@ def rivals(search: Search) -> Iterator[Start]:
             return
         if not (run := next(others(search), None)):
             return
+        before = collocation.work
         yield search.start_at(run, attempts)
-
-
-def better_policies(search: Search) -> Iterator[Start]:
-    """Any simulated policy that beats the best optimum lies in a better valley."""
-    followed = set()
-    while len(followed) < SEARCH.valleys and (run := search.best.better_than_optimum()):
-        if run in followed:
-            return
-        followed.add(run)
-        optimum = search.best.optima[0]
-        yield search.start_at(run, search.order.cautious, settled=True)
-        if search.best.optima[0] is optimum:
-            yield search.start_at(run, settled=True)
+        if len(search.errors) == failures + 1 and not excused:  # one failure confirms nothing
+            began += collocation.work - before
+            excused = True

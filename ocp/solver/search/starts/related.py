@@ -36,6 +36,7 @@ Bounded = TypeVar("Bounded", Range, Control)
 
 _SLACK = "slack "  # no name of the user's holds a space
 _STARTS = (2, 5)  # to show that the constraints cannot be kept: early on, and at the last
+_SHARE = 0.15  # of the usual work of refinement
 _CONSTANTS = tuple(np.linspace(0, 1, 11).tolist())  # that are tried before anything is infeasible
 
 
@@ -78,11 +79,15 @@ class _Nearest(NamedTuple):
     run: Run
     slack: float  # relative
     tight: set[str]  # the constraints that hold it back
-    agreed: bool  # whether every start came to this
 
 
-def _nearest(search: Search, which: Collection[int], starts: int) -> _Nearest | None:
-    """The run that comes nearest to keeping the constraints `which`, while it keeps the rest."""
+def _nearest(
+    search: Search, which: Collection[int], starts: int, sure: bool = True
+) -> _Nearest | None:
+    """The run that comes nearest to keeping the constraints `which`, while it keeps the rest.
+
+    Unless it is `sure` to be used, a run that breaks them is given only if all the starts agree.
+    """
     first = search.simple.runs[0]
     sizes = [status.size for status in constraint_statuses(first.system, first.path, search.scales)]
     inner = search.of(_elastic(search.problem, {i: sizes[i] for i in which}))
@@ -96,11 +101,13 @@ def _nearest(search: Search, which: Collection[int], starts: int) -> _Nearest | 
         return None
     found = min(answers, key=lambda one: one.objective)
     agreed = len(answers) == starts and np.ptp([one.objective for one in answers]) < 1e-3
+    if found.objective - 1 > limit and not (agreed or sure):
+        return None
     # If no mesh has been solved yet, a policy that is feasible on this one is all that is wanted.
     # With no slack to remove, its controls are arbitrary, and refining them takes long.
     if search.best.has_answers or found.objective - 1 > limit:
         with contextlib.suppress(SolveError):
-            found = refinement_for(inner, found).refine(found, 1e-5, 0)[0]
+            found = refinement_for(inner, found, _SHARE).refine(found, 1e-5, 0)[0]
     extremal = found.extremal
     try:
         run = follow_closely(search.problem, policy_of(extremal, close_rows(extremal, 1e-5)[0]))[0]
@@ -111,7 +118,7 @@ def _nearest(search: Search, which: Collection[int], starts: int) -> _Nearest | 
     prices = np.append(extremal.binding.sum(axis=0)[: len(e.path_constraints)], of_final)
     priced = zip(e.path_constraints + e.end_constraints, prices, strict=True)
     tight = {constraint.text for constraint, price in priced if price > REFINEMENT.riding}
-    return _Nearest(run, found.objective - 1, tight, bool(agreed)) if run.path.complete else None
+    return _Nearest(run, found.objective - 1, tight) if run.path.complete else None
 
 
 def _feasible(search: Search, last: bool) -> Iterator[Start]:
@@ -120,7 +127,7 @@ def _feasible(search: Search, last: bool) -> Iterator[Start]:
     if not (constraints and search.ocp.has_choices):
         return
     every = range(len(constraints))
-    joint = _nearest(search, every, max(_STARTS[last], search.options.starts or 0))
+    joint = _nearest(search, every, max(_STARTS[last], search.options.starts or 0), last)
     if joint and joint.slack <= check_tolerance(search.options.tol):
         search.best.offer_run(joint.run, search.scales)
         yield search.start_at(joint.run, settled=True)
@@ -130,7 +137,7 @@ def _feasible(search: Search, last: bool) -> Iterator[Start]:
     if kept := search.best.feasible():
         yield search.start_at(kept.run, search.order.cautious + search.order.cold, settled=True)
         return
-    if not (joint and (joint.agreed or last)):
+    if not joint:
         return
     conflict = [i for i in every if constraints[i].text in joint.tight] or [*every]
 

@@ -45,7 +45,9 @@ class Valley:
         for run in extremes:
             search.best.offer_run(run, search.scales)
         runs = [run for run in search.simple.runs if not isinstance(run, Sketch)]
-        ridge = any(
+        if not search.first_setup.only_bounds:  # a sweep leaves a bound by itself
+            runs += extremes
+        ridge = len(search.known) > 1 or any(
             self._excess(run.objective) < self._predicted(run.path) - RIDGE.concave for run in runs
         )
         return [
@@ -108,7 +110,7 @@ class Valley:
     def _descended(self, run: Run) -> Extremal | None:
         """By sweeps of falling damping, until one is back in this valley."""
         search = self._search
-        if search.problem.model.constraints or why_not_applicable(search.problem):
+        if not search.first_setup.only_bounds or why_not_applicable(search.problem):
             return None
         rough = swept.rough_sweep(search, run.path, True, RIDGE.dampings[0])
         for damping in RIDGE.dampings[1:]:
