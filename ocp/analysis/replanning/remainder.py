@@ -16,7 +16,7 @@ import numpy as np
 from ocp.analysis.replanning.past import Past
 from ocp.model import evaluation
 from ocp.model.controls import Control, Range
-from ocp.model.events import SAME_TIME
+from ocp.model.events import SAME_TIME, scheduled_events
 from ocp.model.language.expression import TIME, Node, apply, number, symbol, walk
 from ocp.model.language.scope import Formula
 from ocp.model.problem import Problem
@@ -32,7 +32,9 @@ def remainder(problem: Problem, past: Past, tol: float) -> Problem:
     """Its controls have names of their own: see `for_remainder` and `from_remainder`."""
     problem = _with_later_end(_with_settled_values(problem, past), past.now)
     problem = problem.with_model(constraints=tuple(_constraints(problem, past)), guesses={})
-    return _with_pinned_controls(problem, past, tol)
+    # Constraints at past times are gone, and so are their readings.
+    scheduled = scheduled_events(problem.model, problem.constant, problem.start, problem.end.guess)
+    return _with_pinned_controls(replace(problem, scheduled=scheduled), past, tol)
 
 
 def _new(name: str) -> str:
@@ -155,7 +157,7 @@ def _carried_on(problem: Problem, name: str, past: Past) -> Control:
         edges = tuple(t for t in changes if begun + step / 2 < t < longest.closes)
     next_step = (max(control.low, nearest - reach), min(control.high, nearest + reach))
     schedule = (next_step, (control.low, control.high))
-    return replace(control, opens=now, step=step, edges=edges, initial=None, schedule=schedule)
+    return replace(control, opens=now, step=step, edges=edges, initial=nearest, schedule=schedule)
 
 
 def _needed_rows(t: Array, u: Array, tol: float) -> Mask:

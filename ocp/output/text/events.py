@@ -21,6 +21,8 @@ def event_items(solution: Solution) -> list[tuple[str, str]]:
         times = [f"{one['t']:.4g}" for one in solution.pulses if one["name"] == pulse.name]
         shown = times if len(times) <= _SPANS else [*times[:3], "…", times[-1]]
         told = f"at t = {', '.join(shown)}" if times else "never"
+        if pulse.when:
+            told = f"when {pulse.when.entry.value}, which is {told}"
         items.append((pulse.name, told))
     for name, switches in solution.problem.switches.items():
         pairs = zip(switches[::2], (*switches[1::2], end), strict=False)

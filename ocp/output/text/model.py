@@ -72,9 +72,9 @@ def model_summary(problem: Problem) -> dict[str, Any]:
         summary["pulses"] = {
             pulse.name: {
                 "at": [t for t, j in problem.firings if j == i],
+                **({"when": str(pulse.when.entry.value)} if pulse.when else {}),
                 "set": texts(pulse.values),
             }
-            | ({"when": str(pulse.when.entry.value)} if pulse.when else {})
             | texts(pulse.amounts)
             for i, pulse in enumerate(model.pulses)
         }
@@ -127,7 +127,7 @@ def table_lines(tables: dict[str, dict[str, Any]]) -> list[str]:
 
 def _shown(value: Any) -> str:
     if isinstance(value, dict):
-        return ", ".join(f"{key} {_shown(item)}" for key, item in value.items())
+        return ", ".join(f"{key} {_shown(item)}" for key, item in value.items() if item != [])
     if isinstance(value, list):
         return "; ".join(map(_shown, value))
     return f"{value:.10g}" if isinstance(value, float) else str(value)
