@@ -11,10 +11,13 @@ import numpy as np
 from measure import process
 
 import ocp
-from ocp.numerics.integration import integrate, objective_of
+from ocp.numerics.simulation.integrator import integrate
 from ocp.numerics.system import System
+from ocp.numerics.trajectory import objective_of
 from ocp.output.figures.style import COLOURS, add_legend, panels
-from ocp.solver.initial_guesses import constant_guesses
+from ocp.solver.options import Options
+from ocp.solver.search.order import ORDER
+from ocp.solver.search.search import Search
 
 HERE = Path(__file__).parent.resolve()
 FILES = {
@@ -44,7 +47,7 @@ class Race:
         problem = ocp.load(self.file)
         self.system = system = System(problem)
         self.truth = ocp.optimize(problem, tol=1e-9).objective
-        path = constant_guesses(system)[0][0]
+        path = Search(problem, Options(), ORDER).paths[0]
         self._guess = {
             "t": path.t.tolist(),
             "x": path.x.tolist(),

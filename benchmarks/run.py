@@ -128,7 +128,8 @@ def scan(name):
     before = ocp.optimize(problem)
     values = problem.parameters[parameter] * np.linspace(0.8, 1.2, 8)
     changed = (problem.with_values({parameter: value}) for value in values)
-    return timed(lambda: [ocp.optimize(one, guess=before) for one in changed]) / len(values)
+    seconds = timed(lambda: [ocp.optimize(one, guess=before, starts=1) for one in changed])
+    return seconds / len(values)
 
 
 def again(args, files):

@@ -6,29 +6,25 @@ from dataclasses import replace
 import numpy as np
 
 import ocp
-from ocp.numerics.system import System
 from ocp.solver.direct.attempts import Attempt, Solver
-from ocp.solver.direct.collocation import Collocation
-from ocp.solver.direct.refinement.incumbent import Incumbent
-from ocp.solver.direct.search import Search
-from ocp.solver.direct.sweep_start import rough_sweep
-from ocp.solver.direct.transcription.mesh import Mesh
-from ocp.solver.initial_guesses import graded_edges
+from ocp.solver.form.grading import graded_edges
+from ocp.solver.form.mesh import Mesh
+from ocp.solver.options import Options
+from ocp.solver.search.order import ORDER
+from ocp.solver.search.search import Search
+from ocp.solver.search.starts.swept import rough_sweep
 
 
 def prepared(file, intervals, solver):
     """The solve, as a function. The active-set method starts from a rough sweep."""
-    system = System(ocp.load(file))
-    search = Search(system, 1e-6, Collocation(staged=True), Incumbent(system))
-    guess, warm = search.paths[0], solver == "ACTIVE_SET"
-    edges = graded_edges(system, [guess], search.scales.states, intervals)
-    mesh = Mesh.through(edges, 3, system.problem.breaks(edges[-1]))
-    setup, attempt = (
-        replace(search.setup(guess), mesh=mesh),
-        Attempt(solver, Solver[solver], 200, warm),
-    )
+    search = Search(ocp.load(file), Options(), ORDER)
+    guess = search.paths[0]
+    warm = solver == "ACTIVE_SET"
+    edges = graded_edges(search.ocp, [guess], search.scales.states, intervals)
+    setup = replace(search.first_setup, mesh=Mesh.through(edges, 3, search.ocp.phases.knots.t))
+    attempt = Attempt(solver, Solver[solver], 200, warm)
     if warm:
-        guess = rough_sweep(system, (search.paths, search.scales), quick=True)
+        guess = rough_sweep(search, guess, quick=True)
     return lambda: search.collocation.solve(setup, guess, (attempt,))
 
 

@@ -73,7 +73,7 @@ def test_a_distant_minimum_of_the_hamiltonian_gets_a_warning():
 
 def test_verbose_logs_a_line_for_each_attempt(cli):
     run = cli("solve", case("sir_flatten_curve"), "-v", "--no-plots")
-    assert "the problem is constrained" in run.err and "iterations: converged" in run.err
+    assert "from the best constant policy" in run.err and "iterations: converged" in run.err
 
 
 def test_a_terminal_is_told_the_stage_and_the_best_so_far(monkeypatch):

@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,7 +8,8 @@ from pytest import approx
 from scipy.integrate import solve_ivp
 
 import ocp
-from ocp.solver.direct.integer import levels
+from ocp.solver.search.levels import screen
+from ocp.solver.tuning import SEARCH
 
 CHEAP = {"running": "0.01*I + 1e5*u^2 + 5e9*v^2"}
 NO_VACCINE = {"max": 0}
@@ -125,7 +127,7 @@ def test_levels_match_an_independent_enumeration(rate):
 
 def test_local_search_finds_what_enumeration_finds(monkeypatch):
     exact = ocp.optimize(tiers(15))
-    monkeypatch.setattr(levels, "ENUMERATED", 10)
+    monkeypatch.setattr(screen, "SEARCH", replace(SEARCH, enumerated=10))
     searched = ocp.optimize(tiers(15))
     assert searched.to_dict()["levels"]["method"] == "rounding and local search"
     assert searched.objective == approx(exact.objective, rel=1e-6)
@@ -167,8 +169,9 @@ def test_infeasible_strategies_are_marked_and_the_rest_are_ranked():
 
 
 def test_the_sweep_says_where_it_does_not_apply():
-    summary = ocp.optimize(sir({"step": 7}), "both").to_dict()
+    summary = ocp.optimize(sir({"rate": 0.01}), "both").to_dict()
     assert summary["methods"]["indirect"]["status"] == "not_applicable"
     assert (
-        "steps" in summary["methods"]["indirect"]["message"] and summary["check"]["agree"] is None
+        "limited rate" in summary["methods"]["indirect"]["message"]
+        and summary["check"]["agree"] is None
     )

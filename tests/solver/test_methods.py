@@ -8,7 +8,7 @@ from pytest import approx
 import ocp
 from ocp.solver.checks.verification import CheckFailed, check
 from ocp.solver.direct.attempts import Attempt, Solver
-from ocp.solver.direct.transcription.mesh import Mesh
+from ocp.solver.form.mesh import Mesh
 from ocp.solver.indirect.iteration import Iteration
 from ocp.solver.indirect.passes import Grid
 
@@ -26,25 +26,23 @@ def order(errors):
 @pytest.mark.parametrize("solver", [Solver.IPOPT, Solver.INTERIOR_POINT])
 @pytest.mark.parametrize("degree", [2, 3])
 def test_radau_has_order_twice_its_degree_less_one(degree, solver):
-    search, errors = regulator(), []
+    search = regulator()
+    errors = []
     for count in (8, 16):
-        mesh = Mesh.through(np.linspace(0, 3, count + 1), degree, [])
-        stage = search.collocation.solve(
-            replace(search.setup(search.paths[0]), mesh=mesh),
-            search.paths[0],
-            (Attempt("", solver, 50),),
-        )
-        errors.append(stage.trajectory.objective - EXACT)
+        mesh = Mesh.through(np.linspace(0, 3, count + 1), degree, search.ocp.phases.knots.t)
+        setup = replace(search.first_setup, mesh=mesh)
+        found = search.collocation.solve(setup, search.paths[0], (Attempt("", solver, 50),))
+        errors.append(found.objective - EXACT)
     assert order(errors) == approx(2 * degree - 1, abs=0.35)
 
 
 def test_the_sweep_has_order_four():
-    search, errors = regulator(), []
+    search = regulator()
+    errors = []
     for count in (20, 40):
-        grid = Grid(search.system, np.linspace(0, 3, count + 1))
-        found, _ = Iteration(search.scales, search.linear, 1e-9, np.inf).converge(
-            grid, np.zeros((3 * count, 1))
-        )
+        grid = Grid(search.ocp, np.linspace(0, 3, count + 1))
+        iteration = Iteration(search.scales, search.linear, search.ocp.stepped, 1e-9, np.inf)
+        found, _ = iteration.converge(grid, np.zeros((3 * count, 1)))
         errors.append(found.objective - EXACT)
     assert order(errors) == approx(4, abs=0.4)
 
@@ -74,13 +72,15 @@ def test_the_sweep_takes_coupled_and_other_than_quadratic_controls(running):
 
 
 def test_the_check_refuses_a_wrong_objective_and_a_wrong_policy():
-    found = ocp.optimize(variant(REGULATOR, time={"end": 3})).found.best.trajectory
+    problem = variant(REGULATOR, time={"end": 3})
+    found = ocp.optimize(problem).search.best.optima[0].checked.extremal
+    check(problem, found, 1e-6)
     for wrong in (
         replace(found, objective=found.objective * 0.999),
         replace(found, u=found.u * 1.1),
     ):
         with pytest.raises(CheckFailed):
-            check(wrong, 1e-6)
+            check(problem, wrong, 1e-6)
 
 
 def test_a_better_sweep_restarts_the_direct_method():
@@ -166,5 +166,5 @@ def test_units_and_the_clock_leave_the_policy_the_same(seed):
 def test_solving_again_far_from_the_guess():
     problem = paper("flu")
     changed = problem.with_values({"beta": 0.78, "gamma": 0.276})
-    again = ocp.optimize(changed, guess=ocp.optimize(problem))
+    again = ocp.optimize(changed, guess=ocp.optimize(problem), starts=1)
     assert again.objective == approx(ocp.optimize(changed, "both").objective, rel=1e-6)

@@ -9,11 +9,10 @@ from pytest import approx
 from scipy.special import erfcx
 
 import ocp
-from ocp.numerics.integration import ControlledOde
-from ocp.numerics.nonordinary import delayed
-from ocp.numerics.nonordinary.grid import Task
+from ocp.numerics.caputo import Kernel, weights_for
+from ocp.numerics.simulation.integrator import integrate
 from ocp.numerics.system import System
-from ocp.solver.nonordinary.schemes import scheme_for
+from ocp.solver.form.mesh import radau
 
 DECAY = {"time": {"end": 3}, "states": {"x": 1}, "dynamics": {"x": "-x"}}
 STEPS = {
@@ -52,12 +51,12 @@ def test_two_delays_through_a_definition_with_a_history():
     assert ocp.simulate(variant(DECAY, **tables))["x"][-1] == approx(np.exp(1.5), rel=1e-8)
 
 
-def test_the_method_of_steps_has_order_four():
-    problem = variant(DECAY, dynamics={"x": "-x(t - 1)*x"})
-    rates, t = problem.model.derived(ControlledOde).rates, np.array([0, 3.0])
-    task = Task(System(problem), rates, t, np.zeros((2, 0)), np.array([1.0, 0, 0, 0]), 1e-12)
-    ends = [delayed._on_grid(task, np.linspace(0, 3, n + 1))[0][-1, 0] for n in (24, 48, 96)]
-    assert np.log2(np.divide(*np.diff(ends))) == approx(4, abs=0.3)
+@pytest.mark.parametrize("rtol", [1e-5, 1e-8, 1e-11])
+def test_the_method_of_steps_meets_its_tolerance(rtol):
+    """x is exp(-t) until 1, and then exp(exp(1 - t) - 2)."""
+    problem = variant(DECAY, time={"end": 2}, dynamics={"x": "-x(t - 1)*x"})
+    path = integrate(System(problem), np.array([0, 2.0]), np.zeros((2, 0)), rtol=rtol)
+    assert path.x[-1, 0] == approx(np.exp(np.exp(-1) - 2), rel=10 * rtol)
 
 
 def test_a_delay_can_be_fitted(tmp_path):
@@ -94,13 +93,21 @@ def test_the_memory_lasts_over_a_long_horizon():
 
 def test_the_fractional_scheme_converges_at_its_order_and_grows_linearly():
     """The Caputo derivative of t^4.5 of order 1/2 is a multiple of t^4."""
-    problem, errors, sizes = variant(DECAY, time={"end": 1, "order": 0.5}), [], []
+    nodes = radau(3).nodes[1:]
+    errors = []
+    sizes = []
     for count in (4, 8, 64):
-        scheme = scheme_for(problem, np.linspace(0, 1, count + 1))
-        rates = scheme.right @ (math.gamma(5.5) / 24 * scheme.t**4)
-        x = np.linalg.solve(scheme.left.toarray()[:, 1:], rates)[: 3 * count]
-        errors.append(np.abs(x - scheme.times[1:] ** 4.5).max())
-        sizes.append(scheme.left.nnz + scheme.right.nnz)
+        kernel = Kernel.of(0.5, nodes[0] / count, 1, 0.6)
+        weights = weights_for(kernel, np.full(count, 1 / count), nodes, nodes)
+        t = (np.arange(count)[:, None] + nodes) / count
+        rates = math.gamma(5.5) / 24 * t**4
+        memory = np.zeros(len(kernel.rates))
+        x = np.zeros_like(t)
+        for k in range(count):
+            x[k] = weights.recall[k] @ memory + weights.local[k] @ rates[k]
+            memory = weights.decay[k] * memory + weights.gain[k] @ rates[k]
+        errors.append(np.abs(x - t**4.5).max())
+        sizes.append(sum(part.size for part in weights))
     assert np.log2(errors[0] / errors[1]) == approx(3.5, abs=0.3) and sizes[2] < 12 * sizes[1]
 
 
@@ -152,9 +159,13 @@ def test_a_fractional_order_steadies_a_spiral():
         ({"time": {"order": 0}}, "above 0"),
         ({"time": {"step": 1}}, r"\[updates\]"),
         ({"updates": {"I": "I"}}, "discrete time"),
-        ({"time": {"order": 0.5}, "dynamics": {"I": "I(t - 1)"}}, "cannot go with"),
     ],
 )
 def test_bad_input(tables, said):
     with pytest.raises(ocp.InputError, match=said):
         variant(SIR, **tables)
+
+
+def test_a_fractional_order_cannot_go_with_discrete_time():
+    with pytest.raises(ocp.InputError, match="cannot go with"):
+        variant(STEPS, time={"order": 0.5})

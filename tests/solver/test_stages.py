@@ -6,11 +6,10 @@ from models import PAPERS, paper, search_of, sir
 from pytest import approx
 
 import ocp
-from ocp.solver.direct.attempts import Attempt, Solver
+from ocp.solver.direct.attempts import Attempt, Solver, Stop
 from ocp.solver.direct.collocation import Stopped
 from ocp.solver.direct.nlp.riccati import Riccati
-from ocp.solver.direct.transcription import staged_nlp
-from ocp.solver.direct.transcription.outcome import Stop
+from ocp.solver.direct.setup import Setup
 
 pytestmark = pytest.mark.usefixtures("ignoring_float_errors")
 
@@ -18,9 +17,7 @@ pytestmark = pytest.mark.usefixtures("ignoring_float_errors")
 def solved(problem, solver, guess=None, iterations=300):
     search = search_of(problem, 1e-8)
     attempt = Attempt(solver.name, solver, iterations, warm=guess is not None)
-    return search.collocation.solve(
-        search.setup(search.paths[0]), guess or search.paths[0], (attempt,)
-    )
+    return search.collocation.solve(search.first_setup, guess or search.paths[0], (attempt,))
 
 
 @pytest.mark.parametrize("m", [1, 2, 40])  # a wide stage takes another loop
@@ -70,11 +67,11 @@ CONSTRAINED = [
 
 
 def assert_same(one, other):
-    mesh, scales = other.setup.mesh, other.trajectory.scales
+    mesh, scales = other.setup.mesh, other.extremal.scales
     ours, theirs = (
-        stage.trajectory.at(mesh.k[mesh.inner], mesh.s[mesh.inner]) for stage in (one, other)
+        stage.extremal.at(mesh.k[mesh.inner], mesh.s[mesh.inner]) for stage in (one, other)
     )
-    assert one.trajectory.objective == approx(other.trajectory.objective, rel=1e-7)
+    assert one.extremal.objective == approx(other.extremal.objective, rel=1e-7)
     assert np.abs((ours.x - theirs.x) / scales.states)[:, :2].max() < 1e-4
     assert np.abs((ours.u - theirs.u) / scales.controls).mean() < 1e-4
     assert np.abs(ours.costate - theirs.costate).max() < 1e-3 * np.abs(theirs.costate).max()
@@ -84,13 +81,13 @@ def assert_same(one, other):
 def test_the_interior_point_method_and_ipopt_agree_on_one_mesh(changes):
     problem = sir(**changes)
     ours = solved(problem, Solver.INTERIOR_POINT)
-    assert_same(ours, solved(problem, Solver.IPOPT, ours.trajectory))
+    assert_same(ours, solved(problem, Solver.IPOPT, ours.extremal))
 
 
 @pytest.mark.parametrize("changes", SMOOTH)
 def test_the_active_set_method_agrees_too(changes):
     problem = sir(**changes)
-    guess = solved(problem.with_values({"beta": 0.42}), Solver.INTERIOR_POINT).trajectory
+    guess = solved(problem.with_values({"beta": 0.42}), Solver.INTERIOR_POINT).extremal
     assert_same(solved(problem, Solver.ACTIVE_SET, guess), solved(problem, Solver.INTERIOR_POINT))
 
 
@@ -103,11 +100,12 @@ def test_an_attempt_keeps_to_its_budget_and_says_so():
 @pytest.mark.parametrize("name", [*PAPERS, "ghana_budget"])
 def test_ipopt_takes_over_with_the_same_answer(name, monkeypatch):
     fast = ocp.optimize(paper(name))
-    monkeypatch.setattr(staged_nlp, "_MAX_ENTRIES", 0)
+    monkeypatch.setattr(Setup, "by_stages", False)
     assert ocp.optimize(paper(name)).objective == approx(fast.objective, rel=2e-6)
 
 
 def test_a_guess_from_another_copy_of_the_model():
     guess, changed = ocp.optimize(sir()), sir(parameters={"beta": 0.5}, time={"end": 150})
     plain = ocp.optimize(changed, starts=1)
-    assert ocp.optimize(changed, guess=guess).objective == approx(plain.objective, rel=2e-6)
+    again = ocp.optimize(changed, guess=guess, starts=1)
+    assert again.objective == approx(plain.objective, rel=2e-6)

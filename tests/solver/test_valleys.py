@@ -1,6 +1,7 @@
 """Epidemics with several local optima, against policies that are restricted or only simulated."""
 
 import tomllib
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,8 +9,8 @@ from models import bundled, paper, variant
 from pytest import approx
 
 import ocp
-from ocp.numerics.integration import integrate
 from ocp.numerics.scaling import measure_scales
+from ocp.numerics.simulation.integrator import integrate
 from ocp.numerics.system import System
 
 # Suppressing the epidemic and letting it through are both local optima for these costs of illness.
@@ -76,7 +77,7 @@ def test_a_sweep_that_blows_up_on_the_way_does_not_excuse_the_answer():
 def test_sizes_forget_a_path_that_blew_up():
     system = System(paper("starter"))
     path = integrate(system, np.linspace(0, 120, 50), np.full((50, 1), 0.3))
-    first = measure_scales(system, path.x, path.u, path.clock, None)
-    wild = measure_scales(system, 1e30 * path.x, path.u, path.clock, first)
-    again = measure_scales(system, path.x, path.u, path.clock, wild)
+    first = measure_scales(system, path)
+    wild = measure_scales(system, replace(path, x=1e30 * path.x), first)
+    again = measure_scales(system, path, wild)
     assert again.objective == first.objective and np.array_equal(again.states, first.states)
