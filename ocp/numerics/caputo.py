@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -47,12 +48,17 @@ class Weights(NamedTuple):
     gain: Array
 
 
+@cache
+def _gauss() -> tuple[Array, Array]:
+    return legendre.leggauss(20)
+
+
 def _moments(x: Array, count: int) -> Array:
     """The integrals of exp(-x (1 - s)) s^m over s from 0 to 1, along a last axis of m.
 
     Gauss's rule serves a small x, and the recurrence from integrating by parts a large one.
     """
-    roots, weights = legendre.leggauss(20)
+    roots, weights = _gauss()
     s = (roots + 1) / 2
     powers = weights[:, None] / 2 * s[:, None] ** np.arange(count)
     by_gauss = np.exp(-np.minimum(x, 15)[..., None] * (1 - s)) @ powers

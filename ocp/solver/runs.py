@@ -68,6 +68,7 @@ def trial(
     policy: Policy,
     rtol: float = SEARCH.trial_rtol,
     most_switches: int = MAX_SWITCHES,
+    shares: Array = TRIAL_SHARES,
 ) -> Run:
     """A rough run of the admissible policy that is nearest to `policy`."""
     values = {}
@@ -76,7 +77,7 @@ def trial(
             values[name] = min(max(value, limits.low), limits.high)
     policy = policy.with_values(values)
     system = policy.applied_to(problem)
-    t, u, x0 = policy.rows(system, TRIAL_SHARES)
+    t, u, x0 = policy.rows(system, shares)
     integrator = Integrator(system, t, admissible(system, t, u), x0, rtol)
     return Run.of(system, integrator(system.p, x0, most_switches=most_switches).at_rows())
 

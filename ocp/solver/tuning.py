@@ -98,6 +98,7 @@ class SearchTuning:
     constant_shares: tuple[float, ...] = (0.5, 0.1, 0.9)  # of each control's range
     trial_rtol: float = 1e-5  # of the simulations that only rank policies
     work: int = 1500  # iterations on the first mesh, after which a failing search gives up
+    relaxed_work: int = 400  # the same without levels, where rounding can do without an answer
     starts: int = 6  # at most, unless more are asked for or they keep finding new optima
     most_starts: int = 12
     least_rival_work: int = 9000  # for a small model: about four rivals, in a third of a second

@@ -183,7 +183,7 @@ def fractional(task: Task, state: State, rows: Rows, steps: Array | None) -> Arc
         jumps = task.discontinuities(state)
         close = 1e-11 * horizon
         jumps = jumps[(jumps >= grid[0] - close) & (jumps < grid[-1])]
-        grid = graded(grid, jumps - close, _SHORTEST * horizon)
+        grid = graded(grid, jumps - close, max(_SHORTEST, task.accuracy.rtol) * horizon)
     allowed = task.accuracy.rtol**0.6  # the highest term of f overstates the error
     for passes in range(_PASSES + 1):
         deadline.remaining()

@@ -216,7 +216,7 @@ class _Loop:
         self._agenda = deque(problem.events)
         self._close = SAME_TIME * task.system.horizon
         self._reactions: list[Event] = [*(problem.reactions or ())]
-        self._window = task.accuracy.horizon / 8  # how far to step before looking for a crossing
+        self._window = task.accuracy.horizon / 2  # how far to step before looking for a crossing
 
     def run(self) -> Simulation:
         task = self._task
@@ -277,7 +277,7 @@ class _Loop:
             return arc, None
         if crossing.located and task.rows.t[-1] - crossing.t < _AT_ONCE * task.system.horizon:
             return arc, None
-        self._window = max(1.5 * (crossing.t - state.jumps[-1]), self._window / 8)
+        self._window = max(1.5 * (crossing.t - state.jumps[-1]), self._window / 32)
         return shorter, crossing
 
     def _at_instant(self, state: State, ahead: Rows, crossing: Crossing | None) -> State:

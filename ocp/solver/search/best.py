@@ -27,7 +27,7 @@ _SIMULATED = 4  # of the meshes' answers, and of the rough runs
 _BLENDS = (0.003, 0.03, 0.3)  # shares of a safe policy, mixed in to mend a broken constraint
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Optimum:
     checked: Checked
     last: MeshSolution

@@ -18,7 +18,6 @@ from ocp.solver.indirect.sweep import why_not_applicable
 from ocp.solver.search.levels.starts import with_fixed_levels
 from ocp.solver.search.search import Order, Search, Source
 from ocp.solver.search.starts import landscape, plain, related, ridges, swept
-from ocp.solver.tuning import SEARCH
 
 _FEW_STATES = 15  # beyond this, the factors of IPOPT fill in at a high degree
 ON_ITS_MESH = "the guess's mesh"
@@ -42,7 +41,7 @@ def _unsolved(search: Search) -> bool:
 
 
 def _worth_another_try(search: Search) -> bool:
-    return _unsolved(search) and search.spent < SEARCH.work
+    return _unsolved(search) and search.spent < search.patience
 
 
 def _no_mesh_solved(search: Search) -> bool:

@@ -87,6 +87,7 @@ class Search:
         self.independent = independent
         self.collocation = collocation or Collocation(order.near, order.switching)
         self.began = self.collocation.work
+        self.patience = SEARCH.work  # what may be `spent` before a failing search gives up
         self.best = BestSoFar(problem, options.tol)
         self.starts = 0  # followed so far, but for those that failed before the first optimum
         self.answered: list[str] = []  # the source of each start that led to an optimum

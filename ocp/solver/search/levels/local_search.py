@@ -17,7 +17,10 @@ _WIDEST = (2, 6)  # changes at once: from each rounding, and then from the best 
 
 
 def _neighbours(screen: Screen, row: Array, changes: int, random: np.random.Generator) -> Array:
-    """Schedules in which up to `changes` decisions move one level: all, or a seeded sample."""
+    """Schedules in which up to `changes` decisions move one level: all, or a seeded sample.
+
+    A swap of spells counts as one change.
+    """
     moves = [
         (i, level)
         for i, decision in enumerate(screen.schedules.decisions)
@@ -38,7 +41,11 @@ def _neighbours(screen: Screen, row: Array, changes: int, random: np.random.Gene
     rows = np.tile(row, (len(picks), 1))
     for pick in picks.T:
         rows[range(len(rows)), where[pick]] = levels[pick]
-    return np.asarray(rows[screen.schedules.allowed(rows)])
+    rows = rows[screen.schedules.allowed(rows)]
+    if changes > 1:
+        return np.asarray(rows)
+    swaps = screen.schedules.swaps(row)
+    return np.vstack([rows, swaps[random.permutation(len(swaps))[:most]]])
 
 
 def local_optima(screen: Screen, relaxed: Array) -> Array:

@@ -10,10 +10,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ocp.model.problem import Problem
-from ocp.numerics.arrays import Array, Mask
+from ocp.numerics.arrays import Array, Mask, equal_runs
+from ocp.numerics.piecewise import between_rows
 from ocp.numerics.policy import Policy
 from ocp.solver.form.extremal import Extremal
 from ocp.solver.form.ocp import Ocp
+from ocp.solver.runs import Run
+
+_SPELLS = 6  # so many in a row may be rearranged in any two parts
 
 
 @dataclass(frozen=True)
@@ -101,6 +105,41 @@ class Schedules:
             reached = own.within[:, j] & (own.phase_steps[:, j] // 3 <= decision.step)
             found.append(u[reached, j][-1] if reached.any() else decision.levels[0])
         return np.asarray(np.clip(found, self.lowest, self.highest))
+
+    def sampled(self, run: Run) -> Array:
+        """The same, from a run whose events come as they do here."""
+        knots = self.ocp.phases.knots.t
+        times = np.append(self.ocp.phases.middles, np.inf)
+        u = between_rows(run.path.t, run.path.u, times.clip(max=knots[-1]), times)
+        found = [u[decision.phases.start, decision.control] for decision in self.decisions]
+        return np.asarray(np.clip(found, self.lowest, self.highest))
+
+    def swaps(self, row: Array) -> Array:
+        """The schedules in which a spell at one level trades places with the next few spells."""
+        rows = [row]
+        owners = np.array([decision.control for decision in self.decisions])
+        for control in np.unique(owners):
+            own = np.flatnonzero(owners == control)
+            edges = [first for first, _ in equal_runs(row[own])] + [len(own)]
+            for i, j, k in itertools.combinations(range(len(edges)), 3):
+                if min(j - i, k - j) == 1 or k - i <= _SPELLS:
+                    span = own[edges[i] : edges[k]]
+                    rows.append(row.copy())
+                    rows[-1][span] = np.roll(row[span], edges[i] - edges[j])
+        return self._admissible(np.array(rows[1:]).reshape(-1, len(row)))
+
+    def gathered(self, row: Array) -> Array:
+        """The schedules with the same levels, each control's highest first or last.
+
+        Where effort has increasing returns, the best is in one spell, and rounding never finds it.
+        """
+        owners = np.array([decision.control for decision in self.decisions])
+        rows = np.array([row[np.lexsort((sign * row, owners))] for sign in (-1, 1)])
+        return self._admissible(rows)
+
+    def _admissible(self, rows: Array) -> Array:
+        within = ((rows >= self.lowest) & (rows <= self.highest)).all(axis=1)
+        return np.asarray(rows[within & self.allowed(rows)])
 
     def roundings(self, relaxed: Array) -> Iterator[Array]:
         """Sum-up rounding (Sager, 2009), which carries each error on; then nearest, up and down."""

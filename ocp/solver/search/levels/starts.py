@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Generator, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,34 +25,52 @@ from ocp.solver.search.levels.schedules import Schedules
 from ocp.solver.search.levels.screen import Screen
 from ocp.solver.search.loop import find_optima, follow
 from ocp.solver.search.search import Search, Start
-from ocp.solver.tuning import check_tolerance
+from ocp.solver.tuning import SEARCH, check_tolerance
 
 
 def _without_levels(problem: Problem) -> Problem:
     return replace(problem, limits={n: replace(c, levels=()) for n, c in problem.limits.items()})
 
 
+def _with_levels_of(original: Problem, problem: Problem) -> Problem:
+    limits = {n: replace(c, levels=original.limits[n].levels) for n, c in problem.limits.items()}
+    return replace(problem, limits=limits)
+
+
+class _Guide(NamedTuple):
+    """The best that is known without the levels: its `values` by decision, and any `optimum`."""
+
+    values: Array
+    policy: Policy
+    optimum: Optimum | None
+
+
 def with_fixed_levels(search: Search) -> Iterator[Start]:
     raise_if_plainly_infeasible(search)
     relaxation = search.of(_without_levels(search.problem), search.guess)
+    relaxation.patience = SEARCH.relaxed_work
     relaxed = None
     try:
         relaxed = find_optima(relaxation)
     except SolveError as error:
         if error.status != "failed":
             raise
-    schedules = Schedules(search.ocp)
     if relaxed:
-        limits = relaxed.last.setup.ocp.problem.limits
-        levelled = {
-            n: replace(c, levels=search.problem.limits[n].levels) for n, c in limits.items()
-        }
         ocp = relaxed.last.setup.ocp
-        schedules = Schedules(ocp.narrowed(replace(ocp.problem, limits=levelled)))
-        for run in tried(search.problem, [relaxed.checked.run.policy]):  # rounded
-            search.best.offer_run(run, search.scales)
+        schedules = Schedules(ocp.narrowed(_with_levels_of(search.problem, ocp.problem)))
+        guide = _Guide(
+            schedules.values(relaxed.checked.extremal), relaxed.checked.run.policy, relaxed
+        )
+    else:
+        kept = relaxation.best.feasible()
+        run = kept.run if kept else relaxation.simple.runs[0]
+        ocp = relaxation.ocp_of(run)
+        schedules = Schedules(ocp.narrowed(_with_levels_of(search.problem, ocp.problem)))
+        guide = _Guide(schedules.sampled(run), run.policy, None)
+    for run in tried(search.problem, [guide.policy]):  # this rounds it
+        search.best.offer_run(run, search.scales)
     alone = not System(schedules.narrowed(schedules.lowest, schedules.lowest)).has_choices
-    method = yield from (_screened if alone else _branched)(search, schedules, relaxed)
+    method = yield from (_screened if alone else _branched)(search, schedules, guide)
     if search.best.optima:
         search.levels = _evidence(search, relaxation, method)
         if (count := len(relaxation.best.optima)) > 1 and method != "enumeration":
@@ -63,21 +82,16 @@ def with_fixed_levels(search: Search) -> Iterator[Start]:
 
 def _start(search: Search, schedules: Schedules, row: Array, policy: Policy) -> Iterator[Start]:
     for run in tried(schedules.narrowed(row, row), [policy]):
-        yield search.start_at(run if run.is_bounded else sketched(run), settled=True)
+        attempts = search.order.quick if search.best.optima else search.order.cold
+        start = search.start_at(run if run.is_bounded else sketched(run), attempts, settled=True)
+        yield replace(start, listed=not search.best.optima)
 
 
-def _screened(
-    search: Search, schedules: Schedules, relaxed: Optimum | None
-) -> Generator[Start, None, str]:
+def _screened(search: Search, schedules: Schedules, guide: _Guide) -> Generator[Start, None, str]:
+    relaxed = guide.optimum
     screen = Screen(schedules, relaxed.checked.extremal.scales if relaxed else search.scales)
     exhaustive = schedules.count <= screen.enumerated
-    if exhaustive:
-        rows = schedules.every()
-    else:
-        middle = (schedules.lowest + schedules.highest) / 2
-        rows = local_optima(
-            screen, schedules.values(relaxed.checked.extremal) if relaxed else middle
-        )
+    rows = schedules.every() if exhaustive else local_optima(screen, guide.values)
     row = _verified(search, screen, rows, exhaustive)
     yield from _start(search, schedules, row, schedules.policy(row))
     return "enumeration" if exhaustive else "rounding and local search"
@@ -115,24 +129,30 @@ def _verified(search: Search, screen: Screen, rows: Array, exhaustive: bool) -> 
     raise SolveError(message, details=error.details)
 
 
-def _branched(
-    search: Search, schedules: Schedules, relaxed: Optimum | None
-) -> Generator[Start, None, str]:
-    if not relaxed:
+def _branched(search: Search, schedules: Schedules, guide: _Guide) -> Generator[Start, None, str]:
+    best = None
+    complete = False
+    if guide.optimum:
+        best, complete = branch_and_bound(search, schedules, guide.optimum.last)
+    if best:
+        yield from _start(search, schedules, best[0], rough_policy(best[1].extremal))
+    branched = search.best.optima[:1]
+    # The branches keep one order of the events, and one valley. Other schedules may leave them.
+    rows = [*schedules.roundings(guide.values)]
+    others = [*schedules.gathered(rows[0]), *([] if branched else rows)]
+    for row in dict.fromkeys(map(tuple, others)):
+        yield from _start(search, schedules, np.array(row), guide.policy)
+    if search.best.optima or best:
+        return (
+            "branch and bound"
+            if branched == search.best.optima[:1]
+            else "rounding and local search"
+        )
+    if not guide.optimum:
         raise SolveError(
             "the problem with values between the levels could not be solved\n"
             "    give the controls a `guess`, or try --starts 20"
         )
-    best, complete = branch_and_bound(search, schedules, relaxed.last)
-    if best:
-        yield from _start(search, schedules, best[0], rough_policy(best[1].extremal))
-        if search.best.optima:
-            return "branch and bound"
-    # The branches keep one order of the events, and a rounded policy may lead to another.
-    for row in schedules.roundings(schedules.values(relaxed.checked.extremal)):
-        yield from _start(search, schedules, row, relaxed.checked.run.policy)
-    if search.best.optima or best:
-        return "rounding and local search"
     proven = complete and not schedules.ocp.phases.moves and not search.best.feasible()
     raise SolveError(
         "no schedule of levels was found that keeps the constraints, though values between "

@@ -22,7 +22,7 @@ from ocp.numerics.sampling import latin_hypercube
 from ocp.runtime import progress
 from ocp.solver.checks.constraints import relative_violations
 from ocp.solver.form.phases import size_of
-from ocp.solver.runs import Run, trial
+from ocp.solver.runs import ENDS, TRIAL_SHARES, Run, trial
 from ocp.solver.search import guesses
 from ocp.solver.search.search import Search, Start
 from ocp.solver.tuning import SEARCH
@@ -30,7 +30,7 @@ from ocp.solver.tuning import SEARCH
 _ZOOMED = 6  # local minima, where there is one dimension
 _HALVINGS = 4  # of the compass search's step
 _PENALTY = 10  # of the objective, for a constraint that is broken by its whole size
-_PIECES = 4  # of all the controls together
+_PIECES = 3  # of all the controls together
 _POLLS = (1e-3, 1e-2)  # of a value's range
 
 
@@ -79,7 +79,9 @@ class Landscape:
         values = [self._value(name, share) for share in shares.tolist()]
         return float(np.interp(self._policy.values[name], values, shares))
 
-    def run(self, shares: Array, rtol: float = SEARCH.trial_rtol) -> Run | None:
+    def run(
+        self, shares: Array, rtol: float = SEARCH.trial_rtol, rows: Array = TRIAL_SHARES
+    ) -> Run | None:
         problem = self._problem
         self._seen += 1
         progress.report(stage=f"searching by simulation: {self._seen} tried")
@@ -90,14 +92,15 @@ class Landscape:
             policy = replace(guesses.stepped(problem, levels, policy.t[-1]), values=policy.values)
         values = {n: self._value(n, s) for n, s in zip(self._names, shares.tolist(), strict=False)}
         try:
-            run = trial(problem, policy.with_values(values), rtol, SEARCH.most_switches)
+            run = trial(problem, policy.with_values(values), rtol, SEARCH.most_switches, rows)
         except InputError:
             self.left_out += 1
             return None
         return run if run.objective < math.inf else None
 
     def _merit(self, shares: Array, rtol: float = SEARCH.trial_rtol) -> float:
-        if not (run := self.run(shares, rtol)):
+        rows = TRIAL_SHARES if self._problem.model.constraints_of("path") else ENDS
+        if not (run := self.run(shares, rtol, rows)):
             return math.inf
         scales = self._search.scales
         broken = relative_violations(run.system, run.path, scales).sum()
@@ -121,9 +124,11 @@ class Landscape:
 
     def points(self, seed: int = 0) -> Array:
         d = self.dimensions
-        count = min(
-            SEARCH.samples * d * (2 if self._problem.model.guards else 1), SEARCH.most_samples
+        model = self._problem.model
+        count = SEARCH.samples * (
+            len(self._names) * (2 if model.guards else 1) + bool(self._pieces)
         )
+        count = min(count, SEARCH.most_samples) // (2 if model.has_memory else 1)
         return np.linspace(0, 1, count)[:, None] if d == 1 else latin_hypercube(count, d, seed)
 
     def _zoomed(self, value: float, shares: Array, step: float) -> tuple[float, Array]:
@@ -148,7 +153,7 @@ class Landscape:
         ranks = np.argsort(order)
         lowest = [i for i in order if (ranks[i] < ranks[near[i]]).all() and np.isfinite(values[i])]
         places = [(values[i], points[i]) for i in lowest[: SEARCH.valleys]]
-        for i, place in enumerate(places[: max(2, _ZOOMED // d)]):
+        for i, place in enumerate(places[: max(2, _ZOOMED // d) // (2 if self._pieces else 1)]):
             places[i] = self._zoomed(*place, count ** (-1 / d))
         places.sort(key=lambda place: place[0])
         return [run for _, shares in places if (run := self.run(shares))]
