@@ -113,7 +113,7 @@ class Past:
         values may act only together, so each is also tried with those before it at their bounds.
         """
         problem = self.solution.problem
-        found = {}
+        found: dict[str, Control] = {}
         lowest: dict[str, float] = {}
         highest: dict[str, float] = {}
         for name in problem.undecided:
