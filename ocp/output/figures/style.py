@@ -15,7 +15,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from ocp.output.figures.plotted import plotted
-from ocp.output.figures.png import png
 from ocp.output.figures.typesetting import typeset_figure
 from ocp.output.text.escaping import plain
 
@@ -36,7 +35,11 @@ STYLE: dict[Any, Any] = {
     "svg.hashsalt": "ocp",
     "pdf.fonttype": 42,
 }
-_UNDATED = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
+_UNDATED: dict[str, dict[str, None]] = {
+    "png": {},
+    "pdf": {"CreationDate": None},
+    "svg": {"Date": None},
+}
 _PAGE, _COLUMN = 7.0, 3.4  # widths, in inches
 _LEFT, _RIGHT, _ABOVE, _BELOW = 0.52, 0.1, 0.33, 0.4  # a panel's margins, in inches
 # The least value to take each prefix, and what the prefix stands for.
@@ -176,8 +179,6 @@ def add_legend(figure: Figure) -> Figure:
 
 
 def _saved(figure: Figure, form: str, dpi: int) -> bytes:
-    if form == "png":
-        return png(figure, dpi)
     out = io.BytesIO()
     figure.savefig(out, format=form, dpi=dpi, metadata=_UNDATED[form])
     return out.getvalue()
