@@ -8,6 +8,7 @@ from models import ECONOMICS, REGULATOR, sir, variant
 from pytest import approx
 
 import ocp
+from ocp.analysis.economics import other_budgets
 
 GHANA = {
     "1": (1406.4, 1.5269e8),
@@ -135,3 +136,19 @@ def test_sampled_burdens_rank_as_their_means_do(tmp_path):
     ranked = rows(samples, wtp=20)
     assert ranked == rows(means, wtp=20)
     assert (ranked["new"]["acer"], ranked["new"]["net_benefit"]) == (10, 50)
+
+
+def test_other_budgets_move_a_cap_on_the_rate_of_spending():
+    """Spending always pays, so it is at its cap b, and the burden is 2 / (1 + b)."""
+    tables = {
+        "time": {"end": 2},
+        "states": {"x": 0},
+        "controls": {"spend": {"min": 0, "max": 10}},
+        "dynamics": {"x": "spend"},
+        "objective": {"running": "1/(1 + spend)"},
+        "constraints": {"path": ["spend <= 1"]},
+        "economics": {"cost": "spend", "burden": "1/(1 + spend)"},
+    }
+    found = other_budgets.in_the_file(ocp.optimize(ocp.Problem.from_dict(tables)), ocp.optimize)
+    burdens = {factor: policy.burden for factor, policy in found.policies.items()}
+    assert burdens == approx({0.5: 4 / 3, 2: 2 / 3}, rel=1e-5)

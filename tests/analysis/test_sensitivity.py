@@ -72,3 +72,18 @@ def test_the_commands_draw(cli):
     drawn = {path.stem for path in Path("results/benin").glob("*.png")}
     assert drawn == {"elasticities", "tornado", "prcc_over_time", "contour", "surface"}
     assert "did you mean 'beta'" in cli("scan", file, "bta=0:1:3").err
+
+
+def test_repeated_joint_samples_make_no_idle_input_significant(tmp_path):
+    """A thousand samples repeat each row of the table, and so say no more than its 50 rows."""
+    random = np.random.default_rng(0)
+    significant = 0
+    for trial in range(10):
+        file = tmp_path / f"{trial}.csv"
+        rows = random.uniform(0.5, 1.5, (50, 3))
+        np.savetxt(file, rows, delimiter=",", header="a,b,idle", comments="")
+        problem = variant(DECAY, uncertainty={"file": str(file)})
+        found = ocp.sensitivity(problem, "x", samples=1000, at=[2])
+        assert found.p_value["a"] < 1e-6
+        significant += found.p_value["idle"] < 0.05
+    assert significant <= 2

@@ -381,3 +381,10 @@ def test_what_scenarios_cannot_share_is_refused_by_name(tables, named, tmp_path,
     monkeypatch.chdir(tmp_path)
     with pytest.raises(ocp.InputError, match=named):
         robustly("mean", **merged(KINDS[a_delay], **tables))
+
+
+def test_a_budget_counts_only_the_pulses_of_its_own_scenario(tmp_path, monkeypatch):
+    """The pulse at the time a spends x = u a, so a budget of 0.45 allows u = 1/2."""
+    monkeypatch.chdir(tmp_path)
+    tables = merged(KINDS[a_moving_pulse], constraints={"integral": ["pulse(x) <= 0.45"]})
+    assert robustly("mean", **tables)["decisions"] == approx({"u": 0.5}, rel=1e-4)

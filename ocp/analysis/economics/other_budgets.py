@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
 
 from ocp.analysis.economics.choice import Chooser
@@ -11,6 +11,7 @@ from ocp.analysis.economics.frontier import Frontier
 from ocp.analysis.economics.goals import Goal, Kind, Origin
 from ocp.errors import SolveError
 from ocp.model.language.expression import Node, apply, number, total, walk
+from ocp.model.language.scope import CONSTANT
 from ocp.model.problem import Problem
 from ocp.model.structure import Constraint, Model
 from ocp.runtime.workers import parallel
@@ -60,13 +61,35 @@ def _is_money(model: Model, constraint: Constraint) -> bool:
     return spent is not None and _terms(model, spent.node) <= cost
 
 
+def _caps_spending(model: Model, constraint: Constraint) -> bool:
+    """Whether it limits the rate of the cost, or of a part of it, as a yearly budget does."""
+    if not (model.economics and constraint.kind == "path"):
+        return False
+    return _terms(model, constraint.left.node) <= _terms(model, model.economics.cost.running.node)
+
+
+def _budgets(policy: Solution) -> Iterator[Constraint]:
+    """The limits on total spending, and then those on its rate that bind.
+
+    With no [economics], any total that runs out is a budget.
+    """
+    model = policy.problem.model
+    statuses = zip(model.constraints, policy.constraints, strict=True)
+    binding = [limit for limit, status in statuses if status.active]
+    if model.economics:
+        yield from (limit for limit in model.constraints if _is_money(model, limit))
+        yield from (limit for limit in binding if _caps_spending(model, limit))
+    else:
+        yield from (limit for limit in binding if limit.kind == "integral")
+
+
 def in_the_file(policy: Solution, best: Callable[[Problem], Solution]) -> OtherBudgets | None:
-    """For the file's own budget. With no [economics], that is the first total that runs out."""
-    problem, model = policy.problem, policy.problem.model
-    for limit, status in zip(model.constraints, policy.constraints, strict=True):
-        runs_out = limit.kind == "integral" and status.active
-        is_budget = _is_money(model, limit) if model.economics else runs_out
-        if is_budget and limit.relation == "<=" and (amount := problem.constant(limit.right)):
+    """For the file's own budget, if it has one."""
+    problem = policy.problem
+    model = problem.model
+    for limit in _budgets(policy):
+        is_amount = limit.relation == "<=" and model.scope.depends(limit.right.node) <= CONSTANT
+        if is_amount and (amount := problem.constant(limit.right)):
             break
     else:
         return None

@@ -74,6 +74,13 @@ def partial_rank_correlations(inputs: Array, outputs: Array) -> tuple[Array, Arr
     return t / np.sqrt(t**2 + freedom), 2 * stdtr(freedom, -np.abs(t))
 
 
+def _p_values_of_joint(prcc: Array, columns: Array) -> Array:
+    """For inputs whose `columns` come from a table of samples. A row that repeats counts once."""
+    freedom = max(len(np.unique(columns, axis=0)) - columns.shape[1] - 1, 1)
+    t = prcc * np.sqrt(freedom / (1 - prcc**2 + 1e-300))
+    return np.asarray(2 * stdtr(freedom, -np.abs(t)))
+
+
 def _default_ranges(problem: Problem, spread: float) -> dict[str, tuple[float, float]]:
     """Parameters that are given as numbers, and controls held by the user; none that is zero."""
     model, ranges = problem.model, {}
@@ -172,6 +179,9 @@ def sensitivity(
     if not values[:, -1].any():
         warnings.append(f"{of} is the same in every sample.")
     prcc, p_value = partial_rank_correlations(inputs[good], values)
+    if joint := [names.index(name) for name in draws.joint]:
+        of_table = _p_values_of_joint(prcc[joint], inputs[good][:, joint])
+        p_value[joint] = np.maximum(p_value[joint], of_table)
     bearing = bearing_on(problem, of, optimal)
     unrelated = [name for name in names if not bearing.intersection(problem.members(name))]
     return Sensitivity(
