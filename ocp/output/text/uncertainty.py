@@ -210,7 +210,6 @@ def uncertainty_files(found: Uncertainty) -> dict[str, str]:
             bands |= {f"{state} {key}: {name}": values for key, values in band.items()}
     files["bands.csv"] = Table.of_columns(bands).csv()
     if found.robust:
-        files["robust.csv"] = Table.of_columns(
-            {name: found.robust[name] for name in ("t", *found.robust.problem.controls)}
-        ).csv()
+        chosen = ("t", *found.robust.problem.controls, *found.robust.decisions)
+        files["robust.csv"] = Table.of_columns({name: found.robust[name] for name in chosen}).csv()
     return files
