@@ -38,6 +38,8 @@ class NlpTuning:
     bend_cost: float = 0.03
     swing_cost: float = 0.3  # times the tolerance
     negative_floor: float = 1e-3  # how far below zero a compartment may dip on a coarse mesh
+    trough: float = 1e-1  # a compartment below this is scaled by its own value
+    deepest: float = 1e-7  # but never by less than this
     rescaled: float = 1e-3  # an objective this far from its assumed size is solved for again
     iteration_overhead: int = 30  # an iteration's fixed work, in intervals
     ipopt_work: int = 2  # an iteration of IPOPT, against one by stages

@@ -63,9 +63,11 @@ def gaps(one: Extremal, other: Extremal) -> Gaps:
     t = (edges[1:] + edges[:-1]) / 2
     a = one.when(t)
     b = other.when(t)
-    width = ocp.high - ocp.low
-    control_size = np.where(np.isfinite(width), width, np.maximum(peak(a.u), peak(b.u)))
-    control = weights @ np.abs(a.u - b.u) / np.maximum(control_size, 1e-6 * scales.controls)
+    shared = slice(min(ocp.nu, other.ocp.nu))  # one of them may have lifted terms
+    width = (ocp.high - ocp.low)[shared]
+    sizes = np.where(np.isfinite(width), width, peak(np.vstack([a.u[:, shared], b.u[:, shared]])))
+    sizes = np.maximum(sizes, 1e-6 * scales.controls[shared])
+    control = weights @ np.abs(a.u[:, shared] - b.u[:, shared]) / sizes
     decided = np.zeros(0)
     if ocp.nx == other.ocp.nx:  # one of them may have its decided values fixed
         decided = (np.abs(one.initial - other.initial) / scales.states)[ocp.equations.decided]

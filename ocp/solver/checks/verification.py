@@ -84,17 +84,17 @@ def check(problem: Problem, extremal: Extremal, tol: float, finer: float = 1) ->
             fault = f"integrated piece by piece, the states miss by {mismatch:.1e} of their size"
     if fault:
         raise CheckFailed(fault)
-    constraints = constraint_statuses(run.system, run.path, extremal.scales, _prices(extremal))
+    constraints = constraint_statuses(run.system, run.path, extremal.scales, _prices(run, extremal))
     costate = _at_rows_of(run, rows, found.costate)
     return Checked(extremal, run, costate, pieces, found.conditions, constraints, found.chattering)
 
 
-def _prices(extremal: Extremal) -> Array:
+def _prices(run: Run, extremal: Extremal) -> Array:
     """Each of the user's constraints' multipliers, added up over time."""
     along = extremal.multipliers.path.sum(axis=0)
     if extremal.at_links:
         along = along + extremal.at_links.multipliers[:, :-1].sum(axis=0)
-    own = len(extremal.ocp.equations.path_constraints)
+    own = len(run.system.path_equal)
     return np.append(along[:own], extremal.multipliers.final)
 
 
@@ -153,7 +153,9 @@ def _is_unstable(problem: Problem, extremal: Extremal, run: Run, tol: float) -> 
     scales = extremal.scales
     path = run.path
     bounds = run.system.bounds(row_sides(run.system, path.t))
-    nudged = np.clip(path.u + tol * np.minimum(scales.controls, peak(path.u)), *bounds)
+    nudged = np.clip(
+        path.u + tol * np.minimum(scales.controls[: run.system.nu], peak(path.u)), *bounds
+    )
     other = Integrator(run.system, path.t, nudged, path.x[0], 1e-8)(run.system.p, path.x[0])
     moved = peak(other.at_rows().x - path.x) / scales.states[: run.system.nx]
     return not moved.max() <= 1000 * tol

@@ -55,10 +55,11 @@ class Setup:
 
     @property
     def smooth(self) -> bool:
-        """Whether there is no path constraint, and each free control has a value at each node."""
+        """Whether there is no path constraint, and each free control is nodal and not linear."""
         ocp = self.ocp
         free = ocp.low < ocp.high
-        return not len(ocp.path_equal) and bool((self.shapes[free] == Shape.NODAL).all())
+        curved = (self.shapes == Shape.NODAL) & ~self.linear
+        return not len(ocp.path_equal) and bool(curved[free].all())
 
     @property
     def only_bounds(self) -> bool:

@@ -62,6 +62,7 @@ class Extremal:
     `x`, `u` and `costate` hold Legendre coefficients by interval, order and quantity. The costate
     is the multiplier of the dynamics in the Hamiltonian. `sensitivity` is the objective's to a
     lasting shift of the state, as each interval begins. The two differ only for a fractional order.
+    In discrete time, both are the costate of the state after the step.
     `nodal` marks the controls that have a value of their own at each node.
     """
 

@@ -145,7 +145,7 @@ class Sweep:
             x=_series(x),
             u=_series(found.u),
             costate=_series(back.costate),
-            sensitivity=back.sensitivity,
+            sensitivity=back.costate[::3] if ocp.discrete else back.sensitivity,
             multipliers=Multipliers(grid.k, grid.s, np.zeros((len(x), 0)), found.multipliers),
             nodal=ocp.pointwise & ~self.iteration.linear,
             initial=ocp.x0,

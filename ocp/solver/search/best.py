@@ -117,9 +117,11 @@ class BestSoFar:
             if run not in self._judged:
                 self._judged[run] = self._judge(run.policy, scales, np.inf)
             found.append(self._judged[run])
-        if self._irregular and (policy := irregular.alternating(self._irregular[1])):
+        if self._irregular:
             extremal, error = min(self._answers, key=_at_worst)
-            found.append(self._judge(policy, extremal.scales, error))
+            for first in {self._answers[0][0], self._irregular[1][0]}:
+                if policy := irregular.alternating(first, self._irregular[1]):
+                    found.append(self._judge(policy, extremal.scales, error))
         for optimum in self.optima[:1]:
             found.append(
                 Feasible(optimum.checked.run, self._tol, 0, optimum.checked.extremal.scales)
@@ -168,6 +170,7 @@ def _blended(policy: Policy, safe: Policy, share: float) -> Policy:
     controls = {
         name: u + share * (np.interp(policy.t, safe.t, safe.controls[name]) - u)
         for name, u in policy.controls.items()
+        if name in safe.controls
     }
     values = {name: v + share * (safe.values[name] - v) for name, v in policy.values.items()}
     return replace(policy, controls=controls, values=values)

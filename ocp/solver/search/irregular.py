@@ -64,13 +64,14 @@ def remedy(history: list[Extremal]) -> str | None:
     return None
 
 
-def alternating(history: list[Extremal]) -> Policy | None:
-    """The first answer's policy, with the controls that chatter switched between their bounds.
+def alternating(first: Extremal, history: list[Extremal]) -> Policy | None:
+    """The policy of `first`, with the controls that chatter switched between their bounds.
 
     Each keeps its mean over every period. The meshes' own swings are slow, and fall by chance.
     """
-    first = history[0]
     ocp = first.ocp
+    if ocp.nu != history[0].ocp.nu:
+        return None
     swung = _chatters(history) & np.isfinite(ocp.high - ocp.low)
     if not swung.any():
         return None

@@ -17,7 +17,7 @@ from ocp.solver.direct.setup import Setup
 from ocp.solver.indirect.sweep import why_not_applicable
 from ocp.solver.search.levels.starts import with_fixed_levels
 from ocp.solver.search.search import Order, Search, Source
-from ocp.solver.search.starts import landscape, plain, related, ridges, swept
+from ocp.solver.search.starts import landscape, lifted, plain, related, ridges, swept
 
 _FEW_STATES = 15  # beyond this, the factors of IPOPT fill in at a high degree
 ON_ITS_MESH = "the guess's mesh"
@@ -78,7 +78,10 @@ def _sweep_may_help(search: Search) -> bool:
 
 
 def _may_look_further(search: Search) -> bool:
-    return bool(search.best.optima) and search.options.starts != 1
+    """An answer with lifted terms lies on a kink, where no other start converges."""
+    if not search.best.optima or search.options.starts == 1:
+        return False
+    return search.best.optima[0].last.setup.ocp.nu == len(search.problem.controls)
 
 
 def _is_rugged(search: Search) -> bool:
@@ -150,10 +153,12 @@ ORDER = Order(
         Source("the best constant policy", plain.best_constant, _needs_own_start),
         Source("the landscape", landscape.valleys, _is_rugged),
         # If all that has failed.
+        Source("the bounds", plain.at_the_bounds, _worth_another_try),
+        Source("lifted kinks", lifted.on_the_kinks, _worth_another_try),
         Source("the nearest to feasible", related.nearest_to_feasible, _worth_another_try),
         Source("within bounds", related.within_bounds, _worth_another_try),
         Source("a sweep", swept.patient_sweep, _sweep_may_help),
-        Source("a kink", landscape.at_a_kink, _unsolved),
+        Source("fixed times", landscape.at_a_kink, _unsolved),
         Source("other guesses", plain.rescues, _worth_another_try),
         Source("the nearest to feasible", related.last_look_for_feasible, _no_mesh_solved),
         # For a better optimum.

@@ -222,7 +222,7 @@ class PyomoNlp:
                             high[at],
                         )
         *controls, t, h = self._inputs[-1, -1]
-        last = [*self._x[self._s[-1][-1]], *controls, t + h * tr.ocp.discrete, h]
+        last = [*self._x[self._s[-1][-1]], *controls, t + h * float(tr.ocp.discrete), h]
         terminal, *finals = _in_pyomo(tr.setup.blocks.end.value, pyo)(last, tr.end_data.tolist(), p)
         for i, band in enumerate(zip(*final_bands(tr), strict=True)):
             self._constrain(("final", i), finals[i] / float(tr.setup.scales.final[i]), *band)

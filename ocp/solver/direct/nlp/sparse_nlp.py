@@ -22,6 +22,7 @@ from ocp.solver.direct.transcription.memory import Caputo, Places, delayed_input
 from ocp.solver.direct.transcription.slots import Slots, Table
 from ocp.solver.direct.transcription.transcription import Duals, Transcription
 from ocp.solver.direct.transcription.triplets import Triplets
+from ocp.solver.form.extremal import Extremal
 from ocp.solver.tuning import NLP
 
 
@@ -69,6 +70,18 @@ def state_floors(tr: Transcription, floors: bool) -> Array:
     return np.where(positive, -NLP.negative_floor * tr.setup.scales.states, -np.inf)
 
 
+def _local_sizes(tr: Transcription) -> Array:
+    """Of the states, by stage. Those that an earlier answer takes very low go by their size there.
+
+    What grows back from such a trough is sensitive to its relative error.
+    """
+    sizes = tr.setup.scales.states
+    if not isinstance(tr.guess, Extremal) or tr.ocp.is_fractional.any():
+        return np.broadcast_to(sizes, tr.states[:, :1].shape)
+    local = (tr.states.max(axis=1, keepdims=True) / NLP.trough).clip(NLP.deepest * sizes, sizes)
+    return np.where(tr.setup.compartments.positive & (tr.states > 0).all(axis=(0, 1)), local, sizes)
+
+
 class SparseNlp:
     """Its slots are the decisions, the states at the collocation points, and those of a scheme.
 
@@ -79,11 +92,10 @@ class SparseNlp:
         self._tr = tr
         ocp = tr.ocp
         self._weight = NLP.objective_size / tr.setup.scales.objective
+        self._sizes = _local_sizes(tr)
         table = Table(5)
         table.add(*tr.decisions.slots.columns)
-        inner = table.add(
-            state_floors(tr, floors), np.inf, tr.states[:, 1:], tr.setup.scales.states, 0
-        )
+        inner = table.add(state_floors(tr, floors), np.inf, tr.states[:, 1:], self._sizes, 0)
         left = np.vstack([tr.decisions.initial, inner[:-1, -1]])
         self._states = np.concatenate([left[:, None], inner], axis=1)
         self._caputo = None
@@ -146,8 +158,8 @@ class SparseNlp:
         self._defects = 1 + self._rows.add(0 * self._states[:, 1:], 0)
         self._path_rows = 1 + self._rows.add(*path_bands(tr))
         self._final_rows = 1 + self._rows.add(*final_bands(tr))
-        self._defect_sizes = np.broadcast_to(scales.states, self._defects.shape).copy()
-        slopes = -rule.derivative[..., None] / scales.states * np.ones((tr.stages.count, 1, 1, 1))
+        self._defect_sizes = np.broadcast_to(self._sizes, self._defects.shape).copy()
+        slopes = -rule.derivative[..., None] / self._sizes[:, None]
         linear = [limits._replace(rows=limit_rows[limits.rows])]
         if self._caputo:
             own = np.ix_(tr.stages.flows, range(tr.mesh.degree), tr.ocp.is_fractional)

@@ -265,7 +265,7 @@ def better_policies(search: Search) -> Iterator[Start]:
         starts = (search.start_at(run, attempts, settled=True) for attempts in ways)
         for start in itertools.chain(starts, _at_a_kink(search, run)):
             yield start
-            if search.best.optima[0].objective <= run.objective:
+            if search.best.optima[0].objective <= run.objective or search.best.remedy:
                 break
         if search.best.optima[0] is optimum:
             return

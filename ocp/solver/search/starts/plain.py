@@ -18,6 +18,7 @@ from ocp.solver.search import guesses
 from ocp.solver.search.failure import raise_if_plainly_infeasible
 from ocp.solver.search.guesses import Sketch, sketched, tried
 from ocp.solver.search.search import Search, Start
+from ocp.solver.search.simple import constants
 from ocp.solver.tuning import MESH, SEARCH
 
 _SEARCHED = 6  # controls; with more, trying each costs more than it saves
@@ -75,6 +76,15 @@ def _improved(search: Search, run: Run) -> Run:
             other = trial(problem, replace(run.policy, controls=controls))
             run = other if other.is_bounded and other.objective < run.objective else run
     return run
+
+
+def at_the_bounds(search: Search) -> Iterator[Start]:
+    """With every control at a bound, if that beats the other constant policies."""
+    for run in constants(search.problem, (0.0, 1.0)):
+        search.best.offer_run(run, search.scales)
+    kept = search.best.feasible(bar=min(run.objective for run in search.simple.runs))
+    if kept and not search.best.has_answers:
+        yield search.start_at(trial(search.problem, kept.run.policy), search.order.cautious)
 
 
 def _straight(search: Search) -> Run | None:

@@ -9,8 +9,6 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterator
 
-import numpy as np
-
 from ocp.errors import SolveError
 from ocp.numerics.trajectory import Trajectory
 from ocp.solver.direct.first_mesh import first_setup, with_corners_of
@@ -24,7 +22,7 @@ from ocp.solver.search.search import Search, Start
 log = logging.getLogger("ocp")
 
 _QUICK = (1e-4, 60, 14)  # a sweep's tolerance, steps and rounds
-_PATIENT = (1e-6, 100, np.inf)
+_PATIENT = (1e-6, 100, 150)
 
 
 def rough_sweep(
@@ -72,4 +70,5 @@ def quick_sweep(search: Search) -> Iterator[Start]:
 
 def patient_sweep(search: Search) -> Iterator[Start]:
     if rough := rough_sweep(search, search.paths[0], False):
+        search.best.offer_run(trial(search.problem, rough_policy(rough)), search.scales)
         yield start_from(search, rough, False)
