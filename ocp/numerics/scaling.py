@@ -73,7 +73,7 @@ def _control_sizes(system: System, u: Array, prior: Scales | None) -> Array:
     widths = system.high - system.low
     bounded = (widths > 0) & (widths < np.inf)
     if bounded.all():
-        return widths
+        return np.asarray(widths)
     seen = _usable(peak(u), prior.controls, _FALL * prior.controls) if prior else _usable(peak(u))
     return np.where(bounded, widths, seen)
 

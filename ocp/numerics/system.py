@@ -36,7 +36,7 @@ class System:
         self.equations = equations = equations or problem.model.derived(Equations)
         self.p = np.array(list(problem.parameters.values()), float)
         self.controls = list(problem.limits.values())
-        self.nx = equations.x.numel()
+        self.nx: int = equations.x.numel()
         self.nu = len(self.controls)
         initial = [(r.low, r.high, r.guess) for r in problem.initial.values()]
         initial += [(0.0, 0.0, 0.0)] * (self.nx - len(initial))

@@ -27,6 +27,8 @@ class MeshTuning:
     collapsed_phase: float = 2e-5  # events this close have met
     stretch: tuple[float, float] = (0.2, 4.0)  # how far one solve may change a switch's phases
     trust_radius: float = 0.15  # how far one solve may move a knot, where the model has memory
+    guard_tol: float = 1e-5  # a looser tolerance does not hold for guards: a switch is all or none
+    guard_speed: float = 0.03  # in its size per horizon: the least with which a guard may switch
     guard_margin: float = 10.0  # times the tolerance: how far a guard stays from switching
 
 

@@ -16,10 +16,12 @@ from ocp.numerics.system import System
 from ocp.solver.optimization import solve
 from ocp.solver.options import Options
 from ocp.solver.search.order import ON_ITS_MESH
+from ocp.solver.search.simple import constants
 from ocp.solver.search.starts.landscape import is_rugged
 from ocp.solver.search.starts.ridges import Valley
 from ocp.solver.simulation import simulate
 from ocp.solver.solution import Solution
+from ocp.solver.tuning import SEARCH
 
 _SIZES = (5, 25)  # of a group: where each solve may be slow, and where it is quick
 _FEW = 20  # states
@@ -93,8 +95,8 @@ def solve_near(
     if not search or options.starts:
         return solution, False
     if search.answered == [ON_ITS_MESH]:
-        valley = None if clear else Valley(search)
-        if not (valley and (valley.promising or search.best.better_than_optimum())):
+        valley = None if clear else Valley(search, constants(problem, SEARCH.constant_shares))
+        if not (valley and valley.promising):
             return solution, bool(valley and valley.alone)
     with contextlib.suppress(SolveError):
         solution = solve(problem, "direct", options, solution)

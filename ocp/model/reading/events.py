@@ -107,7 +107,7 @@ def read_pulses(table: Entry, scope: Scope, priced: bool) -> tuple[Pulse, ...]:
 
 
 def _ordered_sides(entry: Entry, scope: Scope) -> tuple[list[ExpressionArray], bool]:
-    """The side of a condition that is the greater while it holds, and the other; and if strictly."""
+    """The side that is the greater while a condition holds; the other; and whether strictly."""
     op, sides = comparison(entry, scope, (FINAL, FINAL), ("<=", ">=", "<", ">"))
     return sides if op in (">", ">=") else sides[::-1], op in ("<", ">")
 

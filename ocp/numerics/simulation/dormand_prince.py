@@ -198,8 +198,7 @@ class DormandPrince:
         first = accuracy.first_steps(grid) if edges is None else edges
         runs = [(grid[:1], y0[None])]
         try:
-            for accepted in accepted_steps(attempt, y0, first, accuracy):
-                runs.append(accepted)  # noqa: PERF402 - those before a failure are wanted too
+            runs += accepted_steps(attempt, y0, first, accuracy)  # it keeps those before a failure
         except Stiff as stiff:
             reached, ys = runs[-1]
             far = np.abs(ys[-1]).max() > STEPS.runaway * (np.abs(y0) + accuracy.floor).max()

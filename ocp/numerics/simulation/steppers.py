@@ -28,8 +28,8 @@ def stepper_for(model: Model) -> Stepper:
 
 
 def ordinary(task: Task, state: State, rows: Rows, steps: Array | None) -> Arc:
-    segments = rows.segments(task.system.equations.lags)
-    return Arc(*task.rates.runge_kutta(state.y, rows.edges, segments, task.p, task.accuracy, steps))
+    method = task.rates.runge_kutta
+    return Arc(*method(state.y, rows.edges, rows.segments, task.p, task.accuracy, steps))
 
 
 def delayed(task: Task, state: State, rows: Rows, steps: Array | None) -> Arc:
@@ -39,7 +39,7 @@ def delayed(task: Task, state: State, rows: Rows, steps: Array | None) -> Arc:
     themselves are taken again and again, until they settle.
     """
     system = task.system
-    segments = rows.segments(system.equations.lags)
+    segments = rows.segments[:, : -len(system.lag_sources)]
     constants = np.append(task.p, task.accuracy.floor)
     of_states = np.array(system.problem.delays)[system.lag_sources < system.nx]
     shortest = of_states.min(initial=np.inf)

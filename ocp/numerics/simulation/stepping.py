@@ -15,7 +15,7 @@ import casadi as ca
 import numpy as np
 
 from ocp.model.structure import Model
-from ocp.numerics.arrays import Array
+from ocp.numerics.arrays import Array, Index
 from ocp.numerics.delays import DelayedTerms, echoes, sides_of
 from ocp.numerics.equations import Equations
 from ocp.numerics.evaluation import sx_function
@@ -68,7 +68,7 @@ class Rates:
 
     @cached_property
     def runge_kutta(self) -> DormandPrince:
-        """Its data are those of `Rows.segments`.
+        """Its data are those of `Rows.segments`, up to the delayed terms.
 
         With delays there follow the step's start and length, and the Legendre coefficients of the
         delayed terms over it.
@@ -98,10 +98,11 @@ class Rows:
     clock: Array
 
     def __getitem__(self, rows: slice) -> Rows:
-        return Rows(self.t[rows], self.u[rows], self.clock[rows])
+        t = self.t[rows]
+        return self if len(t) == len(self.t) else Rows(t, self.u[rows], self.clock[rows])
 
     @cached_property
-    def _begins(self) -> Array:
+    def _begins(self) -> Index:
         """The rows at which a segment of some length begins."""
         return np.asarray((self.t[1:] > self.t[:-1]).nonzero()[0])
 
@@ -109,13 +110,12 @@ class Rows:
     def edges(self) -> Array:
         return np.append(self.t[self._begins], self.t[-1])
 
-    def segments(self, lags: slice) -> Array:
-        """By segment: its start, the controls there, their slopes, and the clock up to the lags."""
+    @cached_property
+    def segments(self) -> Array:
+        """By segment: its start, the controls there, their slopes, and the clock but for t."""
         i = self._begins
         slopes = (self.u[i + 1] - self.u[i]) / (self.t[i + 1] - self.t[i])[:, None]
-        return np.concatenate(
-            [self.t[i, None], self.u[i], slopes, self.clock[i, 1 : lags.start]], 1
-        )
+        return np.concatenate([self.t[i, None], self.u[i], slopes, self.clock[i, 1:]], axis=1)
 
     def at(self, t: Array, side: Array) -> Rows:
         """The rows at other times, each on the segment that holds its `side`."""
@@ -191,8 +191,10 @@ class Task:
         return terms
 
     def clock(self, state: State, clock: Array) -> Array:
-        """A copy with the guards' modes and the delayed terms of this `state`."""
+        """With the guards' modes and the delayed terms of this `state`."""
         e = self.system.equations
+        if not (e.modes or e.model.lags):
+            return clock
         clock = clock.copy()
         clock[:, e.modes] = state.modes
         if self.system.problem.delays:
@@ -200,7 +202,7 @@ class Task:
         return clock
 
     def discontinuities(self, state: State) -> Array:
-        """Where the rates may jump: at events so far, at the policy's jumps, and at their echoes."""
+        """Where the rates may jump: at events so far, at the policy's jumps, and at echoes."""
         t = self.rows.t
         return echoes([*state.jumps, *t[1:][t[1:] == t[:-1]]], self.system.problem.delays, 1)
 

@@ -65,12 +65,11 @@ def work_of(setup: Setup) -> int:
 class Collocation:
     """It counts its `iterations`, and its `work` in intervals iterated.
 
-    `near` are the attempts from an earlier answer, and `switching` those where switches move.
+    `near` are the attempts from an earlier answer.
     """
 
-    def __init__(self, near: Attempts, switching: Attempts) -> None:
+    def __init__(self, near: Attempts) -> None:
         self.near = near
-        self.switching = switching
         self.iterations = 0
         self.work = 0
 

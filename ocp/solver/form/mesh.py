@@ -94,7 +94,7 @@ class Mesh:
     @cached_property
     def phase(self) -> Index:
         """Each interval's."""
-        return np.cumsum(self.kinds[:-1] == Edge.KNOT) - 1
+        return np.asarray(np.cumsum(self.kinds[:-1] == Edge.KNOT) - 1)
 
     @property
     def may_jump(self) -> Mask:

@@ -123,12 +123,15 @@ class Ocp(System):
         """
         path = run.path
         sizes = guard_sizes(run.system, path)
-        margins = MESH.guard_margin * tol * sizes
+        margins = MESH.guard_margin * min(tol, MESH.guard_tol) * sizes
         (watched,) = at_points(run.system.equations.guards, path.x, path.clock, self.p)
         on_threshold = np.abs(watched) <= 1e-12 * sizes
+        self._least_speeds = MESH.guard_speed * sizes / self.horizon
         knots = self.phases.knots.t
         times = knots[:-1] if self.discrete else self.phases.middles
-        self._margins = margins * (between_rows(path.t, 1.0 * on_threshold, times, times) < 1)
+        self._margins = margins * (
+            between_rows(path.t, on_threshold.astype(float), times, times) < 1
+        )
         pulsed_at = None
         located_at = None
         for knot, event, clock in self.links:
@@ -137,7 +140,7 @@ class Ocp(System):
             pulsed_at = knot if event.kind is EventKind.PULSE else pulsed_at
             located_at = knot if event.located else located_at
             if event.is_switch:
-                row = path.t.searchsorted(event.t, "right" if pulsed_at == knot else "left")
+                row = int(path.t.searchsorted(event.t, "right" if pulsed_at == knot else "left"))
                 row = min(row - (pulsed_at == knot), len(path.t) - 1)
                 at = clock[None, : path.clock.shape[1]].copy()
                 at[:, self.equations.lags] = path.clock[row, self.equations.lags]
@@ -185,22 +188,28 @@ class Ocp(System):
         if not self.discrete:
             clock[:, 0] = t
         if self._margins.size:
-            clock[:, self.equations.margins] = self._margins[phase] * self._easing(mesh, t)
+            clock[:, self.equations.margins] = self._eased(mesh, t, self._margins[phase])
         return clock
 
-    def _easing(self, mesh: Mesh, t: Array) -> Array:
-        """A guard must reach its threshold to switch, so its margin turns negative close by."""
-        easing = np.ones((len(t), self._margins.shape[1]))
+    def _eased(self, mesh: Mesh, t: Array, margins: Array) -> Array:
+        """A guard must reach its threshold to switch, so its margin turns negative close by.
+
+        But it must arrive at some speed: one that only grazes it would switch or not by chance.
+        """
         knots = mesh.edges[mesh.knots]
-        for j in range(easing.shape[1]):
+        for j in range(margins.shape[1]):
             own = {knot for knot, e, _ in self.links if e.is_switch and e.which == j}
             crossed = own & {knot for knot, event, _ in self.links if event.located}
-            if crossed:
-                times = knots[sorted(crossed)]
-                reach = min(0.01 * mesh.horizon, 0.1 * np.diff(times, append=np.inf).min())
-                distance = np.abs(t[:, None] - times).min(axis=1)
-                easing[:, j] = np.minimum(distance / reach, 2) - 1
-        return easing
+            if not crossed:
+                continue
+            times = knots[sorted(crossed)]
+            reach = min(0.01 * mesh.horizon, 0.1 * np.diff(times, append=np.inf).min())
+            left = times - t[:, None]
+            left = left[np.arange(len(t)), np.abs(left).argmin(axis=1)]
+            arriving = (left > 1e-9 * mesh.horizon) & (left < 2 * reach) & (margins[:, j] > 0)
+            eased = margins[:, j] * (np.minimum(np.abs(left) / reach, 2) - 1)
+            margins[:, j] = np.where(arriving, self._least_speeds[j] * np.minimum(left, reach), eased)
+        return margins
 
     def end_clock(self, end: float) -> Array:
         """That of the final instant, but for the delayed terms."""

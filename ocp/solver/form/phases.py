@@ -24,7 +24,7 @@ from ocp.model.language.expression import calculator
 from ocp.model.language.scope import Formula
 from ocp.model.problem import Problem
 from ocp.model.timing import Timing
-from ocp.numerics.arrays import Array, Index, merged
+from ocp.numerics.arrays import Array, Index, Mask, merged
 
 _DIFFERENCE = 1e-6  # of a decided value's size, for the slopes of the knots
 _BEYOND = 0.5  # of the horizon: how far past its end the next knots are looked for
@@ -36,8 +36,11 @@ class Times(NamedTuple):
     t: Array
     slopes: Array
 
-    def take(self, which: Index | Array) -> Times:
+    def take(self, which: Index | Mask) -> Times:
         return Times(self.t[which], self.slopes[which])
+
+    def moving(self) -> Times:
+        return self.take(np.flatnonzero(self.slopes.any(axis=1)))
 
     def moved(self, change: Array) -> Array:
         return np.asarray(self.t + self.slopes @ change)
@@ -114,7 +117,7 @@ class Phases:
             given, delays = _with_slopes(problem, delays)
         breaks = np.array(problem.breaks(end))
         fixed = Times(breaks, still.repeat(len(breaks), axis=0))
-        moving = given.take(given.slopes.any(axis=1))
+        moving = given.moving()
         switches = Times(np.array(located), unit[len(decided) : -1])
         knots = _distinct([ends, moving, switches, fixed], start, end, close)
         others = given
@@ -156,7 +159,7 @@ class Phases:
                 sign * (outside.t - nearest.t), sign[:, None] * (outside.slopes - nearest.slopes)
             ),
         )
-        return gaps.take(gaps.slopes.any(axis=1))
+        return gaps.moving()
 
 
 def _with_slopes(problem: Problem, delays: Times) -> tuple[Times, Times]:

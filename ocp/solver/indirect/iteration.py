@@ -1,9 +1,9 @@
 """The forward-backward sweep on one grid (Lenhart and Workman, 2007, chapter 4).
 
 A round integrates the states and costates, and minimises the Hamiltonian. The new controls are
-extrapolated from the last rounds (Walker and Ni, 2011). A step that raises the objective is refused,
-and the next is damped more (Sakawa and Shindo, 1980). Damping also regularises controls that enter
-linearly. Final and integral constraints enter through an augmented Lagrangian.
+extrapolated from the last rounds (Walker and Ni, 2011). A step that raises the objective is
+refused, and the next is damped more (Sakawa and Shindo, 1980). Damping also regularises controls
+that enter linearly. Final and integral constraints enter through an augmented Lagrangian.
 """
 
 from __future__ import annotations

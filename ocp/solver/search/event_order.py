@@ -41,7 +41,7 @@ def first_answer(search: Search, start: Start) -> MeshSolution:
     if not (ocp.phases.moves or ocp.problem.model.guards):
         return found
     best: MeshSolution | None = None
-    seen = set()
+    seen: set[object] = set()
     for _ in range(SEARCH.orders):
         extremal = found.extremal
         policy = rough_policy(extremal)

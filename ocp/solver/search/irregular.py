@@ -75,7 +75,9 @@ def alternating(first: Extremal, history: list[Extremal]) -> Policy | None:
     swung = _chatters(history) & np.isfinite(ocp.high - ocp.low)
     if not swung.any():
         return None
-    edges = merged(first.mesh.edges, np.linspace(*first.mesh.edges[[0, -1]], _PERIODS + 1))
+    edges = merged(
+        first.mesh.edges, np.linspace(first.mesh.edges[0], first.mesh.edges[-1], _PERIODS + 1)
+    )
     lengths = np.diff(edges)
     middles = first.when(edges[:-1] + lengths / 2)
     means = middles.u

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from dataclasses import replace
 
 from ocp.errors import SolveError
 from ocp.runtime import deadline
@@ -73,7 +74,9 @@ def refinement_for(search: Search, first: MeshSolution, share: float = 1) -> Ref
     """With a budget of work in proportion to the first mesh."""
     allowed = share * REFINEMENT.work * max(1, 1e-6 / search.options.tol) ** 0.25
     limit = search.collocation.work + allowed * work_of(first.setup)
-    return Refinement(search.problem, search.collocation, search.best.offer, limit)
+    order = search.order
+    offer = search.best.offer
+    return Refinement(search.problem, search.collocation, offer, limit, order.near, order.switching)
 
 
 def _finish(search: Search, start: Start, first: MeshSolution) -> None:
@@ -85,7 +88,9 @@ def _finish(search: Search, start: Start, first: MeshSolution) -> None:
     if best.optima:
         rough = max(tol, SEARCH.listed_tol)
         wanted = start.listed and len(best.optima) <= max(SEARCH.listed, search.options.starts or 0)
-        size = first.extremal.scales.objective
+        size = best.optima[0].checked.extremal.scales.objective
+        if first.objective > best.optima[0].objective + rough * size:
+            refinement = replace(refinement, near=search.order.briefly_near)
         if not wanted and first.objective > best.optima[0].objective + SEARCH.hopeless * size:
             return
         found, error = refinement.refine(first, rough, 0)
@@ -108,11 +113,8 @@ def _same(new: Extremal, known: Extremal, error: float = SEARCH.listed_tol) -> b
     gap = gaps(new, known)
     if new.objective > known.objective and gap.objective < SEARCH.listed_tol:
         return True
-    if (
-        new.ocp.order != known.ocp.order
-        or new.mesh.horizon != known.mesh.horizon
-        and new.ocp.discrete
-    ):
+    other_end = new.ocp.discrete and new.mesh.count != known.mesh.count
+    if other_end or new.ocp.order != known.ocp.order:
         return False
     return gap.objective < SEARCH.same_objective or (
         gap.objective < 3 * error and gap.control < 0.03

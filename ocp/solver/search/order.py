@@ -141,7 +141,7 @@ ORDER = Order(
     # The same, where a slower way to the answer is at hand.
     briefly_near=(_NEWTON, _WARM_INTERIOR, replace(_WARM_IPOPT, only_if=_not_by_stages)),
     # The same, with switches that move. If that fails, they are solved for again where they are.
-    switching=(replace(_WARM_INTERIOR, iterations=40), replace(_WARM_IPOPT, iterations=60)),
+    switching=(replace(_WARM_INTERIOR, iterations=40), replace(_WARM_IPOPT, iterations=60, only_if=_not_by_stages)),
     # A node of branch and bound, which is often infeasible.
     branch=(_INTERIOR, Attempt("IPOPT", Solver.IPOPT, 100, only_if=_not_by_stages)),
     sources=(

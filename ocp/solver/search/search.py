@@ -85,7 +85,7 @@ class Search:
         self.order = order
         self.guess = guess
         self.independent = independent
-        self.collocation = collocation or Collocation(order.near, order.switching)
+        self.collocation = collocation or Collocation(order.near)
         self.began = self.collocation.work
         self.patience = SEARCH.work  # what may be `spent` before a failing search gives up
         self.best = BestSoFar(problem, options.tol)
@@ -147,7 +147,7 @@ class Search:
         return (self.collocation.work - self.began) / work_of(self.first_setup)
 
     def setup_for(self, ocp: Ocp, path: Trajectory, finer: int = 1) -> Setup:
-        """Starts with the same knots get the same mesh, so equal optima show as equal objectives."""
+        """Starts with the same knots share a mesh, so equal optima show as equal objectives."""
         paths = [path]
         if np.array_equal(ocp.phases.knots.t, self.ocp.phases.knots.t):
             paths = [one for one in self.paths if np.array_equal(one.t, self.paths[0].t)]
@@ -169,7 +169,7 @@ class Search:
         return Start(setup, path, attempts or self.order.cold)
 
     def _nudged(self, run: Run) -> Run:
-        """With each time that is to be chosen moved a little, to part events that meet by chance."""
+        """With each free time moved a little, to part events that meet by chance."""
         problem = run.problem
         model = problem.model
         if model.step or isinstance(run, Sketch):

@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ocp.model.problem import Problem
-from ocp.numerics.arrays import peak
+from ocp.numerics.arrays import Array, peak
 from ocp.numerics.scaling import Scales, measure_scales
 from ocp.solver.checks.constraints import relative_violations
 from ocp.solver.form.ocp import Ocp
-from ocp.solver.runs import Run, trial
+from ocp.solver.runs import TRIAL_SHARES, Run, trial
 from ocp.solver.search import guesses
 from ocp.solver.tuning import SEARCH
 
@@ -29,11 +29,11 @@ class Simple:
     scales: Scales
 
 
-def constants(problem: Problem, shares: tuple[float, ...], end: float | None = None) -> list[Run]:
+def constants(problem: Problem, shares: tuple[float, ...], end: float | None = None, rows: Array = TRIAL_SHARES) -> list[Run]:
     """With every control at each of these `shares` of its range."""
     differ = any(control.low < control.high for control in problem.limits.values())
     policies = [guesses.constant(problem, share, end) for share in shares[: None if differ else 1]]
-    return [*guesses.tried(problem, policies)]
+    return [*guesses.tried(problem, policies, rows)]
 
 
 def _guessed(problem: Problem, end: float) -> list[Run]:

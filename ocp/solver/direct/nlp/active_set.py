@@ -103,5 +103,5 @@ def solve(nlp: StagedNlp, budget: int) -> Outcome:
             if length**2 > tol / 100:  # defects count in the objective to first order
                 w = moved(w + step.factors.solve(np.zeros(len(w)), nlp.evaluate(w).defects)[0])
             return Outcome(Stop.CONVERGED, w, multipliers, count)
-        before = length
+        before = float(length)
     return Outcome(Stop.BUDGET, w, multipliers, budget)

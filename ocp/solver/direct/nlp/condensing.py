@@ -149,7 +149,7 @@ class Quadratic:
     costs: Array  # by stage, in its vector
 
     def factored(self, weights: Array, damping: float) -> Factors | None:
-        """None unless the form is positive definite along the dynamics, as a step downhill needs."""
+        """None unless the form is positive definite along the dynamics, as a descent needs."""
         condenser = self.linearised.condenser
         nlp = condenser.nlp
         costs = self.costs + damping * self.linearised.metric if damping else self.costs.copy()

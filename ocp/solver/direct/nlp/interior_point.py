@@ -129,7 +129,7 @@ class _Newton:
 
 
 def _next_mu(left: float, errors: _Errors, infeasibility: float, last_mu: float) -> float:
-    """Mehrotra's rule. But a barrier far ahead of the other errors pins variables to wrong bounds."""
+    """Mehrotra's rule. But a barrier far ahead of the other errors picks wrong bounds."""
     lagging = max(errors.dual * min(1, 1e3 * errors.dual), infeasibility) / 1e3
     mean = errors.complementarity
     return min(

@@ -292,9 +292,8 @@ class PyomoNlp:
         scaled = Duals(*(a * b for a, b in zip(self._tr.carried(), self._sizes(), strict=True)))
         rows = {key: row for key, row in self._rows.items() if key[0] in Duals._fields}
         known = {id(row): getattr(scaled, kind)[tuple(at)] for (kind, *at), row in rows.items()}
-        return self._weight * np.array(
-            [known.get(id(row), 0.0) for row in self._written.constraints]
-        )
+        found = [known.get(id(row), 0.0) for row in self._written.constraints]
+        return np.multiply(self._weight, found, dtype=float)
 
     def read(self, result: NlpResult) -> Answer:
         tr = self._tr

@@ -102,7 +102,7 @@ class SparseNlp:
         if ocp.is_fractional.any():
             self._caputo = Caputo(tr, self._states[..., ocp.is_fractional], table)
         self._slots = Slots(table.columns())
-        used = tr.enforced.any(axis=2)
+        used = np.asarray(tr.enforced.any(axis=2))
         used[:, 1:] = True
         self._points = [np.argwhere(used[term.stages]) for term in tr.terms]
         for points, term in zip(self._points, tr.terms, strict=True):
@@ -130,7 +130,7 @@ class SparseNlp:
         end_slopes = decisions.timings.slopes[-1:]
         parts = [
             Triplets.of(first[:, None] + np.arange(ocp.nx), states, 1),
-            Triplets(*(part[point >= 0] for part in inputs)),
+            inputs.where(point >= 0),
             decisions.linear_in_times(first[-1:] + ocp.nx + ocp.nu, tr.mesh.edges[-1], end_slopes),
         ]
         if len(ocp.lag_sources):
@@ -162,7 +162,7 @@ class SparseNlp:
         slopes = -rule.derivative[..., None] / self._sizes[:, None]
         linear = [limits._replace(rows=limit_rows[limits.rows])]
         if self._caputo:
-            own = np.ix_(tr.stages.flows, range(tr.mesh.degree), tr.ocp.is_fractional)
+            own = np.ix_(tr.stages.flows, np.arange(tr.mesh.degree), tr.ocp.is_fractional)
             slopes.transpose(0, 1, 3, 2)[own] = 0
             self._defect_sizes[own] = self._caputo.sizes
             linear.append(
@@ -261,7 +261,7 @@ def _assemble(
     scatter: ca.DM,
     shift: float,
 ) -> tuple[ca.Function, ca.Function, ca.Function, ca.Function]:
-    """The NLP's values, gradient, Jacobian and Hessian. Each group is a block, and its data by point.
+    """The NLP's values, gradient, Jacobian and Hessian. A group is a block, and its data.
 
     `shift` is added to the Hessian's diagonal. It changes the steps, and not where they end.
     """

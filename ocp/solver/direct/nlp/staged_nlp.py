@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocp.numerics.arrays import Array
+from ocp.numerics.arrays import Array, Index
 from ocp.numerics.evaluation import at_points
 from ocp.solver.direct.attempts import Stop
 from ocp.solver.direct.blocks import Scaled
@@ -223,7 +223,7 @@ class StagedNlp:
             np.vstack([z.reshape(-1, z.shape[2]), last]),
         )
 
-    def _flat_points(self, stages: Array, *tables: Array) -> list[Array]:
+    def _flat_points(self, stages: Index, *tables: Array) -> list[Array]:
         """The rows of the points of these stages."""
         whole = len(stages) == self.n
         return [(t if whole else t[stages]).reshape(len(stages) * self.m, -1) for t in tables]

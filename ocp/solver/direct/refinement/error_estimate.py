@@ -61,7 +61,7 @@ def _lobatto() -> tuple[Array, Array, Array]:
 @cache
 def _slopes(terms: int) -> Array:
     """From a series of so many terms to its slope at the Lobatto points."""
-    return legendre_basis(_lobatto()[0], terms - 1) @ derivative(np.eye(terms)[None])[0]
+    return np.asarray(legendre_basis(_lobatto()[0], terms - 1) @ derivative(np.eye(terms)[None])[0])
 
 
 def _by_interval(values: Array) -> Array:
@@ -190,7 +190,7 @@ def _growth_errors(extremal: Extremal, x: Array, infected: Mask) -> Array:
     ahead = np.logical_or.accumulate(np.flip(capped))[::-1]
     seeded = infected & (ocp.x0 > 0)
     growth = finite(np.abs(np.log(x[:, -1, seeded] / x[:, 0, seeded])), posinf=0)
-    constant = math.factorial(d) * math.factorial(d - 1)
+    constant = float(math.factorial(d) * math.factorial(d - 1))
     constant /= math.factorial(2 * d) * math.factorial(2 * d - 1)
     fastest = np.minimum(growth.max(axis=1, initial=0), 2)
     return np.asarray(_ADDING_UP * constant * fastest ** (2 * d) * ahead)

@@ -53,7 +53,7 @@ def finer_mesh(setup: Setup, errors: Estimate, excess: Array) -> Mesh:
 
 def _switching(setup: Setup) -> Mask:
     """The linear controls that go by switches. With memory, none does: its knots move slowly."""
-    return setup.linear & (setup.shapes != Shape.NODAL) & (not setup.ocp.has_memory)
+    return np.asarray(setup.linear & (setup.shapes != Shape.NODAL) & (not setup.ocp.has_memory))
 
 
 def rides_a_constraint(found: MeshSolution) -> bool:

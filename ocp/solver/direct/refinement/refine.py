@@ -13,6 +13,7 @@ from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array
 from ocp.runtime import progress
 from ocp.solver.checks.verification import Checked, CheckFailed, Fault, check
+from ocp.solver.direct.attempts import Attempts
 from ocp.solver.direct.collocation import Collocation, MeshSolution, Stopped
 from ocp.solver.direct.refinement.error_estimate import Estimate, estimate
 from ocp.solver.direct.refinement.next_mesh import (
@@ -44,6 +45,8 @@ class Refinement:
     collocation: Collocation
     offer: Callable[[Extremal, float], None]
     limit: float
+    near: Attempts  # at each next mesh
+    switching: Attempts  # the same, where switches move
 
     def finish(
         self, found: MeshSolution, tol: float, reshapes: int
@@ -85,7 +88,7 @@ class Refinement:
             coarse |= failure.misses > failure.misses.max() / 2
         setup = replace(found.setup, mesh=mesh.cut(mesh.middles[coarse]))
         setup = pinned(setup) if binds.any() else setup
-        return self.collocation.solve(setup, found.extremal, self.collocation.near)
+        return self.collocation.solve(setup, found.extremal, self.near)
 
     def refine(self, found: MeshSolution, tol: float, reshapes: int) -> tuple[MeshSolution, float]:
         """The last answer and its estimated error, which is below `tol` if it can be.
@@ -110,13 +113,13 @@ class Refinement:
                 break
             reshapes -= setup.switches > found.setup.switches
             progress.report(stage=f"refining, {setup.mesh.count} intervals")
-            attempts = self.collocation.switching if setup.switches else self.collocation.near
+            attempts = self.switching if setup.switches else self.near
             try:
                 found = self.collocation.solve(setup, extremal, attempts)
             except Stopped:
                 if not setup.switches:
                     raise
-                found = self.collocation.solve(pinned(setup), extremal, self.collocation.near)
+                found = self.collocation.solve(pinned(setup), extremal, self.near)
                 reshapes -= 2
             changes.append(abs(found.objective - extremal.objective) / extremal.scales.objective)
         return found, error
@@ -125,7 +128,8 @@ class Refinement:
 def _excess(found: MeshSolution, errors: Estimate, tol: float, error: float) -> Array:
     """By interval: the factor by which its errors pass their share of the tolerance."""
     drift = tol * (100 if found.setup.smooth else 1000)
-    excess = np.maximum(errors.states / drift, errors.constraints / (4 * tol))
+    slack = 4 * (min(tol, MESH.guard_tol) if found.setup.ocp.problem.model.guards else tol)
+    excess = np.maximum(errors.states / drift, errors.constraints / slack)
     excess = np.maximum(excess, 2 * errors.blurred * (tol < REFINEMENT.sharpened_below))
     if error <= tol:
         return excess

@@ -72,7 +72,8 @@ def _costates(transcription: Transcription, answer: Answer) -> tuple[Array, Arra
     """By interval and node; and the sensitivity to the state as each interval begins.
 
     At a collocation point the costate is the multiplier over the quadrature weight. At an edge it
-    is the sensitivity of the later defects to the state, which is more accurate (Garg et al., 2011).
+    is the sensitivity of the later defects to the state, which is more accurate
+    (Garg et al., 2011).
     """
     ocp = transcription.ocp
     stages = transcription.stages

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.polynomial import legendre
 
-from ocp.numerics.arrays import Array, Index
+from ocp.numerics.arrays import Array, Index, Mask
 from ocp.solver.direct.setup import Setup, Shape
 from ocp.solver.direct.transcription.control_basis import basis_of
 from ocp.solver.direct.transcription.guess import Guess, initial_state, sampled
@@ -35,7 +35,7 @@ class Timings:
         slopes[switches, own + np.arange(len(switches))] = 1
         if setup.floating:
             slopes[:, own - 1] = (mesh.edges - mesh.edges[0]) / mesh.horizon
-        moves = slopes[anchors].any(axis=0)
+        moves = np.asarray(slopes[anchors].any(axis=0))
         moves[:own] |= phases.delays.slopes.any(axis=0) | phases.outside.slopes.any(axis=0)
         self.which = np.flatnonzero(moves)
         self.values = np.append(setup.timings, mesh.edges[switches])[moves]
@@ -65,7 +65,7 @@ class Timings:
         self.low = np.maximum(self.low, self.values - setup.radius * self.sizes)
         self.high = np.minimum(self.high, self.values + setup.radius * self.sizes)
 
-    def _keep_apart(self, setup: Setup, anchors: Index, moves: Array) -> None:
+    def _keep_apart(self, setup: Setup, anchors: Index, moves: Mask) -> None:
         """Rows limits @ (v - values) <= ceilings. One with a single timing becomes its bound."""
         mesh = setup.mesh
         gaps = setup.ocp.phases.gaps(setup.timings)
@@ -135,7 +135,7 @@ class Decisions:
         )
 
     def linear_in_times(self, rows: Index, value: Array | float, slopes: Array) -> Triplets:
-        """The entries of value + slopes @ (v - values), where `slopes` has a last axis of timings."""
+        """The entries of value + slopes @ (v - values), with timings as the last axis."""
         constant = Triplets.of(rows, self.one, value - slopes @ self.timings.values)
         if not len(self.times):
             return constant

@@ -18,7 +18,7 @@ def initial_state(guess: Guess) -> Array:
 
 
 def sampled(guess: Guess, mesh: Mesh, t: Array, side: Array) -> tuple[Array, Array, Array]:
-    """The states, controls and costates, stretched to the mesh's horizon. A path has no costates."""
+    """The states, controls and costates, stretched to the mesh. A path has no costates."""
     start = mesh.edges[0]
     end = guess.mesh.edges[-1] if isinstance(guess, Extremal) else guess.t[-1]
     if end != mesh.edges[-1]:

@@ -81,7 +81,7 @@ def _delayed_term(
 ) -> list[Triplets]:
     """From the polynomials at t - tau.
 
-    When knots move, t - tau slides along them, and the term changes by their slope times that slide.
+    When knots move, t - tau slides along them, and the term changes by their slope times that.
     """
     ocp = tr.ocp
     mesh = tr.mesh

@@ -45,7 +45,7 @@ class Slots:
         return found
 
     def scaled(self, values: Array) -> Array:
-        return ((values - self.origin) / self.size)[self.free]
+        return np.asarray((values - self.origin) / self.size)[self.free]
 
     @property
     def start(self) -> Array:
@@ -54,11 +54,10 @@ class Slots:
     def values(self, variables: Array) -> Array:
         values = np.where(self.low < self.high, self.origin, self.low)
         values[self.free] += variables * self.size[self.free]
-        return values
+        return np.asarray(values)
 
     def on_variables(self, matrix: Triplets, height: int) -> tuple[Triplets, Array]:
         """A `matrix` times the slots, as a matrix times the variables, and a constant."""
         constant = matrix.times(self.values(np.zeros(len(self.free))), height)
-        keep = self.variable[matrix.columns] >= 0
-        rows, columns, values = (part[keep] for part in matrix)
+        rows, columns, values = matrix.where(self.variable[matrix.columns] >= 0)
         return Triplets(rows, self.variable[columns], values * self.size[columns]), constant

@@ -132,7 +132,7 @@ class Transcription:
         by_state, by_control = ocp.path_uses
         on_states = ~by_control.any(axis=1)
         at_start = by_state @ (ocp.x_low < ocp.x_high)
-        jumped = np.zeros((self.mesh.count + 1, len(on_states)), bool)
+        jumped = np.zeros((self.mesh.count + 1, len(by_state)), bool)
         for stage, (_, event, _) in zip(stages.events, ocp.links, strict=True):
             edge = stages.edge[stage]
             first = stage == 0 or stages.is_flow[stage - 1]
@@ -182,5 +182,5 @@ class Transcription:
             defects[stages.events] = (
                 guess.at_links.costate[:, None] * self.mesh.rule.weights[:, None]
             )
-            path[stages.events, -1] = guess.at_links.multipliers[:, : path.shape[2]]
+            path[stages.events, -1] = guess.at_links.multipliers[:, : self.path_sizes.shape[1]]
         return Duals(defects, path, guess.multipliers.final)

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ocp.numerics.arrays import Array, Index
+from ocp.numerics.arrays import Array, Index, Mask
 
 
 class Triplets(NamedTuple):
@@ -30,6 +30,9 @@ class Triplets(NamedTuple):
     def joined(cls, parts: Iterable[Triplets]) -> Triplets:
         none = cls(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
         return cls(*(np.concatenate(column) for column in zip(none, *parts, strict=True)))
+
+    def where(self, keep: Mask) -> Triplets:
+        return Triplets(self.rows[keep], self.columns[keep], self.values[keep])
 
     def times(self, vector: Array, height: int) -> Array:
         return np.bincount(self.rows, self.values * vector[self.columns], height).astype(float)

@@ -217,7 +217,7 @@ def _moved(problem: Problem, policy: Policy, name: str | None, share: float) -> 
 
 
 def leaps(search: Search) -> Iterator[Start]:
-    """A pattern search in what has no gradient: stepwise values, and a free end in discrete time."""
+    """A pattern search in what has no gradient: stepwise values, and a discrete free end."""
     problem = search.problem
     names: list[str | None] = [n for n in problem.undecided if n in problem.model.stepwise_names]
     names += [None] * bool(problem.model.step and problem.end.free)

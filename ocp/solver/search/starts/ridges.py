@@ -18,7 +18,7 @@ from ocp.numerics.trajectory import Trajectory
 from ocp.solver.checks.constraints import relative_violations
 from ocp.solver.form.extremal import Extremal
 from ocp.solver.indirect.sweep import why_not_applicable
-from ocp.solver.runs import Run
+from ocp.solver.runs import ENDS, TRIAL_SHARES, Run
 from ocp.solver.search.guesses import Sketch
 from ocp.solver.search.search import Search, Start
 from ocp.solver.search.simple import constants
@@ -27,10 +27,12 @@ from ocp.solver.tuning import CHECK, RIDGE
 
 
 class Valley:
-    """That of the best optimum, as seen from the runs of some constant policies."""
+    """That of the best optimum, as seen from the `runs` of some constant policies."""
 
-    def __init__(self, search: Search) -> None:
+    def __init__(self, search: Search, runs: list[Run]) -> None:
         self._search = search
+        self._runs = [run for run in runs if run.path.complete and not isinstance(run, Sketch)]
+        self._smooth = search.best.optima[0].last.setup.only_bounds
         self._answer = search.best.optima[0].checked.extremal
         self._size = max(abs(self._answer.objective), self._answer.scales.negligible)
 
@@ -38,15 +40,10 @@ class Valley:
     def _signs(self) -> list[Run]:
         """The constants that beat the answer, or may lie beyond a ridge from it."""
         search = self._search
+        runs = self._runs
         ocp = self._answer.ocp
-        if not (ocp.phase_low < ocp.phase_high).any():
+        if ocp.nu != len(search.problem.controls) or not (ocp.phase_low < ocp.phase_high).any():
             return []
-        extremes = constants(search.problem, (0.0, 1.0))
-        for run in extremes:
-            search.best.offer_run(run, search.scales)
-        runs = [run for run in search.simple.runs if not isinstance(run, Sketch)]
-        if not search.first_setup.only_bounds:  # a sweep leaves a bound by itself
-            runs += extremes
         ridge = len(search.known) > 1 or any(
             self._excess(run.objective) < self._predicted(run.path) - RIDGE.concave for run in runs
         )
@@ -55,7 +52,7 @@ class Valley:
             for run in runs
             if (excess := self._excess(run.objective)) < -RIDGE.clear
             or (ridge and excess < RIDGE.within_reach and self._gap(run.path) > RIDGE.unlike)
-            if relative_violations(run.system, run.path, search.scales).max(initial=0)
+            if relative_violations(run.system, run.path, self._answer.scales).max(initial=0)
             <= CHECK.broken
         ]
 
@@ -110,7 +107,7 @@ class Valley:
     def _descended(self, run: Run) -> Extremal | None:
         """By sweeps of falling damping, until one is back in this valley."""
         search = self._search
-        if not search.first_setup.only_bounds or why_not_applicable(search.problem):
+        if not self._smooth or why_not_applicable(search.problem):
             return None
         rough = swept.rough_sweep(search, run.path, True, RIDGE.dampings[0])
         for damping in RIDGE.dampings[1:]:
@@ -122,7 +119,12 @@ class Valley:
 
 
 def beyond_ridges(search: Search) -> Iterator[Start]:
-    for lead in Valley(search).promising:
+    smooth = search.first_setup.only_bounds  # a sweep then gets to the bounds by itself
+    extremes = constants(search.problem, (0.0, 1.0), rows=ENDS if smooth else TRIAL_SHARES)
+    for run in extremes:
+        search.best.offer_run(run, search.scales)
+    runs = search.simple.runs + ([] if smooth else extremes)
+    for lead in Valley(search, runs).promising:
         if isinstance(lead, Run):
             yield search.start_at(lead, search.order.cautious)
         else:
