@@ -9,7 +9,8 @@ import ocp
 
 if __name__ == "__main__":
     file, tol, out = sys.argv[1:]
-    optimize, load = ocp.optimize, ocp.load
+    optimize = ocp.optimize
+    load = ocp.load
     began = time.perf_counter()
     solution = optimize(load(file), tol=float(tol))
     seconds = time.perf_counter() - began

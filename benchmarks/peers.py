@@ -41,13 +41,17 @@ def gekko(library, problem, intervals, guess):
         for c in problem.limits.values()
     ]
     for control in u:
-        control.STATUS, control.DCOST = 1, 0
+        control.STATUS = 1
+        control.DCOST = 0
     f, running = rates(problem, x, u)
     m.Equations([state.dt() == rate for state, rate in zip(x, f, strict=True)])
     total = m.Var(0)
     m.Equation(total.dt() == running)
     m.Minimize(total * m.Param(1.0 * (m.time == m.time[-1])))
-    m.options.IMODE, m.options.NODES, m.options.MV_TYPE, m.options.MAX_ITER = 6, 3, 1, 1000
+    m.options.IMODE = 6
+    m.options.NODES = 3
+    m.options.MV_TYPE = 1
+    m.options.MAX_ITER = 1000
     try:
         m.solve(disp=False)
     finally:
@@ -56,7 +60,8 @@ def gekko(library, problem, intervals, guess):
 
 
 def yapss(library, problem, intervals, guess):
-    x0, sizes = guess["x"][0], np.abs(guess["x"]).max(axis=0)
+    x0 = guess["x"][0]
+    sizes = np.abs(guess["x"]).max(axis=0)
     ocp = library.Problem(name="peer", nx=[len(x0)], nu=[len(problem.controls)], nq=[1])
 
     def continuous(arg):
@@ -67,33 +72,33 @@ def yapss(library, problem, intervals, guess):
     def objective(arg):
         arg.objective = arg.phase[0].integral[0]
 
-    ocp.functions.continuous, ocp.functions.objective = continuous, objective
-    bounds, first, scale = ocp.bounds.phase[0], ocp.guess.phase[0], ocp.scale.phase[0]
+    ocp.functions.continuous = continuous
+    ocp.functions.objective = objective
+    bounds = ocp.bounds.phase[0]
+    first = ocp.guess.phase[0]
+    scale = ocp.scale.phase[0]
     bounds.initial_time.lower = bounds.initial_time.upper = problem.start
     bounds.final_time.lower = bounds.final_time.upper = problem.end.guess
     bounds.initial_state.lower[:] = bounds.initial_state.upper[:] = x0
     bounds.state.lower[:] = -1e-3 * sizes
     bounds.control.lower[:] = [c.low for c in problem.limits.values()]
     bounds.control.upper[:] = [c.high for c in problem.limits.values()]
-    first.time, first.state, first.control, first.integral = (
-        guess["t"],
-        guess["x"].T,
-        guess["u"].T,
-        [guess["objective"]],
-    )
+    first.time = guess["t"]
+    first.state = guess["x"].T
+    first.control = guess["u"].T
+    first.integral = [guess["objective"]]
     scale.state = scale.dynamics = sizes
-    scale.time, scale.integral = problem.end.guess - problem.start, [abs(guess["objective"])]
+    scale.time = problem.end.guess - problem.start
+    scale.integral = [abs(guess["objective"])]
     ocp.scale.objective = float(abs(guess["objective"])) / 1e3
-    ocp.mesh.phase[0].collocation_points, ocp.mesh.phase[0].fraction = (
-        [3] * intervals,
-        [1 / intervals] * intervals,
-    )
-    ocp.spectral_method, ocp.derivatives.method, ocp.derivatives.order = "lgr", "auto", "second"
-    ocp.ipopt_options.print_level, ocp.ipopt_options.sb, ocp.ipopt_options.mu_strategy = (
-        0,
-        "yes",
-        "adaptive",
-    )
+    ocp.mesh.phase[0].collocation_points = [3] * intervals
+    ocp.mesh.phase[0].fraction = [1 / intervals] * intervals
+    ocp.spectral_method = "lgr"
+    ocp.derivatives.method = "auto"
+    ocp.derivatives.order = "second"
+    ocp.ipopt_options.print_level = 0
+    ocp.ipopt_options.sb = "yes"
+    ocp.ipopt_options.mu_strategy = "adaptive"
     solution = ocp.solve()
     if solution.nlp_info.ipopt_status not in (0, 1):
         raise RuntimeError(f"IPOPT's status is {solution.nlp_info.ipopt_status}")
@@ -102,8 +107,11 @@ def yapss(library, problem, intervals, guess):
 
 
 def opti(ca, problem, intervals, guess):
-    sizes, nx, nu = np.abs(guess["x"]).max(axis=0), len(problem.states), len(problem.controls)
-    z, v = ca.SX.sym("z", nx), ca.SX.sym("v", nu)
+    sizes = np.abs(guess["x"]).max(axis=0)
+    nx = len(problem.states)
+    nu = len(problem.controls)
+    z = ca.SX.sym("z", nx)
+    v = ca.SX.sym("v", nu)
     f, running = rates(problem, ca.vertsplit(z * sizes), ca.vertsplit(v))
     model = ca.Function("model", [z, v], [ca.vertcat(*f) / sizes, running], {"cse": True})
     points = ca.collocation_points(3, "radau")
@@ -115,7 +123,8 @@ def opti(ca, problem, intervals, guess):
     h = np.diff(edges)
     t = (edges[:-1, None] + h[:, None] * points).ravel()
     nlp = ca.Opti()
-    x, u = nlp.variable(nx, 3 * intervals + 1), nlp.variable(nu, 3 * intervals)
+    x = nlp.variable(nx, 3 * intervals + 1)
+    u = nlp.variable(nu, 3 * intervals)
     f, running = model.map(3 * intervals)(x[:, 1:], u)
     derivative = np.zeros((3 * intervals + 1, 3 * intervals))
     for k in range(intervals):

@@ -70,12 +70,16 @@ def known_answers(limit):
     """Both methods, as `solve` runs them. Where a value is the best found, a better one passes."""
     for answers in sorted(CASES.glob("*/expected.json")):
         for name, truth in json.loads(answers.read_text()).items():
-            problem, began = ocp.load(answers.with_name(f"{name}.toml")), time.process_time()
+            problem = ocp.load(answers.with_name(f"{name}.toml"))
+            began = time.process_time()
             try:
-                status, solution = "optimal", ocp.optimize(problem, "both", time_limit=limit)
+                status = "optimal"
+                solution = ocp.optimize(problem, "both", time_limit=limit)
             except ocp.SolveError as error:
-                status, solution = error.status, error.solution
-            seconds, miss = time.process_time() - began, None
+                status = error.status
+                solution = error.solution
+            seconds = time.process_time() - began
+            miss = None
             right = status == truth.get("status")
             if solution and "objective" in truth:
                 miss = (

@@ -43,7 +43,8 @@ class Entry(NamedTuple):
 
 class Race:
     def __init__(self, name, yapss_python=None):
-        self.file, self._yapss = FILES[name], yapss_python
+        self.file = FILES[name]
+        self._yapss = yapss_python
         problem = ocp.load(self.file)
         self.system = system = System(problem)
         self.truth = ocp.optimize(problem, tol=1e-9).objective
@@ -57,7 +58,8 @@ class Race:
 
     def once(self, tool, setting):
         with tempfile.TemporaryDirectory() as folder:
-            guess, out = Path(folder) / "guess.json", Path(folder) / "out.json"
+            guess = Path(folder) / "guess.json"
+            out = Path(folder) / "out.json"
             guess.write_text(json.dumps(self._guess))
             words = (
                 [HERE / "ours.py", self.file, setting]

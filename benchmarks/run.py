@@ -72,7 +72,8 @@ def first_solve(file):
 def peers(args, files):
     races = {name: Race(name, args.yapss).run(args.repeats, race.SETTINGS) for name in FILES}
     files |= render({"speed": lambda: race.figure(races)}, "png", dpi=100)
-    rows, leads = [], {}
+    rows = []
+    leads = {}
     for name, results in races.items():
         for tool, setting in race.DEFAULTS.items():
             if entry := results.get((tool, setting)):
@@ -124,7 +125,8 @@ def study(args, files):
 
 def scan(name):
     """The mean time to solve again from one answer, with transmission up to 20% either way."""
-    problem, parameter = ocp.load(FILES[name]), SCANNED[name]
+    problem = ocp.load(FILES[name])
+    parameter = SCANNED[name]
     before = ocp.optimize(problem)
     values = problem.parameters[parameter] * np.linspace(0.8, 1.2, 8)
     changed = (problem.with_values({parameter: value}) for value in values)
@@ -144,7 +146,8 @@ def again(args, files):
 
 
 def large(args, files):
-    benin, direct = Race("benin"), ("--method", "direct", "--no-plots")
+    benin = Race("benin")
+    direct = ("--method", "direct", "--no-plots")
     ours, gekko = medians(
         args.repeats,
         lambda: succeeded(command("solve", AGE16, *direct)).seconds,
@@ -226,7 +229,8 @@ def hard(args, files):
 
 
 def samples(args, files):
-    benin, ghana = ocp.load(FILES["benin"]), FILES["ghana"]
+    benin = ocp.load(FILES["benin"])
+    ghana = FILES["ghana"]
     many, one = medians(
         3 * args.repeats,
         lambda: timed(ocp.sensitivity, benin, samples=10_000),
@@ -265,7 +269,8 @@ def plans(args, files):
     files["planning.md"] = Table(planning.HEADER, found, 3).markdown()
     columns = dict(zip(planning.HEADER, zip(*found, strict=True), strict=True))
     ours, loose, before, plain = (np.array(columns[key], float) for key in planning.HEADER[1:5])
-    gains, (ministry, *_) = (before / ours)[1:], plain
+    gains = (before / ours)[1:]
+    (ministry, *_) = plain
     yield row(
         "planning: the first release over ocp, geometric mean",
         "",
@@ -381,7 +386,9 @@ if __name__ == "__main__":
     )
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--out", type=Path, default=HERE.parent / "results" / "benchmarks")
-    args, rows, files = parser.parse_args(), [], {}
+    args = parser.parse_args()
+    rows = []
+    files = {}
     compileall.compile_dir(Path(ocp.__file__).parent, quiet=1)  # as pip has done for the peers
     with np.errstate(all="ignore"):
         for name in args.parts or PARTS:

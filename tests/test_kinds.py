@@ -37,7 +37,7 @@ KINDS = {
     ),
     "pulse": ({"pulses": {"campaign": {"at": 5, "set": {"S": "0.8*S"}, "cost": 0.1}}}, "campaign"),
     "when": (
-        {"pulses": {"campaign": {"when": "I >= 0.05", "set": {"S": "0.8*S"}, "cost": 0.1}}},
+        {"pulses": {"campaign": {"when": "S <= 0.9", "set": {"S": "0.8*S"}, "cost": 0.1}}},
         "campaign",
     ),
     "constraint at a time": ({"constraints": {"at": ["S(10) >= 0.7"]}}, "S(10)"),
@@ -157,7 +157,7 @@ def of_fractional_order(u, beta, order=0.8, count=1200):
 def in_pieces(kind, u, share, beta):
     """From one event to the next, or for a delay by the method of steps."""
     stops = {"pulse": [5, END], "delay": range(2, END + 1, 2)}.get(kind, [END])
-    threshold = {"trigger": 0.03, "when": 0.05}.get(kind, np.inf)
+    threshold = {"trigger": 0.03, "when": -0.9}.get(kind, np.inf)
     state = np.array([*START, 0])
     now = 0
     alarm = 0
@@ -170,7 +170,7 @@ def in_pieces(kind, u, share, beta):
         return slopes(x, u(t), share(t) + alarm / 5, beta, infecting)
 
     def reached(t, x):
-        return min(x[1] - threshold, 1)
+        return min((-x[0] if kind == "when" else x[1]) - threshold, 1)
 
     reached.terminal = True
     while now < END:

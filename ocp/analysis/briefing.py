@@ -91,7 +91,8 @@ def prepare_briefing(
     seed: int,
     time_limit: float | None,
 ) -> Briefing:
-    model, notes = problem.model, list[str]()
+    model = problem.model
+    notes = list[str]()
     frontier = budgets = uncertainty = reproduction = None
     check_count(samples, 1, 1, seed)
     with deadline.time_limit(time_limit):

@@ -6,7 +6,9 @@ from ocp.numerics.arrays import Array
 from ocp.numerics.system import System
 from ocp.solver.solution import Solution
 
-WITH, WITHOUT, LIMIT = "with the policy", "no control", "limit"
+WITH = "with the policy"
+WITHOUT = "no control"
+LIMIT = "limit"
 _ENDINGS = {"path": "", "integral": ", total so far", "final": ", at the end"}
 
 Curves = dict[str, tuple[Array, Array]]
@@ -16,7 +18,8 @@ def constraint_curves(
     solution: Solution, baseline: Solution | None, final: bool = False
 ) -> dict[str, Curves]:
     """By title. An integral constraint shows its total so far, and a `final` one its course."""
-    model, charts = solution.problem.model, {}
+    model = solution.problem.model
+    charts = {}
     integrals = [*map(id, model.constraints_of("integral"))]
     for constraint in model.constraints:
         if constraint.kind == "at" or (constraint.kind == "final" and not final):
@@ -25,7 +28,8 @@ def constraint_curves(
         for name, run in ((WITHOUT, baseline), (WITH, solution)):
             if not run:
                 continue
-            path, sides = run.path, [constraint.left, constraint.right]
+            path = run.path
+            sides = [constraint.left, constraint.right]
             left, right = System(run.problem).values(sides, path.x, path.u, path.clock).T
             if constraint.kind == "integral":
                 left = path.x[:, len(model.states) + integrals.index(id(constraint))]

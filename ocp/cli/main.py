@@ -154,14 +154,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         with progress.shown(handler):
             text, code = _run(words)
     except InputError as error:
-        failure, code = {"status": "invalid", "message": str(error)}, 2
+        failure = {"status": "invalid", "message": str(error)}
+        code = 2
     except SolveError as error:
-        failure, code = {"status": error.status, "message": str(error), **error.details}, 1
+        failure = {"status": error.status, "message": str(error), **error.details}
+        code = 1
     except MemoryError:
         message = "out of memory\n    try a smaller problem"
-        failure, code = {"status": "failed", "message": message}, 1
+        failure = {"status": "failed", "message": message}
+        code = 1
     except KeyboardInterrupt:
-        failure, code = {"status": "failed", "message": "interrupted"}, 130
+        failure = {"status": "failed", "message": "interrupted"}
+        code = 130
     finally:
         log.removeHandler(handler)
     if failure:

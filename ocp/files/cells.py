@@ -33,13 +33,17 @@ def as_number(cell: object, mark: str) -> float | None:
         return None
     if mark == "." and _PLAIN.fullmatch(cell):
         return float(cell) if math.isfinite(float(cell)) else None
-    text, factor = cell.strip().translate(_WIDE), 1.0
+    text = cell.strip().translate(_WIDE)
+    factor = 1.0
     if text.startswith("(") and text.endswith(")"):  # an accountant's minus
-        text, factor = text[1:-1], -1.0
+        text = text[1:-1]
+        factor = -1.0
     elif text.startswith("-") and not text[1:2].isdigit():
-        text, factor = text[1:], -1.0
+        text = text[1:]
+        factor = -1.0
     if text.endswith("%"):
-        text, factor = text[:-1].rstrip(), factor / 100
+        text = text[:-1].rstrip()
+        factor = factor / 100
     text = _NOISE.sub("", text)
     other = "," if mark == "." else "."
     if other in text and not _WITH_GROUPS[mark].fullmatch(text):
@@ -81,11 +85,13 @@ def as_date(cell: object, first: str) -> datetime | None:
     """
     if isinstance(cell, datetime):
         return cell.replace(tzinfo=None)
-    text, clock = str(cell).strip().translate(_WIDE), timedelta()
+    text = str(cell).strip().translate(_WIDE)
+    clock = timedelta()
     if re.fullmatch(r"[2-6][0-9]{4}(\.[0-9]+)?", text):  # a spreadsheet's day number
         return datetime(1899, 12, 30) + timedelta(float(text))
     if period := re.fullmatch(r"(\d{4})[-_ ]?([WwM]?)(?<!\d)(\d\d?)", text):
-        year, number = int(period[1]), int(period[3])
+        year = int(period[1])
+        number = int(period[3])
         with contextlib.suppress(ValueError):
             if period[2] in ("W", "w") or first == "week":
                 return datetime.fromisocalendar(year, number, 7)

@@ -36,7 +36,8 @@ def _body(path: Path, content: bytes, selection: Selection) -> tuple[Sheet, list
     ]
     if not pages:
         raise InputError(f"{path}: the file holds no numbers\n    give one row for each group")
-    rows, first = pages[0].rows, _first_numbers(pages[0]) or 0
+    rows = pages[0].rows
+    first = _first_numbers(pages[0]) or 0
     if rows[first][1][0] == "" and rows[-1][1][0] != "":  # a header of numbers, with a corner
         first += 1
     width = max(len(cells) for _, cells in rows[first:])

@@ -48,7 +48,8 @@ def read_pages(path: Path, content: bytes, selection: Selection) -> list[Page]:
     text = decode(content, path)
     try:
         if named := re.match(r'"?sep=([^\w\n"])"?\n', text):
-            text, separator = text[named.end() - 1 :], named[1]
+            text = text[named.end() - 1 :]
+            separator = named[1]
         else:
             separator = _separator(text[:20_000])
         rows = _likely_rows(text, separator, selection)
@@ -163,7 +164,8 @@ def _sheet_rows(saved: Any, written: Any) -> Iterator[list[object]]:
 def _workbook(content: bytes, path: Path, chosen: str | None) -> list[Page]:
     import openpyxl
 
-    pages, count = [], 0
+    pages = []
+    count = 0
     try:
         parts = zipfile.ZipFile(io.BytesIO(content)).infolist()
         if sum(part.file_size for part in parts) > MAX_BYTES:

@@ -80,7 +80,8 @@ class Sheet:
 
     def numbers(self, column: int, blanks: bool = False) -> list[float]:
         """With `blanks`, an empty cell is NaN."""
-        cells, title = self.cells(column), self.header[column]
+        cells = self.cells(column)
+        title = self.header[column]
         if unsaved := [row for row, cell in enumerate(cells) if isinstance(cell, Unsaved)]:
             raise self.error(
                 unsaved[0],

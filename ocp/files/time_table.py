@@ -121,7 +121,8 @@ def refuse_mixed(
     if telling := _telling_apart(sheet, repeated, own):
         # The column that tells the most apart; and names make a better example than their codes.
         best = max(telling, key=lambda column: (column.rows, len(column.examples[0])))
-        title, examples = best.title, best.examples
+        title = best.title
+        examples = best.examples
         titles = " and ".join([f"'{one.title}'" for one in telling if one.rows == best.rows][:4])
         raise sheet.error(
             repeated[0][1],

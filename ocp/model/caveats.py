@@ -44,7 +44,8 @@ def of_series(model: Model, start: float, end: float) -> Iterator[str]:
     short = {}
     for name, series in model.series.items():
         origin = start if series.dated else 0
-        first, last = origin + series.times[0], origin + series.times[-1]
+        first = origin + series.times[0]
+        last = origin + series.times[-1]
         if first > start or (last < end and not series.stepped):
             short[family_of(name)] = first, last
     for name, (first, last) in short.items():

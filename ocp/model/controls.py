@@ -62,7 +62,8 @@ class Control:
 
     def changes(self, start: float, end: float) -> list[float]:
         """The times at which the window opens, a new step begins, or the window closes."""
-        first, last = max(start, self.opens), min(end, self.closes)
+        first = max(start, self.opens)
+        last = min(end, self.closes)
         if self.edges is not None:
             return [time for time in (first, *self.edges, last) if start < time < end]
         count = math.ceil((last - first) / self.step - 1e-9) if self.step else 1
@@ -81,7 +82,8 @@ def with_window(control: Control, spec: ControlSpec, value: Callable[[Formula], 
 
 def bounds(entry: Entry, settings: Mapping[str, float]) -> tuple[float, float]:
     """The checked `min` and `max`, which must also hold `guess` and `initial`."""
-    low, high = settings.get("min", -math.inf), settings.get("max", math.inf)
+    low = settings.get("min", -math.inf)
+    high = settings.get("max", math.inf)
     if low > high:
         raise entry.error(f"min ({low:g}) is above max ({high:g})", "swap them, or correct one")
     for key in ("guess", "initial"):
@@ -105,7 +107,9 @@ def evaluate_control(
             raise entry["levels"].error("a level is outside min and max", "remove min and max")
         if settings.get("initial", levels[0]) not in levels:
             raise entry["initial"].error("this is not one of the levels", "choose one of them")
-        low, high, off = levels[0], levels[-1], min(levels, key=abs)
+        low = levels[0]
+        high = levels[-1]
+        off = min(levels, key=abs)
     for key in ("step", "rate"):
         if settings.get(key, 1) <= 0:
             raise entry[key].error(f"{key} is {settings[key]:g}", "make it positive, or remove it")
@@ -113,7 +117,8 @@ def evaluate_control(
         raise entry["step"].error(
             f"this makes more than {MAX_STEPS} steps", "lengthen the step, or remove it"
         )
-    opens, closes = settings.get("from", -math.inf), settings.get("until", math.inf)
+    opens = settings.get("from", -math.inf)
+    closes = settings.get("until", math.inf)
     if opens >= closes:
         raise entry.error(f"from ({opens:g}) is not before until ({closes:g})", "correct one")
     return Control(

@@ -166,7 +166,8 @@ def steps(model: Model, value: Value, start: float, end: float) -> list[float]:
     """The times of a discrete model, with the last. Any other model has none."""
     if not model.step:
         return []
-    step, length = value(model.step), end - start
+    step = value(model.step)
+    length = end - start
     count = round(length / step) if step > 0 else 0
     if not 1 <= count <= _MAX_TIMES or abs(count * step - length) > 1e-9 * length:
         raise model.step.entry.error(

@@ -50,7 +50,8 @@ def _syntax_error(source: Source, message: str) -> InputError:
     place = re.search(r" \(at line (\d+), column (\d+)\)", message)
     if not place:
         return InputError(f"{source.name}: not valid TOML: {message}\n    {fix}")
-    line, column = int(place[1]), int(place[2])
+    line = int(place[1])
+    column = int(place[2])
     shown = source.text.split("\n")[line - 1][max(0, column - 80) : column + 40]
     return InputError(
         f"{source.name}:{line}: not valid TOML: {message[: place.start()]}\n"

@@ -230,7 +230,9 @@ class Problem:
 
     @property
     def warnings(self) -> list[str]:
-        model, start, end = self.model, self.start, self.end.guess
+        model = self.model
+        start = self.start
+        end = self.end.guess
         held = {name: value for name, value in self.settings.items() if name in self.limits}
         return [
             *model.scope.warnings,

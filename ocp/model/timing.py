@@ -36,7 +36,8 @@ _PEAKING = ("exp", "tanh", "atan", "cosh", "/", "^")
 
 def line_at(series: Series, start: float, t: float) -> tuple[float, float]:
     """The value and the slope. Beyond its rows a series keeps its end value."""
-    times, values = series.times, series.values
+    times = series.times
+    values = series.values
     if series.dated:
         t -= start
     i = bisect.bisect_right(times, t)
@@ -48,7 +49,8 @@ def line_at(series: Series, start: float, t: float) -> tuple[float, float]:
 
 def _breakpoints(series: Series) -> list[float]:
     """The rows at which the series jumps or bends."""
-    t, y = series.times, series.values
+    t = series.times
+    y = series.values
     if series.stepped:
         return [t[i] for i in range(1, len(t)) if y[i] != y[i - 1]]
     slopes = [
@@ -176,7 +178,8 @@ class Timing:
         self, side: Node, parameters: Mapping[str, float], knots: list[float]
     ) -> Iterator[float]:
         """The times at which `side` changes, however briefly. Exact for t against a constant."""
-        start, span = knots[0], knots[-1] - knots[0]
+        start = knots[0]
+        span = knots[-1] - knots[0]
         for one, other in (side.args, side.args[::-1]) if side.op == ">" else ():
             if one.name == TIME and "time" not in self.model.scope.depends(other):
                 yield calculator(self.values(parameters, start, start))(other)
@@ -212,7 +215,8 @@ class Timing:
             if node.op in ("==", "!="):
                 bounds = self._enclosure(apply("-", *node.args), parameters, knots[0])
                 for a, b in itertools.pairwise(knots):
-                    inside, near = 0.25 * (b - a), 1e-9 * (knots[-1] - knots[0])
+                    inside = 0.25 * (b - a)
+                    near = 1e-9 * (knots[-1] - knots[0])
                     ends = bounds(a - near, a + near), bounds(b - near, b + near)
                     least, most = bounds(a + inside, b - inside)
                     if least < most and any(low <= 0 <= high for low, high in ends):
@@ -237,7 +241,8 @@ def _through_features(
             least, most = bounds(low, high)
             seen += [bounds(low, low)[0], bounds(high, high)[0]]
             heapq.heappush(cells, (least - most, low, high))
-        lowest, highest = min(seen), max(seen)
+        lowest = min(seen)
+        highest = max(seen)
         seen = [lowest, highest]
         minus_width, low, high = heapq.heappop(cells)
         if not -minus_width > (highest - lowest) / 3 or high - low < 1e-7 * span:

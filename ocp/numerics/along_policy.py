@@ -57,7 +57,8 @@ def values_along(
     def rows_at(when: Array) -> Index:
         return np.searchsorted(path.t, when + 1e-11 * np.ptp(t), "right") - 1
 
-    rows, extras = rows_at(times), []
+    rows = rows_at(times)
+    extras = []
     for i, (node, j) in enumerate(owners.items(), rates.count - len(owners)):
         so_far = path.totals[:, i]
         if node.op == "peak":
@@ -84,7 +85,8 @@ class _Outer:
     parts: tuple[Node, ...]
 
     def __call__(self, model: Model) -> ca.Function:
-        e, extras = model.derived(Equations), ca.SX.sym("extras", len(self.parts))
+        e = model.derived(Equations)
+        extras = ca.SX.sym("extras", len(self.parts))
         swaps = {node: symbol(f"over time {i}") for i, node in enumerate(self.parts)}
         values = {name.name: extras[i] for i, name in enumerate(swaps.values())}
         lower = evaluator(e.values | values, e.frozen)

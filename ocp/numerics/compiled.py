@@ -32,7 +32,9 @@ log = logging.getLogger("ocp")
 # -Og compiles in half the time of -O1, and these straight lists of operations run as fast.
 _FLAGS = ("-Og", "-ffp-contract=off", "-fno-builtin-pow", "-shared", "-fPIC")
 _SECONDS = (0.06, 1.5e-4)  # to compile: a fixed part, and a part for each operation
-_LOOKUP, _DUE = 0.1, 0.5  # shares of that time: when to look in the cache, and when to compile
+# Shares of that time: when to look in the cache, and when to compile.
+_LOOKUP = 0.1
+_DUE = 0.5
 _LARGEST = 10_000  # operations; a process that ends waits for its compilation
 _BUSY = threading.Lock()  # one compilation at a time
 _KEPT = 500  # libraries
@@ -58,9 +60,11 @@ class Library:
     """The function at each row of contiguous arrays, in order. A 1-D argument is shared."""
 
     def __init__(self, file: Path, sizes: Sequence[int]) -> None:
-        self._by_row, self._sizes = ctypes.CDLL(str(file)).by_row, sizes
+        self._by_row = ctypes.CDLL(str(file)).by_row
+        self._sizes = sizes
         self._by_row.restype = None
-        self._pointers, self._strides = ctypes.c_void_p * len(sizes), ctypes.c_int64 * len(sizes)
+        self._pointers = ctypes.c_void_p * len(sizes)
+        self._strides = ctypes.c_int64 * len(sizes)
 
     def __call__(self, inputs: list[Array], results: list[Array]) -> None:
         arrays = inputs + results
@@ -112,7 +116,8 @@ def _source(function: ca.Function) -> str:
 
 def _compile(command: list[str], source: str, file: Path) -> None:
     with tempfile.TemporaryDirectory(dir=file.parent) as folder:
-        text, built = Path(folder, "generated.c"), Path(folder, file.name)
+        text = Path(folder, "generated.c")
+        built = Path(folder, file.name)
         text.write_text(source)
         line = [*command, str(text), "-o", str(built), "-lm"]
         subprocess.run(line, stdin=subprocess.DEVNULL, capture_output=True, check=True, timeout=60)
@@ -137,7 +142,9 @@ class Compilation:
 
     def __init__(self, function: ca.Function, sizes: Sequence[int]) -> None:
         self.library: Library | None = None
-        self._sizes, self._spent, self._cost = sizes, 0.0, _cost(function)
+        self._sizes = sizes
+        self._spent = 0.0
+        self._cost = _cost(function)
         self._job: tuple[list[str], str, Path] | None = None
         self._thread: threading.Thread | None = None
 
@@ -150,10 +157,12 @@ class Compilation:
             return
         try:
             if file := self._file(function):
-                library, again = Library(file, self._sizes), [*map(np.empty_like, results)]
+                library = Library(file, self._sizes)
+                again = [*map(np.empty_like, results)]
                 library(inputs, again)
                 same = (np.array_equal(*pair, True) for pair in zip(again, results, strict=True))
-                self.library, self._cost = library if all(same) else None, math.inf
+                self.library = library if all(same) else None
+                self._cost = math.inf
         except (OSError, RuntimeError, ValueError) as error:
             log.debug("%s stays interpreted: %s", function.name(), error)
             self._cost = math.inf
@@ -161,7 +170,8 @@ class Compilation:
     def _file(self, function: ca.Function) -> Path | None:
         """The library's, once there is no more to wait for."""
         if not self._job:
-            command, source = [*_compiler(), *_FLAGS], _source(function)
+            command = [*_compiler(), *_FLAGS]
+            source = _source(function)
             key = repr((command, platform.machine(), source))
             file = _cache() / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.so"
             self._job = command, source, file

@@ -86,14 +86,16 @@ def run_with_stats(
 
 def _by_row(function: ca.Function, args: Sequence[Array], results: list[Array]) -> None:
     """In the rows' order, so that a row may read what the one before it wrote."""
-    signature, count = _signature(function), len(results[0])
+    signature = _signature(function)
+    count = len(results[0])
     inputs = [np.ascontiguousarray(arg, float) for arg in args]
     for values, size in zip(inputs, signature.inputs, strict=True):
         assert values.size == (size if values.ndim == 1 else size * count), function.name()
     if library := signature.compilation.library:
         library(inputs, results)
         return
-    began, most = time.perf_counter(), min(count, _ROWS)
+    began = time.perf_counter()
+    most = min(count, _ROWS)
     shared = [values[None].repeat(most, 0) if values.ndim == 1 else None for values in inputs]
     for first in range(0, count, _ROWS):
         rows = slice(first, first + (n := min(count - first, _ROWS)))
@@ -118,8 +120,10 @@ def recurrence(function: ca.Function, first: Array, *args: Array) -> list[Array]
 
     That result begins with `first`. CasADi's `mapaccum` takes far longer to build.
     """
-    count, shapes = len(args[0]), _signature(function).at_point
-    states, others = np.empty((count + 1, *shapes[0])), [np.empty((count, *s)) for s in shapes[1:]]
+    count = len(args[0])
+    shapes = _signature(function).at_point
+    states = np.empty((count + 1, *shapes[0]))
+    others = [np.empty((count, *s)) for s in shapes[1:]]
     states[0] = first
     _by_row(function, [states[:-1], *args], [states[1:], *others])
     return [states, *others]

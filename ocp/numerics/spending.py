@@ -24,7 +24,8 @@ _MOST_TERMS = 10_000  # definitions that use one another can multiply out to far
 
 def _terms(total: Any, variables: Any) -> list[Any]:
     """What `total` adds up. A factor without the `variables` is multiplied through."""
-    terms, stack = list[Any](), [(ca.SX(1), total)]
+    terms = list[Any]()
+    stack = [(ca.SX(1), total)]
     while stack:
         factor, item = stack.pop()
         op = item.op() if len(terms) < _MOST_TERMS else None
@@ -53,7 +54,8 @@ class _Bills:
     off: tuple[float, ...]
 
     def __call__(self, model: Model) -> tuple[list[Any], ca.Function]:
-        e, account = model.derived(Equations), model.require_economics("spending needs").cost
+        e = model.derived(Equations)
+        account = model.require_economics("spending needs").cost
         terms = _terms(e.lower(account.running), ca.vertcat(e.x, e.u))
         idle = ca.vertsplit(ca.substitute(column(terms), e.u, ca.SX(ca.DM(self.off))))
         bills = [
@@ -76,7 +78,8 @@ class _Spending:
     saved: tuple[int, ...]
 
     def __call__(self, model: Model) -> Rates:
-        e, account = model.derived(Equations), model.require_economics("spending needs").cost
+        e = model.derived(Equations)
+        account = model.require_economics("spending needs").cost
         bills = model.derived(_Bills(self.off))[0]
         cost = e.discounted(account, e.lower(account.running) - sum(bills[i] for i in self.saved))
 
@@ -95,7 +98,8 @@ def spending(system: System, path: Trajectory) -> Array | None:
 
     A bill that a control lowers at once, such as a price for each infection, is no part of it.
     """
-    model, off = system.problem.model, tuple(system.off.tolist())
+    model = system.problem.model
+    off = tuple(system.off.tolist())
     if model.pulses or model.decided:
         return None
     (added,) = at_points(model.derived(_Bills(off))[1], path.x, path.u, path.clock, system.p)

@@ -13,7 +13,8 @@ _MOST = 8
 
 def _folded(problem: Problem, family: str) -> str:
     """The groups to fold together: of a large crossed name, all but the first."""
-    axes, members = problem.model.scope.axes(family), problem.model.scope.members(family)
+    axes = problem.model.scope.axes(family)
+    members = problem.model.scope.members(family)
     return " and ".join(axis.name for axis in axes[1:]) if len(members) > _MOST else ""
 
 

@@ -72,7 +72,8 @@ def frame_of(result: Any) -> Any:
 
 
 def html_of(result: Any) -> str:
-    kind, summary = type(result).__name__, result.to_dict()
+    kind = type(result).__name__
+    summary = result.to_dict()
     if kind in ("Comparison", "Ranking"):
         table = costs.cost_table(summary).html()
         lines = [*costs.advice(summary), *summary["warnings"]]

@@ -55,7 +55,8 @@ def shown(handler: logging.StreamHandler[TextIO]) -> Iterator[None]:
     if not handler.stream.isatty():
         yield
         return
-    line, done = _Line(handler.stream), threading.Event()
+    line = _Line(handler.stream)
+    done = threading.Event()
     thread = threading.Thread(target=line.run, args=(done,), daemon=True)
     _parts.clear()
     handler.addFilter(line)

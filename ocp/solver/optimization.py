@@ -18,7 +18,7 @@ from ocp.solver.methods import Outcome, best_of, by_collocation, by_sweep, not_a
 from ocp.solver.options import Options
 from ocp.solver.policy_table import GivenPolicy, read_guess
 from ocp.solver.search.guesses import Guess
-from ocp.solver.search.loop import follow
+from ocp.solver.search.loop import pursue
 from ocp.solver.search.order import ORDER
 from ocp.solver.search.search import Search
 from ocp.solver.solution import Solution
@@ -120,7 +120,7 @@ def _reconcile(search: Search, outcomes: dict[str, Outcome]) -> list[str]:
     if not evidence.is_better(swept.answer, outcomes["direct"].answer, tol):
         return []
     start = search.start_at(swept.answer.run, search.order.cautious + search.order.cold)
-    follow(search, replace(start, from_sweep=True), "the sweep's answer")
+    pursue(search, replace(start, from_sweep=True), "the sweep's answer")
     better = "the sweep found a better optimum than the direct method"
     if not search.best.optima or evidence.is_better(
         swept.answer, search.best.optima[0].checked, tol

@@ -63,7 +63,8 @@ class Plan:
 
 def _edges(problem: Problem, path: Trajectory) -> Array:
     end = float(path.t[-1])
-    start, free = problem.start, [c for c in problem.limits.values() if not c.is_held]
+    start = problem.start
+    free = [c for c in problem.limits.values() if not c.is_held]
     inner = sorted({t for c in free if c.step for t in c.changes(start, end)})
     if any(pulse.when for pulse in problem.model.pulses):  # its values change clear of the pulse
         stepped = [bool(control.step) for control in problem.limits.values()]
@@ -73,7 +74,8 @@ def _edges(problem: Problem, path: Trajectory) -> Array:
         inner = problem.steps[1:-1]
     pulsed = [problem.model.controls[n].pulsed for n, c in problem.limits.items() if c.step]
     if not inner or (pulsed and all(pulsed) and any(not control.step for control in free)):
-        length, days = 7 / (days_in(problem.model.unit) or 1), days_in(problem.model.unit)
+        length = 7 / (days_in(problem.model.unit) or 1)
+        days = days_in(problem.model.unit)
         if not _WEEKS[0] * (1 if days else 2) <= (end - start) / length <= _WEEKS[1]:
             power = 10.0 ** math.floor(math.log10((end - start) / _ROWS))
             length = next(n * power for n in (1, 2, 5, 10) if n * power * _ROWS >= end - start)
@@ -91,20 +93,23 @@ def _totals_at(system: System, path: Trajectory, times: Array) -> Array:
     ]
     i = np.clip(np.searchsorted(path.t, times) - 1, 0, len(path.t) - 2)
     length = (path.t[i + 1] - path.t[i])[:, None]
-    s, rise = (times - path.t[i])[:, None] / length, path.totals[i + 1] - path.totals[i]
+    s = (times - path.t[i])[:, None] / length
+    rise = path.totals[i + 1] - path.totals[i]
     bend = (1 - s) * (length * rates[i] - rise) - s * (length * rates[i + 1] - rise)
     return np.asarray(path.totals[i] + s * rise + s * (1 - s) * np.nan_to_num(bend, False, 0, 0, 0))
 
 
 @ignoring_float_errors
 def plan_of(solution: Solution, since: float | None = None) -> Plan:
-    system, path = System(solution.problem), solution.path
+    system = System(solution.problem)
+    path = solution.path
     edges = _edges(solution.problem, path)
     if since is not None:
         edges = np.append(since, edges[edges > since + 1e-9 * np.ptp(edges)])
     t, u = with_rows(path.t, path.u, edges[:-1])
     if system.problem.steps:  # each value lasts for its step
-        t, u = t.repeat(2)[1:], u.repeat(2, axis=0)[:-1]
+        t = t.repeat(2)[1:]
+        u = u.repeat(2, axis=0)[:-1]
     applied = running_integral(t, u)[np.searchsorted(t, edges)]
     means = np.diff(applied, axis=0) / np.diff(edges)[:, None]
     pulsed = np.array([spec.pulsed for spec in system.problem.model.controls.values()], bool)
@@ -113,5 +118,6 @@ def plan_of(solution: Solution, since: float | None = None) -> Plan:
         means = np.vstack([means, np.where(pulsed, path.u[-1], means[-1])])
     means = np.vectorize(lambda mean: float(f"{mean:.11g}"), [float])(means)  # no rounding noise
     totals = _totals_at(system, path, edges)[:, 1:]
-    totals[0], totals[-1] = 0 if since is None else totals[0], amounts_of(system, path)
+    totals[0] = 0 if since is None else totals[0]
+    totals[-1] = amounts_of(system, path)
     return Plan(solution.problem, edges, means, np.diff(totals, axis=0))

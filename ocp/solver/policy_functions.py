@@ -11,15 +11,19 @@ from ocp.errors import InputError, suggest
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array, peak
 
-_FIRST_ROWS, _MOST_ROWS = 1001, 50_000
-_MISS, _JUMP = 1e-7, 1e-11  # of a control's size, and of the horizon
+_FIRST_ROWS = 1001
+_MOST_ROWS = 50_000
+# Of a control's size, and of the horizon.
+_MISS = 1e-7
+_JUMP = 1e-11
 
 
 def sampled_policy(
     problem: Problem, policy: Mapping[str, Any], until: float | None
 ) -> dict[str, Array]:
     """Rows between which straight lines follow the functions. A jump is located."""
-    given, known = dict[str, Any](), [*problem.controls, *problem.decided]
+    given = dict[str, Any]()
+    known = [*problem.controls, *problem.decided]
     for key, value in policy.items():
         if (name := problem.model.scope.resolve(key)) not in {*known, *problem.interventions}:
             raise InputError(
@@ -46,13 +50,15 @@ def sampled_policy(
         problem.steps
         or np.linspace(problem.start, max(until or problem.start, problem.end.guess), _FIRST_ROWS)
     )
-    u, pending = values(t), np.arange(0 if problem.steps else len(t) - 1)
+    u = values(t)
+    pending = np.arange(0 if problem.steps else len(t) - 1)
     while pending.size and len(t) < _MOST_ROWS:
         middles = values(times := (t[pending] + t[pending + 1]) / 2)
         off = (np.abs(middles - (u[pending] + u[pending + 1]) / 2) > _MISS * peak(u)).any(axis=1)
         rows = pending[off & (t[pending + 1] - t[pending] > _JUMP * np.ptp(t))]
         keep = np.isin(pending, rows)
-        t, u = np.insert(t, rows + 1, times[keep]), np.insert(u, rows + 1, middles[keep], axis=0)
+        t = np.insert(t, rows + 1, times[keep])
+        u = np.insert(u, rows + 1, middles[keep], axis=0)
         pending = ((rows + np.arange(len(rows)))[:, None] + np.arange(2)).ravel()
     jumps = np.flatnonzero(np.diff(t) <= _JUMP * np.ptp(t))
     t[jumps] = t[jumps + 1]

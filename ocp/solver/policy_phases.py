@@ -34,7 +34,8 @@ def _between(
     trend = np.maximum.accumulate(values) if last > first else np.minimum.accumulate(values)
     if np.abs(trend - values).max() < 0.1 * size and first != last:
         return [(f"{'rising' if last > first else 'falling'} ({first:g} to {last:g})", t[0], t[-1])]
-    above, below = high - max(first, last), min(first, last) - low
+    above = high - max(first, last)
+    below = min(first, last) - low
     if not splits or max(above, below) < 0.02 * size:
         return [(f"varying ({low:g} to {high:g})", t[0], t[-1])]
     turn = int(values.argmax() if above > below else values.argmin())
@@ -44,13 +45,15 @@ def _between(
 
 def describe(control: Control, t: Array, u: Array, unit: str) -> str:
     """Where the control is at a bound, off, or in between. Very brief phases are left out."""
-    horizon, width = t[-1] - t[0], control.high - control.low
+    horizon = t[-1] - t[0]
+    width = control.high - control.low
     if not width:
         return f"held at {u[len(u) // 2]:.4g}"
     size = max(min(width, np.abs(u).max()), 1e-6 * width if width < math.inf else 0) or 1.0
     u = np.where(np.abs(u) < 1e-6 * size, 0.0, u)
     rows = np.flatnonzero(np.diff(t) > 0)
-    value, middle = (u[rows] + u[rows + 1]) / 2, (t[rows] + t[rows + 1]) / 2
+    value = (u[rows] + u[rows + 1]) / 2
+    middle = (t[rows] + t[rows + 1]) / 2
     labels = np.array([f"at {v:.3g}" if control.step else "" for v in value], object)
     if not control.levels:
         labels[value > control.high - 1e-3 * size] = "at its maximum"

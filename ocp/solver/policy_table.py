@@ -29,7 +29,8 @@ _OF_PLANS = ("until", "cost", "burden")
 
 def _columns(sheet: Sheet, problem: Problem, states: bool) -> dict[str, int]:
     """A column with a group's name serves each member that has none."""
-    own, found = {*problem.states, *problem.controls, *problem.model.triggers}, {}
+    own = {*problem.states, *problem.controls, *problem.model.triggers}
+    found = {}
     free = [name for name, initial in problem.initial.items() if initial.free or states]
     for name in [*problem.controls, *problem.decided, *free]:
         for spelling in (name, family_of(name)):
@@ -67,7 +68,8 @@ def _read(
     own = {i for i, name in enumerate(sheet.header) if name in {*problem.states, *problem.controls}}
     if not (axis := find_time(sheet, problem.calendar, own)):
         raise sheet.error(None, "there is no time column", "name one t, day, time or date")
-    t, found = np.array(axis.t), _columns(sheet, problem, states)
+    t = np.array(axis.t)
+    found = _columns(sheet, problem, states)
     for title in _unknown(sheet, problem, {*axis.columns, *found.values()}):
         if strict or (problem.controls and not found):
             names = [*problem.controls, *families(problem.controls)]

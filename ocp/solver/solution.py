@@ -52,7 +52,8 @@ class Solution(Shown):
 
     @cached_property
     def columns(self) -> dict[str, Array]:
-        problem, path = self.problem, self.path
+        problem = self.problem
+        path = self.path
         columns = {"t": path.t, **dict(zip(problem.states, path.x.T, strict=False))}
         columns |= dict(zip(problem.controls, path.u.T, strict=True))
         columns |= {name: np.full(len(path.t), value) for name, value in self.decisions.items()}
@@ -70,7 +71,9 @@ class Solution(Shown):
     @cached_property
     def pulses(self) -> list[dict[str, Any]]:
         """Each with its time, and the values of its controls."""
-        problem, model, found = self.problem, self.problem.model, []
+        problem = self.problem
+        model = self.problem.model
+        found = []
         used = [model.reached(pulse.formulas()) for pulse in model.pulses]
         for t, i in problem.firings:
             row = self.path.u[np.searchsorted(self.t, t + 1e-9 * np.ptp(self.t)) - 1].tolist()
@@ -88,7 +91,8 @@ class Solution(Shown):
         """A state, a control, a definition, or ``costate_<state>``."""
         if name in self.columns:
             return self.columns[name]
-        definitions, path = self.problem.model.definitions, self.path
+        definitions = self.problem.model.definitions
+        path = self.path
         if name in definitions:
             system = System(self.problem)
             return system.values([definitions[name]], path.x, path.u, path.clock)[:, 0]
@@ -115,7 +119,8 @@ class Solution(Shown):
 
     @cached_property
     def policy(self) -> dict[str, str]:
-        limits, unit = self.problem.limits, self.problem.model.unit
+        limits = self.problem.limits
+        unit = self.problem.model.unit
         words = {name: describe(c, self.t, self[name], unit) for name, c in limits.items()}
         for name in (n for n in limits if self.problem.model.controls[n].pulsed):
             told = [
@@ -126,7 +131,8 @@ class Solution(Shown):
 
     def to_dict(self) -> dict[str, Any]:
         """The summary that ``--json`` prints."""
-        problem, solved = self.problem, self.costate is not None
+        problem = self.problem
+        solved = self.costate is not None
         summary: dict[str, Any] = {
             "status": "optimal" if solved else "ok",
             "objective": self.objective,

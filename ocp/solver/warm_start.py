@@ -43,7 +43,8 @@ class Group:
 
 def groups(problem: Problem, names: Sequence[str], rows: Array) -> list[Group]:
     """By halving along the widest input. They do not depend on the number of workers."""
-    spread, model = rows.std(axis=0), problem.model
+    spread = rows.std(axis=0)
+    model = problem.model
     offsets = (rows - [problem.value(name) for name in names]) / np.where(spread > 0, spread, 1)
     size = _SIZES[not (model.constraints or model.special or len(problem.states) > _FEW)]
 
@@ -112,13 +113,15 @@ def solve_group(
     """
     distances = np.linalg.norm(group.offsets, axis=1)
     starts: list[Solution | None] = [None] * len(distances)
-    waiting, clear = list(range(len(distances))), np.zeros(len(distances), bool)
+    waiting = list(range(len(distances)))
+    clear = np.zeros(len(distances), bool)
     while waiting:
         waiting.remove(i := min(waiting, key=distances.__getitem__))
         try:
             changed = problem.with_values(dict(zip(names, group.rows[i].tolist(), strict=True)))
             if not (System(changed).has_choices or changed.model.constraints):
-                nominal, solution = None, simulate(changed)
+                nominal = None
+                solution = simulate(changed)
             else:
                 nominal = _nominal(problem, options)
                 solution, alone = solve_near(changed, options, starts[i] or nominal, clear[i])
@@ -129,5 +132,6 @@ def solve_group(
         if _leads_on(solution, nominal):
             apart = np.linalg.norm(group.offsets - group.offsets[i], axis=1)
             for j in np.flatnonzero(apart < distances):
-                distances[j], starts[j] = apart[j], solution
+                distances[j] = apart[j]
+                starts[j] = solution
         yield i, solution

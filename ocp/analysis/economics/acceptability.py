@@ -61,9 +61,11 @@ def acceptability(
     mean.
     """
     distinct = _distinct(costs, effects)
-    costs, effects = costs[:, distinct], effects[:, distinct]
+    costs = costs[:, distinct]
+    effects = effects[:, distinct]
     chances = np.zeros((len(names), len(prices)))
-    best, evpi = [], []
+    best = []
+    evpi = []
     for i, price in enumerate(prices):
         benefit = price * effects - costs
         top = benefit.max(axis=1, keepdims=True)

@@ -58,13 +58,15 @@ class Choice:
 
     def equalled_by(self, rivals: Mapping[str, Solution], options: Options) -> str | None:
         """The first of the `rivals` whose net benefit cannot be told from this one's."""
-        own, price = self.solution, self.goal.value
+        own = self.solution
+        price = self.goal.value
         most = own.cost + price * own.burden
         most += check_tolerance(options.tol) * (abs(own.cost) + price * abs(own.burden))
         return next((n for n, s in rivals.items() if s.cost + price * s.burden <= most), None)
 
     def to_dict(self) -> dict[str, Any]:
-        goal, point = self.goal, self.point
+        goal = self.goal
+        point = self.point
         return {
             goal.kind.value: goal.value,
             "status": self.status,
@@ -100,17 +102,22 @@ class Chooser:
         known: Sequence[Point],
         traced: bool,
     ) -> None:
-        self._problem, self._origin, self._options, self._traced = problem, origin, options, traced
+        self._problem = problem
+        self._origin = origin
+        self._options = options
+        self._traced = traced
         self._known = efficient(known) if known else []
 
     def _slack(self, kind: Kind, point: Point) -> float:
         """How far a checked policy may be past a limit of this kind."""
-        cost, burden = self._origin.cost + point.cost, self._origin.burden - point.effect
+        cost = self._origin.cost + point.cost
+        burden = self._origin.burden - point.effect
         return check_tolerance(self._options.tol) * abs(cost if kind is Kind.BUDGET else burden)
 
     def _score_slack(self, goal: Goal, point: Point) -> float:
         """How far the score of a checked policy may be off."""
-        cost, effect = self._slack(Kind.BUDGET, point), self._slack(Kind.TARGET, point)
+        cost = self._slack(Kind.BUDGET, point)
+        effect = self._slack(Kind.TARGET, point)
         if goal.kind is Kind.PRICE:
             return cost + goal.value * effect
         return effect if goal.kind is Kind.BUDGET else cost
@@ -172,7 +179,8 @@ class Chooser:
     def choose(self, goal: Goal) -> Choice:
         if goal.kind is Kind.PRICE:
             return self._best(goal)
-        first, last = self._known[0], self._known[-1]
+        first = self._known[0]
+        last = self._known[-1]
         if goal.kind is Kind.TARGET and goal.excess(last) > 0:
             ample = last.cost + _UNLIMITED * (last.cost - first.cost or abs(last.cost) or 1)
             last = self._best(Goal(Kind.BUDGET, ample)).point
@@ -195,7 +203,8 @@ def _written(value: float) -> str:
 
 
 def _impossible(goal: Goal, nearest: Point) -> str:
-    cost, effect = _written(nearest.cost), _written(nearest.effect)
+    cost = _written(nearest.cost)
+    effect = _written(nearest.effect)
     if goal.kind is Kind.BUDGET:
         return (
             f"no policy found keeps the constraints for {_written(goal.value)}. The cheapest "
@@ -218,7 +227,8 @@ def tune(
     """The policy with the greatest net benefit, of all policies and not only the strategies."""
     require_fixed_horizon(problem)
     if comparison:
-        idle, keeps = comparison.solutions[NONE], NONE not in comparison.failures
+        idle = comparison.solutions[NONE]
+        keeps = NONE not in comparison.failures
     else:
         idle, keeps = no_control(problem, options)
     origin = Origin(idle.cost, idle.burden)

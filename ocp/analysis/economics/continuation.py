@@ -41,7 +41,8 @@ _NEW = 0.02  # of a piece: a point nearer to one of its ends adds nothing
 # the cost, and the inverse of this share of the effect.
 _PRICES = (1e-4, 1e3)
 _TIE = 1e-6  # of a range
-_MOST_SOLVES, _MOST_WITH_LEVELS = 80, 24
+_MOST_SOLVES = 80
+_MOST_WITH_LEVELS = 24
 _CURVE_TOL = 1e-4  # of the burden; and at most a tenth of what the lines may be off
 
 
@@ -164,7 +165,9 @@ class Tracer:
     def __init__(
         self, problem: Problem, origin: Origin, options: Options, idle: Point | None
     ) -> None:
-        self._problem, self._origin, self._idle = problem, origin, idle
+        self._problem = problem
+        self._origin = origin
+        self._idle = idle
         self._options = replace(options, starts=options.starts or 1)
         self._finest = options.tol
         self._levels = has_levels(problem)
@@ -256,7 +259,8 @@ class Tracer:
         tried: dict[_Piece, int] = {}
         waiting = list(rivals)
         while True:
-            least, most = self.points[0].effect, self.points[-1].effect
+            least = self.points[0].effect
+            most = self.points[-1].effect
             span = max(most - least, _NARROW * abs(most))
             allowed = ACCURACY * span
             coarse = [

@@ -164,7 +164,8 @@ def _columns(
     money = [i for i in measures if _COST.search(titles[i])]
     spent = sheet.column(cost) if cost else _only(sheet, money, "cost", "--cost")
     if named := effect or burden:
-        column, less = sheet.column(named), bool(burden)
+        column = sheet.column(named)
+        less = bool(burden)
     else:
         column, less = _outcome(sheet, [i for i in measures if i not in (*money, spent)])
     return label, spent, column, less
@@ -183,7 +184,8 @@ def _samples(
     found = long_samples(sheet, sample, label, spent, column)
     if not less:
         return found
-    costs, burdens = found.costs.mean(axis=0), found.effects.mean(axis=0)
+    costs = found.costs.mean(axis=0)
+    burdens = found.effects.mean(axis=0)
     cheapest = np.lexsort((burdens, costs))[0]
     averted = found.effects[:, [cheapest]] - found.effects
     return replace(found, effects=averted, base_cost=float(costs[cheapest]))
@@ -194,7 +196,9 @@ def _read(
 ) -> tuple[dict[str, tuple[float, float]], float]:
     """Each strategy's cost and effect, and the cost of the row that effects count from."""
     label, spent, column, less = _columns(sheet, cost, effect, burden)
-    costs, effects, base = sheet.numbers(spent), sheet.numbers(column), 0.0
+    costs = sheet.numbers(spent)
+    effects = sheet.numbers(column)
+    base = 0.0
     if less:
         base, worst = min(zip(costs, effects, strict=True))
         effects = [worst - value for value in effects]

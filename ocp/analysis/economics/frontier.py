@@ -92,7 +92,8 @@ class Frontier(Shown):
         return [value if math.isfinite(value) else None for value in values]
 
     def to_dict(self) -> dict[str, Any]:
-        economics, idle = self.problem.model.require_economics("a frontier needs"), self.idle
+        economics = self.problem.model.require_economics("a frontier needs")
+        idle = self.idle
         rows = zip(self.points, self._marginals(), self.supported, strict=True)
         summary: dict[str, Any] = {
             "status": "optimal",
@@ -187,7 +188,8 @@ def frontier_of(
     time_limit: float | None,
 ) -> Frontier:
     """As `frontier`, but a choice that falls short is left for the caller to see."""
-    goals, notes = goals_of(wtp, budget, target), list[str]()
+    goals = goals_of(wtp, budget, target)
+    notes = list[str]()
     problem.model.require_economics("a frontier needs")
     require_fixed_horizon(problem)
     with deadline.time_limit(time_limit):

@@ -27,7 +27,9 @@ from ocp.solver.search.restart import Restart
 from ocp.solver.solution import Solution
 
 # No name of the user's holds a space.
-_WEIGHT, _VALUE, _SO_FAR = "objective weight", "goal value", "amount so far"
+_WEIGHT = "objective weight"
+_VALUE = "goal value"
+_SO_FAR = "amount so far"
 
 
 class Kind(Enum):
@@ -116,7 +118,8 @@ class Goal:
 
     def excess(self, point: Point) -> float:
         """By how much `point` misses the budget or the target."""
-        over, short = point.cost - self.value, self.value - point.effect
+        over = point.cost - self.value
+        short = self.value - point.effect
         return {Kind.PRICE: 0.0, Kind.BUDGET: over, Kind.TARGET: short}[self.kind]
 
 

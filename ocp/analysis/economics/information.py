@@ -30,7 +30,8 @@ def _basis(x: Array) -> Array:
 def _expected(basis: Array, values: Array) -> Array:
     """Each column's mean given the input, with as many terms as Schwarz's criterion chooses."""
     count, terms = basis.shape
-    weights, whole = basis.T @ values, np.square(values).sum(axis=0)
+    weights = basis.T @ values
+    whole = np.square(values).sum(axis=0)
     left = np.maximum(whole - np.cumsum(weights**2, axis=0), 1e-12 * whole + 1e-300)
     scores = count * np.log(left) + np.log(count) * np.arange(terms)[:, None]
     return np.asarray(basis @ (weights * (np.arange(terms)[:, None] <= scores.argmin(axis=0))))
@@ -42,7 +43,8 @@ def evppi(
     """By input and price: the mean of the best expected net benefit, less the best mean."""
     found: dict[str, list[float]] = {}
     for name, x in inputs.items():
-        basis, found[name] = _basis(x), []
+        basis = _basis(x)
+        found[name] = []
         for price in prices:
             benefit = price * effects - costs
             gains = benefit - benefit[:, [benefit.mean(axis=0).argmax()]]

@@ -35,7 +35,8 @@ class OtherBudgets:
 
 def _terms(model: Model, root: Node) -> Counter[Hashable]:
     """What `root` adds up, through its definitions. Terms that are written alike are equal."""
-    terms, stack = Counter[Hashable](), [root]
+    terms = Counter[Hashable]()
+    stack = [root]
     while stack:
         node = stack.pop()
         if node.op == "+":
@@ -108,7 +109,8 @@ def in_the_file(policy: Solution, best: Callable[[Problem], Solution]) -> OtherB
 
 def on_the_frontier(policy: Solution, found: Frontier, options: Options) -> OtherBudgets | None:
     """None for a policy that costs nothing."""
-    idle, policies = found.idle, dict[float, Solution | SolveError]()
+    idle = found.idle
+    policies = dict[float, Solution | SolveError]()
     if (amount := policy.cost - idle.cost) <= 0:
         return None
     chooser = Chooser(found.problem, Origin(idle.cost, idle.burden), options, found.points, True)

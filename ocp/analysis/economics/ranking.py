@@ -110,7 +110,8 @@ def _pairwise(points: dict[str, Point]) -> tuple[list[PairwiseStep], str | None]
     holder, *rivals = names
     steps = []
     for rival in rivals:
-        mine, theirs = points[holder], points[rival]
+        mine = points[holder]
+        theirs = points[rival]
         alone = _ratio((0, 0), mine)
         extra = _ratio(mine, theirs) if theirs[1] > mine[1] else None
         loses = extra is not None and extra < alone
@@ -134,7 +135,8 @@ def rank(rows: Sequence[Row], wtp: float | None, rule: str, base_cost: float = 0
         for row in rows
         if row.status == "frontier" and row.cost is not None and row.effect is not None
     }
-    verdicts, ranked = _classify(points.values()), []
+    verdicts = _classify(points.values())
+    ranked = []
     for row in rows:
         if row.name in points:
             cost, effect = points[row.name]

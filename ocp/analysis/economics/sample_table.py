@@ -46,7 +46,8 @@ def _numeric(sheet: Sheet, besides: Sequence[int | None]) -> dict[str, Array]:
 def wide_samples(sheet: Sheet) -> Samples | None:
     """From columns such as cost_A and effect_A. None unless two strategies have both."""
     for pattern in _WIDE:
-        costs, effects = dict[str, int](), dict[str, int]()
+        costs = dict[str, int]()
+        effects = dict[str, int]()
         for i, title in enumerate(sheet.header):
             if found := re.fullmatch(pattern, title, re.IGNORECASE):
                 (costs if found["measure"][0] in "cC" else effects)[found["name"]] = i

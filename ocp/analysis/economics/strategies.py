@@ -46,7 +46,8 @@ class Comparison(Shown):
     def to_dict(self) -> dict[str, Any]:
         summary = self.ranking.to_dict()
         for row in summary["strategies"]:
-            name, solution = row["name"], self.solutions.get(row["name"])
+            name = row["name"]
+            solution = self.solutions.get(row["name"])
             row["controls"] = list(self.controls[name])
             row["objective"] = solution.objective if solution else None
             row["burden"] = solution.burden if solution else None
@@ -84,7 +85,8 @@ class Comparison(Shown):
 
 def strategies_of(problem: Problem) -> dict[str, tuple[str, ...]]:
     """The controls of each strategy, with ``none`` first."""
-    model, names = problem.model, problem.interventions
+    model = problem.model
+    names = problem.interventions
     if not model.objective:
         return {NONE: ()}
     if model.strategies is not None:
@@ -179,7 +181,8 @@ def no_control(problem: Problem, options: Options) -> tuple[Solution, bool]:
 def merge_ties(values: Array, tol: float) -> Array:
     """Along the last axis, values that the solver cannot tell apart become the first of them."""
     values = values.copy()
-    floor, share = tol / 100 * np.abs(values).max(axis=-1), min(30 * tol, 1e-3)
+    floor = tol / 100 * np.abs(values).max(axis=-1)
+    share = min(30 * tol, 1e-3)
     for j in range(values.shape[-1]):
         for i in range(j):
             near = np.abs(values[..., j] - values[..., i]) <= share * np.abs(values[..., i]) + floor
@@ -202,7 +205,8 @@ def compare(
         failures[NONE] = SolveError(f"it breaks {' and '.join(broken)}", "infeasible")
     totals = merge_ties(np.transpose([(s.cost, s.burden) for s in solutions.values()]), options.tol)
     costs, burdens = (dict(zip(solutions, row, strict=True)) for row in totals.tolist())
-    rows, warnings = [], []
+    rows = []
+    warnings = []
     if len({f"{solution.t[-1]:.4g}" for solution in solutions.values()}) > 1:
         ends = ", ".join(f"{name} {solution.t[-1]:.4g}" for name, solution in solutions.items())
         warnings.append(f"costs and burdens are counted up to different final times: {ends}.")

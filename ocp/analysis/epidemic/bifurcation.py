@@ -68,16 +68,20 @@ class Bifurcation(Shown):
 
 def _root(function: Callable[[float], float], low: float, high: float) -> float:
     """By the Illinois method, which spares loading SciPy."""
-    f_low, f_high = function(low), function(high)
+    f_low = function(low)
+    f_high = function(high)
     for _ in range(60):
         if f_low == f_high or not f_high:
             break
         middle = high - f_high * (high - low) / (f_high - f_low)
         if (value := function(middle)) * f_high < 0:
-            low, f_low = high, f_high
+            low = high
+            f_low = f_high
         else:
             f_low /= 2
-        high, f_high, moved = middle, value, abs(middle - high)
+        moved = abs(middle - high)
+        f_high = value
+        high = middle
         if moved <= 1e-12 * max(abs(high), abs(high - low)):
             break
     return high
@@ -85,7 +89,8 @@ def _root(function: Callable[[float], float], low: float, high: float) -> float:
 
 class _Diagram:
     def __init__(self, problem: Problem, name: str, low: float, high: float) -> None:
-        self._problem, self._name = problem, name
+        self._problem = problem
+        self._name = name
         self.curves = Curves(problem, name, low, high)
         self._core = self.curves.core
         self.warnings: list[str] = []
@@ -112,7 +117,9 @@ class _Diagram:
 
     def _threshold(self, z: Array) -> Array | None:
         """The direction in which an endemic branch leaves, if one does. Records its a and b."""
-        core, curves, slopes = self._core, self.curves, self.curves.slopes(z)
+        core = self._core
+        curves = self.curves
+        slopes = self.curves.slopes(z)
         left, _, right = np.linalg.svd(self._among_infected(z))
         own = core.infected
         v = np.abs(left[:, -1])  # v and w are the left and right null vectors
@@ -161,7 +168,8 @@ class _Diagram:
 
     def _change(self, one: Array, other: Array) -> Array | None:
         """The bifurcation between two neighbours, if the number of growing modes differs."""
-        curves, chord = self.curves, other - one
+        curves = self.curves
+        chord = other - one
         counts = [int((curves.eigenvalues(z).real > 0).sum()) for z in (one, other)]
         if counts[0] == counts[1]:
             return None
@@ -226,7 +234,8 @@ class _Diagram:
         return dict(zip(names, (z[:-1].clip(0) + 0.0).tolist(), strict=True))
 
     def described(self, rows: list[Array]) -> dict[str, Any]:
-        values, states = [float(z[-1]) for z in rows], [*map(self.state, rows)]
+        values = [float(z[-1]) for z in rows]
+        states = [*map(self.state, rows)]
         growth = [self.curves.eigenvalues(z).real.max(initial=0) for z in rows]
         noise = 1e-9 * np.abs(np.nan_to_num(self.curves.slopes(rows[0]))).max()
         endemic = any(z[:-1][self._core.infected].any() for z in rows)

@@ -15,7 +15,8 @@ from ocp.numerics.inputs import Inputs
 
 # A step changes a state by at most this share of itself, and the input by a tenth as much of its
 # range. States count as at least the share `_FLOOR` of the population.
-_STEP, _FLOOR = 0.15, 1e-7
+_STEP = 0.15
+_FLOOR = 1e-7
 _MOST_STEPS = 3000
 
 
@@ -24,9 +25,14 @@ class Curves:
 
     def __init__(self, problem: Problem, name: str, low: float, high: float) -> None:
         self.core = core = ReducedSystem(problem.with_values({name: low + 0.618 * (high - low)}))
-        self.inputs, self.low, self.high = Inputs(problem, [name]), low, high
-        infection, inputs, kept = core.infection, self.inputs, core.kept.tolist()
-        y, x = ca.SX.sym("y", len(kept)), ca.SX(inputs.x0)
+        self.inputs = Inputs(problem, [name])
+        self.low = low
+        self.high = high
+        infection = core.infection
+        inputs = self.inputs
+        kept = core.kept.tolist()
+        y = ca.SX.sym("y", len(kept))
+        x = ca.SX(inputs.x0)
         x[kept] = y
         f = infection.flows(x, inputs.u, core.clock, inputs.p)[kept]
         z = ca.vertcat(y, inputs.theta)
@@ -44,7 +50,8 @@ class Curves:
 
     def eigenvalues(self, z: Array) -> Array:
         """Within the conserved totals, from the largest real part down. Rounding is taken as 0."""
-        slopes, directions = np.nan_to_num(self.slopes(z)), self.core.directions
+        slopes = np.nan_to_num(self.slopes(z))
+        directions = self.core.directions
         values = np.linalg.eigvals(directions @ slopes @ directions.T).astype(complex)
         values.real[np.abs(values.real) < 1e-12 * np.abs(slopes).max()] = 0
         return np.asarray(values[np.argsort(-values.real, kind="stable")])
@@ -80,15 +87,20 @@ class Curves:
 
     def tangent(self, z: Array, like: Array) -> Array:
         """In the user's units, of scaled length 1, and on the side of `like`."""
-        scales, free, tangent = self.scales(z), self._free(z), np.zeros(len(z))
+        scales = self.scales(z)
+        free = self._free(z)
+        tangent = np.zeros(len(z))
         tangent[free] = np.linalg.svd(self._system(z, scales, free)[0])[2][-1]
         return np.asarray(tangent * scales * (1 if tangent @ (like / scales) >= 0 else -1))
 
     def follow(self, z: Array, towards: Array) -> Iterator[Array]:
         """The points after `z`, until the range ends, a state turns negative, or it closes."""
-        first, tangent, h = z, self.tangent(z, towards), _STEP / 4
+        first = z
+        tangent = self.tangent(z, towards)
+        h = _STEP / 4
         for count in range(_MOST_STEPS):
-            ahead, across = z + h * tangent, tangent / self.scales(z)
+            ahead = z + h * tangent
+            across = tangent / self.scales(z)
             if leaves := not self.low <= ahead[-1] <= self.high:
                 ahead = (
                     z + tangent * (np.clip(ahead[-1], self.low, self.high) - z[-1]) / tangent[-1]
@@ -105,4 +117,6 @@ class Curves:
             closed = count > 20 and np.abs((found - first) / self.scales(z)).max() < _STEP / 2
             if leaves or closed:
                 return
-            z, tangent, h = found, self.tangent(found, tangent), min(1.5 * h, _STEP)
+            z = found
+            tangent = self.tangent(found, tangent)
+            h = min(1.5 * h, _STEP)

@@ -43,7 +43,8 @@ def _clearing(infection: InfectionModel, x0: Array, u: Array, clock: Array, p: A
     In a closed population whose disease-free state follows from its size, as in SIS or SIRS, the
     infected stay in it. Otherwise they are left out.
     """
-    healthy, n = infection.healthy, len(x0)
+    healthy = infection.healthy
+    n = len(x0)
     clearing = np.diag(np.isin(np.arange(n), healthy)).astype(float)
     if not len(healthy):
         return clearing
@@ -74,7 +75,8 @@ def settle(
     A row that does not settle is NaN, and so is a sink that grows for ever. For a single row,
     `slopes` gives the derivatives of x0 and of (p, u) in some inputs, and the state's are returned.
     """
-    healthy, n = infection.healthy, len(infection.healthy)
+    healthy = infection.healthy
+    n = len(infection.healthy)
     clearing = _clearing(infection, x0[0], np.atleast_2d(u)[0], clock, np.atleast_2d(p)[0])
     x = x0 @ clearing.T
     moved = None if slopes is None else clearing @ slopes[0]

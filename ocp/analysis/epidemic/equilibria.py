@@ -53,7 +53,8 @@ class ReducedSystem:
 
     def __init__(self, problem: Problem) -> None:
         self.infection = infection = problem.model.derived(InfectionModel)
-        self.system, self.clock = System(problem), start_clock(problem)
+        self.system = System(problem)
+        self.clock = start_clock(problem)
         self.x0 = self.system.x0[: len(infection.names)]
         self.kept = np.flatnonzero(~infection.sinks)
         self.infected = np.isin(self.kept, infection.infected)
@@ -66,7 +67,8 @@ class ReducedSystem:
         f = np.nan_to_num(self.rates(anywhere)[0])
         _, values, vectors = np.linalg.svd(f, full_matrices=False)
         moving = values > 1e-12 * values[0]
-        self.directions, self.totals = vectors[moving], vectors[~moving]
+        self.directions = vectors[moving]
+        self.totals = vectors[~moving]
 
     def whole(self, y: Array) -> Array:
         x = np.tile(self.x0, (len(y), 1))
@@ -106,7 +108,8 @@ class ReducedSystem:
         return np.asarray(at_rest(*self.rates(y), y, 1e-8).all(axis=1))
 
     def disease_free(self, warnings: list[str]) -> Array:
-        infection, system = self.infection, self.system
+        infection = self.infection
+        system = self.system
         if infection.given is not None:
             given = at_points(infection.given, system.off[None], system.p)[0][:, self.kept]
             if self.resting(given).all():
@@ -121,7 +124,9 @@ class ReducedSystem:
 
     def starts(self, healthy: Array) -> Array:
         """Where the model runs to, and seeded random states; in some, infected states are zero."""
-        random, n, problem = np.random.default_rng(0), len(self.kept), self.system.problem
+        random = np.random.default_rng(0)
+        n = len(self.kept)
+        problem = self.system.problem
         count = int(np.clip(3e5 / n**2, 20, 400))
         size = max(self.size, healthy.max(initial=0))
         y = size * 10 ** (
@@ -154,7 +159,8 @@ class ReducedSystem:
         if kind == "disease_free":
             for i in np.flatnonzero(self.infection.sinks & np.isfinite(self.settled)):
                 state[self.infection.names[i]] = float(self.settled[i])
-        problem, growth = self.system.problem, [real for real, _ in pairs]
+        problem = self.system.problem
+        growth = [real for real, _ in pairs]
         if problem.model.step:  # of the updates, against the unit circle
             pairs = [[1 + real, imaginary] for real, imaginary in pairs]
             growth = [round(math.hypot(*pair) - 1, 10) for pair in pairs]

@@ -18,17 +18,20 @@ class InfectionModel:
     """Get it with `model.derived(InfectionModel)`. It has no states of integral constraints."""
 
     def __init__(self, model: Model) -> None:
-        epidemic, table = model.epidemic, model.root["epidemic"]
+        epidemic = model.epidemic
+        table = model.root["epidemic"]
         if not epidemic:
             raise table.error(
                 "this needs to know which states are infected",
                 'add [epidemic] with infected = ["E", "I"] and new_infections = { E = '
                 '"beta*S*I/N" }',
             )
-        self._epidemic, self._table = epidemic, table
+        self._epidemic = epidemic
+        self._table = table
         self._e = e = model.derived(Equations)
         self.names = list(model.states)
-        self.x, self.f = e.x[: len(self.names)], e.f[: len(self.names)]
+        self.x = e.x[: len(self.names)]
+        self.f = e.f[: len(self.names)]
         self.inputs = [self.x, e.u, e.clock, e.p]
         self.infected = np.array([self.names.index(name) for name in epidemic.infected])
         self.healthy = np.setdiff1d(np.arange(len(self.names)), self.infected)
@@ -72,7 +75,8 @@ class InfectionModel:
     @cached_property
     def given(self) -> ca.Function | None:
         """(u, p) -> the file's disease-free state."""
-        state, e = self._epidemic.disease_free, self._e
+        state = self._epidemic.disease_free
+        e = self._e
         if state is None:
             return None
         return sx_function(
@@ -88,7 +92,8 @@ class InfectionModel:
 
     @cached_property
     def _split(self) -> tuple[Any, Any, Any]:
-        epidemic, infected = self._epidemic, self.infected.tolist()
+        epidemic = self._epidemic
+        infected = self.infected.tolist()
         if not epidemic.new_infections:
             raise self._table["new_infections"].mismatch(
                 'the part of each derivative that is new infection, such as { E = "beta*S*I/N" }'
@@ -114,7 +119,8 @@ class InfectionModel:
     def gradient(self) -> ca.Function:
         """(x, u, clock, p, w, z, r) -> the gradient of w'(F - r V) z in (x, p, u)."""
         _, gains, losses = self._split
-        w, z = ca.SX.sym("w", len(self.infected)), ca.SX.sym("z", len(self.infected))
+        w = ca.SX.sym("w", len(self.infected))
+        z = ca.SX.sym("z", len(self.infected))
         r = ca.SX.sym("r")
         slope = ca.gradient(
             ca.dot(w, (gains - r * losses) @ z), ca.vertcat(self.x, self._e.p, self._e.u)

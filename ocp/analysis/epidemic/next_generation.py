@@ -71,7 +71,8 @@ def effective(solution: Solution) -> Array:
     F is taken without infection, and its rows are scaled to give the new infections of the moment.
     """
     infection = solution.problem.model.derived(InfectionModel)
-    path, p = solution.path, System(solution.problem).p
+    path = solution.path
+    p = System(solution.problem).p
     x = path.x[:, : len(infection.names)]
     cleared = x.copy()
     cleared[:, infection.infected] = 0

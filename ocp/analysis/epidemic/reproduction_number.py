@@ -50,7 +50,8 @@ def r0_function(problem: Problem, names: Sequence[str]) -> Callable[[Array], Arr
 
 def _seasonal(problem: Problem, critical: str | None) -> Reproduction:
     """Elasticities are by central differences. R0 has no parts here."""
-    season, warnings = Season(problem), problem.warnings + problem.without_events("R0")
+    season = Season(problem)
+    warnings = problem.warnings + problem.without_events("R0")
     if not np.isfinite(value := season.r0()):
         raise SolveError(
             f"{problem.model.root['epidemic'].place}: R0 is not defined over this period\n"
@@ -74,7 +75,8 @@ def _critical(
 
     `count` points bracket it, and rounds of `batch` points narrow the bracket 1e12 times.
     """
-    value, function = problem.value(name), r0_function(problem, [name])
+    value = problem.value(name)
+    function = r0_function(problem, [name])
     size = value or 1.0
     grid = np.concatenate(
         [size * np.geomspace(1e-9, 1e9, count), np.sign(size) * np.linspace(0, 1, count // 3)]
@@ -89,7 +91,8 @@ def _critical(
         if not len(crossings):
             return None
         i = crossings[np.abs(grid[crossings] - value).argmin()]
-        root, miss = float(grid[i]), abs(above[i])
+        root = float(grid[i])
+        miss = abs(above[i])
         grid = np.linspace(grid[i], grid[i + 1], batch)
     if miss >= 1e-6:
         warnings.append(
@@ -103,7 +106,8 @@ def _state(
     problem: Problem, names: list[str], warnings: list[str]
 ) -> tuple[Array, Array, Array, Array, Array]:
     """The disease-free x, with u and p; and the derivatives of x and of (p, u) in `names`."""
-    infection, clock = problem.model.derived(InfectionModel), start_clock(problem)
+    infection = problem.model.derived(InfectionModel)
+    clock = start_clock(problem)
     inputs = Inputs(problem, names, shifts=True)
     unshifted = np.zeros(len(names))
     p, x0, u = inputs(unshifted[None])
@@ -147,7 +151,8 @@ def _leading_eigenvectors(matrix: Array, value: float) -> tuple[Array, Array]:
     """Left w and right v, with w'v = 1. Inverse iteration from all ones also copes with a tie."""
     resolvent = np.linalg.inv(np.eye(len(matrix)) * (1 + 1e-9) - matrix / value) * 1e-9
     projector = resolvent @ resolvent
-    w, v = projector.sum(axis=0), projector.sum(axis=1)
+    w = projector.sum(axis=0)
+    v = projector.sum(axis=1)
     return w / (w @ v), v
 
 
@@ -160,7 +165,8 @@ def r0(problem: Problem, critical: str | None = None) -> Reproduction:
     `critical` names a parameter, an initial value or a control whose threshold is wanted.
     With a `period`, R0 is the divisor of new infections at which the Floquet multiplier is 1.
     """
-    model, clock = problem.model, start_clock(problem)
+    model = problem.model
+    clock = start_clock(problem)
     if model.epidemic and model.epidemic.period:
         return _seasonal(problem, critical)
     infection = model.derived(InfectionModel)
@@ -188,7 +194,8 @@ def r0(problem: Problem, critical: str | None = None) -> Reproduction:
             f"{', '.join(left_out)} causes new infections, but is not among `infected`, so R0 "
             "leaves it out."
         )
-    contributions, slopes = np.zeros(len(infection.infected)), np.zeros(len(names))
+    contributions = np.zeros(len(infection.infected))
+    slopes = np.zeros(len(names))
     if value > 0:
         matrix = gains[0] @ np.linalg.inv(losses[0])
         w, v = _leading_eigenvectors(matrix, value)

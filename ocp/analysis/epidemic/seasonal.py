@@ -38,7 +38,8 @@ def _growth(matrices: Array) -> float:
         even = len(factors) // 2 * 2
         factors = np.concatenate([factors[1:even:2] @ factors[:even:2], factors[even:]])
         sizes = np.abs(factors).max(axis=(1, 2))
-        factors, total = factors / sizes[:, None, None], total + np.log(sizes).sum()
+        factors = factors / sizes[:, None, None]
+        total = total + np.log(sizes).sum()
     return float(total + np.log(np.abs(np.linalg.eigvals(factors[0])).max()))
 
 
@@ -46,7 +47,8 @@ class Season:
     """One period from the start, on a grid and on its halves."""
 
     def __init__(self, problem: Problem) -> None:
-        model, self._infection = problem.model, problem.model.derived(InfectionModel)
+        model = problem.model
+        self._infection = problem.model.derived(InfectionModel)
         assert model.epidemic and model.epidemic.period
         for what in model.nonordinary:
             raise model.epidemic.period.entry.error(f"a period cannot go with {what}", "remove it")
@@ -69,10 +71,14 @@ class Season:
 
     def _disease_free(self) -> Array:
         """At the times. Where the seasons move it, it is the orbit that closes after a period."""
-        infection, system, times = self._infection, self._system, self._times.ravel()
-        n, clock = len(infection.names), start_clock(system.problem)
+        infection = self._infection
+        system = self._system
+        times = self._times.ravel()
+        n = len(infection.names)
+        clock = start_clock(system.problem)
         x = disease_free(infection, system.x0[None, :n], system.off[None], clock, system.p)[0]
-        resting, moving = np.tile(np.nan_to_num(x), (len(times), 1)), ~infection.sinks
+        resting = np.tile(np.nan_to_num(x), (len(times), 1))
+        moving = ~infection.sinks
         rates = at_points(infection.flows, resting, system.off, system.clock(times), system.p)[0]
         if infection.given is not None or not np.ptp(rates[:, moving], axis=0).any():
             return np.tile(x, (len(times), 1))
@@ -112,7 +118,8 @@ class Season:
             return 4 * _growth(halves) - _growth(steps[:, 1])
 
         for reach in (0.2, 2, 8):
-            low, high = math.log(mean) - reach, math.log(mean) + reach
+            low = math.log(mean) - reach
+            high = math.log(mean) + reach
             if growth(low) > 0 > growth(high):
                 return math.exp(brentq(growth, low, high, xtol=1e-11))
         return math.nan

@@ -30,8 +30,10 @@ def _count_quantile(level: float, mean: Array, variance: Array) -> Array:
 
 def bands_of(outputs: Array, wald: WaldIntervals, loss: Loss, variance: float) -> Bands:
     """`outputs` is as `Observables` gives them, and `variance` as in `Profile`."""
-    mean, error = outputs[:, 0], wald.standard_errors(outputs[:, 1:].swapaxes(1, 2))
-    half, positive = wald.quantile * error, loss.counts & (3 * mean > error)
+    mean = outputs[:, 0]
+    error = wald.standard_errors(outputs[:, 1:].swapaxes(1, 2))
+    half = wald.quantile * error
+    positive = loss.counts & (3 * mean > error)
     factor = np.exp(half / np.where(positive, mean, np.inf))
     low = np.where(positive, mean / factor, mean - half)
     high = np.where(positive, mean * factor, mean + half)

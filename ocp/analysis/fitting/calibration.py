@@ -137,7 +137,8 @@ def calibrate(
     if policy and (held := problem.settings.keys() & policy.controls):
         lived = lived.releasing(held)  # the policy says what was applied
     misfit = Misfit(lived, spec, seen, policy)
-    names, freedom = misfit.names, len(misfit.data) - len(misfit.names)
+    names = misfit.names
+    freedom = len(misfit.data) - len(misfit.names)
     if freedom < 1:
         raise InputError(
             f"{seen.table['file']}: {len(misfit.data)} values cannot fix {len(names)} estimates\n"

@@ -35,12 +35,14 @@ class Loss:
         """The residuals, and their slopes in the mean."""
         if not self.counts:
             return mean - data, np.ones_like(mean)
-        mean, k = np.maximum(mean, _LEAST_MEAN), self.dispersion
+        mean = np.maximum(mean, _LEAST_MEAN)
+        k = self.dispersion
         rest = (
             data - mean if self.name == "poisson" else xlog1py(data + k, (data - mean) / (mean + k))
         )
         deviance = 2 * np.maximum(xlogy(data, data / mean) - rest, 0)
-        residual, variance = np.sign(mean - data) * np.sqrt(deviance), self.variance(mean)
+        residual = np.sign(mean - data) * np.sqrt(deviance)
+        variance = self.variance(mean)
         return residual, np.where(
             np.abs(residual) > 1e-4, (mean - data) / variance / residual, variance**-0.5
         )
@@ -49,7 +51,8 @@ class Loss:
         """The sum of squares, or the negative log-likelihood."""
         if not self.counts:
             return float(((mean - data) ** 2).sum())
-        mean, k = np.maximum(mean, _LEAST_MEAN), self.dispersion
+        mean = np.maximum(mean, _LEAST_MEAN)
+        k = self.dispersion
         terms = xlogy(data, mean) - gammaln(data + 1)
         if self.name == "poisson":
             return float((mean - terms).sum())

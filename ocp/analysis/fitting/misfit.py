@@ -36,7 +36,8 @@ class Misfit:
     def __init__(
         self, problem: Problem, spec: Calibration, observations: Observations, policy: Policy | None
     ) -> None:
-        self._problem, self._spec = problem, spec
+        self._problem = problem
+        self._spec = spec
         self.names = list(spec.estimate)
         self.used = np.isfinite(observations.values)
         self.data = observations.values[self.used]
@@ -156,7 +157,8 @@ class Misfit:
             theta, converged = self.minimised(theta, loss, np.ones(len(theta), bool), 1e-11)
             if not np.isfinite(self.outputs(theta).transpose(0, 2, 1)[self.used]).all():
                 return Descent(np.inf, theta, loss, False)
-            before, loss = loss, loss.refitted(self.data, self.model(theta)[0])
+            before = loss
+            loss = loss.refitted(self.data, self.model(theta)[0])
             if abs(np.log(loss.dispersion / before.dispersion)) < 1e-3:
                 break
         return Descent(loss.value(self.data, self.model(theta)[0]), theta, loss, converged)

@@ -42,7 +42,8 @@ class Observations:
 
 def _beginnings(table: TimeTable, name: str, start: float, notes: list[str]) -> Array:
     """When each count of the column `name` begins."""
-    t, period = np.array(table.t), table.sheet.selection.period
+    t = np.array(table.t)
+    period = table.sheet.selection.period
     if isinstance(period, float):
         return np.asarray(t - period)
     rows = np.arange(len(t))
@@ -78,13 +79,16 @@ def read_observations(
     problem: Problem, data: Any, chosen: Selection, until: float = math.inf
 ) -> Observations:
     """The keys in `chosen` replace those of [fit]. Rows after `until` are left out."""
-    spec, end = problem.model.require_fit(), min(problem.end.guess, until)
+    spec = problem.model.require_fit()
+    end = min(problem.end.guess, until)
     selection = spec.selection | chosen
     file, content = source_of(data)
     sheet = read_sheet(file, [*NAMES, *spec.observe], content, selection)
     table = require_times(sheet, list(spec.observe), problem.calendar)
-    t, values = np.array(table.t), np.column_stack(list(table.columns.values()))
-    start, notes = problem.start, [*table.sheet.warnings]
+    t = np.array(table.t)
+    values = np.column_stack(list(table.columns.values()))
+    start = problem.start
+    notes = [*table.sheet.warnings]
     inside = (t >= start) & (t <= end)
     if not np.isfinite(values[inside]).any() or not (t[inside] > start).any():
         raise sheet.error(
@@ -97,11 +101,13 @@ def read_observations(
     if not inside.all():
         where = "outside the horizon" + f" or after {until:g}" * (until < problem.end.guess)
         notes.append(f"{(~inside).sum()} of {len(t)} rows lie {where}, and are left out.")
-    since, counts = np.full(values.shape, start), False
+    since = np.full(values.shape, start)
+    counts = False
     for j, ((name, formula), column) in enumerate(zip(spec.observe.items(), values.T, strict=True)):
         ops = {node.op for node in walk(formula.node)}
         if "increase" in ops:
-            since[:, j], counts = _beginnings(table, name, start, notes), True
+            since[:, j] = _beginnings(table, name, start, notes)
+            counts = True
             unknown = inside & (since[:, j] < start - 1e-9 * (t - start)) | (t == start)
             if early := np.isfinite(column[unknown]).sum():
                 which = f"{early} counts of '{name}' are" if early > 1 else f"count of '{name}' is"

@@ -44,16 +44,20 @@ class Profile:
 
     def _end(self, i: int, first: float, bound: float, least: float) -> float:
         """By secants, kept within what is known to be inside and outside."""
-        centre, target = self.wald.estimates[i], self.wald.quantile
-        value, near = first, self.wald.estimates
-        inside, outside = _Trial(centre, 0.0), None
+        centre = self.wald.estimates[i]
+        target = self.wald.quantile
+        value = first
+        near = self.wald.estimates
+        inside = _Trial(centre, 0.0)
+        outside = None
         for _ in range(_MOST_STEPS):
             theta = self._refitted(i, value, near)
             distance = self._distance(theta, least)
             if abs(distance - target) < _CLOSE * target or (value == bound and distance < target):
                 return value
             if distance < target:
-                inside, near = _Trial(value, distance), theta
+                inside = _Trial(value, distance)
+                near = theta
             else:
                 outside = _Trial(value, distance)
             if outside:
@@ -80,7 +84,8 @@ class Profile:
 
     def misleading(self) -> list[str]:
         """The estimates at whose Wald ends the likelihood is not what Wald takes it to be."""
-        wald, least = self.wald, self.misfit.deviance(self.wald.estimates, self.loss)
+        wald = self.wald
+        least = self.misfit.deviance(self.wald.estimates, self.loss)
 
         def is_off(theta: Array) -> bool:
             return not 1 / _MISLEADS < self._distance(theta, least) / wald.quantile < _MISLEADS

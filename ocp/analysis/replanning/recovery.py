@@ -22,7 +22,9 @@ from ocp.solver.solution import Solution
 
 _EFFORT = 1e-6  # the weight of the controls, which only settles what they do afterwards
 # The room that the best policy gets beyond the least breach, since with none it has no choice.
-_LATER, _HIGHER = 0.01, 0.01  # of the breach's length, and of its height
+# Of the breach's length, and of its height.
+_LATER = 0.01
+_HIGHER = 0.01
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,8 @@ def _without_objective(pulse: Pulse) -> Pulse:
 
 def _least_excess(problem: Problem, sizes: dict[Constraint, float]) -> Problem:
     """Each of these limits gets a control for its excess, whose integral is minimised."""
-    model, here = problem.model, partial(Formula, entry=problem.model.root)
+    model = problem.model
+    here = partial(Formula, entry=problem.model.root)
     names = {c: f"excess {i}" for i, c in enumerate(sizes)}
     terms = [symbol(name) for name in names.values()]
     for name, control in problem.limits.items():
@@ -78,7 +81,8 @@ def _least_excess(problem: Problem, sizes: dict[Constraint, float]) -> Problem:
 def _nearest_totals(problem: Problem, error: SolveError) -> tuple[Problem, list[Breach]]:
     """With the final and integral constraints that `error` names moved to what can be had."""
     missed = {status["constraint"]: status for status in error.details.get("constraints", ())}
-    constraints, breaches = [], []
+    constraints = []
+    breaches = []
     for c in problem.model.constraints:
         if c.kind != "path" and c.relation != "==" and (status := missed.get(c.text)):
             excess = status["violation"] * (1 + _HIGHER / 10)
@@ -91,7 +95,8 @@ def _nearest_totals(problem: Problem, error: SolveError) -> tuple[Problem, list[
 
 
 def _breach(constraint: Constraint, size: float, best: Solution, now: float) -> Breach | None:
-    path, sides = best.path, [constraint.left, constraint.right]
+    path = best.path
+    sides = [constraint.left, constraint.right]
     left, right = System(best.problem).values(sides, path.x, path.u, path.clock).T
     excess = constraint.sign * (left - right)
     if not (over := np.flatnonzero(excess > 10 * BROKEN * size)).size:
@@ -109,7 +114,8 @@ def relaxed(
     That policy has the least excess over time. `sizes` are the constraints', by their text.
     """
     scales = {c: sizes[c.text] for c in _on_states(problem)}
-    rough, breaches = replace(options, tol=max(options.tol, 1e-4)), list[Breach]()
+    rough = replace(options, tol=max(options.tol, 1e-4))
+    breaches = list[Breach]()
     while True:
         try:
             best = solve(_least_excess(problem, scales), "direct", rough)

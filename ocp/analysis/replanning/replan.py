@@ -37,7 +37,8 @@ from ocp.solver.search.guesses import Guess
 from ocp.solver.simulation import following
 from ocp.solver.solution import Solution
 
-NEW, OLD = "new plan", "old plan"
+NEW = "new plan"
+OLD = "old plan"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,7 +74,8 @@ class Replan(Shown):
     @cached_property
     def forecasts(self) -> dict[str, tuple[Array, Bands]]:
         """Of what is observed, at the spacing of the data."""
-        seen, found = self.fit.observations, {}
+        seen = self.fit.observations
+        found = {}
         for name, plan in self.plans.items():
             step = max(seen.spacing, (plan.t[-1] - self.at) / 500)
             t = np.arange(seen.last, plan.t[-1] + 1e-9 * step, step)
@@ -89,7 +91,8 @@ class Replan(Shown):
 
     def to_dict(self) -> dict[str, Any]:
         def told(plan: Solution) -> dict[str, Any]:
-            summary, keys = plan.to_dict(), ("objective", "cost", "burden", "outcomes")
+            summary = plan.to_dict()
+            keys = ("objective", "cost", "burden", "outcomes")
             return {key: summary[key] for key in (*keys, "constraints") if key in summary}
 
         status = (
@@ -282,4 +285,5 @@ class Unproven(SolveError):
 
     def __init__(self, result: Replan) -> None:
         super().__init__(result.doubt, "feasible", result.to_dict())
-        self.result, self.solution = result, result.solution
+        self.result = result
+        self.solution = result.solution

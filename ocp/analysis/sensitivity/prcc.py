@@ -65,8 +65,10 @@ def _ranks(values: Array) -> Array:
 
 def partial_rank_correlations(inputs: Array, outputs: Array) -> tuple[Array, Array]:
     """The coefficients and two-sided p-values, by input and output, from one regression."""
-    x, y = _ranks(inputs), _ranks(outputs)
-    freedom, inverse = len(x) - x.shape[1] - 1, np.linalg.pinv(x.T @ x)
+    x = _ranks(inputs)
+    y = _ranks(outputs)
+    freedom = len(x) - x.shape[1] - 1
+    inverse = np.linalg.pinv(x.T @ x)
     slopes = inverse @ (x.T @ y)
     # Where one input decides the ranks, the floor keeps rounding noise from counting for others.
     unexplained = ((y - x @ slopes) ** 2).sum(axis=0) + 1e-14 * (y**2).sum(axis=0) + 1e-300
@@ -83,7 +85,8 @@ def _p_values_of_joint(prcc: Array, columns: Array) -> Array:
 
 def _default_ranges(problem: Problem, spread: float) -> dict[str, tuple[float, float]]:
     """Parameters that are given as numbers, and controls held by the user; none that is zero."""
-    model, ranges = problem.model, {}
+    model = problem.model
+    ranges = {}
     for name in (*model.scope.names("parameter"), *problem.controls):
         own = name in model.parameters and not model.scope.depends(model.parameters[name].node)
         own &= name not in model.decided

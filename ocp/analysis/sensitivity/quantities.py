@@ -61,7 +61,8 @@ def _stride(count: int) -> int:
 
 
 def _under(solution: Solution, of: str) -> float:
-    problem, path = solution.problem, solution.path
+    problem = solution.problem
+    path = solution.path
     if of == "objective":
         return float(solution.objective or 0)
     if of == "r0":
@@ -122,7 +123,8 @@ def _chunk(
 
 def _cautions(problem: Problem, of: str, optimal: bool, names: Sequence[str]) -> list[str]:
     """What the command for one point would say, at the file's own values."""
-    model, warnings = problem.model, problem.warnings
+    model = problem.model
+    warnings = problem.warnings
     if of in _AMOUNTS and model.economics and not _is_amount(model, of):
         warnings.append(f"'{of}' is the file's own name, at the final time, and not a total.")
     if of != "r0":
@@ -173,7 +175,8 @@ def evaluate_quantity(
     times: Array | None = None,
 ) -> QuantityValues:
     """With `optimal`, and always for the ``objective``, each row is solved for its best policy."""
-    model, optimal = problem.model, optimal or of == "objective"
+    model = problem.model
+    optimal = optimal or of == "objective"
     expression = of not in ("r0", "objective") and not _is_amount(model, of)
     if expression:
         formula = _formula(model, of)

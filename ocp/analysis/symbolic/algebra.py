@@ -128,7 +128,8 @@ class Algebra:
         return apply("+", total, self.node(term))
 
     def _product(self, value: Expr) -> Node:
-        above, below = [], []
+        above = []
+        below = []
         for factor in sorted(
             value.as_ordered_factors(), key=lambda f: (not f.is_number, _has_costate(f))
         ):

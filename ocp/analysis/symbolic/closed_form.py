@@ -12,7 +12,9 @@ from ocp.errors import InputError, SolveError
 from ocp.model.language.expression import Node, calculator
 from ocp.model.problem import Problem
 
-_MAX_INFECTED, _MAX_STATES, _MAX_OPERATIONS = 6, 20, 90
+_MAX_INFECTED = 6
+_MAX_STATES = 20
+_MAX_OPERATIONS = 90
 
 
 def _leading(matrix: sp.Matrix) -> Expr | None:
@@ -48,7 +50,8 @@ def _solved_state(problem: Problem, rates: dict[Expr, Expr], algebra: Algebra) -
 
 def closed_r0(problem: Problem, algebra: Algebra) -> Node | None:
     """States that remain in it stand for their disease-free values. It is checked by number."""
-    model, epidemic = problem.model, problem.model.epidemic
+    model = problem.model
+    epidemic = problem.model.epidemic
     if not epidemic or len(epidemic.infected) > _MAX_INFECTED or len(model.states) > _MAX_STATES:
         return None
     try:

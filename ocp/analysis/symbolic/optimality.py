@@ -80,18 +80,21 @@ def _gathered(terms: dict[Expr, Expr], algebra: Algebra, by: Expr) -> Expr:
     for flow, weight in shares.items():
         factor, weight = weight.as_coeff_Mul()
         if weight.is_Add and weight.could_extract_minus_sign():
-            factor, weight = -factor, -weight
+            factor = -factor
+            weight = -weight
         grouped[weight] = grouped.get(weight, 0) + factor * algebra.slope(flow, by)
     return sp.Add(*(weight * _tidy(slope) for weight, slope in grouped.items()))
 
 
 def _slope(problem: Problem, terms: dict[Expr, Expr], algebra: Algebra, name: str) -> Expr:
     """In `name`: now, and wherever it appears again after a delay."""
-    slope, lags = _gathered(terms, algebra, sp.Symbol(name)), problem.model.lags
+    slope = _gathered(terms, algebra, sp.Symbol(name))
+    lags = problem.model.lags
     for title, lag in lags.items():
         if lag.name == name:
             later = _gathered(terms, algebra, sp.Symbol(title))
-            later, t = algebra.opened(later, _timed(problem)), sp.Symbol(TIME)
+            later = algebra.opened(later, _timed(problem))
+            t = sp.Symbol(TIME)
             within = apply("<=", symbol(TIME), apply("-", symbol("end"), lag.delay))
             swaps = {
                 s: _advanced(problem, s, algebra.of(lag.delay), algebra) for s in later.free_symbols
@@ -113,12 +116,14 @@ def _shifted(by: Expr, algebra: Algebra) -> Node:
 
 def _advanced(problem: Problem, name: Expr, by: Expr, algebra: Algebra) -> Expr:
     """What `name` is, so much later."""
-    model, base = problem.model, name.name
+    model = problem.model
+    base = name.name
     if name in algebra.opaque:
         then = algebra.node(sp.Symbol(TIME) + by)
         return algebra.of(model.expanded(algebra.opaque[name], {TIME: then}))
     if base in model.lags:
-        base, by = model.lags[base].name, by - algebra.of(model.lags[base].delay)
+        by = by - algebra.of(model.lags[base].delay)
+        base = model.lags[base].name
     elif base in model.scope.kinds and model.scope.kinds_behind(base) <= {"parameter"}:
         return name
     return sp.Symbol(f"{base}({as_text(_shifted(by, algebra))})" if by != 0 else base)
@@ -131,7 +136,8 @@ def _tidy(value: Expr) -> Expr:
 
 
 def _control(problem: Problem, name: str, slope: Expr, algebra: Algebra) -> tuple[str, Node]:
-    u, spec = sp.Symbol(name), problem.model.controls[name]
+    u = sp.Symbol(name)
+    spec = problem.model.controls[name]
     slope = algebra.opened(slope, {u})
     curvature = slope.diff(u)
     if curvature == 0:
@@ -151,7 +157,8 @@ def _control(problem: Problem, name: str, slope: Expr, algebra: Algebra) -> tupl
 
 
 def _notes(problem: Problem) -> list[str]:
-    model, notes = problem.model, []
+    model = problem.model
+    notes = []
     if model.step:
         notes.append("On the right of every equation, a costate is that of the next step, k + 1.")
     if model.order:
@@ -185,7 +192,8 @@ def explain(problem: Problem) -> Explanation:
     A constraint adds its multiplier times (left - right): to H along the path, to the terminal
     objective at the end. An integral constraint adds a constant times its integrand.
     """
-    model, objective = problem.model, problem.model.require_objective()
+    model = problem.model
+    objective = problem.model.require_objective()
     model.refuse("explain", model.hybrid, "the costates are in the solution.csv of `ocp solve`")
     dynamics = {n: f.node.args[0] if model.step else f.node for n, f in model.dynamics.items()}
     algebra = Algebra(model.definitions)

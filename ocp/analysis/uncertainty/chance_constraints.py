@@ -19,7 +19,8 @@ from ocp.solver.checks.constraints import BROKEN
 from ocp.solver.solution import Solution
 
 # Shares of the risk: a little less is aimed at, so that fresh samples can confirm it.
-_AIM, _ENOUGH = 0.7, 0.8
+_AIM = 0.7
+_ENOUGH = 0.8
 _ROUNDS = 12
 
 

@@ -49,7 +49,9 @@ class InputSampler:
         joint: Path | None = None,
         ranges: Mapping[str, Sequence[float]] | None = None,
     ) -> None:
-        spec, scope, ranges = problem.model.uncertainty, problem.model.scope, ranges or {}
+        spec = problem.model.uncertainty
+        scope = problem.model.scope
+        ranges = ranges or {}
         columns = spec.joint if spec else {}
         if joint:
             columns = joint_columns(read_sheet(joint, scope.names("parameter", "state")), scope)

@@ -29,7 +29,8 @@ from ocp.solver.simulation import simulate
 from ocp.solver.solution import Solution
 
 MEASURES = ("mean", "cvar")
-TUNED, OPTIMAL = "tuned", "optimal"
+TUNED = "tuned"
+OPTIMAL = "optimal"
 _MOST_PRICES = 5  # to which a policy is tuned
 
 
@@ -185,7 +186,8 @@ def analyse(
     candidates: Mapping[str, Solution] | None = None,
 ) -> Uncertainty:
     """`candidates` join the strategies. By default they are the policies tuned to `wtp`."""
-    draws, model = InputSampler(problem, joint), problem.model
+    draws = InputSampler(problem, joint)
+    model = problem.model
     if not draws.names:
         raise model.root["uncertainty"].error(
             "no input is uncertain", "add a distribution, such as beta = { uniform = [0.2, 0.3] }"
@@ -208,7 +210,8 @@ def analyse(
         nominal = solve(problem, "direct", options)
     if model.economics:
         comparison = comparison or compare(problem, options, None, "standard", nominal)
-        solutions, left_out = dict(comparison.solutions), dict(comparison.failures)
+        solutions = dict(comparison.solutions)
+        left_out = dict(comparison.failures)
         warnings = [*problem.warnings, *comparison.warnings]
         warnings += [
             f"no strategy is recommended, since {name} was not solved and may be the best. Try "
@@ -220,7 +223,8 @@ def analyse(
         solutions |= candidates
         used = {**dict.fromkeys(candidates, everything), **comparison.controls}
     else:
-        solutions, left_out = {NONE: simulate(problem.using(()), nominal)}, {}
+        solutions = {NONE: simulate(problem.using(()), nominal)}
+        left_out = {}
         solutions |= {OPTIMAL: nominal} if nominal and everything else {}
         used = {NONE: (), OPTIMAL: everything}
         warnings = [*nominal.warnings] if nominal else problem.warnings
@@ -240,7 +244,8 @@ def analyse(
         policies.append(finder.candidate_of(robust_solution))
 
     simulated = simulate_samples(problem, policies, draws.names, rows)
-    messages, extra = simulated.messages, dict[str, Any]()
+    messages = simulated.messages
+    extra = dict[str, Any]()
     if not simulated.good.any():
         raise SolveError(
             f"every sample failed; the first: {messages[0]}\n    narrow the distributions"

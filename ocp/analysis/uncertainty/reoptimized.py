@@ -29,11 +29,13 @@ def _solved(
     options: Options, names: list[str], nominal: Array, problem: Problem, group: Group
 ) -> Arrays:
     count = len(group.rows)
-    objective, controls = np.full(count, np.nan), np.full((count, *nominal.shape), np.nan)
+    objective = np.full(count, np.nan)
+    controls = np.full((count, *nominal.shape), np.nan)
     messages = [""] * count
     for i, answer in solve_group(problem, names, group, options):
         if isinstance(answer, Solution):
-            objective[i], controls[i] = answer.objective, on_grid(answer)
+            objective[i] = answer.objective
+            controls[i] = on_grid(answer)
         else:
             messages[i] = str(answer).splitlines()[0]
     return {

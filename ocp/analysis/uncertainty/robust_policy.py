@@ -66,6 +66,7 @@ class Robust:
         training = self.draws.sample(training_count(risk), seed + 2 * _OTHER_SEED)
         search = partial(within_risk, risk, training, partial(self._excess, training))
         # The samples to hold are found with one scenario in the objective, which costs far less.
-        middle, held = [Scenario(training.mean(axis=0), 1, ())], list[Scenario]()
+        middle = [Scenario(training.mean(axis=0), 1, ())]
+        held = list[Scenario]()
         first = search(partial(self._solve, middle), self.nominal, held)
         return search(partial(self._solve, weighed), self._solve(weighed, held, first), held), rows

@@ -39,7 +39,8 @@ def by_strategy(
     wtp: float | Sequence[float] | None,
     tol: float,
 ) -> dict[str, Any]:
-    totals, broken = simulated.totals[simulated.good], simulated.broken[simulated.good]
+    totals = simulated.totals[simulated.good]
+    broken = simulated.broken[simulated.good]
     costs, burdens = (merge_ties(totals[:, : len(names), i], tol) for i in (COST, BURDEN))
     effects = burdens[:, :1] - burdens
     priced = bool(problem.model.economics)
@@ -126,13 +127,15 @@ def forecast(solution: Solution, states: Array) -> dict[str, Any]:
 
 def held_out(problem: Problem, simulated: MonteCarlo, unseen: Mask, level: float) -> dict[str, Any]:
     """The last two policies, nominal and robust, on samples that the robust one never saw."""
-    use, sign = simulated.good & unseen, problem.model.sign
+    use = simulated.good & unseen
+    sign = problem.model.sign
     if use.sum() < 2:
         raise SolveError(
             "no samples are left to test the robust policy on\n"
             "    use fewer scenarios, or more samples"
         )
-    values, found = simulated.totals[use, -2:, OBJECTIVE], {}
+    values = simulated.totals[use, -2:, OBJECTIVE]
+    found = {}
     for j, name in enumerate(("nominal", "robust")):
         found[name] = {
             "objective": interval(values[:, j]),

@@ -38,6 +38,7 @@ def run(args: Args) -> Result:
 
     stale = ["spending", *(file.name for file in common.folder(args).glob("budget_[0-9]*.csv"))]
     stale += _OF_SOLVE if found.solution else ()
-    text, files = frontier_text(found), frontier_files(found)
+    text = frontier_text(found)
+    files = frontier_files(found)
     code = 1 if found.shortfall else 0
     return Result(found.to_dict(), text, files, drawings, "frontier.json", tuple(stale), code)

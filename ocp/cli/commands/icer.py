@@ -39,7 +39,8 @@ def run(args: Args) -> Result:
     from ocp.analysis.economics.ranking import Ranking
     from ocp.output.text.uncertainty import acceptability_csv
 
-    data, means = found.to_dict(), Ranking.to_dict(found)
+    data = found.to_dict()
+    means = Ranking.to_dict(found)
     samples = found.samples if isinstance(found, SampledRanking) else None
     files = cost_files(means) | ({"acceptability.csv": acceptability_csv(data)} if samples else {})
 

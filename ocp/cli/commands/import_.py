@@ -20,6 +20,7 @@ def add_arguments(parser: Parser) -> None:
 def run(args: Args) -> Result:
     common.create(args.to, ocp.import_sbml(args.file, args.end), args)
     summary = model_summary(ocp.load(args.to))
-    states, parameters = summary["states"], summary["parameters"]
+    states = summary["states"]
+    parameters = summary["parameters"]
     text = f"Wrote {args.to}: {len(states)} states and {len(parameters)} parameters."
     return Result({"file": str(args.to), "states": states, "parameters": parameters}, text)

@@ -18,7 +18,8 @@ def _axis(text: str) -> tuple[str, list[float]]:
         raise argparse.ArgumentTypeError(
             f"'{text}' is not NAME=LO:HI:N with N from 1 to 100000, such as beta=0.1:0.5:9"
         )
-    (low, high), n = map(common.finite, ends), int(count)
+    (low, high) = map(common.finite, ends)
+    n = int(count)
     return name.strip(), [float(f"{low + (high - low) * i / max(n - 1, 1):.15g}") for i in range(n)]
 
 

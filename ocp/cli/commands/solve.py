@@ -59,7 +59,8 @@ def run(args: Args) -> Result:
         if isinstance(error, Interrupted):
             code = 130
             args.no_plots = True
-    data, text = study.to_dict(), solution_text(study.solution)
+    data = study.to_dict()
+    text = solution_text(study.solution)
     files = {"solution.csv": Table.of_columns(study.solution.columns).csv()}
     files["plan.csv"] = plan_csv(study.solution)
     if study.free_policy:

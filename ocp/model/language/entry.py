@@ -39,7 +39,8 @@ class Source:
 
     def line_of(self, path: Sequence[str | int]) -> int | None:
         """The line that shares the longest start with `path`. tomllib keeps no positions."""
-        best, depth = None, 0
+        best = None
+        depth = 0
         table: tuple[str, ...] = ()
         for line_number, line in enumerate(self.text.split("\n"), 1):
             if header := _HEADER.match(line):
@@ -50,7 +51,8 @@ class Source:
                 continue
             shared = min(len(keys), len(path))
             if shared > depth and keys[:shared] == tuple(path[:shared]):
-                best, depth = line_number, shared
+                best = line_number
+                depth = shared
         return best
 
 

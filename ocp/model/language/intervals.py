@@ -28,7 +28,8 @@ def _negated(a: Interval) -> Interval:
 
 
 def _sum(a: Interval, b: Interval) -> Interval:
-    low, high = a[0] + b[0], a[1] + b[1]
+    low = a[0] + b[0]
+    high = a[1] + b[1]
     return (low, high) if low <= high else ANYTHING
 
 
@@ -46,7 +47,8 @@ def _magnitude(a: Interval) -> Interval:
     return max(a[0], -a[1], 0.0), max(-a[0], a[1])
 
 
-_exp, _log = _rising(math.exp), _rising(math.log, 0)
+_exp = _rising(math.exp)
+_log = _rising(math.log, 0)
 
 
 def _power(a: Interval, b: Interval) -> Interval:
@@ -93,7 +95,8 @@ def _angle(y: Interval, x: Interval) -> Interval:
     return min(corners), max(corners)
 
 
-_sin, _cos = _wave(math.sin, math.pi / 2), _wave(math.cos, 0)
+_sin = _wave(math.sin, math.pi / 2)
+_cos = _wave(math.cos, 0)
 
 OPERATIONS: dict[str, Callable[..., Interval]] = {
     "+": _sum,

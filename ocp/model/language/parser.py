@@ -68,7 +68,8 @@ class _Parser:
         return _Token(kind, SIGNS.get(text, text), match.span(kind))
 
     def _take(self) -> _Token:
-        token, self.token = self.token, self._scan(self.token.span[1])
+        token = self.token
+        self.token = self._scan(self.token.span[1])
         return token
 
     def unexpected(self) -> ExpressionError:
@@ -114,7 +115,8 @@ class _Parser:
                 "name its inner parts in [definitions]",
             )
         if self.token.text in ("+", "-", "√"):
-            sign, node = self._take(), self._signed()
+            sign = self._take()
+            node = self._signed()
             if sign.text == "√":
                 node = Node("call", (node,), name="sqrt", span=sign.span)
             if sign.text == "-":

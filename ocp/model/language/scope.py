@@ -102,7 +102,8 @@ class Scope:
         members = [name + suffix for suffix in arrays.suffixes(axes)]
         self._values[name] = value = ExpressionArray(axes, tuple(map(symbol, members)))
         for member, node in zip(members, value.nodes, strict=True):
-            self.kinds[member], self._depends[member] = self.kinds[name], self._depends[name]
+            self.kinds[member] = self.kinds[name]
+            self._depends[member] = self._depends[name]
             self._values[member] = ExpressionArray.single(node)
         return members
 
@@ -349,9 +350,11 @@ class Scope:
         swaps = {}
         then = apply("-", symbol(TIME), delay)
         for node in (node for node in walk(root) if node.op == "name"):
-            name, own = node.name, delay
+            name = node.name
+            own = delay
             if name in self.lags:
-                name, own = self.lags[name].name, apply("+", self.lags[name].delay, delay)
+                own = apply("+", self.lags[name].delay, delay)
+                name = self.lags[name].name
             if self.kinds[name] == "series":
                 raise ShapeError(f"the series {name} cannot be delayed", "shift its times instead")
             if self.kinds[name] in ("state", "control", "trigger"):

@@ -92,7 +92,8 @@ def timed_table(entry: Entry, scope: Scope, calendar: Calendar) -> TimeTable | N
     """A column of a file is a series if the file has times, unless its rows are a group's."""
     if not (entry.is_table and entry["column"].given):
         return None
-    columns, selection = _columns(entry), read_selection(entry)
+    columns = _columns(entry)
+    selection = read_selection(entry)
     sheet = sheet_of(entry, [*NAMES, *columns], selection)
     if not (selection.time or sheet.is_wide or any(sheet.find(name) is not None for name in NAMES)):
         groups = _labelled_by(sheet, list(scope.groups.values()))
@@ -154,7 +155,8 @@ def _labels_of_sides(block: Block, groups: list[Group]) -> list[list[str]]:
         return max((labels.matches(candidate, group) for group in groups), default=0)
 
     down = max(block.down, key=most_matches, default=[])
-    height, width = len(block.rows), len(block.rows[0])
+    height = len(block.rows)
+    width = len(block.rows[0])
     if width == 1:
         return [down]
     if height == width:  # one set of labels serves both sides

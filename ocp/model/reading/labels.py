@@ -36,7 +36,8 @@ def matches(labels: Sequence[str], group: Group) -> int:
 
 def order(labels: Sequence[str], group: Group, sheet: Sheet) -> list[int]:
     """For each member, its place among as many `labels`. Position decides only where it is safe."""
-    found, count = places(labels, group), len(group.members)
+    found = places(labels, group)
+    count = len(group.members)
     strange = [label for i, label in enumerate(labels) if found[i] in (None, *found[:i])]
     missing = [member for i, member in enumerate(group.members) if i not in found]
     if labels and not strange:

@@ -12,7 +12,8 @@ from ocp.model.structure import Flow
 
 def read_changes(root: Entry, scope: Scope, flows: tuple[Flow, ...]) -> dict[str, Formula]:
     """Each state's derivative; or in discrete time, its next value less its present one."""
-    step, updates = root["time"]["step"], root["updates"]
+    step = root["time"]["step"]
+    updates = root["updates"]
     if not (step.given or updates.given):
         return read_dynamics(root["dynamics"], scope, flows)
     if not step.given:

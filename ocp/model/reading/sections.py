@@ -80,7 +80,8 @@ def comparison(
     relations: tuple[str, ...] = ("<=", ">=", "=="),
 ) -> tuple[str, list[ExpressionArray]]:
     """Its relation and its two sides."""
-    text, tree = entry.text(), scope.tree(entry)
+    text = entry.text()
+    tree = scope.tree(entry)
     if tree.op not in relations:
         what = (
             "a constraint needs one of <=, >= or ==" if "==" in relations else "this needs <= or >="

@@ -35,7 +35,8 @@ def axes_for(
     """
     if [len(group.members) for group in preferred] == [*lengths]:
         return preferred
-    axes, groups = [], [*preferred, *scope.groups.values()]
+    axes = []
+    groups = [*preferred, *scope.groups.values()]
     for length in lengths:
         if not (fitting := [group for group in groups if len(group.members) == length]):
             sizes = ", ".join(f"{g.name} has {len(g.members)}" for g in scope.groups.values())

@@ -49,7 +49,9 @@ def firing(
     if first < 0 or (first == 0 and not after):  # it holds from the start, if at all
         if old or trigger.getInitialValue():
             return None
-        first, after, when = 0, False, number(0)
+        first = 0
+        after = False
+        when = number(0)
     if last <= (first, after):
         return None
     delay = substituted(delay, {node: when for node in walk(delay) if node.name == TIME})

@@ -69,7 +69,9 @@ class Maths:
     """Function definitions are written out where they are called."""
 
     def __init__(self, libsbml: Any, model: Any, rename: Callable[[str], str]) -> None:
-        self._sbml, self._model, self._rename = libsbml, model, rename
+        self._sbml = libsbml
+        self._model = model
+        self._rename = rename
         self._count = 0
 
     def __call__(self, tree: Any, bound: Mapping[str, Node] | None = None) -> Node:

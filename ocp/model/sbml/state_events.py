@@ -30,7 +30,8 @@ def rule_of(
     at_start: Callable[[Node], float],
 ) -> Rule:
     """From the `events` that change the same parameters. `at_start` evaluates an expression."""
-    starts, stops = list[Rule](), list[Rule]()
+    starts = list[Rule]()
+    stops = list[Rule]()
     for event in events:
         test = condition_of(event, maths)
         values = {a.getVariable(): maths(a.getMath()) for a in event.getListOfEventAssignments()}

@@ -151,7 +151,8 @@ class Translation:
         ]
 
     def _read_reaction(self, reaction: Any) -> None:
-        law, name = reaction.getKineticLaw(), self._rename(reaction.getId())
+        law = reaction.getKineticLaw()
+        name = self._rename(reaction.getId())
         if law is None or (reaction.isSetFast() and reaction.getFast()):
             raise Unsupported("no kinetic law" if law is None else "a fast reaction")
         local = {}

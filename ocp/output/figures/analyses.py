@@ -101,7 +101,8 @@ def reproduction(lines: Mapping[str, tuple[Array, Array]], xlabel: str) -> Figur
 
 
 def sensitivity_figures(found: Sensitivity, problem: Problem) -> dict[str, Callable[[], Figure]]:
-    model, time = problem.model, time_label(problem)
+    model = problem.model
+    time = time_label(problem)
     label = f"PRCC of {_title(found.of, model)}"
     drawings: dict[str, Callable[[], Figure]] = {
         "tornado": partial(tornado, model.title, found.related, label, found.p_value)
@@ -152,9 +153,11 @@ def _surface(scan: Scan, model: Model) -> Figure:
 
 
 def scan_figures(scan: Scan, problem: Problem) -> dict[str, Callable[[], Figure]]:
-    model, time = problem.model, time_label(problem)
+    model = problem.model
+    time = time_label(problem)
     varied = {name: values for name, values in scan.axes.items() if len(values) > 1}
-    title, measured = _title(scan.of, model), scan.measured
+    title = _title(scan.of, model)
+    measured = scan.measured
     drawings: dict[str, Callable[[], Figure]] = {}
     if len(varied) == 1:
         ((name, values),) = varied.items()

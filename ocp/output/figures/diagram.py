@@ -14,7 +14,9 @@ from ocp.model.problem import Problem
 from ocp.output.figures.style import GREY, wrapped_label
 
 _BOXES = 40
-_ROW, _ROOM = 1.35, 0.2  # inches: between rows of boxes, and above and below a label
+# Inches: between rows of boxes, and above and below a label.
+_ROW = 1.35
+_ROOM = 0.2
 
 
 def _layout(names: list[str], arrows: list[Arrow], step: float) -> dict[str, complex]:
@@ -121,7 +123,8 @@ def diagram(problem: Problem) -> Figure:
             axes.text(
                 at.real, at.imag, text, ha="center", va="center", size=7.5, bbox=backing, zorder=5
             )
-    x, y = [at.real for at in reach], [at.imag for at in reach]
+    x = [at.real for at in reach]
+    y = [at.imag for at in reach]
     axes.set(xlim=(min(x) - 0.7, max(x) + 0.7), ylim=(min(y) - 0.5, max(y) + 0.5))
     axes.set_axis_off()
     figure.set_size_inches(max(x) - min(x) + 1.4, max(y) - min(y) + 1)

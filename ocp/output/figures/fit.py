@@ -48,7 +48,8 @@ def fit_figure(fit: Fit) -> Figure:
 
 def replan_figure(found: Replan) -> Figure:
     """What is observed, then each control, then each limit."""
-    problem, outputs = found.solution.problem, found.fit.outputs
+    problem = found.solution.problem
+    outputs = found.fit.outputs
     controls = {problem.model.title(name): name for name in problem.controls}
     if len(controls) > 6:
         controls = {f"{name}, mean of its groups": name for name in families(problem.controls)}

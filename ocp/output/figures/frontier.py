@@ -59,7 +59,8 @@ def spending(found: Frontier) -> Figure:
     model = found.problem.model
     label = Units.of(model).title("cost").replace("cost", "spending", 1)
     figure, axes = single_panel(_cost_label(found), label, 4.0)
-    costs, parts = [point.cost for point in found.points], [spend or {} for spend in found.spending]
+    costs = [point.cost for point in found.points]
+    parts = [spend or {} for spend in found.spending]
     names = [name for name in found.problem.interventions if any(part[name] for part in parts)]
     amounts = np.array([[part[name] for part in parts] for name in names]).reshape(-1, len(costs))
     titles = [wrapped_label(model.title(name), 24) for name in names]

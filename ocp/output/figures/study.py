@@ -27,7 +27,8 @@ def strategy_figures(study: Study) -> dict[str, Callable[[], Figure]]:
 
 
 def study_figures(study: Study) -> dict[str, Callable[[], Figure]]:
-    solution, problem = study.solution, study.solution.problem
+    solution = study.solution
+    problem = study.solution.problem
     drawings: dict[str, Callable[[], Figure]] = {
         "states": partial(trajectories.states, solution, study.baseline)
     }

@@ -40,8 +40,14 @@ _UNDATED: dict[str, dict[str, None]] = {
     "pdf": {"CreationDate": None},
     "svg": {"Date": None},
 }
-_PAGE, _COLUMN = 7.0, 3.4  # widths, in inches
-_LEFT, _RIGHT, _ABOVE, _BELOW = 0.52, 0.1, 0.33, 0.4  # a panel's margins, in inches
+# Widths, in inches.
+_PAGE = 7.0
+_COLUMN = 3.4
+# A panel's margins, in inches.
+_LEFT = 0.52
+_RIGHT = 0.1
+_ABOVE = 0.33
+_BELOW = 0.4
 # The least value to take each prefix, and what the prefix stands for.
 _PREFIXES = ((1e12, "T", 1e12), (1e9, "G", 1e9), (1e6, "M", 1e6), (1e4, "k", 1e3))
 _DASHES = (
@@ -115,7 +121,8 @@ def panels(
     height = high * rows + foot
     sides = dict(enumerate(ylabels))
     margin = _LEFT + 0.12 if sides else _LEFT
-    inner_width, inner_height = wide - margin - _RIGHT, high - _BELOW - _ABOVE
+    inner_width = wide - margin - _RIGHT
+    inner_height = high - _BELOW - _ABOVE
 
     figure = Figure(figsize=(width, height))
     for i, title in enumerate(names):

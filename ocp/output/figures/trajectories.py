@@ -38,7 +38,8 @@ def steered(problem: Problem) -> dict[str, dict[str, str]]:
 
 def _draw(axes: Axes, solution: Solution, family: str, label: str | None) -> None:
     """A line for each member, or a stem for each pulse. `label` is for a name with no members."""
-    model, lines = solution.problem.model, member_lines(solution, family)
+    model = solution.problem.model
+    lines = member_lines(solution, family)
     members = model.scope.members(family)
     pulsed = {name for name in members if name in model.controls and model.controls[name].pulsed}
     times = np.array([pulse["t"] for pulse in solution.pulses if pulsed & {*pulse["controls"]}])
@@ -66,7 +67,8 @@ def _control_range(axes: Axes, solution: Solution, name: str) -> None:
     control = solution.problem.limits[name]
     low, high = axes.dataLim.intervaly
     if 0 < control.high - control.low < 5 * max(abs(low), abs(high)):
-        low, high = min(low, control.low), max(high, control.high)
+        low = min(low, control.low)
+        high = max(high, control.high)
         axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
 
 
@@ -119,7 +121,8 @@ def _family_panels(
 
 def controls(solution: Solution) -> Figure:
     """By each method that has an answer."""
-    problem, methods = solution.problem, solution.by_method
+    problem = solution.problem
+    methods = solution.by_method
     groups = steered(problem)
     legend = _count_members(solution, groups) + 2 * (len(methods) > 1)
     figure, axes = _family_panels(solution, groups, legend)

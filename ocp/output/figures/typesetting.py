@@ -16,7 +16,8 @@ def typeset(text: str) -> str:
     """For Matplotlib to parse. All but the names stays text."""
 
     def name(found: re.Match[str]) -> str:
-        head, below = _LETTERS.get(found[1], found[1]), (found[2] or "").strip("_").split("_")
+        head = _LETTERS.get(found[1], found[1])
+        below = (found[2] or "").strip("_").split("_")
         parts = ",".join(_LETTERS.get(part, part) for part in below)
         return rf"${head}_{{\mathrm{{{parts}}}}}$" if parts else head
 

@@ -89,7 +89,8 @@ def uncertainty_figures(found: Uncertainty) -> dict[str, Callable[[], Figure]]:
         drawings["policies"] = partial(policies, found)
     if len(found.summary["ceac"]) > 1:
         totals = found.simulated.totals[found.simulated.good, : len(found.solutions)]
-        costs, burdens = totals[..., COST], totals[..., BURDEN]
+        costs = totals[..., COST]
+        burdens = totals[..., BURDEN]
         title = next(iter(found.solutions.values())).problem.model.title
         drawings |= decision_figures(found.summary, costs, burdens[:, :1] - burdens, title)
     return drawings

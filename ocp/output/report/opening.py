@@ -29,7 +29,8 @@ _FACTORS = {0.5: "Half", 2.0: "Double"}
 
 
 def _actions(policy: Solution) -> list[Item]:
-    problem, plan = policy.problem, plan_of(policy)
+    problem = policy.problem
+    plan = plan_of(policy)
     items = []
     for family, members in families(problem.controls).items():
         if len(members) <= _MEMBERS:
@@ -64,7 +65,9 @@ def _results(study: Study) -> list[Item]:
 
 
 def _headline(study: Study) -> list[str]:
-    policy, idle, model = study.recommended, study.baseline, study.solution.problem.model
+    policy = study.recommended
+    idle = study.baseline
+    model = study.solution.problem.model
     kept = " that keeps the constraints" * bool(model.constraints)
     basis = f"It is the best policy found for the file's objective{kept}."
     if study.tuned:
@@ -74,7 +77,8 @@ def _headline(study: Study) -> list[str]:
         basis += f" Doing nothing would break {' and '.join(broken)}."
     if not (model.economics and idle):
         return ["Follow the plan below.", basis]
-    cost, effect = policy.cost - idle.cost, idle.burden - policy.burden
+    cost = policy.cost - idle.cost
+    effect = idle.burden - policy.burden
     if not (cost or effect):
         return ["Do nothing: no control is worth its cost.", basis]
     share = f", or {effect / idle.burden:.1%} of the total" if 0 < effect <= idle.burden else ""
@@ -88,11 +92,13 @@ def _purchase(found: Solution | SolveError, study: Study) -> str:
         return (
             "no policy found keeps the constraints" if hopeless else "no checked policy was found"
         )
-    policy, model = study.recommended, found.problem.model
+    policy = study.recommended
+    model = found.problem.model
     if not model.economics:
         assert found.objective is not None and policy.objective is not None
         return f"an objective of {rounded(found.objective)}, against {rounded(policy.objective)}"
-    gain, units = policy.burden - found.burden, Units.of(model)
+    gain = policy.burden - found.burden
+    units = Units.of(model)
     if abs(gain) <= 1e-4 * abs(policy.burden):
         return "averts the same, since no more than this is worth spending"
     changes = [
@@ -117,10 +123,12 @@ def _budgets(budgets: OtherBudgets, study: Study) -> list[Item]:
 
 def _better_known(briefing: Briefing) -> list[str]:
     """The file's objective may weigh other things than its cost and its burden."""
-    found, policy = briefing.frontier, briefing.study.recommended
+    found = briefing.frontier
+    policy = briefing.study.recommended
     if not found:
         return []
-    cost, effect = policy.cost - found.idle.cost, found.idle.burden - policy.burden
+    cost = policy.cost - found.idle.cost
+    effect = found.idle.burden - policy.burden
     best = max((p for p in found.points if p.cost <= cost), key=lambda p: p.effect, default=None)
     spread = found.points[-1].effect - found.points[0].effect
     if not best or best.effect - effect <= _BETTER * spread:
@@ -140,7 +148,8 @@ def _risks(briefing: Briefing) -> list[str]:
         if tight := [status.constraint for status in policy.constraints if status.active]:
             lines.append(f"The plan leaves no room in {'; '.join(tight)}.")
         return [*lines, "No input was given as uncertain, so these figures have no margins."]
-    found, units = briefing.uncertainty.summary, Units.of(policy.problem.model)
+    found = briefing.uncertainty.summary
+    units = Units.of(policy.problem.model)
     row = next(row for row in found["strategies"] if row["name"] == briefing.name)
     chances = sorted(row["chance_of_breaking"].items(), key=lambda item: -item[1])
     if likely := [f"a {c:.0%} chance of breaking {text}" for text, c in chances if c >= _RARE]:
@@ -155,7 +164,8 @@ def _risks(briefing: Briefing) -> list[str]:
 
 
 def opening(briefing: Briefing) -> dict[str, Any]:
-    study, budgets = briefing.study, briefing.budgets
+    study = briefing.study
+    budgets = briefing.budgets
     if not study.recommends:
         headline = "This model has no objective, so there is no policy to recommend."
         return {"headline": [headline, "Its course is shown below."], "parts": {}}

@@ -73,7 +73,8 @@ def _uncertainty(found: Uncertainty) -> dict[str, Any]:
     figures = []
     if data["wtp"] and len(data["ceac"]) > 1:
         tables += [uncertainty_text.choice_table(data), uncertainty_text.information_table(data)]
-        prices, across = np.array(data["wtp"]), Units.of(data).title("wtp")
+        prices = np.array(data["wtp"])
+        across = Units.of(data).title("wtp")
         chances = [(name, prices, np.array(c)) for name, c in data["ceac"].items() if max(c)]
         evpi = [("EVPI", prices, np.array(data["evpi"]))]
         figures = [
@@ -89,8 +90,10 @@ def _uncertainty(found: Uncertainty) -> dict[str, Any]:
 
 
 def _strategies(briefing: Briefing, wtp: float | None) -> dict[str, Any]:
-    data, found = briefing.study.to_dict(), briefing.frontier
-    model, units = briefing.study.solution.problem.model, Units.of(data)
+    data = briefing.study.to_dict()
+    found = briefing.frontier
+    model = briefing.study.solution.problem.model
+    units = Units.of(data)
     rows = [row for row in costs.by_cost(data) if row["cost"] is not None]
     plane = {
         "rows": [{**row, "label": plots.label(row["name"])} for row in rows],
@@ -153,8 +156,11 @@ def report(
     briefing = prepare_briefing(
         problem, Options(tol, starts, backend), wtp, samples, seed, time_limit
     )
-    model, study, uncertain = problem.model, briefing.study, briefing.uncertainty
-    data, policy = study.to_dict(), study.recommended
+    model = problem.model
+    study = briefing.study
+    uncertain = briefing.uncertainty
+    data = study.to_dict()
+    policy = study.recommended
     folder = resources.files("ocp.output.report")
     planned = study.recommends and (problem.interventions or model.triggers)
     scripts = [get_plotlyjs(), (folder / "report.js").read_text("utf-8")]

@@ -76,7 +76,8 @@ class _Document:
 
 
 def _model(document: _Document, problem: Problem) -> None:
-    model, write = problem.model, Typesetter(problem.model.scope.kinds)
+    model = problem.model
+    write = Typesetter(problem.model.scope.kinds)
     form = "next" if model.step else "Caputo" if model.order else "rate"
     rates = [(form, n, f.node.args[0] if model.step else f.node) for n, f in model.dynamics.items()]
     document.section(
@@ -102,8 +103,10 @@ def _model(document: _Document, problem: Problem) -> None:
 
 
 def _results(document: _Document, briefing: Briefing) -> None:
-    study, data = briefing.study, briefing.study.to_dict()
-    solution, labels = study.solution, study.solution.problem.model.labels
+    study = briefing.study
+    data = briefing.study.to_dict()
+    solution = study.solution
+    labels = study.solution.problem.model.labels
     document.section("Results")
     if "check" in data:
         idle = study.baseline
@@ -175,7 +178,8 @@ def report_latex(
     _model(document, problem)
     if reproduction := briefing.reproduction:
         document.section("Reproduction number", f"R0 is {number(reproduction.r0, 5)}.")
-        values, title = reproduction.elasticities, problem.model.title
+        values = reproduction.elasticities
+        title = problem.model.title
         document.figures({"elasticities": lambda: tornado(title, values, "elasticity of R0")})
     try:
         if problem.model.objective:

@@ -91,7 +91,8 @@ def constraint_plots(solution: Solution, baseline: Solution | None) -> list[Plot
 
 def frontier_plot(found: Frontier, policy: Solution) -> Plot:
     """Dotted where no price would choose it."""
-    units, idle = Units.of(found.problem.model), found.idle
+    units = Units.of(found.problem.model)
+    idle = found.idle
     costs, effects = np.transpose([(point.cost, point.effect) for point in found.points])
     traces = [_line("frontier", costs, np.where(found.supported, effects, np.nan), COLOURS[0])]
     if not all(found.supported):

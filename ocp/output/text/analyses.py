@@ -91,7 +91,8 @@ def sensitivity_text(summary: Summary) -> str:
 
 
 def bifurcation_text(summary: Summary) -> str:
-    name, (low, high) = summary["parameter"], summary["range"]
+    name = summary["parameter"]
+    (low, high) = summary["range"]
     lines = [plain(f"Equilibria for {name} from {low:g} to {high:g}")]
     if summary["points"]:
         rows = [[point["kind"], point["value"], point["r0"]] for point in summary["points"]]

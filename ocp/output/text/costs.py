@@ -37,7 +37,8 @@ def _outcomes(summary: Summary) -> list[str]:
 def cost_table(
     summary: Summary, without: tuple[str, ...] = (), labels: Mapping[str, str] | None = None
 ) -> Table:
-    keys, outcomes = [key for key in _keys(summary) if key not in without], _outcomes(summary)
+    keys = [key for key in _keys(summary) if key not in without]
+    outcomes = _outcomes(summary)
     rows = [
         [*(row[key] for key in keys), *((row["outcomes"] or {}).get(name) for name in outcomes)]
         for row in by_cost(summary)
@@ -64,7 +65,8 @@ def among(summary: Summary) -> str:
 
 def advice(summary: Summary) -> list[str]:
     """What to choose, in a few lines."""
-    units, rivals = Units.of(summary), among(summary)
+    units = Units.of(summary)
+    rivals = among(summary)
     frontier: dict[tuple[float, float], list[dict[str, Any]]] = {}
     for row in by_cost(summary):
         if row["status"] == "frontier":

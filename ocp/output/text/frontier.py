@@ -28,7 +28,8 @@ def _table(found: Frontier, rows: Iterable[Mapping[str, Any]], keys: list[str], 
 
 def heading(choice: Choice) -> str:
     """What the choice is the best for."""
-    units, goal = Units.of(choice.problem.model), choice.goal
+    units = Units.of(choice.problem.model)
+    goal = choice.goal
     wanted = {
         "wtp": f"at {units.price(goal.value)}",
         "budget": f"for a budget of {units.money(number(goal.value))}",
@@ -41,7 +42,8 @@ def heading(choice: Choice) -> str:
 
 
 def choice_text(choice: Choice) -> str:
-    model, data = choice.problem.model, choice.to_dict()
+    model = choice.problem.model
+    data = choice.to_dict()
     units = Units.of(model)
     if not (data["cost"] or data["effect"]):
         return f"{heading(choice)} is to do nothing."
@@ -62,8 +64,10 @@ def choice_text(choice: Choice) -> str:
 
 
 def frontier_text(found: Frontier) -> str:
-    data, units = found.to_dict(), Units.of(found.problem.model)
-    points, idle = data["points"], data["no_control"]
+    data = found.to_dict()
+    units = Units.of(found.problem.model)
+    points = data["points"]
+    idle = data["no_control"]
     count = min(len(points), _SHOWN)
     shown = [points[round(i * (len(points) - 1) / max(count - 1, 1))] for i in range(count)]
     rows = [{**row, "note": "no price chooses it" * (not row["supported"])} for row in shown]
@@ -104,7 +108,8 @@ def policy_files(choice: Choice, solution: str, plan: str) -> dict[str, str]:
 
 
 def frontier_files(found: Frontier) -> dict[str, str]:
-    points, keys = found.to_dict()["points"], ["cost", "effect", "marginal", "supported"]
+    points = found.to_dict()["points"]
+    keys = ["cost", "effect", "marginal", "supported"]
     parts = [*{name: None for spend in found.spending for name in spend or ()}]
     header = [*keys, *found.problem.model.outcomes, *(f"spend: {name}" for name in parts)]
     rows = [

@@ -31,9 +31,11 @@ def name_latex(name: str) -> str:
     head, *rest = base.split("_")
     phrase = rest and len(head) > 3 and head not in _LETTERS and head != "multiplier"
     if phrase or not all([head, *rest]):
-        head, rest = base, []
+        head = base
+        rest = []
     elif not rest and (numbered := re.fullmatch(r"(\D+)([0-9]+)", head)):
-        head, rest = numbered[1], [numbered[2]]
+        head = numbered[1]
+        rest = [numbered[2]]
     below = [*map(_word, rest), *([_word(member[:-1])] if member else [])]
     return _word(head) + (f"_{{{','.join(below)}}}" if below else "")
 
@@ -120,7 +122,8 @@ class Typesetter:
         lines = [self(node)]
         room = _WIDTH - _printed_width(node)
         for term in reversed(terms):
-            text, width = self(term), _printed_width(term)
+            text = self(term)
+            width = _printed_width(term)
             if width > room:
                 lines.append("")
                 room = _WIDTH

@@ -7,7 +7,9 @@ import textwrap
 
 from ocp.output.text.escaping import latex_text, plain
 
-_LINE, _CELL = 76, 24  # characters, in the small type of an article's narrowest page
+# Characters, in the small type of an article's narrowest page.
+_LINE = 76
+_CELL = 24
 
 
 def _width(title: str, cells: list[str]) -> int:

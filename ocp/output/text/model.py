@@ -29,7 +29,9 @@ def _control(c: Control) -> dict[str, Any]:
 
 
 def model_summary(problem: Problem) -> dict[str, Any]:
-    model, objective, economics = problem.model, problem.model.objective, problem.model.economics
+    model = problem.model
+    objective = problem.model.objective
+    economics = problem.model.economics
 
     def texts(formulas: Any) -> dict[str, Any]:
         return {name: as_text(formula.node) for name, formula in formulas.items() if formula}
@@ -92,7 +94,8 @@ def model_summary(problem: Problem) -> dict[str, Any]:
         terms = texts({"running": objective.running, "terminal": objective.terminal})
         summary["objective"] = {"sense": objective.sense, **terms}
     if economics:
-        cost, burden = economics.cost, economics.burden
+        cost = economics.cost
+        burden = economics.burden
         parts = {"cost": cost.running, "burden": burden.running}
         parts |= {f"outcome {name}": formula for name, formula in economics.outcomes.items()}
         rates = texts({"discount of cost": cost.discount, "discount of burden": burden.discount})
@@ -115,7 +118,8 @@ def table_lines(tables: dict[str, dict[str, Any]]) -> list[str]:
         kept = f"{table['rows']:,} of {table['of']:,} rows, where {chosen}"
         parts.append(kept if chosen else f"{table['rows']:,} rows")
         if "time" in table:
-            (first, last), (start, end) = table["span"], table["times"]
+            (first, last) = table["span"]
+            (start, end) = table["times"]
             parts.append(
                 f"time from '{table['time']}': {first} to {last} (t = {start:g} to {end:g})"
             )

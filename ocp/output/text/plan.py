@@ -15,7 +15,8 @@ from ocp.solver.plan import Plan, plan_of
 from ocp.solver.policy_phases import period
 from ocp.solver.solution import Solution
 
-_ROWS, _STEPPED_ROWS = 13, 26
+_ROWS = 13
+_STEPPED_ROWS = 26
 _IN_USE = 0.01  # of a control's greatest use
 _RUNS = 5  # stretches at one value, which a line can list
 _MEMBERS = 4  # of a group; more are shown as their mean
@@ -40,7 +41,8 @@ def spoken(date: datetime, year: bool = True) -> str:
 
 
 def plan_csv(solution: Solution) -> str:
-    plan, model = plan_of(solution), solution.problem.model
+    plan = plan_of(solution)
+    model = solution.problem.model
     columns: list[tuple[str, list[Cell]]] = [
         ("t", [*plan.edges[:-1]]),
         ("until", [*plan.edges[1:]]),
@@ -70,7 +72,8 @@ def _control_columns(plan: Plan) -> list[tuple[str, list[Cell]]]:
 
 def schedule_table(solution: Solution, since: float | None = None) -> Table:
     """Each control's mean over a period, and the period's amounts."""
-    problem, model = solution.problem, solution.problem.model
+    problem = solution.problem
+    model = solution.problem.model
     stepped = any(control.step for control in problem.limits.values())
     plan = plan_of(solution, since).merged(_STEPPED_ROWS if stepped else _ROWS)
     edges = [f"{edge:.6g}" for edge in plan.edges]
@@ -89,14 +92,16 @@ def schedule_table(solution: Solution, since: float | None = None) -> Table:
 
 def in_brief(solution: Solution, plan: Plan, name: str) -> str:
     """When a control is in use and how strongly, in a line."""
-    problem, words = solution.problem, solution.policy[name]
+    problem = solution.problem
+    words = solution.policy[name]
     values = plan.means[:, problem.controls.index(name)]
     use = np.abs(values - problem.limits[name].off)
     if use.max() <= 1e-6 * min(1, problem.limits[name].high - problem.limits[name].low):
         return "not used"
     if problem.model.controls[name].pulsed or (words.count(", then ") < 2 and not plan.dates):
         return words
-    used, top = np.flatnonzero(use > _IN_USE * use.max()), np.flatnonzero(use > 0.99 * use.max())
+    used = np.flatnonzero(use > _IN_USE * use.max())
+    top = np.flatnonzero(use > 0.99 * use.max())
 
     def when(first: int, last: int) -> str:
         if dates := plan.dates:
@@ -110,7 +115,8 @@ def in_brief(solution: Solution, plan: Plan, name: str) -> str:
     if len(runs) <= _RUNS:
         told = "; ".join(f"{shown[i]} {when(i, last - 1)}" for i, last in runs)
         return told if problem.limits[name].step else f"on average {told}"
-    peak, during = number(values[use.argmax()], 2), when(used[0], used[-1])
+    peak = number(values[use.argmax()], 2)
+    during = when(used[0], used[-1])
     longest = max(np.split(top, np.flatnonzero(np.diff(top) > 1) + 1), key=len)
     pauses = ", with pauses" * bool(len(used) <= used[-1] - used[0])
     return f"{during}{pauses}; highest ({peak}) {when(longest[0], longest[-1])}"

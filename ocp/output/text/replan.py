@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 
 
 def _comparison(found: Replan) -> Table:
-    model, plans = found.solution.problem.model, found.plans.values()
+    model = found.solution.problem.model
+    plans = found.plans.values()
     rows: list[list[Cell]] = []
     if model.objective:
         rows.append(["objective", *(plan.objective for plan in plans)])

@@ -21,7 +21,8 @@ _PHASES = 3  # a policy with more is told by the schedule, and not in a sentence
 
 
 def constraint_table(solution: Solution, prices: bool = True) -> Table:
-    horizon, unit = solution.t[-1] - solution.t[0], solution.problem.model.unit
+    horizon = solution.t[-1] - solution.t[0]
+    unit = solution.problem.model.unit
     rows: list[list[Cell]] = []
     binding: list[list[Cell]] = []  # or broken
     for outcome in solution.constraints:
@@ -83,7 +84,8 @@ def check_lines(summary: dict[str, Any]) -> list[str]:
 def _policy_lines(solution: Solution) -> tuple[list[str], bool]:
     """A line for each control, or for a group; and whether those tell the whole policy."""
     model = solution.problem.model
-    lines, brief = [], True
+    lines = []
+    brief = True
     for family, members in families(solution.problem.controls).items():
         words = {name: solution.policy[name] for name in members.values()}
         if len(words) <= _PHASES and all(w.count(", then ") < _PHASES for w in words.values()):
@@ -109,7 +111,8 @@ def _state_lines(solution: Solution) -> dict[str, Array]:
 
 
 def _optimised_lines(solution: Solution, summary: dict[str, Any]) -> list[str]:
-    problem, model = solution.problem, solution.problem.model
+    problem = solution.problem
+    model = solution.problem.model
     if "methods" in summary:
         lines = [method_table(summary).text(), "", *check_lines(summary)]
     else:

@@ -20,7 +20,8 @@ _INPUTS = 15
 
 
 def _spread(values: Mapping[str, float | None], middle: str = "mean") -> str:
-    low, high = number(values["low"], 3), number(values["high"], 3)
+    low = number(values["low"], 3)
+    high = number(values["high"], 3)
     return f"{number(values[middle], 4)} ({low} to {high})"
 
 
@@ -73,7 +74,8 @@ def choice_table(summary: Summary) -> Table:
 
 def information(summary: Summary) -> tuple[float, float, dict[str, float]]:
     """At the price chosen, or else where it is greatest: that price, EVPI, and the top EVPPIs."""
-    prices, evpi = summary["wtp"], summary["evpi"]
+    prices = summary["wtp"]
+    evpi = summary["evpi"]
     chosen = summary["chosen_wtp"]
     i = evpi.index(max(evpi)) if chosen is None else prices.index(chosen)
     ranked = sorted(summary["evppi"].items(), key=lambda item: -item[1][i])

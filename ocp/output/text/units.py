@@ -82,7 +82,8 @@ class Units(NamedTuple):
 
     def bargain(self, cost: float, effect: float) -> str:
         """Such as: costs 2 million USD and averts 300 DALYs."""
-        money, health = self.money(rounded(abs(cost))), self.health(rounded(abs(effect)))
+        money = self.money(rounded(abs(cost)))
+        health = self.health(rounded(abs(effect)))
         costs = "costs" if cost >= 0 else "saves"
         averts = "averts" if effect >= 0 else "adds"
         return f"{costs} {money} and {averts} {health}"

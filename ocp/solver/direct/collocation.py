@@ -19,7 +19,7 @@ from ocp.solver.direct.nlp.sparse_nlp import SparseNlp
 from ocp.solver.direct.nlp.staged_nlp import StagedNlp
 from ocp.solver.direct.setup import Setup
 from ocp.solver.direct.transcription.answer import Answer, extremal_of
-from ocp.solver.direct.transcription.guess import Guess
+from ocp.solver.direct.transcription.guess import Seed
 from ocp.solver.direct.transcription.transcription import Transcription
 from ocp.solver.form.extremal import Extremal
 from ocp.solver.form.mesh import Edge
@@ -73,7 +73,7 @@ class Collocation:
         self.iterations = 0
         self.work = 0
 
-    def solve(self, setup: Setup, guess: Guess, attempts: Attempts) -> MeshSolution:
+    def solve(self, setup: Setup, guess: Seed, attempts: Attempts) -> MeshSolution:
         """Raises `Stopped` if no attempt converges."""
         found = self._by_first_attempt(setup, guess, attempts)
         ratio = found.extremal.scales.objective / setup.scales.objective
@@ -100,7 +100,7 @@ class Collocation:
         radius = min(MESH.trust_radius, max(4 * found.setup.radius, MESH.trust_radius / 10))
         return replace(found, setup=replace(found.setup, radius=radius))
 
-    def _by_first_attempt(self, setup: Setup, guess: Guess, attempts: Attempts) -> MeshSolution:
+    def _by_first_attempt(self, setup: Setup, guess: Seed, attempts: Attempts) -> MeshSolution:
         transcription = Transcription(setup, guess)
         failure = None
         for attempt in attempts:

@@ -60,13 +60,17 @@ class Hamiltonian:
         """Value, slope and curvature. The last two are per unit of each control's size."""
         value, slope, curvature = self._at_centre if u is self.centre else self._plain(u)
         if self.tilt is not None:
-            value, slope = value + np.vecdot(self.tilt, u), slope + self.tilt
-        slope, curvature = slope * self.size, curvature * self.size**2
+            value = value + np.vecdot(self.tilt, u)
+            slope = slope + self.tilt
+        slope = slope * self.size
+        curvature = curvature * self.size**2
         if self.damping:
             away = (u - self.centre) / self.size
             value = value + self.damping / 2 * np.vecdot(away, away)
-            slope, curvature = slope + self.damping * away, curvature + self.damping
-        slope, curvature = finite(slope, posinf=1e200), finite(curvature, posinf=1e200)
+            slope = slope + self.damping * away
+            curvature = curvature + self.damping
+        slope = finite(slope, posinf=1e200)
+        curvature = finite(curvature, posinf=1e200)
         return np.where(np.isnan(value), np.inf, value), slope, curvature
 
     def minimum(self, search: bool = True) -> tuple[Array, Array]:
@@ -102,7 +106,8 @@ class Hamiltonian:
             waiting = np.abs((self._moved(u, steps[0]) - u) / self.size).max(axis=1) > 1e-10
             if self.system.equations.coupling is not None and waiting.any():
                 steps.insert(0, self._coupled_step(u, slope, curvature, steps[0]))
-            before, noise = u, 1e-15 * np.abs(value)
+            before = u
+            noise = 1e-15 * np.abs(value)
             tries = [s / 4**k for s in steps for k in range(8 if s is steps[-1] else 2)]
             for step in tries:
                 if not waiting.any():
@@ -112,7 +117,8 @@ class Hamiltonian:
                 length = np.abs((trial - before) / self.size).max(axis=1)
                 slight = (length < _SLIGHT) & (step is tries[0]) & np.isfinite(found[0])
                 better = waiting & ((found[0] <= value + noise) | slight) & (length > 0)
-                value, waiting = np.where(better, found[0], value), waiting & ~better
+                value = np.where(better, found[0], value)
+                waiting = waiting & ~better
                 u, slope, curvature = (
                     np.where(better[:, None], new, old)
                     for new, old in ((trial, u), (found[1], slope), (found[2], curvature))
@@ -123,7 +129,8 @@ class Hamiltonian:
 
     def _coupled_step(self, u: Array, slope: Array, curvature: Array, diagonal: Array) -> Array:
         """Newton's step in the controls that no bound holds, with the curvature made positive."""
-        system, n = self.system, self.system.nu
+        system = self.system
+        n = self.system.nu
         (hessian,) = at_points(
             system.equations.coupling, self.x, u, self.clock, system.p, self.costate
         )
@@ -146,7 +153,8 @@ class Hamiltonian:
                 trial[:, j] = low[:, j] + share * (high[:, j] - low[:, j])
                 found = self(trial)[0]
                 better = found < value - 1e-13 * np.abs(value)
-                u, value = np.where(better[:, None], trial, u), np.where(better, found, value)
+                u = np.where(better[:, None], trial, u)
+                value = np.where(better, found, value)
         return u
 
 

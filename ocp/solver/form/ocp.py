@@ -208,7 +208,9 @@ class Ocp(System):
             left = left[np.arange(len(t)), np.abs(left).argmin(axis=1)]
             arriving = (left > 1e-9 * mesh.horizon) & (left < 2 * reach) & (margins[:, j] > 0)
             eased = margins[:, j] * (np.minimum(np.abs(left) / reach, 2) - 1)
-            margins[:, j] = np.where(arriving, self._least_speeds[j] * np.minimum(left, reach), eased)
+            margins[:, j] = np.where(
+                arriving, self._least_speeds[j] * np.minimum(left, reach), eased
+            )
         return margins
 
     def end_clock(self, end: float) -> Array:

@@ -25,7 +25,7 @@ _TRIES = 40  # updates of the multipliers; and dampings of one step
 
 
 @dataclass(frozen=True)
-class Iterate:
+class Round:
     u: Array
     path: Forward
     objective: float
@@ -93,7 +93,7 @@ class Iteration:
     def out_of_work(self) -> bool:
         return self._work_left < 0
 
-    def simulate(self, grid: Grid, u: Array) -> Iterate:
+    def simulate(self, grid: Grid, u: Array) -> Round:
         ocp = grid.ocp
         scales = self.scales
         self._work_left -= grid.n * (1 if ocp.equations.quadratic else 5)  # H then needs a search
@@ -113,9 +113,9 @@ class Iteration:
         if not (np.isfinite(merit) and np.isfinite(path.x).all()):
             merit = np.inf
         costate = slopes[0, :-1] + shifted @ slopes[1:, :-1]
-        return Iterate(u, path, objective, merit, shifted, costate, residual)
+        return Round(u, path, objective, merit, shifted, costate, residual)
 
-    def converge(self, grid: Grid, u: Array) -> tuple[Iterate, Backward]:
+    def converge(self, grid: Grid, u: Array) -> tuple[Round, Backward]:
         """The round that meets all of Pontryagin's conditions, and its costates."""
         now = self.simulate(grid, u)
         if not len(self.multipliers):
@@ -133,7 +133,7 @@ class Iteration:
             now = self.simulate(grid, now.u)
         raise SolveError("the multipliers of the constraints did not settle")
 
-    def _settle(self, grid: Grid, now: Iterate, tol: float) -> tuple[Iterate, Backward]:
+    def _settle(self, grid: Grid, now: Round, tol: float) -> tuple[Round, Backward]:
         ocp = grid.ocp
         anderson = Anderson(np.sqrt(grid.weights)[:, None] / self.scales.controls)
         calm = 0  # rounds since the damping rose
@@ -174,7 +174,7 @@ class Iteration:
                 anderson.clear()
         raise SolveError(f"it had not converged after {self.rounds} rounds")
 
-    def _hamiltonian(self, grid: Grid, now: Iterate, back: Backward) -> Hamiltonian:
+    def _hamiltonian(self, grid: Grid, now: Round, back: Backward) -> Hamiltonian:
         ocp = grid.ocp
         x, clock, *_ = now.path
         size = self.scales.controls
@@ -188,13 +188,13 @@ class Iteration:
     def _step(
         self,
         grid: Grid,
-        now: Iterate,
+        now: Round,
         law: Hamiltonian,
         image: Array,
         anderson: Anderson,
         gap: float,
         tol: float,
-    ) -> Iterate:
+    ) -> Round:
         """Towards the Hamiltonian's minimum, the `image`, with as much damping as it takes."""
         scale = self.scales.objective
         # The gradient is exact only to the order of the steps, so allow for that much.
@@ -214,6 +214,6 @@ class Iteration:
         raise SolveError("no step lowers the objective")
 
 
-def _as_rows(grid: Grid, now: Iterate) -> Trajectory:
+def _as_rows(grid: Grid, now: Round) -> Trajectory:
     x, clock, *_ = now.path
     return Trajectory(grid.t, x, now.u, clock, np.zeros((len(x), 1)), clock[-1])

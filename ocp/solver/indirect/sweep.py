@@ -20,7 +20,7 @@ from ocp.solver.checks.verification import Checked, CheckFailed, check
 from ocp.solver.form.extremal import Extremal, Multipliers
 from ocp.solver.form.grading import for_memory, graded_edges, with_last_layer
 from ocp.solver.form.ocp import Ocp
-from ocp.solver.indirect.iteration import Iterate, Iteration
+from ocp.solver.indirect.iteration import Iteration, Round
 from ocp.solver.indirect.passes import NODES, Backward, Grid
 from ocp.solver.tuning import SWEEP
 
@@ -131,7 +131,7 @@ class Sweep:
             f"{SWEEP.most_steps} Runge-Kutta steps are too few: the model may be stiff or unstable"
         )
 
-    def _extremal(self, grid: Grid, found: Iterate, back: Backward) -> Extremal:
+    def _extremal(self, grid: Grid, found: Round, back: Backward) -> Extremal:
         ocp = self._ocp
         x = found.path.x
         if ocp.discrete:  # as in collocation, a line leads to the next state

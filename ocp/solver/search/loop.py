@@ -36,7 +36,7 @@ def find_optima(search: Search) -> Optimum:
         for source in search.order.with_levels if has_levels(search) else search.order.sources:
             starts = source.starts(search)
             while source.when(search) and (start := next(starts, None)):
-                follow(search, start, source.name)
+                pursue(search, start, source.name)
     except deadline.OutOfTime:
         if not best.optima:
             raise
@@ -53,7 +53,7 @@ def find_optima(search: Search) -> Optimum:
     return best.optima[0]
 
 
-def follow(search: Search, start: Start, source: str) -> None:
+def pursue(search: Search, start: Start, source: str) -> None:
     """Adds the optimum that `start` leads to, or else notes why there is none."""
     log.debug("from %s", source)
     try:

@@ -17,7 +17,7 @@ from ocp.solver.direct.setup import Setup
 from ocp.solver.indirect.sweep import why_not_applicable
 from ocp.solver.search.levels.starts import with_fixed_levels
 from ocp.solver.search.search import Order, Search, Source
-from ocp.solver.search.starts import landscape, lifted, plain, related, ridges, swept
+from ocp.solver.search.starts import landscape, lifted, neighbours, plain, related, ridges, swept
 
 _FEW_STATES = 15  # beyond this, the factors of IPOPT fill in at a high degree
 ON_ITS_MESH = "the guess's mesh"
@@ -141,7 +141,10 @@ ORDER = Order(
     # The same, where a slower way to the answer is at hand.
     briefly_near=(_NEWTON, _WARM_INTERIOR, replace(_WARM_IPOPT, only_if=_not_by_stages)),
     # The same, with switches that move. If that fails, they are solved for again where they are.
-    switching=(replace(_WARM_INTERIOR, iterations=40), replace(_WARM_IPOPT, iterations=60, only_if=_not_by_stages)),
+    switching=(
+        replace(_WARM_INTERIOR, iterations=40),
+        replace(_WARM_IPOPT, iterations=60, only_if=_not_by_stages),
+    ),
     # A node of branch and bound, which is often infeasible.
     branch=(_INTERIOR, Attempt("IPOPT", Solver.IPOPT, 100, only_if=_not_by_stages)),
     sources=(
@@ -158,14 +161,14 @@ ORDER = Order(
         Source("the nearest to feasible", related.nearest_to_feasible, _worth_another_try),
         Source("within bounds", related.within_bounds, _worth_another_try),
         Source("a sweep", swept.patient_sweep, _sweep_may_help),
-        Source("fixed times", landscape.at_a_kink, _unsolved),
+        Source("fixed times", neighbours.at_a_kink, _unsolved),
         Source("other guesses", plain.rescues, _worth_another_try),
         Source("the nearest to feasible", related.last_look_for_feasible, _no_mesh_solved),
         # For a better optimum.
         Source("a rival", plain.rivals, _in_doubt),
         Source("beyond a ridge", ridges.beyond_ridges, _may_look_further),
-        Source("a leap", landscape.leaps, _solved),
-        Source("a better policy", landscape.better_policies, _solved),
+        Source("a leap", neighbours.leaps, _solved),
+        Source("a better policy", neighbours.better_policies, _solved),
     ),
     # The sources above serve the problem without its levels, from which this one starts.
     with_levels=(Source("fixed levels", with_fixed_levels, _always),),

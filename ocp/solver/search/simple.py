@@ -29,7 +29,12 @@ class Simple:
     scales: Scales
 
 
-def constants(problem: Problem, shares: tuple[float, ...], end: float | None = None, rows: Array = TRIAL_SHARES) -> list[Run]:
+def constants(
+    problem: Problem,
+    shares: tuple[float, ...],
+    end: float | None = None,
+    rows: Array = TRIAL_SHARES,
+) -> list[Run]:
     """With every control at each of these `shares` of its range."""
     differ = any(control.low < control.high for control in problem.limits.values())
     policies = [guesses.constant(problem, share, end) for share in shares[: None if differ else 1]]

@@ -15,7 +15,7 @@ from ocp.numerics.arrays import Array, Mask
 from ocp.runtime import deadline
 from ocp.solver.direct.attempts import Stop
 from ocp.solver.direct.nlp.condensing import Condenser, Factors, Quadratic
-from ocp.solver.direct.nlp.staged_nlp import Multipliers, Outcome, StagedNlp, Values
+from ocp.solver.direct.nlp.staged_nlp import StagedDuals, StagedNlp, StagedResult, Values
 
 _GUESSES = 8  # of the active set, in one step
 _DAMPINGS = (0.1, 1, 10, 100)  # tried in turn, until the Hessian is positive definite
@@ -63,7 +63,7 @@ def _step(nlp: StagedNlp, quadratic: Quadratic, at: Values, active: Mask) -> _St
     return None if damping is None else step
 
 
-def solve(nlp: StagedNlp, budget: int) -> Outcome:
+def solve(nlp: StagedNlp, budget: int) -> StagedResult:
     tol = nlp.setup.options.tol
     condenser = Condenser(nlp)
     w = nlp.start()
@@ -84,16 +84,16 @@ def solve(nlp: StagedNlp, budget: int) -> Outcome:
         try:
             quadratic = condenser.linearised(derivatives).weighted(multipliers.constraints)
         except np.linalg.LinAlgError:
-            return Outcome(Stop.UNDEFINED, w, multipliers, count)
+            return StagedResult(Stop.UNDEFINED, w, multipliers, count)
         if active is None:
             presses = derivatives.gradient[nlp.size :][nlp.bounded] * nlp.signs < 0
             active = presses & (at.constraints > -1e-3)
         step = _step(nlp, quadratic, at, active)
         states = np.abs(step.point[: nlp.size]).max() if step else np.inf
         if not step or not states < _FAR:
-            return Outcome(Stop.NOT_CONVEX, w, multipliers, count)
+            return StagedResult(Stop.NOT_CONVEX, w, multipliers, count)
         w = moved(w + step.point)
-        multipliers = Multipliers(multipliers.defects + step.costates, multipliers.constraints)
+        multipliers = StagedDuals(multipliers.defects + step.costates, multipliers.constraints)
         active = step.active
         # Controls act through their integrals, so a brief change counts for less.
         controls = step.point[nlp.size :]
@@ -102,6 +102,6 @@ def solve(nlp: StagedNlp, budget: int) -> Outcome:
         if step.exact and length**2 <= _LEFT * tol and length <= max(before / 4, tol):
             if length**2 > tol / 100:  # defects count in the objective to first order
                 w = moved(w + step.factors.solve(np.zeros(len(w)), nlp.evaluate(w).defects)[0])
-            return Outcome(Stop.CONVERGED, w, multipliers, count)
+            return StagedResult(Stop.CONVERGED, w, multipliers, count)
         before = float(length)
-    return Outcome(Stop.BUDGET, w, multipliers, budget)
+    return StagedResult(Stop.BUDGET, w, multipliers, budget)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ocp.numerics.arrays import Array
-from ocp.solver.direct.nlp.staged_nlp import Multipliers, StagedNlp, Values
+from ocp.solver.direct.nlp.staged_nlp import StagedDuals, StagedNlp, Values
 from ocp.solver.tuning import INTERIOR_POINT
 
 # A variable this near to an active bound is put on it. The states do not follow, and an epidemic
@@ -24,7 +24,7 @@ class Iterate(NamedTuple):
     point: Array
     values: Values
     slacks: Array
-    multipliers: Multipliers
+    multipliers: StagedDuals
 
 
 def _inside(nlp: StagedNlp, w: Array, room: Array) -> Array:
@@ -36,18 +36,18 @@ def _inside(nlp: StagedNlp, w: Array, room: Array) -> Array:
 
 
 def _centred(
-    nlp: StagedNlp, w: Array, at: Values, s: Array, old: Multipliers, mu: float
+    nlp: StagedNlp, w: Array, at: Values, s: Array, old: StagedDuals, mu: float
 ) -> Iterate:
     s[nlp.bound_rows] = -at.constraints[nlp.bound_rows]  # so that no step can cross a bound
     y = np.where(nlp.equal, old.constraints, mu * nlp.weights / s)
-    return Iterate(w, at, s * ~nlp.equal, Multipliers(old.defects, y))
+    return Iterate(w, at, s * ~nlp.equal, StagedDuals(old.defects, y))
 
 
 def cold_start(nlp: StagedNlp, mu: float) -> Iterate:
     push = INTERIOR_POINT.bound_push
     w = _inside(nlp, nlp.start(), np.full(len(nlp.bounded), push))
     at = nlp.evaluate(w)
-    none = Multipliers(np.zeros_like(at.defects), np.zeros_like(at.constraints))
+    none = StagedDuals(np.zeros_like(at.defects), np.zeros_like(at.constraints))
     return _centred(nlp, w, at, np.maximum(np.abs(at.constraints), push), none, mu)
 
 

@@ -18,7 +18,7 @@ from ocp.solver.direct.nlp import barrier
 from ocp.solver.direct.nlp.barrier import Iterate
 from ocp.solver.direct.nlp.condensing import Condenser, Factors, Linearised
 from ocp.solver.direct.nlp.line_search import LineSearch, Step, to_boundary
-from ocp.solver.direct.nlp.staged_nlp import Derivatives, Multipliers, Outcome, StagedNlp
+from ocp.solver.direct.nlp.staged_nlp import Derivatives, StagedDuals, StagedNlp, StagedResult
 from ocp.solver.tuning import INTERIOR_POINT as TUNING
 
 
@@ -116,7 +116,7 @@ class _Newton:
         moved = nlp.jacobian_times(self._at, step)
         y = self.weights * (excess + moved)
         slacks = self._compliance * y - values.constraints - self._now.slacks - moved
-        return Step(step, slacks * self._unequal, Multipliers(costates, y))
+        return Step(step, slacks * self._unequal, StagedDuals(costates, y))
 
     def predict(self) -> tuple[float, Array]:
         """The share of the gap that the step with no barrier leaves, and its second-order term."""
@@ -137,7 +137,7 @@ def _next_mu(left: float, errors: _Errors, infeasibility: float, last_mu: float)
     )
 
 
-def solve(nlp: StagedNlp, attempt: Attempt) -> Outcome:
+def solve(nlp: StagedNlp, attempt: Attempt) -> StagedResult:
     tol = nlp.setup.options.tol
     last_mu = attempt.last_mu * float(np.clip(tol / 1e-6, 1e-2, 10))
     mu = float(np.clip(nlp.setup.distance, *TUNING.warm_mu)) if attempt.warm else attempt.first_mu
@@ -149,9 +149,9 @@ def solve(nlp: StagedNlp, attempt: Attempt) -> Outcome:
     objectives: list[float] = []
     short = 0  # steps in a row
 
-    def outcome(stop: Stop) -> Outcome:
+    def outcome(stop: Stop) -> StagedResult:
         point = barrier.without_barrier(nlp, now)
-        return Outcome(stop, point, now.multipliers, count, any(damping.used[-2:]))
+        return StagedResult(stop, point, now.multipliers, count, any(damping.used[-2:]))
 
     for count in range(attempt.iterations + 1):
         deadline.remaining()

@@ -8,14 +8,14 @@ import numpy as np
 
 from ocp.numerics.arrays import Array
 from ocp.solver.direct.nlp.barrier import Iterate
-from ocp.solver.direct.nlp.staged_nlp import Multipliers, StagedNlp
+from ocp.solver.direct.nlp.staged_nlp import StagedDuals, StagedNlp
 from ocp.solver.tuning import INTERIOR_POINT as TUNING
 
 
 class Step(NamedTuple):
     point: Array
     slacks: Array
-    multipliers: Multipliers
+    multipliers: StagedDuals
 
 
 class Merit(NamedTuple):
@@ -86,7 +86,7 @@ class LineSearch:
             centre = mu * nlp.weights / s
             moved = np.where(unequal, np.clip(moved, 1e-8 * centre, 1e8 * centre), moved)
             trial = Iterate(
-                w, at, s, Multipliers(costates + length * step.multipliers.defects, moved)
+                w, at, s, StagedDuals(costates + length * step.multipliers.defects, moved)
             )
             merit = self._measure(trial)
             if self._accepts(now, trial, merit, mu):

@@ -27,8 +27,10 @@ def _eliminate(
     later: Any, cost: Any, transition: Any, solve: Callable[[Any, Any], Any]
 ) -> list[Any]:
     """From the later stages' Hessian in s: the same with this stage; the gain; the Hessian in u."""
-    s, form = later.shape[0], cost + transition.T @ (later @ transition)
-    cross, own = form[s:, :s], form[s:, s:]
+    s = later.shape[0]
+    form = cost + transition.T @ (later @ transition)
+    cross = form[s:, :s]
+    own = form[s:, s:]
     gain = solve(own, cross) if own.shape[0] else cross
     left = form[:s, :s] - cross.T @ gain
     return [(left + left.T) / 2, gain, own]
@@ -90,15 +92,14 @@ class Riccati:
     """The factors for one Q and T. Raises `LinAlgError` unless there is a unique minimum."""
 
     def __init__(self, costs: Array, transitions: Array, initial: Index) -> None:
-        s, (to_go, gains, own) = transitions.shape[1], _backwards(costs, transitions)
+        s = transitions.shape[1]
+        (to_go, gains, own) = _backwards(costs, transitions)
         self._own = _Cholesky(own)
         self._first = _Cholesky(to_go[0][initial[:, None], initial]) if len(initial) else None
-        self._gains, self._to_go, self._initial, self._transitions = (
-            gains,
-            to_go[1:],
-            initial,
-            transitions,
-        )
+        self._gains = gains
+        self._to_go = to_go[1:]
+        self._initial = initial
+        self._transitions = transitions
         self._closed = transitions[:, :, :s] - transitions[:, :, s:] @ gains
 
     def follow(self, first: Array, shifts: Array | None = None) -> tuple[Array, Array]:
@@ -112,7 +113,9 @@ class Riccati:
     def solve(self, linear: Array, shifts: Array) -> tuple[Array, Array]:
         """Each z for these q and t, and the later stages' gradient in the s that it hands on."""
         s = shifts.shape[1]
-        own, pushed, first = linear[:, s:], np.matvec(self._to_go, shifts), np.zeros(s)
+        own = linear[:, s:]
+        pushed = np.matvec(self._to_go, shifts)
+        first = np.zeros(s)
         gradients = linear[:, :s] - np.vecmat(own, self._gains) + np.vecmat(pushed, self._closed)
         gradients = recurrence(_affine(s), first, self._closed[::-1], gradients[::-1])[0][::-1]
         by_own = self._transitions[:, :, s:]

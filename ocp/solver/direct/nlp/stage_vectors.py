@@ -43,8 +43,10 @@ class StageVectors:
         uses: Triplets,
         *linear: Triplets,
     ) -> None:
-        self.count, self.initial = count, initial
-        first, last = np.full(variables, count - 1), np.zeros(variables, int)
+        self.count = count
+        self.initial = initial
+        first = np.full(variables, count - 1)
+        last = np.zeros(variables, int)
         first[: len(initial)] = 0
         np.minimum.at(first, uses.columns, uses.rows)
         np.maximum.at(last, uses.columns, uses.rows)
@@ -52,7 +54,8 @@ class StageVectors:
             np.maximum.at(last, rows.columns, _row_stages(rows, first))
         spans = np.maximum(last - first, 0) + 1
         variable, later = group_indices(spans)
-        stage, carried = first[variable] + later, np.flatnonzero(later)
+        stage = first[variable] + later
+        carried = np.flatnonzero(later)
         own = np.flatnonzero(later == 0)[len(initial) :]
         places = np.empty(len(variable), int)
         places[: len(initial)] = initial
@@ -60,7 +63,8 @@ class StageVectors:
         self.handed = int(places[carried].max(initial=states - 1)) + 1  # what a stage hands on
         places[own] = self.handed + _ranks(stage[own], count)
         self.width = int(places[own].max(initial=self.handed - 1)) + 1
-        self._places, self._offsets = places, np.cumsum(spans) - spans - first
+        self._places = places
+        self._offsets = np.cumsum(spans) - spans - first
         self.homes = first * self.width + self.place(first, np.arange(variables))
         self.carries = (stage[carried] - 1, places[carried], places[carried - 1])
         self.padding = np.ones((count, self.width - self.handed), bool)
@@ -73,7 +77,9 @@ class StageVectors:
     def squares(self, linear: Triplets) -> Triplets:
         """From weights on the linear rows A to the stages' matrices A' diag(weights) A, flat."""
         order = np.argsort(linear.rows, kind="stable")
-        rows, columns, values = linear.rows[order], linear.columns[order], linear.values[order]
+        rows = linear.rows[order]
+        columns = linear.columns[order]
+        values = linear.values[order]
         one, nth = group_indices(np.bincount(rows)[rows])
         other = np.searchsorted(rows, rows[one]) + nth
         stage = _row_stages(linear, self._first)[order]

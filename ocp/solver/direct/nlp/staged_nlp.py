@@ -31,7 +31,7 @@ class Values(NamedTuple):
     inputs: Array  # of the model at each point and then at the end, in the user's units
 
 
-class Multipliers(NamedTuple):
+class StagedDuals(NamedTuple):
     defects: Array
     constraints: Array
 
@@ -47,10 +47,10 @@ class Derivatives(NamedTuple):
     gradient: Array  # of the Lagrangian, flat
 
 
-class Outcome(NamedTuple):
+class StagedResult(NamedTuple):
     stop: Stop
     point: Array
-    multipliers: Multipliers
+    multipliers: StagedDuals
     iterations: int
     nonconvex: bool = False  # whether there was negative curvature near the answer
 
@@ -155,7 +155,7 @@ class StagedNlp:
         tr = self.transcription
         return np.append(tr.states[:, 1:, self.active] / self._sizes, tr.decisions.slots.start)
 
-    def carried(self) -> Multipliers:
+    def carried(self) -> StagedDuals:
         """The guess's multipliers. Those of the limits and the bounds are left at zero."""
         tr = self.transcription
         scales = self.setup.scales
@@ -163,7 +163,7 @@ class StagedNlp:
         path = (duals.path * tr.path_sizes[:, None])[:, 1 - self.lead :].ravel()[self._enforced]
         rows = np.concatenate([path, duals.final * scales.final, np.zeros(len(self._ceilings))])
         defects = duals.defects[:, 1:, self.active] * self._sizes
-        return Multipliers(defects / scales.objective, rows / scales.objective)
+        return StagedDuals(defects / scales.objective, rows / scales.objective)
 
     def _states(self, w: Array, first: Array) -> Array:
         """By stage and node, with the left ends."""
@@ -237,7 +237,7 @@ class StagedNlp:
         table.ravel()[self._enforced] = constraints[self.path_rows]
         return table
 
-    def differentiate(self, at: Values, multipliers: Multipliers) -> Derivatives:
+    def differentiate(self, at: Values, multipliers: StagedDuals) -> Derivatives:
         n = self.n
         m = self.m
         na = self.na
@@ -305,7 +305,7 @@ class StagedNlp:
         none = np.zeros((self.n, self.degree + 1, self.na))
         return self._flat(by_input, constraints[self.final_rows] @ at.final, constraints, none)
 
-    def read(self, w: Array, multipliers: Multipliers) -> Answer:
+    def read(self, w: Array, multipliers: StagedDuals) -> Answer:
         tr = self.transcription
         scales = self.setup.scales
         slots = tr.decisions.slots

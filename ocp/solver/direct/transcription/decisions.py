@@ -8,7 +8,7 @@ from numpy.polynomial import legendre
 from ocp.numerics.arrays import Array, Index, Mask
 from ocp.solver.direct.setup import Setup, Shape
 from ocp.solver.direct.transcription.control_basis import basis_of
-from ocp.solver.direct.transcription.guess import Guess, initial_state, sampled
+from ocp.solver.direct.transcription.guess import Seed, initial_state, sampled
 from ocp.solver.direct.transcription.slots import Slots, Table
 from ocp.solver.direct.transcription.stages import Stages
 from ocp.solver.direct.transcription.triplets import Triplets
@@ -103,7 +103,7 @@ class Decisions:
     below 0: the controls' rates, and the order of the knots. The squares of `roughness` are a cost.
     """
 
-    def __init__(self, setup: Setup, stages: Stages, guess: Guess, u: Array) -> None:
+    def __init__(self, setup: Setup, stages: Stages, guess: Seed, u: Array) -> None:
         """`u` is the guess at each node."""
         self._setup = setup
         self._stages = stages
@@ -176,7 +176,7 @@ class Decisions:
         self.limit_count += count
         return np.arange(self.limit_count - count, self.limit_count)
 
-    def _add_control(self, j: int, guess: Guess, at_nodes: Array) -> Index:
+    def _add_control(self, j: int, guess: Seed, at_nodes: Array) -> Index:
         setup = self._setup
         stages = self._stages
         ocp = setup.ocp

@@ -10,14 +10,14 @@ from ocp.numerics.trajectory import Trajectory
 from ocp.solver.form.extremal import Extremal
 from ocp.solver.form.mesh import Mesh
 
-Guess = Trajectory | Extremal
+Seed = Trajectory | Extremal  # what a solve starts from
 
 
-def initial_state(guess: Guess) -> Array:
+def initial_state(guess: Seed) -> Array:
     return guess.initial if isinstance(guess, Extremal) else guess.x[0]
 
 
-def sampled(guess: Guess, mesh: Mesh, t: Array, side: Array) -> tuple[Array, Array, Array]:
+def sampled(guess: Seed, mesh: Mesh, t: Array, side: Array) -> tuple[Array, Array, Array]:
     """The states, controls and costates, stretched to the mesh. A path has no costates."""
     start = mesh.edges[0]
     end = guess.mesh.edges[-1] if isinstance(guess, Extremal) else guess.t[-1]

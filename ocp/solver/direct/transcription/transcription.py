@@ -23,7 +23,7 @@ from ocp.numerics.evaluation import at_points
 from ocp.solver.direct.blocks import Block
 from ocp.solver.direct.setup import Setup, Shape
 from ocp.solver.direct.transcription.decisions import Decisions
-from ocp.solver.direct.transcription.guess import Guess, initial_state, moved_measure, sampled
+from ocp.solver.direct.transcription.guess import Seed, initial_state, moved_measure, sampled
 from ocp.solver.direct.transcription.stages import Stages
 from ocp.solver.form.extremal import Extremal
 
@@ -45,7 +45,7 @@ class Duals(NamedTuple):
 
 
 class Transcription:
-    def __init__(self, setup: Setup, guess: Guess) -> None:
+    def __init__(self, setup: Setup, guess: Seed) -> None:
         self.setup = setup
         self.ocp = ocp = setup.ocp
         self.mesh = mesh = setup.mesh

@@ -23,7 +23,7 @@ from ocp.solver.search.levels.branching import branch_and_bound
 from ocp.solver.search.levels.local_search import local_optima
 from ocp.solver.search.levels.schedules import Schedules
 from ocp.solver.search.levels.screen import Screen
-from ocp.solver.search.loop import find_optima, follow
+from ocp.solver.search.loop import find_optima, pursue
 from ocp.solver.search.search import Search, Start
 from ocp.solver.tuning import SEARCH, check_tolerance
 
@@ -168,7 +168,7 @@ def _evidence(search: Search, relaxation: Search, method: str) -> dict[str, obje
     optima = relaxation.best.optima
     if optima and optima[0].objective > value + check_tolerance(search.options.tol) * abs(value):
         run = trial(relaxation.problem, best.run.policy)
-        follow(
+        pursue(
             relaxation,
             relaxation.start_at(run, search.order.cautious + search.order.cold),
             "the levels",

@@ -6,7 +6,6 @@ jumps and many optima. Gradients see none of that.
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -21,7 +20,6 @@ from ocp.numerics.policy import Policy
 from ocp.numerics.sampling import latin_hypercube
 from ocp.runtime import progress
 from ocp.solver.checks.constraints import relative_violations
-from ocp.solver.form.phases import size_of
 from ocp.solver.runs import ENDS, TRIAL_SHARES, Run, trial
 from ocp.solver.search import guesses
 from ocp.solver.search.search import Search, Start
@@ -31,7 +29,7 @@ _ZOOMED = 6  # local minima, where there is one dimension
 _HALVINGS = 4  # of the compass search's step
 _PENALTY = 10  # of the objective, for a constraint that is broken by its whole size
 _PIECES = 3  # of all the controls together
-_POLLS = (1e-3, 1e-2)  # of a value's range
+_SIMPLEX = 1e-2  # of a value's range: the first step of Nelder and Mead
 
 
 def rugged_names(problem: Problem) -> list[str]:
@@ -112,7 +110,7 @@ class Landscape:
 
         tol = self._search.options.tol
         shares = np.array([self._share(name) for name in self._names])
-        steps = np.diag(np.where(shares < 0.5, 1, -1) * _POLLS[-1])
+        steps = np.diag(np.where(shares < 0.5, 1, -1) * _SIMPLEX)
         simplex = np.vstack([shares, shares + steps])
         settings: Any = {"initial_simplex": simplex, "xatol": tol / 10, "fatol": math.inf}
         settings["maxfev"] = SEARCH.most_samples
@@ -159,21 +157,8 @@ class Landscape:
         return [run for _, shares in places if (run := self.run(shares))]
 
 
-def _best_run(search: Search) -> Run:
+def best_run(search: Search) -> Run:
     return search.best.optima[0].checked.run if search.best.optima else search.simple.runs[0]
-
-
-def _at_a_kink(search: Search, run: Run) -> Iterator[Start]:
-    """Where no NLP converges to it, simulation finds the rugged values, and they are then fixed."""
-    names = rugged_names(run.problem)
-    if not names or not (lowest := Landscape(search, run.policy).lowest_nearby()):
-        return
-    search.best.offer_run(lowest, search.scales)
-    problem = lowest.problem
-    fixed = {name: problem.decided[name].held(problem.parameters[name]) for name in names}
-    inner = search.of(replace(problem, decided={**problem.decided, **fixed}, reactions=None))
-    for own in guesses.tried(inner.problem, [lowest.policy]):
-        yield inner.start_at(own, settled=True)
 
 
 def valleys(search: Search) -> Iterator[Start]:
@@ -187,15 +172,15 @@ def valleys(search: Search) -> Iterator[Start]:
     left_out = 0
     seen = None
     for seed, pieces in enumerate(rounds):
-        best = _best_run(search)
+        best = best_run(search)
         landscape = Landscape(search, best.policy, pieces)
         if not landscape.dimensions or (best is seen and not pieces):
             continue
         seen = best
         for rank, run in enumerate(landscape.valleys(seed)):
             search.best.offer_run(run, search.scales)
-            behind = (run.objective - _best_run(search).objective) / abs(
-                _best_run(search).objective or 1
+            behind = (run.objective - best_run(search).objective) / abs(
+                best_run(search).objective or 1
             )
             if rank < SEARCH.listed + 1 or behind < SEARCH.hopeless * (3 if free else 0.3):
                 yield search.start_at(run, search.order.cautious, settled=True)
@@ -205,72 +190,3 @@ def valleys(search: Search) -> Iterator[Start]:
             f"{left_out} of the policies tried are left out: their values are not allowed, or make "
             f"a trigger or a pulse act more than {SEARCH.most_switches // 2} times."
         )
-
-
-def _moved(problem: Problem, policy: Policy, name: str | None, share: float) -> Policy:
-    """With a value, or the end if there is no `name`, moved by a `share` of its size."""
-    if name is None:
-        end = policy.t[-1] + share * (policy.t[-1] - problem.start)
-        return policy.ending(float(np.clip(end, problem.end.low, problem.end.high)))
-    size = size_of(problem, name) if name in problem.decided else abs(policy.values[name]) or 1
-    return policy.with_values({name: policy.values[name] + share * size})
-
-
-def leaps(search: Search) -> Iterator[Start]:
-    """A pattern search in what has no gradient: stepwise values, and a discrete free end."""
-    problem = search.problem
-    names: list[str | None] = [n for n in problem.undecided if n in problem.model.stepwise_names]
-    names += [None] * bool(problem.model.step and problem.end.free)
-    seen = set()
-    for share in 0.5 ** np.arange(1, 9) if names else ():
-        optimum = None
-        while optimum is not search.best.optima[0]:
-            optimum = search.best.optima[0]
-            own = optimum.checked.run
-            seen.add(_outline(own))
-            moves = itertools.product(names, (share, -share))
-            policies = (_moved(own.problem, own.policy, *move) for move in moves)
-            for run in guesses.tried(problem, policies):
-                if run.is_bounded and _outline(run) not in seen:
-                    seen.add(_outline(run))
-                    yield replace(search.start_at(run), listed=False)
-
-
-def _outline(run: Run) -> tuple[object, ...]:
-    """The same for runs that differ in nothing that acts."""
-    return float(run.path.t[-1]), float(f"{run.objective:.9g}")
-
-
-def _offer_neighbours(search: Search) -> None:
-    """The costates do not see all that a time, or a value that memory holds, does. Runs do."""
-    problem = search.problem
-    names: list[str | None] = [*rugged_names(problem)]
-    if problem.model.has_memory:
-        names += [name for name, initial in problem.initial.items() if initial.free]
-        names += [None] * problem.end.free
-    own = _best_run(search)
-    for name, share, sign in itertools.product(names, _POLLS, (1, -1)):
-        for run in guesses.tried(problem, [_moved(own.problem, own.policy, name, sign * share)]):
-            search.best.offer_run(run, search.scales)
-
-
-def better_policies(search: Search) -> Iterator[Start]:
-    """Any simulated policy that beats the best optimum lies in a better valley."""
-    for _ in range(SEARCH.valleys):
-        optimum = search.best.optima[0]
-        _offer_neighbours(search)
-        if not (run := search.best.better_than_optimum()):
-            return
-        ways = (search.order.cautious, search.order.cold)
-        starts = (search.start_at(run, attempts, settled=True) for attempts in ways)
-        for start in itertools.chain(starts, _at_a_kink(search, run)):
-            yield start
-            if search.best.optima[0].objective <= run.objective or search.best.remedy:
-                break
-        if search.best.optima[0] is optimum:
-            return
-
-
-def at_a_kink(search: Search) -> Iterator[Start]:
-    if kept := search.best.feasible():
-        yield from _at_a_kink(search, kept.run)

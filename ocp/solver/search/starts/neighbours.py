@@ -1,0 +1,102 @@
+"""Starts close to the best policy so far, for what the costates and the NLP cannot see."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ocp.model.problem import Problem
+from ocp.numerics.policy import Policy
+from ocp.solver.form.phases import size_of
+from ocp.solver.runs import Run
+from ocp.solver.search import guesses
+from ocp.solver.search.search import Search, Start
+from ocp.solver.search.starts.landscape import Landscape, best_run, rugged_names
+from ocp.solver.tuning import SEARCH
+
+_POLLS = (1e-3, 1e-2)  # of a value's range
+
+
+def _moved(problem: Problem, policy: Policy, name: str | None, share: float) -> Policy:
+    """With a value, or the end if there is no `name`, moved by a `share` of its size."""
+    if name is None:
+        end = policy.t[-1] + share * (policy.t[-1] - problem.start)
+        return policy.ending(float(np.clip(end, problem.end.low, problem.end.high)))
+    size = size_of(problem, name) if name in problem.decided else abs(policy.values[name]) or 1
+    return policy.with_values({name: policy.values[name] + share * size})
+
+
+def leaps(search: Search) -> Iterator[Start]:
+    """A pattern search in what has no gradient: stepwise values, and a discrete free end."""
+    problem = search.problem
+    names: list[str | None] = [n for n in problem.undecided if n in problem.model.stepwise_names]
+    names += [None] * bool(problem.model.step and problem.end.free)
+    seen = set()
+    for share in 0.5 ** np.arange(1, 9) if names else ():
+        optimum = None
+        while optimum is not search.best.optima[0]:
+            optimum = search.best.optima[0]
+            own = optimum.checked.run
+            seen.add(_outline(own))
+            moves = itertools.product(names, (share, -share))
+            policies = (_moved(own.problem, own.policy, *move) for move in moves)
+            for run in guesses.tried(problem, policies):
+                if run.is_bounded and _outline(run) not in seen:
+                    seen.add(_outline(run))
+                    yield replace(search.start_at(run), listed=False)
+
+
+def _outline(run: Run) -> tuple[object, ...]:
+    """The same for runs that differ in nothing that acts."""
+    return float(run.path.t[-1]), float(f"{run.objective:.9g}")
+
+
+def _offer_neighbours(search: Search) -> None:
+    """The costates do not see all that a time, or a value that memory holds, does. Runs do."""
+    problem = search.problem
+    names: list[str | None] = [*rugged_names(problem)]
+    if problem.model.has_memory:
+        names += [name for name, initial in problem.initial.items() if initial.free]
+        names += [None] * problem.end.free
+    own = best_run(search)
+    for name, share, sign in itertools.product(names, _POLLS, (1, -1)):
+        for run in guesses.tried(problem, [_moved(own.problem, own.policy, name, sign * share)]):
+            search.best.offer_run(run, search.scales)
+
+
+def better_policies(search: Search) -> Iterator[Start]:
+    """Any simulated policy that beats the best optimum lies in a better valley."""
+    for _ in range(SEARCH.valleys):
+        optimum = search.best.optima[0]
+        _offer_neighbours(search)
+        if not (run := search.best.better_than_optimum()):
+            return
+        ways = (search.order.cautious, search.order.cold)
+        starts = (search.start_at(run, attempts, settled=True) for attempts in ways)
+        for start in itertools.chain(starts, _at_a_kink(search, run)):
+            yield start
+            if search.best.optima[0].objective <= run.objective or search.best.remedy:
+                break
+        if search.best.optima[0] is optimum:
+            return
+
+
+def at_a_kink(search: Search) -> Iterator[Start]:
+    if kept := search.best.feasible():
+        yield from _at_a_kink(search, kept.run)
+
+
+def _at_a_kink(search: Search, run: Run) -> Iterator[Start]:
+    """Where no NLP converges to it, simulation finds the rugged values, and they are then fixed."""
+    names = rugged_names(run.problem)
+    if not names or not (lowest := Landscape(search, run.policy).lowest_nearby()):
+        return
+    search.best.offer_run(lowest, search.scales)
+    problem = lowest.problem
+    fixed = {name: problem.decided[name].held(problem.parameters[name]) for name in names}
+    inner = search.of(replace(problem, decided={**problem.decided, **fixed}, reactions=None))
+    for own in guesses.tried(inner.problem, [lowest.policy]):
+        yield inner.start_at(own, settled=True)
