@@ -17,10 +17,7 @@ _WIDEST = (2, 6)  # changes at once: from each rounding, and then from the best 
 
 
 def _neighbours(screen: Screen, row: Array, changes: int, random: np.random.Generator) -> Array:
-    """Schedules in which up to `changes` decisions move one level: all, or a seeded sample.
-
-    A swap of spells counts as one change.
-    """
+    """Schedules in which up to `changes` decisions move one level: all, or a seeded sample."""
     moves = [
         (i, level)
         for i, decision in enumerate(screen.schedules.decisions)
@@ -41,11 +38,7 @@ def _neighbours(screen: Screen, row: Array, changes: int, random: np.random.Gene
     rows = np.tile(row, (len(picks), 1))
     for pick in picks.T:
         rows[range(len(rows)), where[pick]] = levels[pick]
-    rows = rows[screen.schedules.allowed(rows)]
-    if changes > 1:
-        return np.asarray(rows)
-    swaps = screen.schedules.swaps(row)
-    return np.vstack([rows, swaps[random.permutation(len(swaps))[:most]]])
+    return np.asarray(rows[screen.schedules.allowed(rows)])
 
 
 def local_optima(screen: Screen, relaxed: Array) -> Array:
@@ -74,4 +67,8 @@ def local_optima(screen: Screen, relaxed: Array) -> Array:
     for start in dict.fromkeys(map(tuple, screen.schedules.roundings(relaxed))):
         descend(best_of(np.array([start])), _WIDEST[0])
     descend(min(met, key=met.__getitem__), _WIDEST[1])
+    here = None
+    while here != (here := min(met, key=met.__getitem__)):  # spells of one level trade places
+        swaps = random.permutation(screen.schedules.swaps(np.array(here)))[: screen.neighbours]
+        descend(best_of(np.vstack([here, swaps]), met[here][0]), 1)
     return np.array(list(met))
