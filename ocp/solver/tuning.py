@@ -74,7 +74,8 @@ class RefinementTuning:
     work: int = 2000  # iterations on the first mesh, at the default tolerance
     aim: float = 6.0  # times below the tolerance, since each pass has a fixed cost
     shortfall: float = 3.0  # times the tolerance: what is accepted if no pass can do better
-    tightenings: tuple[int, ...] = (1, 10, 100)  # of the tolerance, after each failed check
+    checks: int = 6  # of one answer, each on a finer mesh
+    tightest: int = 100  # times below the tolerance, to which failed checks may take the aim
     reshapes: int = 5  # passes that may add switches; after them, the switches stay put
     resolved_states: float = 1e-2  # the error below which a control's jumps can be believed
     visible_jump: float = 0.02  # of a control's range

@@ -23,9 +23,9 @@ _MOST_CORNERS = 8
 
 
 def first_shapes(ocp: Ocp, linear: Mask) -> Index:
-    """A linear control goes by switches, unless a constraint shapes it or the model has memory."""
+    """A linear control goes by switches, unless a constraint shapes it or the order is fractional."""
     in_constraints = ocp.path_uses[1].any(axis=0)
-    nodal = ocp.pointwise & (~linear | in_constraints | ocp.has_memory)
+    nodal = ocp.pointwise & (~linear | in_constraints | ocp.is_fractional.any())
     ramp = ocp.rated & ~ocp.stepped
     return np.where(nodal, Shape.NODAL, np.where(ramp, Shape.RAMP, Shape.HELD))
 

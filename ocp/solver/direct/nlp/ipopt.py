@@ -92,7 +92,7 @@ def _start(nlp: Nlp, setup: Setup, attempt: Attempt) -> dict[str, Any]:
             "bound_mult_init_method": "mu-based",
         }
     options: dict[str, Any] = {"warm_start_init_point": "yes", "mu_init": 1e-10}
-    if setup.smooth or setup.is_large or (setup.ocp.has_memory and setup.linear.any()):
+    if setup.smooth or setup.is_large:
         options |= {"mu_strategy": "monotone", "mu_init": 1e-10 if setup.smooth else 1e-6}
     if setup.switches:
         # An adaptive barrier strays from the guess. A switch can then settle an interval from

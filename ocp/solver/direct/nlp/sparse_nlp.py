@@ -18,7 +18,7 @@ from ocp.numerics.arrays import Array
 from ocp.solver.direct.attempts import Stop
 from ocp.solver.direct.blocks import Block
 from ocp.solver.direct.transcription.answer import Answer
-from ocp.solver.direct.transcription.memory import Caputo, Places, delayed_inputs
+from ocp.solver.direct.transcription.memory import Caputo, Delays, Places
 from ocp.solver.direct.transcription.slots import Slots, Table
 from ocp.solver.direct.transcription.transcription import Duals, Transcription
 from ocp.solver.direct.transcription.triplets import Triplets
@@ -137,12 +137,12 @@ class SparseNlp:
             places = Places(
                 np.append(stages.t[self._stage, self._node], tr.mesh.edges[-1]),
                 np.append(stages.middle[self._stage], tr.mesh.edges[-1]),
-                np.vstack([decisions.time_slopes()[self._stage, self._node], end_slopes]),
                 first + ocp.nx + ocp.nu + 2,
                 np.ones(len(first)),
             )
             flows = places.row[self._point[stages.flows, 1:]]
-            parts.append(delayed_inputs(tr, self._states, places, flows))
+            slopes = np.vstack([decisions.time_slopes()[self._stage, self._node], end_slopes])
+            parts.append(Delays(tr, self._states, places, slopes, flows).inputs(self._slots.guess))
         return Triplets.joined(parts)
 
     def _equations(self) -> tuple[Triplets, Triplets]:

@@ -19,6 +19,8 @@ from ocp.solver.direct.setup import Setup, Shape
 from ocp.solver.form.mesh import Edge, Mesh
 from ocp.solver.tuning import MESH, REFINEMENT
 
+_ARC = 3  # intervals: in fewer, a control may only be jumping where a constraint begins to bind
+
 
 def pinned(setup: Setup) -> Setup:
     """`setup` with its switches left where they are."""
@@ -52,8 +54,8 @@ def finer_mesh(setup: Setup, errors: Estimate, excess: Array) -> Mesh:
 
 
 def _switching(setup: Setup) -> Mask:
-    """The linear controls that go by switches. With memory, none does: its knots move slowly."""
-    return np.asarray(setup.linear & (setup.shapes != Shape.NODAL) & (not setup.ocp.has_memory))
+    """The linear controls that go by switches. None does with a fractional order."""
+    return np.asarray(setup.linear & (setup.shapes != Shape.NODAL) & ~setup.ocp.is_fractional.any())
 
 
 def rides_a_constraint(found: MeshSolution) -> bool:
@@ -64,7 +66,8 @@ def rides_a_constraint(found: MeshSolution) -> bool:
     low, high = extremal.bounds
     room = np.minimum(extremal.u[:, 0] - low, high - extremal.u[:, 0])
     between = (room > 1e-4 * extremal.scales.controls)[:, found.setup.linear].any(axis=1)
-    return bool(extremal.binding[between].sum() > REFINEMENT.riding)
+    arc = (between & extremal.binds).sum() >= _ARC
+    return bool(arc and extremal.binding[between].sum() > REFINEMENT.riding)
 
 
 def without_switches(setup: Setup) -> Setup:
@@ -85,7 +88,7 @@ def reshaped(found: MeshSolution, finer: Mesh, rough: Mask, concave: Mask) -> Se
     extremal = found.extremal
     mesh = setup.mesh
     linear = setup.ocp.pointwise & ((setup.shapes != Shape.NODAL) | concave)
-    if not linear.any() or setup.ocp.has_memory:
+    if not linear.any() or setup.ocp.is_fractional.any():
         return None
     if (setup.shapes[linear] == Shape.NODAL).any():
         return replace(setup, mesh=finer, shapes=np.where(linear, Shape.HELD, setup.shapes))

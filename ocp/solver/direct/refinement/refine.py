@@ -53,14 +53,15 @@ class Refinement:
     ) -> tuple[Checked, MeshSolution]:
         """Refine and check. A failed check asks for a finer mesh. Raises `SolveError`."""
         failure: CheckFailed | None = None
-        for tightening in REFINEMENT.tightenings:
-            aim = tol / tightening
+        tightening = 1
+        for _ in range(REFINEMENT.checks):
             if failure and self.collocation.work > self.limit:
                 break
             if failure and failure.fault is Fault.ADJOINT and not found.setup.ocp.discrete:
                 found = self._halved(found, failure)
-                aim = tol
-            found, error = self.refine(found, aim, 0 if failure else reshapes)
+            elif failure and (tightening := 10 * tightening) > REFINEMENT.tightest:
+                break
+            found, error = self.refine(found, tol / tightening, 0 if failure else reshapes)
             if error > REFINEMENT.shortfall * tol:
                 raise Unresolved(f"refinement stopped at an error of {error:.1e}")
             progress.report(stage="checking")

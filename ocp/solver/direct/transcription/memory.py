@@ -7,6 +7,7 @@ meets the exact conditions for an optimum.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,9 @@ from ocp.numerics.piecewise import lagrange_weights, locate, with_times
 from ocp.solver.direct.transcription.slots import Table
 from ocp.solver.direct.transcription.transcription import Transcription
 from ocp.solver.direct.transcription.triplets import Triplets
+from ocp.solver.form.mesh import Mesh
 
+_DIFFERENCE = 1e-7  # of a timing's size, for the slopes of the delayed terms
 _SPACING = 0.6  # of the kernel's exponentials
 _FORGOTTEN = 1e-13  # what has decayed to this within an interval's first node is left out
 
@@ -29,18 +32,16 @@ class Places(NamedTuple):
 
     t: Array
     middle: Array  # as in `Stages`
-    slopes: Array  # of t in the timings
     row: Index
     weight: Array
 
 
-def _projected(tr: Transcription, places: Places, flows: Index, delay: float) -> Places:
+def _projected(mesh: Mesh, places: Places, flows: Index, delay: float) -> Places:
     """Places that give, at each collocation point, the L2 projection of a delayed term.
 
     The term comes from other intervals. Reading it at the points alone would miss some of its
     values, and the optimum would exploit that. `flows` has the points' rows by interval.
     """
-    mesh = tr.mesh
     rule = mesh.rule
     cuts = with_times(mesh.edges, mesh.edges + delay)
     lengths = np.diff(cuts)[:, None]
@@ -49,85 +50,80 @@ def _projected(tr: Transcription, places: Places, flows: Index, delay: float) ->
     k, s = locate(mesh.edges, t, middle)
     shares = (lengths * rule.weights[1:]).ravel() / mesh.lengths[k]
     weights = shares[:, None] * lagrange_weights(rule.nodes[1:], s) / rule.weights[1:]
-    edges = tr.decisions.timings.slopes
-    slopes = edges[k] * (1 - s[:, None]) + edges[k + 1] * s[:, None]
-    spread = (
-        *(a.repeat(mesh.degree, axis=0) for a in (t, middle, slopes)),
-        flows[k].ravel(),
-        weights.ravel(),
-    )
+    spread = (t.repeat(mesh.degree), middle.repeat(mesh.degree), flows[k].ravel(), weights.ravel())
     others = ~np.isin(places.row, flows)
-    return Places._make(np.concatenate([a, b[others]]) for a, b in zip(spread, places, strict=True))
+    return Places._make(np.append(a, b[others]) for a, b in zip(spread, places, strict=True))
 
 
-def delayed_inputs(tr: Transcription, states: Index, places: Places, flows: Index) -> Triplets:
-    """The delayed terms at the `places`, whose rows are those of the first term.
+class Delays:
+    """The delayed terms at the `places`, from the polynomials at t - tau.
 
-    `states` has their slots by stage and node, and `flows` the collocation points' rows.
+    The places' rows are those of the first term, and `slopes` are their times' in the timings.
+    `states` has the states' slots by stage and node, and `flows` the collocation points' rows.
     """
-    ocp = tr.ocp
-    delays = ocp.phases.delays.moved(tr.setup.timings - ocp.phases.timings)
-    shifts = set() if ocp.discrete else set(delays.tolist())
-    projected = {delay: _projected(tr, places, flows, delay) for delay in shifts}
-    parts = []
-    for i, delay in enumerate(delays.tolist()):
-        own = projected.get(delay, places)
-        parts += _delayed_term(tr, states, own._replace(row=own.row + i), i, delays)
-    return Triplets.joined(parts)
 
+    def __init__(
+        self, tr: Transcription, states: Index, places: Places, slopes: Array, flows: Index
+    ) -> None:
+        self._tr = tr
+        self._states = states
+        self._places = places
+        self._slopes = slopes
+        self._flows = flows
 
-def _delayed_term(
-    tr: Transcription, states: Index, places: Places, i: int, delays: Array
-) -> list[Triplets]:
-    """From the polynomials at t - tau.
+    def inputs(self, guess: Array) -> Triplets:
+        """`guess` has a value for every slot."""
+        decisions = self._tr.decisions
+        count = len(decisions.times)
+        terms = self._terms(np.zeros(count))
+        height = int(self._places.row.max()) + len(self._tr.ocp.lag_sources)
+        slopes = np.zeros((height, count))
+        for i, step in enumerate(_DIFFERENCE * decisions.timings.sizes):
+            moved = self._terms(step * np.eye(count)[i])
+            slopes[:, i] = (moved.times(guess, height) - terms.times(guess, height)) / step
+        return Triplets.joined([terms, decisions.linear_in_times(np.arange(height), 0, slopes)])
 
-    When knots move, t - tau slides along them, and the term changes by their slope times that.
-    """
-    ocp = tr.ocp
-    mesh = tr.mesh
-    decisions = tr.decisions
-    timings = decisions.timings
-    source = ocp.lag_sources[i]
-    sides = sides_of(ocp, places.t, places.middle)
-    given = DelayedTerms(ocp, places.t, sides, np.zeros(ocp.nx), delays)
-    nudge = 1e-7 * ocp.horizon
-    earlier = DelayedTerms(ocp, places.t - nudge, sides, np.zeros(ocp.nx), delays)
-    slope = (given.values - earlier.values)[:, i] / nudge
-    given.read_modes(ocp.switch_times(mesh))
-    begun = given.side[:, i] >= mesh.edges[0]
-    k, s = locate(mesh.edges, given.then[begun, i], given.side[begun, i])
-    s = 0 * s if ocp.discrete else s
-    parts = []
-    if source < ocp.nx + ocp.nu:
+    def _terms(self, change: Array) -> Triplets:
+        """With this `change` of the timings."""
+        tr = self._tr
+        ocp = tr.ocp
+        timings = tr.decisions.timings
+        mesh = replace(tr.mesh, edges=tr.mesh.edges + timings.slopes @ change)
+        delays = ocp.phases.delays.moved(tr.setup.timings - ocp.phases.timings)
+        delays = delays + timings.delays @ change
+        shift = self._slopes @ change
+        places = self._places._replace(t=self._places.t + shift, middle=self._places.middle + shift)
+        parts = []
+        for delay in set(delays.tolist()):
+            own = places if ocp.discrete else _projected(mesh, places, self._flows, delay)
+            given = DelayedTerms(ocp, own.t, sides_of(ocp, own.t, own.middle), 0 * ocp.x0, delays)
+            given.read_modes(ocp.switch_times(mesh))
+            for i in np.flatnonzero(delays == delay).tolist():
+                parts += self._term(mesh, own, given, i)
+        return Triplets.joined(parts)
 
-        def read(s: Array) -> tuple[Index, Array, Array]:
-            """The slots, their weights, and their guessed values."""
-            if source < ocp.nx:
-                at = (tr.stages.flows[k], slice(None), source)
-                return states[at], lagrange_weights(mesh.rule.nodes, s), tr.states[at]
-            which, weights = decisions.bases[source - ocp.nx].between(k, s)
-            slots = decisions.controls[source - ocp.nx][which]
-            return slots, weights, decisions.slots.guess[slots]
-
-        slots, weights, values = read(s)
-        parts.append(
-            Triplets.of(places.row[begun, None], slots, weights * places.weight[begun, None])
-        )
-        slope[begun] = np.vecdot(read(s + 1e-6)[1] - weights, values) / (1e-6 * mesh.lengths[k])
-    if source < ocp.nx and ocp.problem.states[source] not in ocp.problem.model.history:
-        opening = bool(ocp.links) and ocp.links[0].event.kind is EventKind.OPENING
-        parts.append(
-            Triplets.of(
-                places.row[~begun], states[0, -1 if opening else 0, source], places.weight[~begun]
-            )
-        )
-    slide = places.slopes - timings.delays[i]
-    slide[begun] -= timings.slopes[k] * (1 - s[:, None]) + timings.slopes[k + 1] * s[:, None]
-    known = places.weight * given.values[:, i]
-    return [
-        *parts,
-        decisions.linear_in_times(places.row, known, (places.weight * slope)[:, None] * slide),
-    ]
+    def _term(self, mesh: Mesh, places: Places, given: DelayedTerms, i: int) -> list[Triplets]:
+        tr = self._tr
+        ocp = tr.ocp
+        source = ocp.lag_sources[i]
+        rows = places.row + i
+        parts = [Triplets.of(rows, tr.decisions.one, places.weight * given.values[:, i])]
+        begun = given.side[:, i] >= mesh.edges[0]
+        k, s = locate(mesh.edges, given.then[begun, i], given.side[begun, i])
+        s = 0 * s if ocp.discrete else s
+        if source < ocp.nx:
+            slots = self._states[tr.stages.flows[k], :, source]
+            weights = lagrange_weights(mesh.rule.nodes, s)
+            if ocp.problem.states[source] not in ocp.problem.model.history:
+                opening = bool(ocp.links) and ocp.links[0].event.kind is EventKind.OPENING
+                initial = self._states[0, -1 if opening else 0, source]
+                parts.append(Triplets.of(rows[~begun], initial, places.weight[~begun]))
+        elif (j := source - ocp.nx) < ocp.nu:
+            which, weights = tr.decisions.bases[j].between(k, s)
+            slots = tr.decisions.controls[j][which]
+        else:
+            return parts
+        return [*parts, Triplets.of(rows[begun, None], slots, weights * places.weight[begun, None])]
 
 
 class Caputo:

@@ -67,8 +67,9 @@ def local_optima(screen: Screen, relaxed: Array) -> Array:
     for start in dict.fromkeys(map(tuple, screen.schedules.roundings(relaxed))):
         descend(best_of(np.array([start])), _WIDEST[0])
     descend(min(met, key=met.__getitem__), _WIDEST[1])
-    here = None
-    while here != (here := min(met, key=met.__getitem__)):  # spells of one level trade places
+    swapped = set()
+    while (here := min(met, key=met.__getitem__)) not in swapped:  # spells trade places
+        swapped.add(here)
         swaps = random.permutation(screen.schedules.swaps(np.array(here)))[: screen.neighbours]
         descend(best_of(np.vstack([here, swaps]), met[here][0]), 1)
     return np.array(list(met))
