@@ -45,6 +45,7 @@ class NlpTuning:
     rescaled: float = 1e-3  # an objective this far from its assumed size is solved for again
     iteration_overhead: int = 30  # an iteration's fixed work, in intervals
     ipopt_work: int = 2  # an iteration of IPOPT, against one by stages
+    monotone_work: int = 8  # the same, with full pivoting
     dense_entries: float = 2.5e7  # the solvers by stages hold about five arrays of this size
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -56,9 +57,14 @@ class MeshSolution:
         return self.extremal.objective
 
 
-def work_of(setup: Setup) -> int:
-    """That of one iteration on this mesh, in intervals."""
-    factor = 1 if setup.options.backend == "casadi" and not setup.ocp.has_memory else NLP.ipopt_work
+def work_of(setup: Setup, attempt: Attempt | None = None) -> int:
+    """That of one iteration on this mesh, in intervals: by an `attempt`, or the fastest solver."""
+    by_stages = setup.options.backend == "casadi" and not setup.ocp.has_memory
+    factor = 1 if by_stages else NLP.ipopt_work
+    if attempt and attempt.solver is Solver.IPOPT:
+        factor = NLP.ipopt_work
+    if attempt and attempt.solver is Solver.MONOTONE_IPOPT:
+        factor = NLP.monotone_work
     return (setup.mesh.count + NLP.iteration_overhead) * factor
 
 
@@ -73,9 +79,11 @@ class Collocation:
         self.iterations = 0
         self.work = 0
 
-    def solve(self, setup: Setup, guess: Seed, attempts: Attempts) -> MeshSolution:
-        """Raises `Stopped` if no attempt converges."""
-        found = self._by_first_attempt(setup, guess, attempts)
+    def solve(
+        self, setup: Setup, guess: Seed, attempts: Attempts, limit: float = math.inf
+    ) -> MeshSolution:
+        """Raises `Stopped` if no attempt converges. After a failure, work stops at `limit`."""
+        found = self._by_first_attempt(setup, guess, attempts, limit)
         ratio = found.extremal.scales.objective / setup.scales.objective
         if not NLP.rescaled < ratio < 1 / NLP.rescaled and not isinstance(guess, Extremal):
             with contextlib.suppress(Stopped):
@@ -100,14 +108,20 @@ class Collocation:
         radius = min(MESH.trust_radius, max(4 * found.setup.radius, MESH.trust_radius / 10))
         return replace(found, setup=replace(found.setup, radius=radius))
 
-    def _by_first_attempt(self, setup: Setup, guess: Seed, attempts: Attempts) -> MeshSolution:
+    def _by_first_attempt(
+        self, setup: Setup, guess: Seed, attempts: Attempts, limit: float = math.inf
+    ) -> MeshSolution:
         transcription = Transcription(setup, guess)
         failure = None
         for attempt in attempts:
             if not attempt.applies(transcription.setup):
                 continue
+            left = (limit - self.work) / work_of(setup, attempt) if failure else math.inf
+            if left < 1:
+                break
             try:
-                found = self._attempt(attempt, transcription)
+                within = replace(attempt, iterations=int(min(attempt.iterations, left)))
+                found = self._attempt(within, transcription)
             except Stopped as error:
                 failure = error
                 continue
@@ -121,11 +135,7 @@ class Collocation:
         stop, iterations, nonconvex, answer = run(attempt, transcription)
         intervals = setup.mesh.count
         self.iterations += iterations
-        self.work += (
-            (iterations + 3)
-            * (intervals + NLP.iteration_overhead)
-            * (1 if by_stages else NLP.ipopt_work)
-        )
+        self.work += (iterations + 3) * work_of(setup, attempt)
         log.debug(
             "%s, %d intervals, %d iterations: %s", attempt.name, intervals, iterations, stop.value
         )
@@ -136,9 +146,8 @@ class Collocation:
         found = replace(found, rough=by_stages and attempt.last_mu > Attempt.last_mu)
         if attempt.warm:
             return found
-        lowest = (answer.x / found.setup.scales.states)[..., setup.compartments.positive].min(
-            initial=0
-        )
+        scaled = answer.x / found.setup.scales.states
+        lowest = scaled[..., setup.compartments.positive].min(initial=0)
         if attempt.floors and lowest < -NLP.negative_floor / 2:  # the problem has no such floors
             return self._by_first_attempt(found.setup, found.extremal, self.near)
         if lowest < -50 * NLP.negative_floor:

@@ -23,7 +23,7 @@ _MOST_CORNERS = 8
 
 
 def first_shapes(ocp: Ocp, linear: Mask) -> Index:
-    """A linear control goes by switches, unless a constraint shapes it or the order is fractional."""
+    """A linear control goes by switches, but not in a constraint or with a fractional order."""
     in_constraints = ocp.path_uses[1].any(axis=0)
     nodal = ocp.pointwise & (~linear | in_constraints | ocp.is_fractional.any())
     ramp = ocp.rated & ~ocp.stepped

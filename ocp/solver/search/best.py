@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -24,7 +25,7 @@ from ocp.solver.search.guesses import Sketch
 from ocp.solver.tuning import CHECK, check_tolerance
 
 _SIMULATED = 4  # of the meshes' answers, and of the rough runs
-_BLENDS = (0.003, 0.03, 0.3)  # shares of a safe policy, mixed in to mend a broken constraint
+_BLENDS = (0.003, 0.03, 0.1, 0.3)  # shares of a safe policy, mixed in to mend a broken constraint
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,8 +143,8 @@ class BestSoFar:
         if extremal not in self._judged:
             policy = policy_of(extremal, close_rows(extremal, 1e-6)[0])
             found = self._judge(policy, extremal.scales, error)
-            for share in _BLENDS if self._runs else ():
-                blend = _blended(policy, self._runs[0][0].policy, share)
+            for share, (safe, _) in itertools.product(_BLENDS, self._runs[:_SIMULATED]):
+                blend = _blended(policy, safe.policy, share)
                 found = found or self._judge(blend, extremal.scales, error)
             if found:
                 off = abs(found.run.objective - extremal.objective) / extremal.scales.objective

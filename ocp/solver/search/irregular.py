@@ -56,7 +56,7 @@ def remedy(history: list[Extremal]) -> str | None:
         name = ocp.problem.controls[j]
         if np.isinf(ocp.high[j] - ocp.low[j]) and (found := _impulse(history, j, name)):
             return found
-        if chatters[j]:
+        if chatters[j] and len(history) > 2:  # two meshes show no trend
             return (
                 f"the best {name} chatters: the finer the mesh, the faster it alternates\n"
                 f"    give {name} a `step`, the shortest time for which it can be held"

@@ -116,7 +116,7 @@ class Refinement:
             progress.report(stage=f"refining, {setup.mesh.count} intervals")
             attempts = self.switching if setup.switches else self.near
             try:
-                found = self.collocation.solve(setup, extremal, attempts)
+                found = self.collocation.solve(setup, extremal, attempts, self.limit)
             except Stopped:
                 if not setup.switches:
                     raise

@@ -23,7 +23,7 @@ from ocp.solver.checks.constraints import relative_violations
 from ocp.solver.runs import ENDS, TRIAL_SHARES, Run, trial
 from ocp.solver.search import guesses
 from ocp.solver.search.search import Search, Start
-from ocp.solver.tuning import SEARCH
+from ocp.solver.tuning import REFINEMENT, SEARCH
 
 _ZOOMED = 6  # local minima, where there is one dimension
 _HALVINGS = 4  # of the compass search's step
@@ -56,6 +56,8 @@ class Landscape:
         self._free = np.flatnonzero(search.ocp.low < search.ocp.high)
         self._pieces = pieces
         self.dimensions = len(self._names) + pieces * len(self._free)
+        # A final constraint that has a price counts by it, as the controls could then adapt.
+        self.prices = np.zeros(len(search.ocp.final_equal))
         self.left_out = 0
         self._seen = 0
 
@@ -101,8 +103,12 @@ class Landscape:
         if not (run := self.run(shares, rtol, rows)):
             return math.inf
         scales = self._search.scales
-        broken = relative_violations(run.system, run.path, scales).sum()
-        return float(run.objective + _PENALTY * scales.objective * broken)
+        broken = relative_violations(run.system, run.path, scales)
+        ends = run.system.endpoint(run.path.x[-1], run.path.end_clock)[0][1:]
+        broken[len(broken) - len(ends) :] *= self.prices == 0
+        return float(
+            run.objective + self.prices @ ends + _PENALTY * scales.objective * broken.sum()
+        )
 
     def lowest_nearby(self) -> Run | None:
         """By the method of Nelder and Mead (1965), which a kink does not stop."""
@@ -177,13 +183,21 @@ def valleys(search: Search) -> Iterator[Start]:
         if not landscape.dimensions or (best is seen and not pieces):
             continue
         seen = best
+        if free and not pieces and search.best.optima:
+            checked = search.best.optima[0].checked.extremal
+            costs = (
+                np.abs(checked.multipliers.final) * checked.scales.final / checked.scales.objective
+            )
+            landscape.prices = checked.multipliers.final * (costs > REFINEMENT.riding)
         for rank, run in enumerate(landscape.valleys(seed)):
             search.best.offer_run(run, search.scales)
             behind = (run.objective - best_run(search).objective) / abs(
                 best_run(search).objective or 1
             )
             if rank < SEARCH.listed + 1 or behind < SEARCH.hopeless * (3 if free else 0.3):
-                yield search.start_at(run, search.order.cautious, settled=True)
+                yield search.start_at(
+                    run, search.order.cautious + search.order.quick[:1], settled=True
+                )
         left_out += landscape.left_out
     if left_out:
         search.warnings.append(
