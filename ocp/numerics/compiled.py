@@ -56,6 +56,13 @@ void by_row(long long count, const double **at, const long long *strides) {{
 """
 
 
+def _address(array: Array) -> int:
+    """In half the time of `array.ctypes.data`, where the array can lend its buffer."""
+    if array.size and array.flags.writeable:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    return int(array.ctypes.data)
+
+
 class Library:
     """The function at each row of contiguous arrays, in order. A 1-D argument is shared."""
 
@@ -70,7 +77,7 @@ class Library:
         arrays = inputs + results
         self._by_row(
             ctypes.c_int64(len(results[0])),
-            self._pointers(*[array.ctypes.data for array in arrays]),
+            self._pointers(*[_address(array) for array in arrays]),
             self._strides(*[n * (a.ndim > 1) for a, n in zip(arrays, self._sizes, strict=True)]),
         )
 

@@ -242,3 +242,22 @@ def test_the_best_interval_is_where_one_more_pulse_just_drops_out():
     )
     found = ocp.optimize(problem)
     assert (found.objective, found.decisions["gap"]) == approx((11, 1), rel=1e-5)
+
+
+def test_several_decided_times_each_reach_their_own_optimum():
+    """Each dose decays until the end, and costs the square of its distance from a wanted day."""
+    wanted = {"first": 1.0, "second": 2.5, "third": 4.0}
+    distances = " + ".join(f"({name} - {day})^2" for name, day in wanted.items())
+    tables = {
+        "time": {"end": 6},
+        "parameters": {name: {"min": day - 0.7, "max": day + 0.6} for name, day in wanted.items()},
+        "states": {"x": 0},
+        "dynamics": {"x": "-0.3*x"},
+        "pulses": {"dose": {"at": [*wanted], "set": {"x": "x + 1"}}},
+        "objective": {"terminal": f"x + {distances}"},
+    }
+    solution = ocp.optimize(ocp.Problem.from_dict(tables), starts=1)
+    assert solution.to_dict()["starts"] == 1
+    for name, day in wanted.items():
+        t = solution.decisions[name]
+        assert 2 * (t - day) + 0.3 * np.exp(-0.3 * (6 - t)) == approx(0, abs=1e-4)

@@ -102,9 +102,12 @@ def _parts(lengths: Array, excess: Array, judged: Mask) -> Array:
 
 
 def accepted_steps(
-    attempt: Attempt, y: Array, edges: Array, accuracy: Accuracy
+    attempt: Attempt, y: Array, edges: Array, accuracy: Accuracy, proven: bool = False
 ) -> Iterator[tuple[Array, Array]]:
-    """Runs of steps that are accurate enough: their edges, and y there. Raises `Stiff`."""
+    """Runs of steps that are accurate enough: their edges, and y there. Raises `Stiff`.
+
+    Steps that are `proven` in a similar run are first tried all at once.
+    """
     share = (edges[-1] - edges[0]) / accuracy.horizon
     budget = len(edges) + accuracy.spare_steps * max(share, 0.05)
     shortest = 1e-14 * max(accuracy.horizon, abs(edges[0]), abs(edges[-1]))
@@ -113,6 +116,7 @@ def accepted_steps(
     stable = True
     while len(edges) > 1:
         size = STEPS.batch if stable and len(edges) > STEPS.batch else STEPS.short_batch
+        size = max(size, len(edges) - 1) if proven and not spent else size
         ys, errors = attempt(y, edges[: size + 1])
         excess = errors / accuracy.rtol
         passed = excess <= 1
@@ -198,7 +202,9 @@ class DormandPrince:
         first = accuracy.first_steps(grid) if edges is None else edges
         runs = [(grid[:1], y0[None])]
         try:
-            runs += accepted_steps(attempt, y0, first, accuracy)  # it keeps those before a failure
+            runs += accepted_steps(
+                attempt, y0, first, accuracy, edges is not None
+            )  # it keeps those before a failure
         except Stiff as stiff:
             reached, ys = runs[-1]
             far = np.abs(ys[-1]).max() > STEPS.runaway * (np.abs(y0) + accuracy.floor).max()

@@ -50,10 +50,11 @@ class Simulation:
     task: Task
     pieces: list[Piece]
     reactions: tuple[Event, ...]
+    end_clock: Array  # as one row, but for the guards and the delayed terms
 
     def _trajectory(self, rows: Rows, y: Array) -> Trajectory:
         system = self.task.system
-        end = self.task.clock(self.pieces[-1].state, system.clock(rows.t[-1:]))[0]
+        end = self.task.clock(self.pieces[-1].state, self.end_clock)[0]
         totals = y[:, system.nx : system.nx + self.task.rates.count]
         return Trajectory(
             rows.t, y[:, : system.nx], rows.u, rows.clock, totals, end, self.reactions
@@ -160,6 +161,7 @@ class Integrator:
         self._system = system
         self._rates = rates or system.problem.model.derived(Rates)
         self._rows = Rows(t, u, row_clock(system, t))
+        self._end_clock = system.clock(t[-1:])
         self._steps: dict[float, Array] = {}  # those of the first run, by the start of each arc
         # Estimate the integrands' sizes. Half the points are perturbed, in case one is zero.
         some = np.arange(2 * _PROBES) // 2 * (len(t) - 1) // (_PROBES - 1)
@@ -185,9 +187,12 @@ class Integrator:
 
         At each time in `restarts`, the state is replaced by the one given.
         """
-        accuracy = replace(self._accuracy, rtol=self._accuracy.rtol / finer)
+        accuracy = self._accuracy
+        if finer != 1:
+            accuracy = replace(accuracy, rtol=accuracy.rtol / finer)
         task = Task(self._system, self._rates, self._rows, p, x0, accuracy)
-        return _Loop(task, self._steps, restarts or {}, most_switches).run()
+        pieces, reactions = _Loop(task, self._steps, restarts or {}, most_switches).run()
+        return Simulation(task, pieces, reactions, self._end_clock)
 
 
 def integrate(
@@ -218,7 +223,7 @@ class _Loop:
         self._reactions: list[Event] = [*(problem.reactions or ())]
         self._window = task.accuracy.horizon / 2  # how far to step before looking for a crossing
 
-    def run(self) -> Simulation:
+    def run(self) -> tuple[list[Piece], tuple[Event, ...]]:
         task = self._task
         y = np.append(task.x0, np.zeros(task.rates.y.numel() - len(task.x0)))
         state = State(y, ((),) * len(self._guards), (float(task.rows.t[0]),))
@@ -233,7 +238,7 @@ class _Loop:
             repeats = state is before and not doubled
             if len(ahead.t) == 1:
                 pieces.append(Piece(ahead, state, None, repeats))
-                return Simulation(task, pieces, tuple(self._reactions))
+                return pieces, tuple(self._reactions)
             arc, crossing = self._flow(state, ahead)
             rows, rest = ahead.split(arc.edges[-1])
             doubled = len(rows.t) + len(rest.t) == len(ahead.t)
@@ -261,7 +266,7 @@ class _Loop:
             if self._guards:
                 rows = Rows(rows.t, rows.u, rows.clock.copy())
                 rows.clock[:, task.system.equations.modes] = state.modes
-            if steps is not None:
+            if steps is not None and steps[-1] != time:
                 steps = np.append(steps[steps < time], time)
             return self._stepper(task, state, rows, steps)
 

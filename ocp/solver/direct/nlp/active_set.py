@@ -52,7 +52,9 @@ def _step(nlp: StagedNlp, quadratic: Quadratic, at: Values, active: Mask) -> _St
         excess = at.constraints + nlp.jacobian_times(derivatives, point)
         following = excess > 0
         settled = np.array_equal(following, active)
-        if settled and active.any():  # with the springs' forces as multipliers, they need not give
+        if (
+            settled and springs @ excess**2 > nlp.setup.options.tol / 1e3
+        ):  # with the springs' forces as multipliers, they need not give
             gradient[nlp.size :] += nlp.linear.transposed_times(springs * excess, nlp.variables)
             point, costates = factors.solve(gradient, at.defects)
         step = _Step(point, costates, following, factors, settled and not damping)

@@ -37,7 +37,7 @@ def _eliminate(
 
 
 def _by_ldl(matrix: ca.MX, sides: ca.MX) -> ca.MX:
-    """The diagonal transitions by a rounding error, since CasADi warns at a zero pivot."""
+    """The diagonal moves by a rounding error, since CasADi warns at a zero pivot."""
     nudge = np.eye(matrix.shape[0])
     return ca.solve(matrix * (1 + 1e-15 * nudge) + 1e-300 * nudge, sides, "ldl")
 

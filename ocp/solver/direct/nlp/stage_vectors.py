@@ -56,9 +56,9 @@ class StageVectors:
         variable, later = group_indices(spans)
         stage = first[variable] + later
         carried = np.flatnonzero(later)
-        own = np.flatnonzero(later == 0)[len(initial) :]
+        of_initial, own = np.split(np.flatnonzero(later == 0), [len(initial)])
         places = np.empty(len(variable), int)
-        places[: len(initial)] = initial
+        places[of_initial] = initial
         places[carried] = states + _ranks(stage[carried], count)
         self.handed = int(places[carried].max(initial=states - 1)) + 1  # what a stage hands on
         places[own] = self.handed + _ranks(stage[own], count)
