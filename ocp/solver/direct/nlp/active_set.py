@@ -30,6 +30,7 @@ class _Step(NamedTuple):
     active: Mask  # by bound
     factors: Factors
     exact: bool  # whether the active set settled, and no damping was needed
+    strain: float  # what the objective gains from the springs' give, until it is clipped
 
 
 def _step(nlp: StagedNlp, quadratic: Quadratic, at: Values, active: Mask) -> _Step | None:
@@ -52,12 +53,8 @@ def _step(nlp: StagedNlp, quadratic: Quadratic, at: Values, active: Mask) -> _St
         excess = at.constraints + nlp.jacobian_times(derivatives, point)
         following = excess > 0
         settled = np.array_equal(following, active)
-        if (
-            settled and springs @ excess**2 > nlp.setup.options.tol / 1e3
-        ):  # with the springs' forces as multipliers, they need not give
-            gradient[nlp.size :] += nlp.linear.transposed_times(springs * excess, nlp.variables)
-            point, costates = factors.solve(gradient, at.defects)
-        step = _Step(point, costates, following, factors, settled and not damping)
+        strain = float(springs @ excess**2)
+        step = _Step(point, costates, following, factors, settled and not damping, strain)
         if settled:
             break
         active = following
@@ -102,7 +99,7 @@ def solve(nlp: StagedNlp, budget: int) -> StagedResult:
         length = max(states, np.sqrt(reach @ controls**2), np.abs(controls).max() / 10)
         # Where it converges quadratically, the square of a step is about the error left.
         if step.exact and length**2 <= _LEFT * tol and length <= max(before / 4, tol):
-            if length**2 > tol / 100:  # defects count in the objective to first order
+            if max(length**2, step.strain) > tol / 100:  # defects count to first order
                 w = moved(w + step.factors.solve(np.zeros(len(w)), nlp.evaluate(w).defects)[0])
             return StagedResult(Stop.CONVERGED, w, multipliers, count)
         before = float(length)
