@@ -202,9 +202,8 @@ class DormandPrince:
         first = accuracy.first_steps(grid) if edges is None else edges
         runs = [(grid[:1], y0[None])]
         try:
-            runs += accepted_steps(
-                attempt, y0, first, accuracy, edges is not None
-            )  # it keeps those before a failure
+            # The runs before a failure stay in the list.
+            runs += accepted_steps(attempt, y0, first, accuracy, edges is not None)
         except Stiff as stiff:
             reached, ys = runs[-1]
             far = np.abs(ys[-1]).max() > STEPS.runaway * (np.abs(y0) + accuracy.floor).max()

@@ -30,7 +30,6 @@ class _Step(NamedTuple):
     active: Mask  # by bound
     factors: Factors
     exact: bool  # whether the active set settled, and no damping was needed
-    strain: float  # what the objective gains from the springs' give, until it is clipped
 
 
 def _step(nlp: StagedNlp, quadratic: Quadratic, at: Values, active: Mask) -> _Step | None:
@@ -53,8 +52,13 @@ def _step(nlp: StagedNlp, quadratic: Quadratic, at: Values, active: Mask) -> _St
         excess = at.constraints + nlp.jacobian_times(derivatives, point)
         following = excess > 0
         settled = np.array_equal(following, active)
-        strain = float(springs @ excess**2)
-        step = _Step(point, costates, following, factors, settled and not damping, strain)
+        tol = nlp.setup.options.tol
+        last = settled and np.abs(point[: nlp.size]).max() ** 2 <= _LEFT * tol
+        if last and springs @ excess**2 > tol / 100:
+            # With the springs' forces as multipliers, they need not give.
+            gradient[nlp.size :] += nlp.linear.transposed_times(springs * excess, nlp.variables)
+            point, costates = factors.solve(gradient, at.defects)
+        step = _Step(point, costates, following, factors, settled and not damping)
         if settled:
             break
         active = following
@@ -99,7 +103,7 @@ def solve(nlp: StagedNlp, budget: int) -> StagedResult:
         length = max(states, np.sqrt(reach @ controls**2), np.abs(controls).max() / 10)
         # Where it converges quadratically, the square of a step is about the error left.
         if step.exact and length**2 <= _LEFT * tol and length <= max(before / 4, tol):
-            if max(length**2, step.strain) > tol / 100:  # defects count to first order
+            if length**2 > tol / 100:  # defects count in the objective to first order
                 w = moved(w + step.factors.solve(np.zeros(len(w)), nlp.evaluate(w).defects)[0])
             return StagedResult(Stop.CONVERGED, w, multipliers, count)
         before = float(length)
