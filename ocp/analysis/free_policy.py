@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from typing import Any
 
 from ocp.errors import InputError, SolveError
@@ -32,6 +33,7 @@ def against_free_policy(
     problem: Problem, rule: Solution, options: Options, notes: list[str]
 ) -> dict[str, Any] | None:
     progress.report(task="the best free policy")
+    logging.getLogger("ocp").debug("the best policy with each trigger as a free control")
     try:
         free = solve(_with_free_triggers(problem), "direct", options)
     except (InputError, SolveError, deadline.OutOfTime) as error:

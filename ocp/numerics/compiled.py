@@ -59,7 +59,7 @@ void by_row(long long count, const double **at, const long long *strides) {{
 def _address(array: Array) -> int:
     """In half the time of `array.ctypes.data`, where the array can lend its buffer."""
     if array.size and array.flags.writeable:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
     return int(array.ctypes.data)
 
 
@@ -105,13 +105,6 @@ def _cost(function: ca.Function) -> float:
     if not function.is_a("SXFunction") or (count := function.n_instructions()) > _LARGEST:
         return math.inf
     return _SECONDS[0] + _SECONDS[1] * int(count)
-
-
-def compilable(function: ca.Function) -> bool:
-    try:
-        return bool(_cost(function) < math.inf and _compiler() and _cache())
-    except (OSError, RuntimeError, ValueError):
-        return False
 
 
 def _source(function: ca.Function) -> str:

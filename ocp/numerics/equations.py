@@ -90,8 +90,9 @@ class Equations:
 
     The `clock` holds all that depends on time from outside. First comes the time, and then the
     middle of the interval that it belongs to. Conditions go by that middle, which tells the two
-    sides of a break apart. Each series follows, as its value and its slope at the middle. Then come
-    the delayed terms, which a stepper or a scheme fills in, and the margins of a `Lowering`.
+    sides of a break apart. Each series follows, as its value and its slope at the middle. A guard's
+    mode is such a series: 1 while it is in force, and else 0. Then come the delayed terms,
+    which a stepper or a scheme fills in, and the margins of a `Lowering`.
     """
 
     def __init__(self, model: Model, lowering: Lowering | None = None) -> None:

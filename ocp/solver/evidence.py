@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -11,10 +12,11 @@ from ocp.solver.checks.agreement import NOT_COMPARED, gaps, why_not
 from ocp.solver.checks.constraints import constraint_statuses
 from ocp.solver.checks.diagnosis import negative_states
 from ocp.solver.checks.verification import Checked
+from ocp.solver.form.extremal import Extremal
 from ocp.solver.methods import Outcome
 from ocp.solver.search.search import Search
 from ocp.solver.solution import Solution
-from ocp.solver.tuning import check_tolerance
+from ocp.solver.tuning import MESH, REFINEMENT, check_tolerance
 
 
 def is_better(one: Checked, other: Checked | None, tol: float) -> bool:
@@ -54,6 +56,7 @@ def optimal(search: Search, outcomes: dict[str, Outcome], warnings: list[str]) -
             "this optimum is local: alternating a control very fast between distant values could "
             f"gain up to {best.chattering:.2%}. Give it a `step` to look for such a policy."
         )
+    warnings += _at_the_horizon(best.extremal)
     constraints = best.constraints
     if not best.extremal.ocp.has_choices and search.levels:
         # One more bed changes nothing until it allows another schedule, so it has no price.
@@ -70,6 +73,22 @@ def optimal(search: Search, outcomes: dict[str, Outcome], warnings: list[str]) -
         {name: answer.run.path for name, answer in answers.items()},
         search if "direct" in answers else None,
     )
+
+
+def _at_the_horizon(extremal: Extremal) -> list[str]:
+    """A warning for each guard that the optimum brings to its threshold just at the end."""
+    ocp = extremal.ocp
+    mesh = extremal.mesh
+    pressed = extremal.binding[-1, len(ocp.equations.path_constraints) :] > REFINEMENT.binding
+    for knot, event, _ in ocp.links:
+        left = mesh.edges[-1] - mesh.edges[mesh.knots[knot]]
+        if event.located and left < MESH.collapsed_phase * mesh.horizon:
+            pressed[event.which] = True
+    return [
+        f"{name.removeprefix('when ')} is on the point of switching at the final time, so this optimum depends "
+        "on the horizon."
+        for name in itertools.compress(ocp.problem.model.guards, pressed)
+    ]
 
 
 def _first_error(outcomes: dict[str, Outcome], methods: dict[str, Any]) -> SolveError:

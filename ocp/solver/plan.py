@@ -65,11 +65,11 @@ def _edges(problem: Problem, path: Trajectory) -> Array:
     end = float(path.t[-1])
     start = problem.start
     free = [c for c in problem.limits.values() if not c.is_held]
-    inner = sorted({t for c in free if c.step for t in c.changes(start, end)})
-    if any(pulse.when for pulse in problem.model.pulses):  # its values change clear of the pulse
-        stepped = [bool(control.step) for control in problem.limits.values()]
-        jumps = path.t[1:][np.diff(path.u[:, stepped], axis=0).any(axis=1)]
-        inner = sorted({t for t in jumps.tolist() if start < t < end})
+    changes = {n: c.changes(start, end) for n, c in problem.limits.items() if c.step}
+    for j, (name, spec) in enumerate(problem.model.controls.items()):
+        if spec.pulsed and problem.model.guards:  # its value changes well before a state's pulse
+            changes[name] = path.t[1:][np.diff(path.u[:, j]) != 0].tolist()
+    inner = sorted({t for times in changes.values() for t in times if start < t < end})
     if not inner and problem.steps:
         inner = problem.steps[1:-1]
     pulsed = [problem.model.controls[n].pulsed for n, c in problem.limits.items() if c.step]

@@ -261,3 +261,18 @@ def test_several_decided_times_each_reach_their_own_optimum():
     for name, day in wanted.items():
         t = solution.decisions[name]
         assert 2 * (t - day) + 0.3 * np.exp(-0.3 * (6 - t)) == approx(0, abs=1e-4)
+
+
+def test_a_threshold_that_the_horizon_sets_gets_a_warning():
+    """x reaches 1 at the end, and each alarm costs more than any threshold below 2 does."""
+    tables = {
+        "time": {"end": 1},
+        "parameters": {"level": {"min": 0.5, "max": 2}},
+        "states": {"x": 0},
+        "dynamics": {"x": "1"},
+        "pulses": {"alarm": {"when": "x >= level", "set": {"x": "0"}, "objective": "5"}},
+        "objective": {"terminal": "level"},
+    }
+    solution = ocp.optimize(ocp.Problem.from_dict(tables))
+    assert solution.objective == approx(1, abs=1e-4)
+    assert any("depends on the horizon" in warning for warning in solution.warnings)

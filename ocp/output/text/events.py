@@ -22,7 +22,8 @@ def event_items(solution: Solution) -> list[tuple[str, str]]:
         shown = times if len(times) <= _SPANS else [*times[:3], "…", times[-1]]
         told = f"at t = {', '.join(shown)}" if times else "never"
         if pulse.when:
-            told = f"when {pulse.when.entry.value}, which is {told}"
+            condition = pulse.when.entry.value
+            told = f"{told}, when {condition}" if times else f"never: {condition} is not reached"
         items.append((pulse.name, told))
     for name, switches in solution.problem.switches.items():
         pairs = zip(switches[::2], (*switches[1::2], end), strict=False)

@@ -74,8 +74,8 @@ def check_lines(summary: dict[str, Any]) -> list[str]:
         if levels["gap"] is not None:
             relaxed = number(levels["relaxed_objective"], 6)
             line += (
-                f" With values between the levels, a local optimum is {relaxed}: "
-                f"a gap of {levels['gap']:.2%}."
+                f" With values between the levels, a local optimum is {relaxed}, "
+                f"which leaves a gap of {levels['gap']:.2%} of the larger value."
             )
         lines.append(line)
     return lines

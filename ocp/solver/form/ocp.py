@@ -106,7 +106,8 @@ class Ocp(System):
         modes = np.zeros(len(self.equations.modes))
         for event in events:
             knot = self.phases.knot_at(event.t)
-            if event.is_switch and not self.discrete:  # a guard goes by the flow's clock
+            if event.is_switch and not self.discrete:
+                # A located switch takes the clock of the phase before it; any other, the next.
                 clock = self._clocks[min(knot - event.located, self.phases.count - 1)].copy()
             else:
                 clock = self.clock(np.array([event.t]))[0]
@@ -231,7 +232,7 @@ class Ocp(System):
                 times[event.which].append(mesh.edges[mesh.knots[knot]])
         return times
 
-    def lifted(self, run: Run) -> Trajectory:
+    def path_of(self, run: Run) -> Trajectory:
         """The path of a run, with its decided values as states, and margins of 0 in its clock."""
         path = run.path
         e = self.equations
@@ -293,7 +294,7 @@ class Ocp(System):
         return self._early_for_reactions(policy, knots)
 
     def _early_for_reactions(self, policy: Policy, knots: Array) -> Policy:
-        """A pulse that a state sets off may come a little early, so its value is ready before."""
+        """A `when` pulse may come a little early, so its controls change midway between pulses."""
         model = self.problem.model
         used = model.reached(f for pulse in model.pulses if pulse.when for f in pulse.formulas())
         for name in used.intersection(model.controls):

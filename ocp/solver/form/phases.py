@@ -4,7 +4,7 @@ A knot is a time at which something may jump: the model, a control's bounds or s
 Within a phase everything is smooth. Some knots are fixed, and others move with the *timings*:
 
 - each decided value, which may set the time of a pulse, a window, a condition or a delay;
-- the time of each switch that the flow brings about;
+- the time at which each guard's condition is crossed;
 - the final time, if that is free.
 
 Knots are taken as linear in the timings, and they cannot pass one another. The search tries

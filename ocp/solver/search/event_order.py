@@ -92,7 +92,7 @@ def _start_at(
 
 
 def _is_true_to(extremal: Extremal, policy: Policy) -> bool:
-    """Whether the knots, which moved on straight lines, are where the policy puts its events."""
+    """Whether each scheduled event still falls on a knot: the NLP moved those linearly."""
     problem = extremal.ocp.problem
     if not problem.has_decided_times or extremal.ocp.discrete:
         return True

@@ -63,13 +63,11 @@ def constant(problem: Problem, share: float, end: float | None = None) -> Policy
     return stepped(problem, shares, problem.end.guess if end is None else end)
 
 
-def tried(
-    problem: Problem, policies: Iterable[Policy], rows: Array = TRIAL_SHARES
-) -> Iterator[Run]:
+def tried(problem: Problem, policies: Iterable[Policy]) -> Iterator[Run]:
     """Rough runs of those `policies` that the model allows."""
     for policy in policies:
         try:
-            yield trial(problem, policy, shares=rows)
+            yield trial(problem, policy)
         except InputError:  # such as a guard that switches without end
             continue
 

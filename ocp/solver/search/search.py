@@ -39,7 +39,7 @@ class Start:
     guess: Trajectory | Extremal
     attempts: Attempts
     from_sweep: bool = False
-    listed: bool = True  # if not, it is only a step from the best optimum towards a better one
+    listed: bool = True  # whether it counts as a start, and its optimum as one of several
     share: float = 1.0  # of the usual work of refinement
 
 
@@ -126,7 +126,7 @@ class Search:
     @cached_property
     def paths(self) -> list[Trajectory]:
         """Of the simple runs."""
-        return [self.ocp.lifted(run) for run in self.simple.runs]
+        return [self.ocp.path_of(run) for run in self.simple.runs]
 
     @cached_property
     def linear(self) -> Mask:
@@ -157,10 +157,10 @@ class Search:
         return first_setup(ocp, self.options, paths, scales, self.linear, self.compartments, finer)
 
     def start_at(self, run: Run, attempts: Attempts | None = None, settled: bool = False) -> Start:
-        """Unless its end is `settled`, a free end may first carry the other knots with it."""
+        """Unless `settled`, the first solve may stretch all knots in proportion to a free end."""
         run = self._nudged(run)
         ocp = self.ocp_of(run)
-        path = ocp.lifted(run)
+        path = ocp.path_of(run)
         setup = self.setup_for(ocp, path)
         if ocp.free_end and not (settled or ocp.has_memory):
             problem = run.problem

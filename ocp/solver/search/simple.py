@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ocp.model.problem import Problem
-from ocp.numerics.arrays import Array, peak
+from ocp.numerics.arrays import peak
 from ocp.numerics.scaling import Scales, measure_scales
 from ocp.solver.checks.constraints import relative_violations
 from ocp.solver.form.ocp import Ocp
-from ocp.solver.runs import TRIAL_SHARES, Run, trial
+from ocp.solver.runs import Run, trial
 from ocp.solver.search import guesses
 from ocp.solver.tuning import SEARCH
 
@@ -29,16 +29,11 @@ class Simple:
     scales: Scales
 
 
-def constants(
-    problem: Problem,
-    shares: tuple[float, ...],
-    end: float | None = None,
-    rows: Array = TRIAL_SHARES,
-) -> list[Run]:
+def constants(problem: Problem, shares: tuple[float, ...], end: float | None = None) -> list[Run]:
     """With every control at each of these `shares` of its range."""
     differ = any(control.low < control.high for control in problem.limits.values())
     policies = [guesses.constant(problem, share, end) for share in shares[: None if differ else 1]]
-    return [*guesses.tried(problem, policies, rows)]
+    return [*guesses.tried(problem, policies)]
 
 
 def _guessed(problem: Problem, end: float) -> list[Run]:
@@ -83,7 +78,7 @@ def _bounded_runs(problem: Problem) -> tuple[list[Run], bool]:
 def simple_runs(problem: Problem, ocp_of: Callable[[Run], Ocp]) -> Simple:
     runs, guessed = _bounded_runs(problem)
     ocp = ocp_of(runs[0])
-    paths = {run: ocp.lifted(run) for run in runs}
+    paths = {run: ocp.path_of(run) for run in runs}
     sizes = [measure_scales(ocp, path) for path in paths.values()]
     states = np.max([peak(path.x) for path in paths.values()], axis=0)
     widest = replace(

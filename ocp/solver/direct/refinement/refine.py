@@ -94,7 +94,7 @@ class Refinement:
     def refine(self, found: MeshSolution, tol: float, reshapes: int) -> tuple[MeshSolution, float]:
         """The last answer and its estimated error, which is below `tol` if it can be.
 
-        So many passes may add switches. With none, the switches stay where they are.
+        `reshapes` passes may add jumps of linear controls. At 0, those jumps stay where they are.
         """
         changes = [np.inf, np.inf]  # of the objective, from mesh to mesh
         for count in range(REFINEMENT.passes + 1):
@@ -160,7 +160,7 @@ def _next_setup(
 
 def _log(found: MeshSolution, errors: Estimate, error: float) -> None:
     log.debug(
-        "objective %.10g, error %.1e (states %.1e, constraints %.1e); %d switches",
+        "objective %.10g, error %.1e (states %.1e, constraints %.1e); %d jumps of linear controls",
         *(found.objective, error, errors.states.max(), errors.constraints.max()),
         found.setup.switches,
     )

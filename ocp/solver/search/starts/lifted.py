@@ -87,7 +87,7 @@ def _search_of(search: Search, terms: list[Formula]) -> Search:
     ]
     inner = search.of(system.problem)
     ocp = inner.ocp_of(runs[0])
-    scales = measure_scales(ocp, ocp.lifted(runs[0]))
+    scales = measure_scales(ocp, ocp.path_of(runs[0]))
     inner.simple = Simple(runs, replace(scales, states=search.scales.states))
     return inner
 

@@ -55,7 +55,10 @@ def _outline(run: Run) -> tuple[object, ...]:
 
 
 def _offer_neighbours(search: Search) -> None:
-    """The costates do not see all that a time, or a value that memory holds, does. Runs do."""
+    """Simulates the best policy with each time or threshold moved a little, and offers the runs.
+
+    The check's costates do not test those, nor the free ends of a model with memory.
+    """
     problem = search.problem
     names: list[str | None] = [*rugged_names(problem)]
     if problem.model.has_memory:

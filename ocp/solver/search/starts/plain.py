@@ -59,7 +59,7 @@ def best_constant(search: Search) -> Iterator[Start]:
     order = search.order
     start = search.start_at(run, order.quick if search.problem.model.constraints else order.cold)
     if run is not search.simple.runs[0]:  # its own path shows where the mesh must be fine
-        search.paths[0] = start.setup.ocp.lifted(run)
+        search.paths[0] = start.setup.ocp.path_of(run)
         start = search.start_at(run, start.attempts)
     yield start
 

@@ -18,7 +18,7 @@ from ocp.numerics.trajectory import Trajectory
 from ocp.solver.checks.constraints import relative_violations
 from ocp.solver.form.extremal import Extremal
 from ocp.solver.indirect.sweep import why_not_applicable
-from ocp.solver.runs import ENDS, TRIAL_SHARES, Run
+from ocp.solver.runs import Run
 from ocp.solver.search.guesses import Sketch
 from ocp.solver.search.search import Search, Start
 from ocp.solver.search.simple import constants
@@ -32,9 +32,17 @@ class Valley:
     def __init__(self, search: Search, runs: list[Run]) -> None:
         self._search = search
         self._runs = [run for run in runs if run.path.complete and not isinstance(run, Sketch)]
-        self._smooth = search.best.optima[0].last.setup.only_bounds
+        self.is_smooth = search.best.optima[0].last.setup.only_bounds
         self._answer = search.best.optima[0].checked.extremal
         self._size = max(abs(self._answer.objective), self._answer.scales.negligible)
+
+    @cached_property
+    def seems_convex(self) -> bool:
+        """Whether no other optimum is known, and every run keeps Mangasarian's inequality."""
+        return len(self._search.known) <= 1 and not any(
+            self._excess(run.objective) < self._predicted(run.path) - RIDGE.concave
+            for run in self._runs
+        )
 
     @cached_property
     def _signs(self) -> list[Run]:
@@ -44,9 +52,7 @@ class Valley:
         ocp = self._answer.ocp
         if ocp.nu != len(search.problem.controls) or not (ocp.phase_low < ocp.phase_high).any():
             return []
-        ridge = len(search.known) > 1 or any(
-            self._excess(run.objective) < self._predicted(run.path) - RIDGE.concave for run in runs
-        )
+        ridge = not self.seems_convex
         return [
             run
             for run in runs
@@ -107,7 +113,7 @@ class Valley:
     def _descended(self, run: Run) -> Extremal | None:
         """By sweeps of falling damping, until one is back in this valley."""
         search = self._search
-        if not self._smooth or why_not_applicable(search.problem):
+        if not self.is_smooth or why_not_applicable(search.problem):
             return None
         rough = swept.rough_sweep(search, run.path, True, RIDGE.dampings[0])
         for damping in RIDGE.dampings[1:]:
@@ -119,12 +125,14 @@ class Valley:
 
 
 def beyond_ridges(search: Search) -> Iterator[Start]:
-    smooth = search.first_setup.only_bounds  # a sweep then gets to the bounds by itself
-    extremes = constants(search.problem, (0.0, 1.0), rows=ENDS if smooth else TRIAL_SHARES)
-    for run in extremes:
-        search.best.offer_run(run, search.scales)
-    runs = search.simple.runs + ([] if smooth else extremes)
-    for lead in Valley(search, runs).promising:
+    valley = Valley(search, search.simple.runs)
+    if not (valley.is_smooth and valley.seems_convex):
+        extremes = constants(search.problem, (0.0, 1.0))
+        for run in extremes:
+            search.best.offer_run(run, search.scales)
+        if not valley.is_smooth:  # otherwise a sweep gets to the bounds by itself
+            valley = Valley(search, search.simple.runs + extremes)
+    for lead in valley.promising:
         if isinstance(lead, Run):
             yield search.start_at(lead, search.order.cautious)
         else:
