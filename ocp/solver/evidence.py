@@ -85,8 +85,8 @@ def _at_the_horizon(extremal: Extremal) -> list[str]:
         if event.located and left < MESH.collapsed_phase * mesh.horizon:
             pressed[event.which] = True
     return [
-        f"{name.removeprefix('when ')} is on the point of switching at the final time, so this optimum depends "
-        "on the horizon."
+        f"{name.removeprefix('when ')} is on the point of switching at the final time, so this "
+        "optimum depends on the horizon."
         for name in itertools.compress(ocp.problem.model.guards, pressed)
     ]
 
