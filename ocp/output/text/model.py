@@ -143,6 +143,7 @@ def model_text(summary: dict[str, Any]) -> str:
         "dynamics": f"D^{order:g} {{}} = " if order else "d{}/dt = ",
         "updates": "next {} = ",
         "states": "{}(start) = ",
+        "delays": "{}: delayed by ",
         **dict.fromkeys(("controls", "constraints", "pulses", "triggers"), "{}: "),
     }
     lines = [summary["name"]]

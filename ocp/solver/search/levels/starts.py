@@ -50,11 +50,13 @@ def with_fixed_levels(search: Search) -> Iterator[Start]:
     relaxation = search.of(_without_levels(search.problem), search.guess)
     relaxation.patience = SEARCH.relaxed_work
     relaxed = None
+    conflict = None
     try:
         relaxed = find_optima(relaxation)
     except SolveError as error:
-        if error.status != "failed":
+        if error.status == "unbounded":
             raise
+        conflict = error if error.status == "infeasible" else None
     if relaxed:
         ocp = relaxed.last.setup.ocp
         schedules = Schedules(ocp.narrowed(_with_levels_of(search.problem, ocp.problem)))
@@ -70,6 +72,9 @@ def with_fixed_levels(search: Search) -> Iterator[Start]:
     for run in tried(search.problem, [guide.policy]):  # this rounds it
         search.best.offer_run(run, search.scales)
     alone = not System(schedules.narrowed(schedules.lowest, schedules.lowest)).has_choices
+    # That the problem is infeasible without its levels is local evidence. Trying them all is proof.
+    if conflict and not (search.best.feasible() or (alone and schedules.count <= SEARCH.simulated)):
+        raise conflict
     method = yield from (_screened if alone else _branched)(search, schedules, guide)
     if search.best.optima:
         search.levels = _evidence(search, relaxation, method)
@@ -153,7 +158,8 @@ def _branched(search: Search, schedules: Schedules, guide: _Guide) -> Generator[
             "the problem with values between the levels could not be solved\n"
             "    give the controls a `guess`, or try --starts 20"
         )
-    proven = complete and not schedules.ocp.phases.moves and not search.best.feasible()
+    one_order = not (schedules.ocp.phases.moves or search.problem.model.guards)
+    proven = complete and one_order and not search.best.feasible()
     raise SolveError(
         "no schedule of levels was found that keeps the constraints, though values between "
         "the levels can\n    add a level, or shorten the step",
