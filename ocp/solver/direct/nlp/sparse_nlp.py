@@ -76,7 +76,9 @@ def _local_sizes(tr: Transcription) -> Array:
     What grows back from such a trough is sensitive to its relative error.
     """
     sizes = tr.setup.scales.states
-    if not isinstance(tr.guess, Extremal) or tr.ocp.is_fractional.any():
+    # IPOPT's matrices are shifted for these, by an amount that assumes the usual sizes.
+    shifted = tr.setup.is_large or tr.ocp.is_fractional.any()
+    if shifted or not isinstance(tr.guess, Extremal):
         return np.broadcast_to(sizes, tr.states[:, :1].shape)
     local = (tr.states.max(axis=1, keepdims=True) / NLP.trough).clip(NLP.deepest * sizes, sizes)
     return np.where(tr.setup.compartments.positive & (tr.states > 0).all(axis=(0, 1)), local, sizes)
