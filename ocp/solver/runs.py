@@ -10,7 +10,7 @@ import numpy as np
 
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array, peak
-from ocp.numerics.policy import Policy, admissible
+from ocp.numerics.policy import Policy, admissible, even_shares
 from ocp.numerics.simulation.integrator import MAX_SWITCHES, Integrator, integrate
 from ocp.numerics.system import System
 from ocp.numerics.trajectory import Trajectory, objective_of
@@ -89,7 +89,7 @@ def follow_closely(problem: Problem, policy: Policy) -> tuple[Run, list[str]]:
     the run is repeated with its relative error held throughout.
     """
     system = policy.applied_to(problem)
-    t, u, x0 = policy.rows(system, np.linspace(0, 1, 501) if len(policy.t) < 100 else ENDS)
+    t, u, x0 = policy.rows(system, even_shares(501) if len(policy.t) < 100 else ENDS)
     simulation = Integrator(system, t, u, x0, 1e-10)(system.p, x0)
     lost = []
     if (troughs := simulation.troughs()).any():

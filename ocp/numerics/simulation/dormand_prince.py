@@ -111,7 +111,8 @@ def accepted_steps(
     share = (edges[-1] - edges[0]) / accuracy.horizon
     budget = len(edges) + accuracy.spare_steps * max(share, 0.05)
     shortest = 1e-14 * max(accuracy.horizon, abs(edges[0]), abs(edges[-1]))
-    began, end = edges[[0, -1]]
+    began = edges[0]
+    end = edges[-1]
     spent = 0
     stable = True
     while len(edges) > 1:

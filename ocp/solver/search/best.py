@@ -19,7 +19,7 @@ from ocp.solver.checks.verification import Checked
 from ocp.solver.direct.collocation import MeshSolution
 from ocp.solver.form.extremal import Extremal
 from ocp.solver.form.tabulation import close_rows, policy_of
-from ocp.solver.runs import Run, follow_closely
+from ocp.solver.runs import ENDS, Run, follow_closely
 from ocp.solver.search import irregular
 from ocp.solver.search.guesses import Sketch
 from ocp.solver.tuning import CHECK, check_tolerance
@@ -144,8 +144,9 @@ class BestSoFar:
             policy = policy_of(extremal, close_rows(extremal, 1e-6)[0])
             found = self._judge(policy, extremal.scales, error)
             for share, (safe, _) in itertools.product(_BLENDS, self._runs[:_SIMULATED]):
-                blend = _blended(policy, safe.policy, share)
-                found = found or self._judge(blend, extremal.scales, error)
+                if found:
+                    break
+                found = self._judge(_blended(policy, safe.policy, share), extremal.scales, error)
             if found:
                 off = abs(found.run.objective - extremal.objective) / extremal.scales.objective
                 found = found._replace(error=error + off)
@@ -155,7 +156,7 @@ class BestSoFar:
     def _judge(self, policy: Policy, scales: Scales, error: float) -> Feasible | None:
         try:
             system = policy.applied_to(self._problem)
-            t, u, _ = policy.rows(system, np.array([0.0, 1.0]))
+            t, u, _ = policy.rows(system, ENDS)
             controls = dict(zip(self._problem.controls, admissible(system, t, u).T, strict=True))
             run, lost = follow_closely(self._problem, Policy(t, controls, policy.values))
         except InputError:

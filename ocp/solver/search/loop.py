@@ -108,7 +108,7 @@ def _same(new: Extremal, known: Extremal, error: float = SEARCH.listed_tol) -> b
     """Whether two rough answers, whose objectives have about this `error`, are one optimum.
 
     If the `new` one is only a little worse, it is of no interest either way. Another order of the
-    events, or other levels, make another optimum however close it is.
+    events, or another number of time steps, makes another optimum however close it is.
     """
     gap = gaps(new, known)
     if new.objective > known.objective and gap.objective < SEARCH.listed_tol:

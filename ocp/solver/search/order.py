@@ -78,7 +78,7 @@ def _sweep_may_help(search: Search) -> bool:
 
 
 def _may_look_further(search: Search) -> bool:
-    """An answer with lifted terms lies on a kink, where no other start converges."""
+    """Whether to look for a better optimum. Not from a kink, where no other start converges."""
     if not search.best.optima or search.options.starts == 1:
         return False
     return search.best.optima[0].last.setup.ocp.nu == len(search.problem.controls)

@@ -146,7 +146,7 @@ class Search:
         """The work so far, in iterations on the first mesh."""
         return (self.collocation.work - self.began) / work_of(self.first_setup)
 
-    def setup_for(self, ocp: Ocp, path: Trajectory, finer: int = 1) -> Setup:
+    def setup_for(self, ocp: Ocp, path: Trajectory) -> Setup:
         """Starts with the same knots share a mesh, so equal optima show as equal objectives."""
         paths = [path]
         if np.array_equal(ocp.phases.knots.t, self.ocp.phases.knots.t):
@@ -154,7 +154,7 @@ class Search:
             paths = paths if len(ocp.path_equal) else paths[:1]
         states = np.maximum(self.scales.states, finite(peak(path.x), posinf=0))
         scales = replace(self.scales, states=states)
-        return first_setup(ocp, self.options, paths, scales, self.linear, self.compartments, finer)
+        return first_setup(ocp, self.options, paths, scales, self.linear, self.compartments)
 
     def start_at(self, run: Run, attempts: Attempts | None = None, settled: bool = False) -> Start:
         """Unless `settled`, the first solve may stretch all knots in proportion to a free end."""
