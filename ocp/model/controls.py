@@ -60,6 +60,11 @@ class Control:
         """Its bounds, widened to hold `off`."""
         return min(self.low, self.off), max(self.high, self.off)
 
+    @property
+    def timetable(self) -> tuple[object, ...]:
+        """The same for controls whose windows and steps are, such as the members of a group."""
+        return self.step, self.opens, self.closes, self.edges
+
     def changes(self, start: float, end: float) -> list[float]:
         """The times at which the window opens, a new step begins, or the window closes."""
         first = max(start, self.opens)

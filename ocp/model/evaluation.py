@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from ocp.model.controls import Control, Range, bounds, evaluate_control
 from ocp.model.events import Event, EventKind, in_steps
-from ocp.model.language.expression import calculator
+from ocp.model.language.algebra import calculator
 from ocp.model.language.scope import Formula, Lag
 from ocp.model.structure import Free, Model
 from ocp.model.timing import Timing

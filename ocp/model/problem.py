@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -16,8 +16,9 @@ from ocp.files.time_axis import Calendar
 from ocp.model import caveats, evaluation
 from ocp.model.controls import Control, Range, evaluate_control, with_window
 from ocp.model.events import Event, EventKind, in_order, scheduled_events
+from ocp.model.language.algebra import calculator
 from ocp.model.language.entry import Entry, Source
-from ocp.model.language.expression import calculator, families, family_of, walk
+from ocp.model.language.expression import Node, families, family_of, walk
 from ocp.model.language.notation import as_text
 from ocp.model.language.scope import Formula
 from ocp.model.reading.distributions import arguments
@@ -330,7 +331,8 @@ class Problem:
 
     def breaks(self, end: float) -> list[float]:
         """The known times before `end` at which the model or a control may jump."""
-        changes = {t for c in self.limits.values() for t in c.changes(self.start, end)}
+        timetables = {control.timetable: control for control in self.limits.values()}
+        changes = {t for control in timetables.values() for t in control.changes(self.start, end)}
         times = sorted(changes.union(self.known_breaks, (event.t for event in self.events)))
         close = 1e-10 * (end - self.start)
         edges = zip([self.start, *times], times, strict=False)
@@ -367,7 +369,11 @@ class Problem:
         """The value of an expression of parameters."""
         if formula.node.op == "number":
             return formula.node.value
-        return evaluation.finite(calculator(self.at_time(self.start))(formula.node), formula)
+        return evaluation.finite(self._at_start(formula.node), formula)
+
+    @cached_property
+    def _at_start(self) -> Callable[[Node], float]:
+        return calculator(self.at_time(self.start))
 
     def _repr_html_(self) -> str:
         return str(show("problem_html", self))
@@ -403,6 +409,7 @@ def evaluate(
     """Work out the numbers of `model`, with `settings` in place of the file's own."""
     chosen = {name: v for name, v in (chosen or {}).items() if name not in settings}
     parameters, value = evaluation.parameters(model, {**chosen, **settings})
+    model = model.for_values(parameters)
     start, end = evaluation.horizon(model, value)
     steps = evaluation.steps(model, value, start, end.guess)
     scheduled = scheduled_events(model, value, start, steps[-1] if steps else end.guess)

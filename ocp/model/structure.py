@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import cached_property
 from typing import Any, TypeVar, cast
 
 from ocp.files.selection import Selection
+from ocp.model.language.arrays import ExpressionArray, operation_of, outline, scalars_of
 from ocp.model.language.entry import Entry
 from ocp.model.language.expression import (
     COMPARISONS,
@@ -22,6 +23,8 @@ from ocp.model.language.expression import (
 from ocp.model.language.scope import Formula, Lag, Scope
 
 T = TypeVar("T")
+
+_LARGE_MATRIX = 400  # entries
 
 
 @dataclass(frozen=True)
@@ -219,6 +222,7 @@ class Model:
     history: Mapping[str, Formula]
     order: Formula | None
     step: Formula | None  # of discrete time, in which `dynamics` is the change in one step
+    nonzeros: Mapping[str, frozenset[int]] = field(default_factory=dict)  # of the `matrices`
     running_totals: int = 0  # how many of the last states only add up an integrand
     _derived: dict[Callable[[Model], Any], Any] = field(default_factory=dict, repr=False)
 
@@ -298,12 +302,7 @@ class Model:
         timed += [Formula(lag.delay, lag.entry) for lag in self.lags.values()]
         for spec in self.controls.values():
             timed += [spec.settings[key] for key in ("from", "until") if key in spec.settings]
-        seen: dict[Node, None] = {}
-        for formula in (*self.formulas(), *self.parameters.values()):
-            for node in walk(formula.node, seen):
-                seen[node] = None
-                if node.op in (*COMPARISONS, "floor"):
-                    timed.append(Formula(node, formula.entry))
+        timed += self._conditions
         return self.reached(timed)
 
     @cached_property
@@ -314,13 +313,32 @@ class Model:
         """
         if self.step:
             return self.timing_names
-        timeless = [
-            Formula(node, formula.entry)
-            for formula in (*self.formulas(), *self.parameters.values())
-            for node in walk(formula.node)
-            if node.op in (*COMPARISONS, "floor") and "time" not in self.scope.depends(node)
-        ]
-        return self.reached(timeless)
+        return self.reached(f for f in self._conditions if "time" not in self.scope.depends(f.node))
+
+    @cached_property
+    def _conditions(self) -> list[Formula]:
+        """Every comparison and every floor."""
+        items = outline(formula.node for formula in (*self.formulas(), *self.parameters.values()))
+        stepwise = [item for item in items if operation_of(item) in (*COMPARISONS, "floor")]
+        return [Formula(node, self.root) for item in stepwise for node in scalars_of(item)]
+
+    @cached_property
+    def matrices(self) -> list[str]:
+        """The large parameters that `@` multiplies by. Their zeros cost nothing."""
+        items = outline(formula.node for formula in self.formulas())
+        products = [one for one in items if isinstance(one, ExpressionArray) and one.op == "@"]
+        sides = [side.base for product in products for side in product.args]
+        names = {side.name for side in sides if side.op == "name" and side.size >= _LARGE_MATRIX}
+        return [name for name in self.scope.declared("parameter") if name in names]
+
+    def for_values(self, parameters: Mapping[str, float]) -> Model:
+        """This model, or a copy whose `nonzeros` allow for these values of its parameters."""
+        nonzeros = []
+        for name in self.matrices:
+            members = enumerate(self.scope.members(name))
+            own = {i for i, key in members if parameters[key] or key in self.follows_decided}
+            nonzeros.append((name, self.nonzeros.get(name, frozenset()) | own))
+        return self if dict(nonzeros) == self.nonzeros else self.derived(_Refilled(tuple(nonzeros)))
 
     @cached_property
     def follows_decided(self) -> set[str]:
@@ -425,3 +443,13 @@ class Model:
 
     def constraints_of(self, *kinds: str) -> list[Constraint]:
         return [c for kind in kinds for c in self.constraints if c.kind == kind]
+
+
+@dataclass(frozen=True)
+class _Refilled:
+    """A key for `Model.derived`, which gives the model with these `nonzeros`."""
+
+    nonzeros: tuple[tuple[str, frozenset[int]], ...]
+
+    def __call__(self, model: Model) -> Model:
+        return replace(model, nonzeros=dict(self.nonzeros), _derived={})

@@ -11,6 +11,8 @@ from functools import cached_property
 
 from ocp.model.controls import MAX_STEPS
 from ocp.model.language import intervals
+from ocp.model.language.algebra import calculator
+from ocp.model.language.arrays import Item, operation_of, outline, scalars_of
 from ocp.model.language.entry import Entry
 from ocp.model.language.expression import (
     COMPARISONS,
@@ -18,19 +20,18 @@ from ocp.model.language.expression import (
     Evaluator,
     Node,
     apply,
-    calculator,
     names_in,
     number,
-    walk,
 )
 from ocp.model.language.intervals import Interval
-from ocp.model.language.scope import CONSTANT, TIMED, Formula
+from ocp.model.language.scope import TIMED, Formula
 from ocp.model.structure import Model, Series
 
 _FINE = 5e-4  # of the horizon: a shorter cell is a fine one
 _FINE_CELLS = 20_000  # how many of those are searched for a change that their ends do not show
 _BRIEF = 1 / 64  # of the horizon: a feature this short can fall between the rows of a first mesh
 _CELLS = 300  # for the features of one expression
+_STEPWISE = (*COMPARISONS, "floor", "abs", "min", "max")
 _PEAKING = ("exp", "tanh", "atan", "cosh", "/", "^")
 
 
@@ -87,30 +88,28 @@ class Timing:
             if model.scope.kinds_behind(name) <= TIMED
         }
         self.switches: dict[Node, Formula] = {}
-        seen: dict[Node, None] = {}
+        seen: set[Item] = set()
         for formula in model.formulas():
-            for node in walk(formula.node, seen):
-                seen[node] = None
-                stepwise = node.op in (*COMPARISONS, "floor", "abs", "min", "max")
-                if stepwise and {"time"} <= model.scope.depends(node) <= TIMED:
-                    self.switches[node] = Formula(_side(node), formula.entry)
+            for item in outline([formula.node], seen):
+                seen.add(item)
+                if operation_of(item) in _STEPWISE and self._is_timed(item):
+                    for node in scalars_of(item):
+                        self.switches[node] = Formula(_side(node), formula.entry)
+
+    def _is_timed(self, item: Item) -> bool:
+        """Whether it changes with time, and with nothing else."""
+        return {"time"} <= self.model.scope.depends(item) <= TIMED
 
     @cached_property
     def _peaking(self) -> list[Node]:
         """The functions of time alone that can make a narrow peak or a steep step."""
-        behind: dict[Node, frozenset[str]] = {}  # the kinds of name that each depends on
-        for formula in self.model.formulas():
-            for node in walk(formula.node, behind):
-                if node.op == "name":
-                    behind[node] = self.model.scope.kinds_behind(node.name)
-                else:
-                    behind[node] = CONSTANT.union(*(behind[arg] for arg in node.args))
+        items = outline(formula.node for formula in self.model.formulas())
         return [
             node
-            for node, kinds in behind.items()
-            if node.op in _PEAKING
-            and kinds == TIMED
-            and (node.op != "/" or "time" in behind[node.args[1]])
+            for item in items
+            if operation_of(item) in _PEAKING and self._is_timed(item)
+            for node in scalars_of(item)
+            if node.op != "/" or self._is_timed(node.args[1])
         ]
 
     def values(

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ocp.model.language.expression import OVER_TIME, Node, substituted, symbol, walk
+from ocp.model.language.expression import OVER_TIME, Node, rebuilt, symbol, walk
 from ocp.model.language.scope import Formula
 from ocp.model.structure import Model
 from ocp.numerics.arrays import Array, Index
-from ocp.numerics.equations import Equations, evaluator
-from ocp.numerics.evaluation import at_points, column, sx_function
+from ocp.numerics.equations import Equations
+from ocp.numerics.evaluation import at_points, sx_function
 from ocp.numerics.simulation.integrator import Integrator
 from ocp.numerics.simulation.stepping import Rates
 from ocp.numerics.system import System
@@ -29,8 +29,7 @@ class _Cumulative:
     formulas: tuple[Node, ...]
 
     def __call__(self, model: Model) -> Rates:
-        lower = model.derived(Equations).lower
-        return Rates(model, [lower(Formula(node, model.root)) for node in self.formulas])
+        return Rates(model, [model.derived(Equations).evaluate.column(self.formulas)])
 
 
 def values_along(
@@ -86,9 +85,8 @@ class _Outer:
 
     def __call__(self, model: Model) -> ca.Function:
         e = model.derived(Equations)
-        extras = ca.SX.sym("extras", len(self.parts))
+        extras = e.kind.sym("extras", len(self.parts))
         swaps = {node: symbol(f"over time {i}") for i, node in enumerate(self.parts)}
-        values = {name.name: extras[i] for i, name in enumerate(swaps.values())}
-        lower = evaluator(e.values | values, e.frozen)
-        outputs = column([lower(substituted(node, swaps)) for node in self.formulas])
+        lower = e.evaluate.with_names((mark.name for mark in swaps.values()), extras)
+        outputs = lower.column(rebuilt(self.formulas, swaps))
         return sx_function("outer", [*e.inputs, extras], [outputs])

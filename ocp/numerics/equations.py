@@ -13,7 +13,7 @@ stay symbols, so one `Equations` serves every strategy and every change of value
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -21,40 +21,13 @@ from typing import Any, NamedTuple
 import casadi as ca
 
 from ocp.model.events import EventKind
-from ocp.model.language.expression import ARITHMETIC, TIME, UNARY, Evaluator, Node
+from ocp.model.language.expression import TIME, Node, families, number
 from ocp.model.language.scope import Formula
 from ocp.model.structure import Account, Constraint, Model, Pulse
-from ocp.numerics.evaluation import column, minus, over, plus, sx_function, times
+from ocp.numerics.evaluation import column, sx_function
+from ocp.numerics.symbols import InCasadi, Names, kind_for
 
-_OPERATIONS = {
-    **ARITHMETIC,
-    **{"+": plus, "-": minus, "*": times, "/": over},
-    **{name: getattr(ca, name) for name in UNARY if name != "abs"},
-    "abs": ca.fabs,
-    "atan2": ca.atan2,
-    "min": ca.fmin,
-    "max": ca.fmax,
-}
-
-
-def evaluator(
-    values: Mapping[str, Any],
-    frozen: tuple[Any, Any] | None = None,
-    known: Mapping[Node, Any] | None = None,
-) -> Evaluator[Any]:
-    """Evaluates nodes as CasADi expressions.
-
-    In a condition or a floor, the first of the `frozen` symbols give way to the second.
-    """
-
-    def decided(value: Any) -> Any:
-        return ca.substitute(value, *frozen) if frozen else value
-
-    stepwise: dict[str, Any] = {
-        "if": lambda condition, yes, no: ca.if_else(decided(condition), yes, no),
-        "floor": lambda value: ca.floor(decided(value)),
-    }
-    return Evaluator(_OPERATIONS | stepwise, values.__getitem__, ca.SX, known)
+_ZERO = number(0)
 
 
 class Jump(NamedTuple):
@@ -95,25 +68,25 @@ class Equations:
     which a stepper or a scheme fills in, and the margins of a `Lowering`.
     """
 
-    def __init__(self, model: Model, lowering: Lowering | None = None) -> None:
+    def __init__(self, model: Model, lowering: Lowering | None = None, kind: Any = None) -> None:
         self.model = model
+        self.kind = kind or model.derived(kind_for)
         self._lowering = lowering
         self.path_constraints = model.constraints_of("path")
         self.end_constraints = model.constraints_of("final", "at", "integral")
         self._lay_out()
         self._name_the_symbols()
-        integrals = model.constraints_of("integral")
-        rates = [self.lower(formula) for formula in model.dynamics.values()]
-        rates += [self.lower(constraint.left) for constraint in integrals]
-        self.f = column(rates + [0] * (self.x.numel() - len(rates)))
+        integrands = [constraint.left for constraint in model.constraints_of("integral")]
+        rates = self.lower_all([*model.dynamics.values(), *integrands])
+        self.f = ca.vertcat(rates, self.kind.zeros(self.x.numel() - rates.numel()))
         objective = model.objective
         self.running = model.sign * self.lower(objective.running if objective else None)
         self.terminal = model.sign * self.lower(objective.terminal if objective else None)
-        path = [self._excess(c, self.lower(c.left)) for c in self.path_constraints]
-        self.path = column(path + self._waiting() if lowering else path)
-        lefts = [self.lower(c.left) for c in model.constraints_of("final", "at")]
-        lefts += ca.vertsplit(self.x)[self.totals]
-        self.final = column(list(map(self._excess, self.end_constraints, lefts)))
+        lefts = self.lower_all([constraint.left for constraint in self.path_constraints])
+        path = self._excesses(self.path_constraints, lefts)
+        self.path = ca.vertcat(path, *self._waiting()) if lowering else path
+        lefts = self.lower_all([c.left for c in model.constraints_of("final", "at")])
+        self.final = self._excesses(self.end_constraints, ca.vertcat(lefts, self.x[self.totals, 0]))
         if lowering and model.step:
             self.f = self.f / self.lower(model.step)
             self.running = self.running / self.lower(model.step)
@@ -133,44 +106,59 @@ class Equations:
         margins = len(model.guards) if self._lowering else 0
         self.margins = slice(self.lags.stop, self.lags.stop + margins)
         self.modes = [2 + 2 * [*model.series].index(name) for name in model.guards]
-        self.x = ca.SX.sym("x", self.decided.stop)
-        self.u = ca.SX.sym("u", len(model.controls))
-        self.p = ca.SX.sym("p", len(model.parameters))
-        self.clock = ca.SX.sym("clock", self.margins.stop)
-        self.costate = ca.SX.sym("costate", self.x.numel())
+        self.x = self.kind.sym("x", self.decided.stop)
+        self.u = self.kind.sym("u", len(model.controls))
+        self.p = self.kind.sym("p", len(model.parameters))
+        self.clock = self.kind.sym("clock", self.margins.stop)
+        self.costate = self.kind.sym("costate", self.x.numel())
 
     def _name_the_symbols(self) -> None:
         model = self.model
-        x = ca.vertsplit(self.x)
-        t, middle, *rest = ca.vertsplit(self.clock)
-        parameters = dict(zip(model.parameters, ca.vertsplit(self.p), strict=False))
         lowering = self._lowering or Lowering((), frozenset())
-        decided = dict(zip(lowering.decided, x[self.decided], strict=True))
-        self.values: dict[str, Any] = {TIME: t, **parameters, **decided}
-        self.values.update(zip(model.states, x, strict=False))
-        self.values.update(zip(model.controls, ca.vertsplit(self.u), strict=False))
-        for i, name in enumerate(model.series):
-            self.values[name] = rest[2 * i] + rest[2 * i + 1] * (t - middle)
-        self.values.update(zip(model.lags, rest[2 * len(model.series) :], strict=False))
+        t = self.clock[0]
+        middle = self.clock[1]
+        lines = ca.reshape(self.clock[2 : self.lags.start, 0], 2, len(model.series))
+        self.values = names = Names()
+        names.bind([TIME], t)
+        names.bind(model.parameters, self.p)
         # A condition keeps its truth while the solver moves the time at which it changes.
-        self.frozen = (
-            column([t, *decided.values()]),
-            column([middle, *(parameters[name] for name in decided)]),
-        )
-        registers = {term: x[i] for term, i in self._registers.items()}
-        self._evaluate = evaluator(self.values, self.frozen, registers)
-        for name, formula in model.parameters.items():
-            if name in lowering.followers:
-                self.values[name] = self.lower(formula)
-        for name, formula in model.definitions.items():
-            self.values[name] = self.lower(formula)
+        frozen = [self.clock], [ca.vertcat(middle, self.clock[1:, 0])]
+        if lowering.decided:
+            frozen[0].append(self.x)
+            frozen[1].append(
+                ca.vertcat(self.x[: self.decided.start], *map(names.get, lowering.decided))
+            )
+        names.bind(lowering.decided, self.x[self.decided, 0])
+        names.bind(model.states, self.x)
+        names.bind(model.controls, self.u)
+        names.bind(model.series, (lines[0, :] + lines[1, :] * (t - middle)).T)
+        names.bind(model.lags, self.clock[self.lags, 0])
+        registers = {term: self.x[i] for term, i in self._registers.items()}
+        nonzeros = model.nonzeros if self.kind is ca.MX else None
+        self.evaluate = InCasadi(names, self.kind, frozen, registers, nonzeros)
+        formulas = {name: f for name, f in model.parameters.items() if name in lowering.followers}
+        formulas |= model.definitions
+        for members in families(formulas).values():
+            names.bind(members.values(), self.lower_all(map(formulas.get, members.values())))
+
+    @cached_property
+    def scalar(self) -> Equations:
+        """The same in SX, for what must see each operation on a number."""
+        return self if self.kind is ca.SX else Equations(self.model, self._lowering, ca.SX)
 
     def lower(self, formula: Formula | None) -> Any:
         """`formula` in terms of the symbols x, u, clock and p. None is 0."""
-        return self._evaluate(formula.node) if formula else ca.SX(0)
+        return self.evaluate(formula.node if formula else _ZERO)
 
-    def _excess(self, constraint: Constraint, left: Any) -> Any:
-        return constraint.sign * (left - self.lower(constraint.right))
+    def lower_all(self, formulas: Iterable[Formula | None]) -> Any:
+        """The same, as a column."""
+        return self.evaluate.column(formula.node if formula else _ZERO for formula in formulas)
+
+    def _excesses(self, constraints: list[Constraint], lefts: Any) -> Any:
+        if not constraints:
+            return lefts
+        rights = self.lower_all([constraint.right for constraint in constraints])
+        return ca.DM([constraint.sign for constraint in constraints]) * (lefts - rights)
 
     def discounted(self, account: Account, amount: Any) -> Any:
         """The value at the start of an `amount` at the time `clock[0]`."""
@@ -183,7 +171,7 @@ class Equations:
         """It holds from 0 upward. A guard without a stop never stops."""
         rule = [*self.model.guards.values()][guard]
         formula = rule.start if kind is EventKind.START else rule.stop
-        return self.lower(formula) if formula else ca.SX(-1)
+        return self.lower(formula) if formula else self.kind(-1)
 
     @cached_property
     def watched(self) -> list[Any]:
@@ -203,40 +191,44 @@ class Equations:
     @cached_property
     def guards(self) -> ca.Function:
         """(x, clock, p) -> the `watched` conditions."""
-        return sx_function("guards", [self.x, self.clock, self.p], [column(self.watched)])
+        return sx_function(
+            "guards", [self.x, self.clock, self.p], [column(self.watched, self.kind)]
+        )
 
     def jump(self, kind: EventKind, which: int) -> Jump:
         model = self.model
-        after = ca.vertsplit(self.x)
-        amounts = [ca.SX(0)] * 3
-        condition = ca.SX(0)
+        changes: dict[int, Node] = {}  # the states that take another value
+        amounts = self.kind.zeros(3)
+        added = self.kind(self.x.numel(), 1)
+        condition = self.kind(0)
         if kind is EventKind.PULSE:
-            after, amounts = self._pulse(model.pulses[which])
+            pulse = model.pulses[which]
+            states = enumerate(model.states)
+            changes = {i: pulse.values[name].node for i, name in states if name in pulse.values}
+            amounts = self._amounts(pulse)
+            if integrals := model.constraints_of("integral"):
+                added[self.totals] = self.lower_all(model.amount_at(c, pulse) for c in integrals)
         elif kind is EventKind.READING:
-            for term in model.readings[which][1]:
-                after[self._registers[term]] = self._evaluate(term.args[0])
+            changes = {self._registers[term]: term.args[0] for term in model.readings[which][1]}
         elif kind is EventKind.OPENING:
             assert self._lowering
             for i, (name, initial) in enumerate(model.states.items()):
                 if name in self._lowering.followers and isinstance(initial, Formula):
-                    after[i] = self.lower(initial)
+                    changes[i] = initial.node
         elif kind is not EventKind.CLOSING and self._lowering:
             condition = self.clock[self.margins.start + which] - self._condition(which, kind)
-        return Jump(column(after), column(amounts), condition)
+        after = self.kind(self.x)
+        if changes:
+            after[[*changes]] = self.evaluate.column(changes.values())
+        return Jump(after + added, amounts, condition)
 
-    def _pulse(self, pulse: Pulse) -> tuple[list[Any], list[Any]]:
+    def _amounts(self, pulse: Pulse) -> Any:
         model = self.model
-        after = ca.vertsplit(self.x)
-        for i, name in enumerate(model.states):
-            if name in pulse.values:
-                after[i] = self.lower(pulse.values[name])
-        for i, constraint in enumerate(model.constraints_of("integral"), self.totals.start):
-            after[i] += self.lower(model.amount_at(constraint, pulse))
         amounts = [model.sign * self.lower(pulse.amounts.get("objective")), 0, 0]
         if economics := model.economics:
             amounts[1] = self.discounted(economics.cost, self.lower(pulse.amounts.get("cost")))
             amounts[2] = self.discounted(economics.burden, self.lower(pulse.amounts.get("burden")))
-        return after, amounts
+        return ca.vertcat(*amounts)
 
     def jump_function(self, kind: EventKind, which: int) -> ca.Function:
         """(x, u, clock, p) -> the state after the event, and its amounts."""
@@ -253,24 +245,26 @@ class Equations:
         """
         if (kind, which) not in self._jump_gradients:
             after, amounts, condition = self.jump(kind, which)
-            multipliers = ca.SX.sym("multipliers", self.path.numel() + 1)
+            multipliers = self.kind.sym("multipliers", self.path.numel() + 1)
             lagrangian = amounts[0] + ca.dot(self.costate, after - self.x)
             lagrangian += ca.dot(multipliers, ca.vertcat(self.path, condition))
-            gradient = ca.gradient(lagrangian, self.arguments)
+            gradient = self.jacobian(lagrangian).T
             inputs = [*self.inputs, self.costate, multipliers]
             self._jump_gradients[kind, which] = sx_function("jump_gradient", inputs, [gradient])
         return self._jump_gradients[kind, which]
 
-    @cached_property
-    def arguments(self) -> Any:
-        """All that a policy moves: x, u and the delayed terms."""
-        return ca.vertcat(self.x, self.u, *ca.vertsplit(self.clock)[self.lags])
+    def jacobian(self, expression: Any) -> Any:
+        """In all that a policy moves: x, u and the delayed terms. It is sparse."""
+        jacobian = ca.jacobian(expression, ca.vertcat(self.x, self.u))
+        if not self.model.lags:
+            return jacobian
+        return ca.horzcat(jacobian, ca.jacobian(expression, self.clock[self.lags]))
 
     @cached_property
     def end_gradient(self) -> ca.Function:
-        """(x, clock, p, multipliers) -> the gradient of the end's Lagrangian in the `arguments`."""
-        multipliers = ca.SX.sym("multipliers", self.final.numel())
-        gradient = ca.gradient(self.terminal + ca.dot(multipliers, self.final), self.arguments)
+        """(x, clock, p, multipliers) -> the gradient of the end's Lagrangian, as in `jacobian`."""
+        multipliers = self.kind.sym("multipliers", self.final.numel())
+        gradient = self.jacobian(self.terminal + ca.dot(multipliers, self.final)).T
         return sx_function("end_gradient", [self.x, self.clock, self.p, multipliers], [gradient])
 
     @cached_property
@@ -281,7 +275,7 @@ class Equations:
             return None
         accounts = (economics.cost, economics.burden)
         amounts = [self.discounted(account, self.lower(account.final)) for account in accounts]
-        return sx_function("amounts", [self.x, self.clock, self.p], [column(amounts)])
+        return sx_function("amounts", [self.x, self.clock, self.p], [ca.vertcat(*amounts)])
 
     @cached_property
     def histories(self) -> dict[str, ca.Function]:
@@ -302,17 +296,55 @@ class Equations:
         return sx_function("running_and_path", self.inputs, [self.running, self.path])
 
     @cached_property
-    def path_jacobian(self) -> ca.Function:
-        """(x, u, clock, p) -> the path constraints' gradients in x and u, stacked."""
-        jacobian = ca.jacobian(self.path, ca.vertcat(self.x, self.u))
-        return sx_function("path_jacobian", self.inputs, [ca.vec(jacobian.T)])
+    def excesses(self) -> ca.Function:
+        """(x, u, clock, p) -> the path constraints."""
+        return sx_function("excesses", self.inputs, [self.path])
 
     @cached_property
-    def endpoint(self) -> ca.Function:
-        """(x, clock, p) -> terminal objective and final constraints; their gradients in (x, t)."""
+    def path_by_state(self) -> ca.Function:
+        """(x, u, clock, p) -> the path constraints' gradients in x, stacked."""
+        return sx_function("by_state", self.inputs, [ca.vec(ca.jacobian(self.path, self.x).T)])
+
+    @cached_property
+    def path_by_control(self) -> ca.Function:
+        """The same in u."""
+        return sx_function("by_control", self.inputs, [ca.vec(ca.jacobian(self.path, self.u).T)])
+
+    @cached_property
+    def path_pattern(self) -> ca.Sparsity:
+        """That of the path constraints' `jacobian`."""
+        return self.jacobian(self.path).sparsity()
+
+    @cached_property
+    def path_swings(self) -> ca.Function:
+        """(x, u, clock, p, sizes) -> how far x and u of these sizes can move each constraint."""
+        both = ca.vertcat(self.x, self.u)
+        sizes = self.kind.sym("sizes", both.numel())
+        swings = ca.fabs(ca.jacobian(self.path, both)) @ sizes
+        return sx_function("path_swings", [*self.inputs, sizes], [swings])
+
+    @cached_property
+    def final_swings(self) -> ca.Function:
+        """(x, clock, p, sizes) -> the same for the final constraints, in x and the time."""
+        sizes = self.kind.sym("sizes", self.x.numel() + 1)
+        swings = ca.fabs(self._in_state_and_time(self.final)) @ sizes
+        return sx_function("final_swings", [self.x, self.clock, self.p, sizes], [swings])
+
+    def _in_state_and_time(self, expression: Any) -> Any:
+        by_time = ca.jacobian(expression, self.clock)[:, 0]
+        return ca.horzcat(ca.jacobian(expression, self.x), by_time)
+
+    @cached_property
+    def end_values(self) -> ca.Function:
+        """(x, clock, p) -> the terminal objective, and then the final constraints."""
         values = ca.vertcat(self.terminal, self.final)
-        jacobian = ca.jacobian(values, ca.vertcat(self.x, self.clock[0]))
-        return sx_function("endpoint", [self.x, self.clock, self.p], [values, ca.vec(jacobian.T)])
+        return sx_function("end_values", [self.x, self.clock, self.p], [values])
+
+    @cached_property
+    def end_jacobian(self) -> ca.Function:
+        """Their gradients in (x, t), stacked."""
+        jacobian = self._in_state_and_time(ca.vertcat(self.terminal, self.final))
+        return sx_function("end_jacobian", [self.x, self.clock, self.p], [ca.vec(jacobian.T)])
 
     @cached_property
     def hamiltonian(self) -> Any:

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import casadi as ca
@@ -14,11 +13,15 @@ from ocp.numerics.arrays import Array
 from ocp.numerics.compiled import Compilation
 
 _ROWS = 128  # in one call: building a map of more takes as long as running it
+_HEAVY = 2000  # inputs of a function: with more, a call for each row costs less than copying them
 
-# On SX alone, in an eighth of the time of Python's operators, which try each type of matrix.
-plus, minus, times, over = (
-    partial(ca.SX.binary, code) for code in (ca.OP_ADD, ca.OP_SUB, ca.OP_MUL, ca.OP_DIV)
-)
+
+def _binary(code: int) -> Callable[[Any, Any], Any]:
+    """In an eighth of the time of Python's operators, which try each type of matrix."""
+    return lambda a, b: type(a).binary(code, a, b)
+
+
+plus, minus, times, over = map(_binary, (ca.OP_ADD, ca.OP_SUB, ca.OP_MUL, ca.OP_DIV))
 
 
 class _Signature:
@@ -38,9 +41,11 @@ def _signature(function: ca.Function) -> _Signature:
     return known.get("_ocp") or known.setdefault("_ocp", _Signature(function))
 
 
-def _evaluate(function: ca.Function, args: Sequence[Array | None], results: list[Array]) -> Any:
-    """On contiguous arrays of the right sizes. Returns CasADi's buffer."""
-    buffer, evaluate = function.buffer()
+def _evaluate(
+    buffered: tuple[Any, Callable[[], None]], args: Sequence[Array | None], results: list[Array]
+) -> Any:
+    """A function's `buffer()`, on contiguous arrays of the right sizes. Returns the buffer."""
+    buffer, evaluate = buffered
     for i, values in enumerate(args):
         if values is not None and values.size:
             buffer.set_arg(i, values.data)
@@ -63,7 +68,7 @@ def _once(function: ca.Function, args: Sequence[Array | float | None]) -> tuple[
     for values, size in zip(inputs, signature.inputs, strict=False):
         assert values is None or values.size in (0, size), function.name()
     results = [np.empty(size) for size in signature.outputs]
-    return results, _evaluate(function, inputs, results)
+    return results, _evaluate(function.buffer(), inputs, results)
 
 
 def nonzeros(function: ca.Function, *args: Array | float | None) -> list[Array]:
@@ -95,16 +100,28 @@ def _by_row(function: ca.Function, args: Sequence[Array], results: list[Array]) 
         library(inputs, results)
         return
     began = time.perf_counter()
+    if sum(signature.inputs) > _HEAVY:
+        buffered = function.buffer()
+        for row in range(count):
+            parts = [values if values.ndim == 1 else values[row] for values in inputs]
+            _evaluate(buffered, parts, [values[row] for values in results])
+    else:
+        _mapped(function, inputs, results)
+    if count:
+        signature.compilation.spend(function, time.perf_counter() - began, inputs, results)
+
+
+def _mapped(function: ca.Function, inputs: list[Array], results: list[Array]) -> None:
+    maps = _signature(function).maps
+    count = len(results[0])
     most = min(count, _ROWS)
     shared = [values[None].repeat(most, 0) if values.ndim == 1 else None for values in inputs]
     for first in range(0, count, _ROWS):
         rows = slice(first, first + (n := min(count - first, _ROWS)))
-        if n > 1 and n not in signature.maps:
-            signature.maps[n] = function.map(n)
+        if n > 1 and n not in maps:
+            maps[n] = function.map(n)
         parts = [a[rows] if b is None else b[:n] for a, b in zip(inputs, shared, strict=True)]
-        _evaluate(signature.maps.get(n, function), parts, [values[rows] for values in results])
-    if count:
-        signature.compilation.spend(function, time.perf_counter() - began, inputs, results)
+        _evaluate(maps.get(n, function).buffer(), parts, [values[rows] for values in results])
 
 
 def at_points(function: ca.Function, *args: Array) -> list[Array]:
@@ -132,10 +149,16 @@ def recurrence(function: ca.Function, first: Array, *args: Array) -> list[Array]
 def sx_function(
     name: str, inputs: list[Any], outputs: list[Any], share: bool = False
 ) -> ca.Function:
-    """A function with dense outputs, which may `share` common subexpressions."""
+    """A function with dense outputs, which may `share` common subexpressions. In MX it does."""
+    share = share or isinstance(inputs[0], ca.MX)
     dense = [item if item.is_dense() else ca.densify(item) for item in outputs]
     return ca.Function(name, inputs, dense, {"cse": True} if share else {})
 
 
-def column(items: list[Any]) -> ca.SX:
-    return ca.vertcat(ca.SX(0, 1), *items)
+def inlined(function: ca.Function, *args: Any) -> list[Any]:
+    """Its results for these symbolic arguments, as expressions with no call in them."""
+    return function.call([*args], True, False)  # type: ignore[no-any-return]
+
+
+def column(items: list[Any], kind: Any = ca.SX) -> Any:
+    return ca.vertcat(kind(0, 1), *items)

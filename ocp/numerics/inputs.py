@@ -12,8 +12,8 @@ from ocp.errors import InputError
 from ocp.model.language.scope import Formula
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array
-from ocp.numerics.equations import evaluator
 from ocp.numerics.evaluation import at_points, column, sx_function
+from ocp.numerics.symbols import InCasadi, Names
 
 
 class Inputs:
@@ -31,8 +31,8 @@ class Inputs:
             for i, name in enumerate(names)
             for member in problem.members(name)
         }
-        values: dict[str, Any] = {}
-        lower = evaluator(values)
+        values = Names()
+        lower = InCasadi(values)
 
         def value(name: str, formula: object, current: float) -> Any:
             if name in given and not shifts:
@@ -44,11 +44,11 @@ class Inputs:
             return own + given.get(name, 0)
 
         for name, formula in model.parameters.items():
-            values[name] = value(name, formula, problem.parameters[name])
+            values.bind([name], value(name, formula, problem.parameters[name]))
         self.p = column(list(values.values()))
         for name, formula in model.definitions.items():
             if model.scope.kinds_behind(name) <= {"parameter"}:
-                values[name] = lower(formula.node)
+                values.bind([name], lower(formula.node))
         self.x0 = column(
             [value(name, model.states[name], r.guess) for name, r in problem.initial.items()]
         )
@@ -71,10 +71,13 @@ class Inputs:
 
 
 def moves_time(problem: Problem, names: Sequence[str], rows: Array) -> bool:
-    """Whether such values change the horizon or the breaks. The first row and the extremes tell."""
+    """Whether such values change the horizon, the breaks, or which entries of a matrix are 0.
+
+    The first row and the extremes tell.
+    """
 
     def times(other: Problem) -> tuple[object, ...]:
-        return other.start, other.end.guess, other.breaks(other.end.guess)
+        return other.model, other.start, other.end.guess, other.breaks(other.end.guess)
 
     tried = {tuple(row.tolist()) for row in (rows[0], rows.min(axis=0), rows.max(axis=0))}
     try:

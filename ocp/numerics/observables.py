@@ -13,7 +13,7 @@ from ocp.model.language.expression import OVER_TIME, substituted, symbol, walk
 from ocp.model.language.scope import Formula
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array
-from ocp.numerics.equations import Equations, evaluator
+from ocp.numerics.equations import Equations
 from ocp.numerics.evaluation import at_points, column, run, sx_function
 from ocp.numerics.inputs import Inputs
 from ocp.numerics.piecewise import Piecewise, evaluate
@@ -67,7 +67,7 @@ class Observables:
         self, problem: Problem, formulas: Sequence[Formula], inputs: Inputs, count: int
     ) -> None:
         """The state is y, which is x and the integrals over time, and then `count` slopes of y."""
-        e = problem.model.derived(Equations)
+        e = problem.model.derived(Equations).scalar
         theta = inputs.theta
         # Like a series, a control of the policy joins the clock as its value and its slope.
         lines = ca.SX.sym("lines", 2, len(self._applied))
@@ -77,8 +77,7 @@ class Observables:
         clock = ca.vertcat(e.clock, ca.vec(lines))
         extras = ca.SX.sym("extras", len(self._over_time))
         swaps = {node: symbol(f"over time {i}") for i, node in enumerate(self._over_time)}
-        values = {mark.name: extras[i] for i, mark in enumerate(swaps.values())}
-        lower = evaluator(e.values | values, e.frozen)
+        lower = e.evaluate.with_names((mark.name for mark in swaps.values()), extras)
         y = ca.vertcat(e.x[: self._own], extras)
         slopes = ca.SX.sym("slopes", y.numel(), count)
 

@@ -91,17 +91,18 @@ def measure_scales(system: System, path: Trajectory, prior: Scales | None = None
     least = prior.least if prior else _LEAST * states
     states = np.maximum(states, least)
     controls = _control_sizes(system, path.u, prior)
-    ends, jacobian = system.endpoint(path.x[-1], path.end_clock)
-    objective = _objective_size(system, path, ends[0], prior)
+    terminal = system.end_values(path.x[-1], path.end_clock)[0]
+    objective = _objective_size(system, path, terminal, prior)
     along = final = np.zeros(0)
     if len(system.path_equal):
-        by_state, by_control = system.path_jacobians(path.x, path.u, path.clock)
-        swing = peak(np.abs(by_state) @ states + np.abs(by_control) @ controls)
+        sizes = np.append(states, controls)
+        swing = peak(at_points(e.path_swings, path.x, path.u, path.clock, system.p, sizes)[0])
         along = _constraint_sizes(system, e.path_constraints, swing)
     if len(along) > len(e.path_constraints):
         along[len(e.path_constraints) :] = guard_sizes(system, path)
     if len(system.final_equal):
-        swing = np.abs(jacobian[1:]) @ np.append(states, path.t[-1] - path.t[0])
+        sizes = np.append(states, path.t[-1] - path.t[0])
+        swing = at_points(e.final_swings, path.x[-1:], path.end_clock, system.p, sizes)[0][0]
         final = _constraint_sizes(system, e.end_constraints, swing)
     if count := e.totals.stop - e.totals.start:  # a budget is its total's size
         states[e.totals] = np.maximum(states[e.totals], final[-count:])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,7 +55,7 @@ class _Bills:
     off: tuple[float, ...]
 
     def __call__(self, model: Model) -> tuple[list[Any], ca.Function]:
-        e = model.derived(Equations)
+        e = model.derived(Equations).scalar
         account = model.require_economics("spending needs").cost
         terms = _terms(e.lower(account.running), ca.vertcat(e.x, e.u))
         idle = ca.vertsplit(ca.substitute(column(terms), e.u, ca.SX(ca.DM(self.off))))
@@ -78,19 +79,20 @@ class _Spending:
     saved: tuple[int, ...]
 
     def __call__(self, model: Model) -> Rates:
-        e = model.derived(Equations)
+        e = model.derived(Equations).scalar
         account = model.require_economics("spending needs").cost
         bills = model.derived(_Bills(self.off))[0]
         cost = e.discounted(account, e.lower(account.running) - sum(bills[i] for i in self.saved))
 
-        def with_only(names: list[str]) -> Any:
+        def with_only(names: Container[str]) -> Any:
             pairs = enumerate(zip(model.controls, self.off, strict=True))
             values = [e.u[j] if name in names else off for j, (name, off) in pairs]
             return ca.substitute(cost, e.u, column(values))
 
         idle = with_only([])
-        each = [with_only(model.scope.members(name)) for name in model.scope.declared("control")]
-        return Rates(model, [amount - idle for amount in (*each, cost)])
+        each = [with_only({*model.scope.members(name)}) for name in model.scope.declared("control")]
+        added = sx_function("added", e.inputs, [column([a - idle for a in (*each, cost)])])
+        return Rates(model, added.call(model.derived(Equations).inputs))
 
 
 def spending(system: System, path: Trajectory) -> Array | None:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import cached_property
 
-import casadi as ca
 import numpy as np
 
 from ocp.model.language.scope import Formula
@@ -13,7 +12,7 @@ from ocp.model.problem import Problem
 from ocp.model.structure import Series
 from ocp.numerics.arrays import Array, Index, Mask
 from ocp.numerics.equations import Equations
-from ocp.numerics.evaluation import at_points, column, sx_function
+from ocp.numerics.evaluation import at_points, run, sx_function
 
 
 def _lines(series: Series, t: Array) -> tuple[Array, Array]:
@@ -117,14 +116,22 @@ class System:
     def values(self, formulas: Sequence[Formula], x: Array, u: Array, clock: Array) -> Array:
         """Any of the model's expressions, a column for each."""
         e = self.equations
-        function = sx_function("values", e.inputs, [column([e.lower(f) for f in formulas])])
+        function = sx_function("values", e.inputs, [e.lower_all(formulas)])
         return at_points(function, x, u, clock, self.p)[0]
 
-    def path_jacobians(self, x: Array, u: Array, clock: Array) -> tuple[Array, Array]:
-        """The path constraints' gradients in x and in u, by point and constraint."""
-        (both,) = at_points(self.equations.path_jacobian, x, u, clock, self.p)
-        both = both.reshape(len(x), len(self.path_equal), self.nx + self.nu)
-        return both[..., : self.nx], both[..., self.nx :]
+    def excesses(self, x: Array, u: Array, clock: Array) -> Array:
+        """The path constraints."""
+        return at_points(self.equations.excesses, x, u, clock, self.p)[0]
+
+    def path_by_state(self, x: Array, u: Array, clock: Array) -> Array:
+        """The path constraints' gradients in x, by point and constraint."""
+        (slopes,) = at_points(self.equations.path_by_state, x, u, clock, self.p)
+        return slopes.reshape(len(x), len(self.path_equal), self.nx)
+
+    def path_by_control(self, x: Array, u: Array, clock: Array) -> Array:
+        """The same in u."""
+        (slopes,) = at_points(self.equations.path_by_control, x, u, clock, self.p)
+        return slopes.reshape(len(x), len(self.path_equal), self.nu)
 
     @cached_property
     def path_uses(self) -> tuple[Mask, Mask]:
@@ -132,7 +139,7 @@ class System:
         e = self.equations
         uses = np.zeros((len(self.path_equal), self.nx + self.nu + len(self.problem.delays)), bool)
         if uses.size:
-            pattern = ca.jacobian_sparsity(e.path, e.arguments)
+            pattern = e.path_pattern
             uses[tuple(np.array(pattern.get_triplet(), int))] = True
         for i, source in enumerate(self.lag_sources, self.nx + self.nu):
             if source < self.nx + self.nu:
@@ -149,10 +156,13 @@ class System:
         places |= {name: i for i, name in enumerate([*model.controls, *model.guards], self.nx)}
         return np.array([places[lag.name] for lag in model.lags.values()])
 
-    def endpoint(self, x: Array, clock: Array) -> tuple[Array, Array]:
-        """The terminal objective, then the final constraints; and their gradients in (x, t)."""
-        values, jacobian = at_points(self.equations.endpoint, x[None], clock[None], self.p)
-        return values[0], jacobian.reshape(-1, self.nx + 1)
+    def end_values(self, x: Array, clock: Array) -> Array:
+        """The terminal objective, and then the final constraints."""
+        return run(self.equations.end_values, x, clock, self.p)[0][0]  # type: ignore[no-any-return]
+
+    def end_jacobian(self, x: Array, clock: Array) -> Array:
+        """Their gradients in (x, t)."""
+        return run(self.equations.end_jacobian, x, clock, self.p)[0].reshape(-1, self.nx + 1)
 
     def adjoint(self, x: Array, u: Array, clock: Array, costate: Array) -> Array:
         return at_points(self.equations.adjoint, x, u, clock, self.p, costate)[0]

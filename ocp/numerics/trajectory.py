@@ -37,7 +37,7 @@ class Trajectory:
 
 def objective_of(system: System, path: Trajectory) -> float:
     """The objective along `path`, as minimised."""
-    return float(path.totals[-1, 0] + system.endpoint(path.x[-1], path.end_clock)[0][0])
+    return float(path.totals[-1, 0] + system.end_values(path.x[-1], path.end_clock)[0])
 
 
 def amounts_of(system: System, path: Trajectory, p: Array | None = None) -> Array:

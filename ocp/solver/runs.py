@@ -16,6 +16,7 @@ from ocp.numerics.system import System
 from ocp.numerics.trajectory import Trajectory, objective_of
 from ocp.solver.tuning import SEARCH
 
+_SHOWN_VALUES = 200_000  # of the states, in the table of a large model
 ENDS = np.array([0.0, 1.0])
 # The rows of a trial, as shares of the horizon. They are denser where a transient may be.
 TRIAL_SHARES = np.concatenate([[0], np.geomspace(1e-4, 0.02, 12)[:-1], np.linspace(0.02, 1, 80)])
@@ -89,7 +90,8 @@ def follow_closely(problem: Problem, policy: Policy) -> tuple[Run, list[str]]:
     the run is repeated with its relative error held throughout.
     """
     system = policy.applied_to(problem)
-    t, u, x0 = policy.rows(system, even_shares(501) if len(policy.t) < 100 else ENDS)
+    count = int(np.clip(_SHOWN_VALUES // system.nx, 100, 500)) + 1
+    t, u, x0 = policy.rows(system, even_shares(count) if len(policy.t) < 100 else ENDS)
     simulation = Integrator(system, t, u, x0, 1e-10)(system.p, x0)
     lost = []
     if (troughs := simulation.troughs()).any():

@@ -98,14 +98,14 @@ def test_every_command_takes_a_grouped_model(cli):
         (
             {
                 "groups": {"big": list(range(200))},
-                "states": {f"X{i}": {"value": 0, "by": "big"} for i in range(26)},
+                "states": {f"X{i}": {"value": 0, "by": "big"} for i in range(251)},
             },
-            ["limit of 5,000"],
+            ["limit of 50,000"],
         ),
         (
             {
                 "groups": {"big": list(range(200))},
-                "parameters": {"m": [[1] * 200] * 200, "n": "m @ m"},
+                "parameters": {"m": {"value": 1, "by": ["big", "big", "big"]}},
             },
             ["limit of 2,000,000"],
         ),

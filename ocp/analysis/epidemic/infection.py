@@ -28,7 +28,7 @@ class InfectionModel:
             )
         self._epidemic = epidemic
         self._table = table
-        self._e = e = model.derived(Equations)
+        self._e = e = model.derived(Equations).scalar
         self.names = list(model.states)
         self.x = e.x[: len(self.names)]
         self.f = e.f[: len(self.names)]

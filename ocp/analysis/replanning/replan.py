@@ -147,7 +147,7 @@ def _is_broken_now(past: Past) -> bool:
     system = System(past.solution.problem)
     path = past.solution.path
     now = [past.row]
-    excess = system.running_and_path(path.x[now], path.u[now], path.clock[now])[1][0]
+    excess = system.excesses(path.x[now], path.u[now], path.clock[now])[0]
     sizes = np.array([s.size for s in past.solution.constraints if s.kind == "path"])
     return bool(((excess > BROKEN * sizes) & ~system.path_uses[1].any(axis=1)).any())
 

@@ -9,7 +9,8 @@ import sympy as sp
 from ocp.analysis.epidemic.reproduction_number import r0
 from ocp.analysis.symbolic.algebra import Algebra, Expr
 from ocp.errors import InputError, SolveError
-from ocp.model.language.expression import Node, calculator
+from ocp.model.language.algebra import calculator
+from ocp.model.language.expression import Node
 from ocp.model.problem import Problem
 
 _MAX_INFECTED = 6

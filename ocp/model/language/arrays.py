@@ -1,15 +1,20 @@
-"""Vectors and matrices of expressions. They exist only while a file is read."""
+"""Expressions by group, kept as whole arrays.
+
+An operation on groups is one `ExpressionArray`, whatever their size. Each of its members is also a
+scalar `Node`, which is written out only if something looks inside it. So the numerics see a matrix
+product, while an equation can still be printed for one member.
+"""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from functools import reduce
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Container, Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
 
-from ocp.model.language.expression import Node, apply
+from ocp.model.language.expression import Node, apply, symbol
 
 
 class Group(NamedTuple):
@@ -40,12 +45,24 @@ class ShapeError(Exception):
         self.fix = fix
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class ExpressionArray:
-    """`nodes` runs row by row. A single number has no axes."""
+    """Its members run row by row. A single number has no axes. By its `op`, it is:
+
+    list  the nodes in `args`;
+    name  the declared `name`, whose members are such as S[65+];
+    view  its one argument, read with these `strides`, which repeats or transposes it;
+    each  the operation `name`, member by member, of arguments that have its shape or none;
+    fold  the operation `name` over the last axes of its one argument, which it lacks;
+    @     the product of two arguments, along the last axis of one and the first of the other.
+    """
 
     axes: tuple[Group, ...]
-    nodes: tuple[Node, ...]
+    args: tuple[Any, ...]
+    op: str = "list"
+    name: str = ""
+    strides: tuple[int, ...] = ()
+    _members: dict[int, Node] = field(default_factory=dict, init=False)
 
     @classmethod
     def single(cls, node: Node) -> ExpressionArray:
@@ -55,34 +72,170 @@ class ExpressionArray:
     def shape(self) -> tuple[int, ...]:
         return tuple(len(axis.members) for axis in self.axes)
 
+    @cached_property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def inner(self) -> int:
+        """How many terms make one member of a fold or a product."""
+        if self.op == "fold":
+            return int(self.args[0].size // self.size)
+        return int(self.args[0].shape[-1]) if self.op == "@" else 1
+
+    @property
+    def base(self) -> ExpressionArray:
+        """What a view shows; any other array is its own base."""
+        return self.args[0].base if self.op == "view" else self
+
     def __str__(self) -> str:
         return describe(self.axes)
 
-    def broadcast_to(self, axes: tuple[Group, ...]) -> tuple[Node, ...] | None:
-        """A node for each member of `axes`; None if the shapes do not fit."""
-        if alike(self.axes, axes):
-            return self.nodes
-        if not self.axes:
-            return self.nodes * math.prod(len(axis.members) for axis in axes)
-        if not set(self.axes) <= set(axes) or any(len(set(a)) < len(a) for a in (self.axes, axes)):
-            return None
-        places = [axes.index(axis) for axis in self.axes]
-        return tuple(self.at(index[i] for i in places) for index in _indices(axes))
+    @cached_property
+    def names(self) -> list[str]:
+        """Those of the members of a name."""
+        return [self.name + suffix for suffix in suffixes(self.axes)]
 
-    def at(self, index: Iterable[int]) -> Node:
-        flat = 0
-        for i, length in zip(index, self.shape, strict=True):
-            flat = flat * length + i
-        return self.nodes[flat]
+    @cached_property
+    def places(self) -> list[int]:
+        """Where each member of a view is in its argument."""
+        places = [0]
+        for length, stride in zip(self.shape, self.strides, strict=True):
+            places = [place + stride * k for place in places for k in range(length)]
+        return places
+
+    @property
+    def places_in_base(self) -> list[int]:
+        if self.op != "view":
+            return [*range(self.size)]
+        inner = self.args[0].places_in_base
+        return [inner[place] for place in self.places]
+
+    @property
+    def nodes(self) -> tuple[Node, ...]:
+        """Its members, each of which knows this array if that has any structure."""
+        if self.op == "view" and self.args[0].axes:
+            return tuple(map(self._member, range(self.size)))
+        return self.args if self.op == "list" else tuple(map(self.node, range(self.size)))
+
+    def node(self, index: int) -> Node:
+        """One member, seen through any view. It is the same node at every call."""
+        if self.op == "list":
+            return self.args[index]  # type: ignore[no-any-return]
+        if self.op == "view":
+            return self.args[0].node(self.places[index])  # type: ignore[no-any-return]
+        return self._member(index)
+
+    def _member(self, index: int) -> Node:
+        if index not in self._members:
+            self._members[index] = Member(self, index)
+        return self._members[index]
+
+    def written_out(self, index: int) -> Node:
+        """One member, in terms of the members of the arguments."""
+        if self.op == "name":
+            return symbol(self.names[index])
+        if self.op == "view":
+            return self.node(index)
+        if self.op == "each":
+            return apply(self.name, *(arg.node(index if arg.axes else 0) for arg in self.args))
+        inner = self.inner
+        if self.op == "fold":
+            return folded(self.name, (self.args[0].node(index * inner + m) for m in range(inner)))
+        left, right = self.args
+        width = right.size // inner
+        row, column = divmod(index, width)
+        pairs = ((left.node(row * inner + m), right.node(m * width + column)) for m in range(inner))
+        return folded("+", (apply("*", *pair) for pair in pairs))
+
+    def along(self, axes: tuple[Group, ...], places: Iterable[int | None]) -> ExpressionArray:
+        """A view by `axes`. Each is its own axis at that place, or with None one that it lacks."""
+        own = [math.prod(self.shape[k + 1 :]) for k in range(len(self.axes))]
+        strides = tuple(0 if place is None else own[place] for place in places)
+        if axes == self.axes and [*strides] == own:
+            return self
+        return ExpressionArray(axes, (self,), "view", strides=strides)
+
+    def transposed(self, order: list[int]) -> ExpressionArray:
+        return self.along(tuple(self.axes[k] for k in order), order)
+
+    def broadcast_to(self, axes: tuple[Group, ...]) -> ExpressionArray | None:
+        """With a member for each member of `axes`; None if the shapes do not fit."""
+        if alike(self.axes, axes):
+            return self.along(axes, range(len(axes)))
+        within_one = any(len(set(own)) < len(own) for own in (self.axes, axes))
+        if self.axes and (within_one or not set(self.axes) <= set(axes)):
+            return None
+        return self.along(axes, (self.axes.index(a) if a in self.axes else None for a in axes))
 
     def ordered(self) -> ExpressionArray:
         """With its groups in the order of [groups]."""
-        nodes = self.broadcast_to(axes := in_order(self.axes))
-        return ExpressionArray(axes, nodes) if nodes else self
+        return self.broadcast_to(in_order(self.axes)) or self
 
 
-def _indices(axes: Iterable[Group]) -> Iterator[tuple[int, ...]]:
-    return itertools.product(*(range(len(axis.members)) for axis in axes))
+class Member(Node):
+    """One member of an `array`. Its operation and arguments are filled in when first read."""
+
+    __slots__ = ("array", "index")
+    array: ExpressionArray
+    index: int
+
+    def __init__(self, array: ExpressionArray, index: int) -> None:
+        object.__setattr__(self, "array", array)
+        object.__setattr__(self, "index", index)
+
+    def __getattr__(self, attribute: str) -> Any:
+        if attribute not in Node.__slots__:
+            raise AttributeError(attribute)
+        node = self.array.written_out(self.index)
+        for slot in Node.__slots__:
+            object.__setattr__(self, slot, getattr(node, slot))
+        return getattr(node, attribute)
+
+
+Item = Node | ExpressionArray
+
+
+def outline(roots: Iterable[Item], done: Container[Item] = ()) -> Iterator[Item]:
+    """As `walk`, but a member is not written out: its whole array comes before it."""
+    seen: set[Item] = set()
+    for root in roots:
+        stack = [(root, False)]
+        while stack:
+            item, ready = stack.pop()
+            if ready:
+                yield item
+            elif item not in seen and item not in done:
+                seen.add(item)
+                stack.append((item, True))
+                stack += [(part, False) for part in reversed(parts_of(item))]
+
+
+def parts_of(item: Item) -> tuple[Item, ...]:
+    return (item.array,) if isinstance(item, Member) else item.args
+
+
+def operation_of(item: Item) -> str:
+    """The scalar operation, such as + or name, that an item of an `outline` stands for."""
+    if isinstance(item, ExpressionArray):
+        return item.name if item.op in ("each", "fold") else item.op
+    return "" if isinstance(item, Member) else item.op
+
+
+def scalars_of(item: Item) -> list[Node]:
+    """The nodes at which an item of an `outline` does its operation."""
+    if isinstance(item, Node):
+        return [item]
+    found = []
+    for node in item.nodes:
+        for _ in range(item.inner - 1 if item.op == "fold" else 1):
+            found.append(node)
+            node = node.args[0] if node.args else node
+    return found
+
+
+def has_operation(root: Item, operations: Collection[str]) -> bool:
+    return any(operation_of(item) in operations for item in outline([root]))
 
 
 def describe(axes: tuple[Group, ...]) -> str:
@@ -114,12 +267,29 @@ def common_axes(items: Iterable[ExpressionArray], what: str) -> tuple[Group, ...
     return in_order({axis for item in wide for axis in item.axes})
 
 
-def each(function: Callable[..., Node], args: list[ExpressionArray], what: str) -> ExpressionArray:
+def elementwise(op: str, args: list[ExpressionArray], what: str) -> ExpressionArray:
     """Member by member. A value goes with every member of the groups that it lacks."""
     axes = common_axes(args, what)
     if not axes:
-        return ExpressionArray.single(function(*(arg.nodes[0] for arg in args)))
-    return ExpressionArray(axes, tuple(map(function, *(a.broadcast_to(axes) or () for a in args))))
+        return ExpressionArray.single(apply(op, *(arg.node(0) for arg in args)))
+    fitted = tuple(arg.broadcast_to(axes) if arg.axes else arg for arg in args)
+    return ExpressionArray(axes, fitted, "each", op)
+
+
+def each(function: Callable[..., Node], args: list[ExpressionArray], what: str) -> ExpressionArray:
+    """As `elementwise`, for what must be written out for each member."""
+    axes = common_axes(args, what)
+    fitted = [arg.broadcast_to(axes) or arg for arg in args]
+    columns = [map(arg.node, range(arg.size)) for arg in fitted]
+    return ExpressionArray(axes, tuple(map(function, *columns)))
+
+
+def reduced(op: str, value: ExpressionArray, kept: int = 0) -> ExpressionArray:
+    """`op` over all the axes of `value` but the first that are `kept`."""
+    axes = value.axes[:kept]
+    if math.prod(value.shape[kept:]) == 1:
+        return value.along(axes, range(kept))
+    return ExpressionArray(axes, (value,), "fold", op)
 
 
 def summed(value: ExpressionArray, groups: list[Group]) -> ExpressionArray:
@@ -127,12 +297,8 @@ def summed(value: ExpressionArray, groups: list[Group]) -> ExpressionArray:
         if value.axes.count(group) != 1:
             raise ShapeError(f"sum over {group.name} has {value}", "name one of its own groups")
         k = value.axes.index(group)
-        rest = value.axes[:k] + value.axes[k + 1 :]
-        members = range(len(group.members))
-        sums = (
-            folded("+", (value.at((*i[:k], m, *i[k:])) for m in members)) for i in _indices(rest)
-        )
-        value = ExpressionArray(rest, tuple(sums))
+        rest = [i for i in range(len(value.axes)) if i != k]
+        value = reduced("+", value.transposed([*rest, k]), len(rest))
     return value
 
 
@@ -156,20 +322,10 @@ def product(left: ExpressionArray, right: ExpressionArray) -> ExpressionArray:
             "which group a matrix is along",
         )
     j, k = shared[0]
-    # Each side's groups before and after the one that is summed.
-    sides = (left.axes[:j], right.axes[:k], right.axes[k + 1 :], left.axes[j + 1 :])
+    left = left.transposed([*(i for i in range(len(left.axes)) if i != j), j])
+    right = right.transposed([k, *(i for i in range(len(right.axes)) if i != k)])
+    result = ExpressionArray(left.axes[:-1] + right.axes[1:], (left, right), "@")
     # The matrix's other group takes the place of the one that is summed.
-    order = (1, 0, 2, 3) if k else (0, 1, 2, 3)
-    sums = []
-    for parts in itertools.product(*(_indices(sides[i]) for i in order)):
-        left_before, right_before, right_after, left_after = (parts[i] for i in order)
-        terms = (
-            apply(
-                "*",
-                left.at((*left_before, m, *left_after)),
-                right.at((*right_before, m, *right_after)),
-            )
-            for m in range(left.shape[j])
-        )
-        sums.append(folded("+", terms))
-    return ExpressionArray(tuple(axis for i in order for axis in sides[i]), tuple(sums))
+    of_left = [*range(len(left.axes) - 1)]
+    of_right = [*range(len(of_left), len(result.axes))]
+    return result.transposed(of_right[:k] + of_left[:j] + of_right[k:] + of_left[j:])

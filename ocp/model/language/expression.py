@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, Generic, TypeVar
@@ -129,24 +129,6 @@ class Evaluator(Generic[T]):
         return done[root]
 
 
-def _or_nan(function: Callable[..., Any]) -> Callable[..., float]:
-    def guarded(*args: float) -> float:
-        try:
-            return float(function(*args))
-        except (ArithmeticError, ValueError):
-            return math.nan
-
-    return guarded
-
-
-_FLOATS = {op: _or_nan(function) for op, function in REAL.items()}
-
-
-def calculator(values: Mapping[str, float]) -> Evaluator[float]:
-    """Evaluates with floats. What is undefined comes out as NaN."""
-    return Evaluator(_FLOATS, values.__getitem__, float)
-
-
 def family_of(name: str) -> str:
     """What stands before the brackets: S for S[65+], and for S itself."""
     return name.partition("[")[0]
@@ -163,7 +145,13 @@ def families(names: Iterable[str]) -> dict[str, dict[str, str]]:
 
 def substituted(root: Node, swaps: Mapping[Node, Node]) -> Node:
     """`root` with other nodes in place of the keys of `swaps`."""
+    return rebuilt([root], swaps)[0]
+
+
+def rebuilt(roots: Sequence[Node], swaps: Mapping[Node, Node]) -> list[Node]:
+    """As `substituted`, for several roots. What they share stays shared."""
     done = dict(swaps)
-    for node in walk(root, done):
-        done[node] = apply(node.op, *(done[arg] for arg in node.args)) if node.args else node
-    return done[root]
+    for root in roots:
+        for node in walk(root, done):
+            done[node] = apply(node.op, *(done[arg] for arg in node.args)) if node.args else node
+    return [done[root] for root in roots]

@@ -13,7 +13,7 @@ from typing import Any
 
 from ocp.errors import suggest
 from ocp.model.language import arrays, functions
-from ocp.model.language.arrays import ExpressionArray, Group, ShapeError
+from ocp.model.language.arrays import ExpressionArray, Group, Item, ShapeError
 from ocp.model.language.entry import Entry
 from ocp.model.language.expression import (
     COMPARISONS,
@@ -24,6 +24,7 @@ from ocp.model.language.expression import (
     family_of,
     names_in,
     number,
+    rebuilt,
     substituted,
     symbol,
     walk,
@@ -37,7 +38,8 @@ TIMED = CONSTANT | {"time"}
 FINAL = TIMED | {"state"}
 ANY = FINAL | {"control"}
 
-MAX_OPERATIONS = 2_000_000
+MAX_OPERATIONS = 20_000_000  # on single numbers; a matrix product counts a tenth of its terms
+MAX_VALUES = 2_000_000  # of one name or expression
 _DEEPEST = 6  # keys and indexes from the top of the file to a value in nested lists
 
 _ALLOWED = {
@@ -76,6 +78,9 @@ class Scope:
         self.kinds: dict[str, str] = {TIME: "time"}
         self._values = {TIME: ExpressionArray.single(symbol(TIME))}
         self._depends: dict[str, frozenset[str]] = {TIME: frozenset({"time"})}
+        self._declared: list[str] = []
+        self._places: dict[str, int] = {}  # of each member in its name
+        self._kinds_of: dict[Item, frozenset[str]] = {}  # what `depends` has worked out
         self._functions: tuple[str, ...] = functions.NAMES
         self._operations = 0
         self.tables: dict[str, dict[str, Any]] = {}  # what was read from each file, by its entry
@@ -94,23 +99,28 @@ class Scope:
         if name in self.kinds:
             raise entry.error(f"'{name}' is already a {self.kinds[name]}", "rename one of the two")
         self.kinds[name] = kind
+        self._declared.append(name)
         if kind != "definition":
             self._depends[name] = frozenset({"time" if kind in ("series", "trigger") else kind})
 
     def place(self, name: str, axes: tuple[Group, ...]) -> list[str]:
         """Give a declared name its shape. Returns its members."""
-        members = [name + suffix for suffix in arrays.suffixes(axes)]
-        self._values[name] = value = ExpressionArray(axes, tuple(map(symbol, members)))
-        for member, node in zip(members, value.nodes, strict=True):
-            self.kinds[member] = self.kinds[name]
-            self._depends[member] = self._depends[name]
-            self._values[member] = ExpressionArray.single(node)
-        return members
+        if not axes:
+            self._values[name] = ExpressionArray.single(symbol(name))
+            return [name]
+        self._values[name] = value = ExpressionArray(axes, (), "name", name)
+        self.kinds.update(dict.fromkeys(value.names, self.kinds[name]))
+        self._places.update(zip(value.names, range(value.size), strict=True))
+        return value.names
 
     def extended(self, kinds: dict[str, str], lags: Mapping[str, Lag] | None = None) -> Scope:
         """A copy with more names, and perhaps other `lags`, for a problem derived from this one."""
         other = copy.copy(self)
         other.kinds = self.kinds | kinds
+        other._declared = self._declared + [
+            name for name in kinds if name not in self.kinds and "[" not in name
+        ]
+        other._kinds_of = {}
         other._depends = dict(self._depends)
         other._values = dict(self._values)
         for name, kind in kinds.items():
@@ -123,20 +133,34 @@ class Scope:
                 other._depends[title] = frozenset({kind})
         return other
 
-    def depends(self, node: Node) -> frozenset[str]:
-        return frozenset().union(*(self._depends[name] for name in names_in(node)))
+    def depends(self, root: Item) -> frozenset[str]:
+        """The kinds of name that it uses, also through definitions."""
+        known = self._kinds_of
+        for item in arrays.outline([root], known):
+            if arrays.operation_of(item) == "name":
+                known[item] = self.kinds_behind(item.name)
+            else:
+                parts = {known[part] for part in arrays.parts_of(item)}
+                known[item] = parts.pop() if len(parts) == 1 else frozenset().union(*parts)
+        return known[root]
 
     def kinds_behind(self, name: str) -> frozenset[str]:
-        return self._depends[name]
+        return self._depends[family_of(name) if name not in self._depends else name]
+
+    def value(self, name: str) -> ExpressionArray:
+        """A declared name, or one of its members, as an expression."""
+        if name in self._values:
+            return self._values[name]
+        return ExpressionArray.single(self._values[family_of(name)].node(self._places[name]))
 
     def axes(self, name: str) -> tuple[Group, ...]:
-        return self._values[name].axes
+        return self._values[name].axes if name in self._values else ()
 
     def members(self, name: str) -> list[str]:
-        return [node.name for node in self._values[name].nodes]
+        return self._values[name].names if self.axes(name) else [name]
 
     def declared(self, *kinds: str) -> list[str]:
-        return [name for name, kind in self.kinds.items() if kind in kinds and "[" not in name]
+        return [name for name in self._declared if self.kinds[name] in kinds]
 
     def names(self, *kinds: str) -> list[str]:
         """In the file's order, with groups expanded."""
@@ -185,7 +209,7 @@ class Scope:
             value = read(entries[name])
             behind = frozenset().union(*(self._depends.get(n, ()) for n in used[name]))
             if self.lags:
-                behind = behind.union(*map(self.depends, value.nodes))
+                behind |= self.depends(value)
             self._depends.setdefault(name, allowed & behind)
             for member, node in zip(self.place(name, value.axes), value.nodes, strict=True):
                 formulas[member] = Formula(node, entries[name])
@@ -244,16 +268,27 @@ class Scope:
                         else f"'{node.op}' is not arithmetic",
                         fix,
                     )
-                self.spend(functions.cost(node, args))
                 kinds = allowed & TIMED if node in timed else allowed
                 delayed = self._delayed(node, args, kinds, entry)
                 done[node] = delayed or self._bind(node, args, kinds)
+                self.spend(done[node])
             except ShapeError as error:
                 raise entry.error(str(error), error.fix, node.span) from None
-        return done[root]
+        value = done[root]
+        if any(node.name not in functions.NAMES for node in calls):
+            # Delays, readings and functions over time are handled for one member at a time.
+            return ExpressionArray(value.axes, tuple(rebuilt(value.nodes, {})))
+        return value
 
-    def spend(self, operations: int) -> None:
-        self._operations += operations
+    def spend(self, value: ExpressionArray) -> None:
+        """Counts the work that `value` adds, before any of it is done."""
+        if value.size > MAX_VALUES:
+            raise ShapeError(
+                f"this has {value.size:,} values, which passes the limit of {MAX_VALUES:,}",
+                "use fewer groups",
+            )
+        own = value.args[0] if value.op == "view" and value.args[0].op == "@" else value
+        self._operations += (own.op != "name") * own.size * max(own.inner // 10, 1)
         if self._operations > MAX_OPERATIONS:
             raise ShapeError(
                 f"the model passes the limit of {MAX_OPERATIONS:,} operations", "use fewer groups"
@@ -268,7 +303,7 @@ class Scope:
                 "add up with sum(), or name a member, as in I[65+]",
                 span,
             )
-        return Formula(value.nodes[0], entry)
+        return Formula(value.node(0), entry)
 
     def output(
         self, entry: Entry, allowed: frozenset[str], extra: tuple[str, ...] = OVER_TIME
@@ -307,7 +342,7 @@ class Scope:
             )
             if text not in self.warnings:
                 self.warnings.append(text)
-        return arrays.each(partial(apply, node.op), args, f"'{node.op}'")
+        return arrays.elementwise(node.op, args, f"'{node.op}'")
 
     def _delayed(
         self, node: Node, args: list[ExpressionArray], allowed: frozenset[str], entry: Entry
@@ -323,7 +358,7 @@ class Scope:
             "trigger",
         ):
             return None
-        time = args[0].nodes[0]
+        time = args[0].node(0)
         if time.op not in ("+", "-") or TIME not in names_in(time):
             return None
         values = [self._name(name, allowed), args[0]]
@@ -364,7 +399,7 @@ class Scope:
                 kind = "control" if self.kinds[name] == "control" else "state"
                 self._depends[title] = frozenset({kind})
                 swaps[node] = symbol(title)
-            elif self.kinds[name] == "definition" and self._depends[name] - CONSTANT:
+            elif self.kinds[name] == "definition" and self.kinds_behind(name) - CONSTANT:
                 swaps[node] = self._earlier(self._written[name], delay, entry)
             elif name == TIME:
                 swaps[node] = then
@@ -396,9 +431,9 @@ class Scope:
                 f"'{name}' is {what}",
                 _ALLOWED.get(frozenset(allowed), "use only: " + ", ".join(sorted(allowed))),
             )
-        if name not in self._values:
+        if name not in self._values and name not in self._places:
             raise ShapeError(f"'{family}' has no such member", suggest(name, self.members(family)))
-        return self._values[name]
+        return self.value(name)
 
     def _call(self, name: str, args: list[ExpressionArray]) -> ExpressionArray:
         own = self.resolve(name)

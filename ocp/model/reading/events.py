@@ -97,7 +97,7 @@ def _when(entry: Entry, scope: Scope) -> Trigger:
             "this must be one condition, and not one for each member",
             "add up with sum(), take max(), or give each member a pulse of its own",
         )
-    start = Formula(apply("-", above.nodes[0], below.nodes[0]), entry)
+    start = Formula(apply("-", above.node(0), below.node(0)), entry)
     stop = Formula(apply("neg", start.node), entry)
     return Trigger(entry, start, stop, (strict, not strict))
 
@@ -143,8 +143,8 @@ def with_pulsed_controls(model: Model) -> Model:
     """A control that only pulses use has one value at each. One that others use too needs steps."""
     at_pulses = [f for pulse in model.pulses for f in pulse.formulas()]
     at_pulses += [c.at_pulses for c in model.constraints if c.at_pulses]
-    between = model.reached(model.formulas(definitions=False, pulses=False))
     used = model.reached(at_pulses)
+    between = model.reached(model.formulas(definitions=False, pulses=False) if used else ())
     controls = dict(model.controls)
     for name, spec in model.controls.items():
         if name in used and name not in between:

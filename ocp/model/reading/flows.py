@@ -4,19 +4,29 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
+from typing import NamedTuple
 
-from ocp.model.language.arrays import alike, describe
+from ocp.model.language.arrays import ExpressionArray, alike, describe, elementwise
 from ocp.model.language.entry import Entry
 from ocp.model.language.expression import apply, number
 from ocp.model.language.scope import ANY, Formula, Scope
-from ocp.model.reading.groups import broadcast, by_member, read_value
+from ocp.model.reading.groups import fitted, read_value, value_for
 from ocp.model.structure import Flow
 
 _ARROW = re.compile(r"\s*(?:->|→|⟶)\s*")
 
 
-def read_flows(table: Entry, scope: Scope) -> tuple[Flow, ...]:
-    flows = []
+class Transfer(NamedTuple):
+    """A line of [flows], for all the members of its states. The outside has the empty name."""
+
+    source: str
+    target: str
+    rate: ExpressionArray
+    entry: Entry
+
+
+def read_transfers(table: Entry, scope: Scope) -> list[Transfer]:
+    transfers = []
     for key, entry in table.items():
         ends = _ARROW.split(key.strip())
         if len(ends) != 2 or not any(ends):
@@ -30,40 +40,50 @@ def read_flows(table: Entry, scope: Scope) -> tuple[Flow, ...]:
                 f"{source} is {describe(axes)}, but {target} is {describe(scope.axes(target))}",
                 f'give both the same group, or write "{source} ->" and "-> {target}" apart',
             )
-        rates = broadcast(read_value(entry, scope, ANY, axes), axes, entry, source or target)
-        sources, targets = (
-            scope.members(end) if end else [""] * len(rates) for end in (source, target)
-        )
-        flows += [
-            Flow(a, b, Formula(rate, entry))
-            for a, b, rate in zip(sources, targets, rates, strict=True)
-        ]
+        rate = fitted(read_value(entry, scope, ANY, axes), axes, entry, source or target)
+        transfers.append(Transfer(source, target, rate, entry))
+    return transfers
+
+
+def flows_of(transfers: list[Transfer], scope: Scope) -> tuple[Flow, ...]:
+    """One for each member."""
+    flows = []
+    for source, target, rate, entry in transfers:
+        ends = (scope.members(end) if end else [""] * rate.size for end in (source, target))
+        for a, b, node in zip(*ends, rate.nodes, strict=True):
+            flows.append(Flow(a, b, Formula(node, entry)))
     return tuple(flows)
 
 
-def added_up(terms: Iterable[tuple[str, str, Formula]]) -> dict[str, Formula]:
-    """The sum for each state of the terms (state, + or -, formula)."""
-    sums: dict[str, Formula] = {}
-    for state, sign, formula in terms:
+def added_up(
+    terms: Iterable[tuple[str, str, ExpressionArray, Entry]], scope: Scope
+) -> dict[str, Formula]:
+    """By member, the sum of the terms (state, + or -, value, entry). Groups are added as arrays."""
+    sums: dict[str, tuple[ExpressionArray, Entry]] = {}
+    for state, sign, value, entry in terms:
         if state in sums:
-            sums[state] = Formula(apply(sign, sums[state].node, formula.node), sums[state].entry)
+            total, first = sums[state]
+            sums[state] = elementwise(sign, [total, value], sign), first
         elif state:
-            sums[state] = (
-                formula if sign == "+" else Formula(apply("neg", formula.node), formula.entry)
-            )
-    return sums
+            sums[state] = (value if sign == "+" else elementwise("neg", [value], sign)), entry
+    found: dict[str, Formula] = {}
+    for state, (total, entry) in sums.items():
+        for member, node in zip(scope.members(state), total.nodes, strict=True):
+            if before := found.get(member):  # it has terms of its own, and those of its group
+                found[member] = Formula(apply("+", before.node, node), before.entry)
+            else:
+                found[member] = Formula(node, entry)
+    return found
 
 
-def read_dynamics(table: Entry, scope: Scope, flows: tuple[Flow, ...]) -> dict[str, Formula]:
-    terms = [
-        (member, "+", formula)
-        for name, entry in table.items()
-        for member, formula in by_member(
-            scope.require(name, entry, "state"), entry, scope, ANY
-        ).items()
-    ]
-    terms += [(flow.target, "+", flow.rate) for flow in flows]
-    sums = added_up(terms + [(flow.source, "-", flow.rate) for flow in flows])
+def read_dynamics(table: Entry, scope: Scope, transfers: list[Transfer]) -> dict[str, Formula]:
+    terms = []
+    for key, entry in table.items():
+        name = scope.require(key, entry, "state")
+        terms.append((name, "+", value_for(name, entry, scope, ANY), entry))
+    terms += [(one.target, "+", one.rate, one.entry) for one in transfers]
+    terms += [(one.source, "-", one.rate, one.entry) for one in transfers]
+    sums = added_up(terms, scope)
     for name in scope.declared("state"):
         if not any(member in sums for member in scope.members(name)):
             raise table.error(

@@ -69,7 +69,8 @@ def read_value(
         value = value or read_value(entry["value"], scope, allowed, by)
         # With one group, a matrix stays a matrix within that group.
         if len(by) > 1 or (by and len(value.axes) <= 1):
-            value = ExpressionArray(by, broadcast(value, by, entry, "`by`"))
+            value = fitted(value, by, entry, "`by`")
+            count(value, entry, scope)
         return value.ordered() if any(axis.crosses for axis in value.axes) else value
     if not entry.is_list:
         return scope.expression(entry, allowed)
@@ -91,19 +92,30 @@ def _read_list(
             )
         cells = list(itertools.chain(*table))
     axes = axes_for(entry, scope, shape, preferred)
+    return ExpressionArray(axes, tuple(scope.formula(cell, allowed).node for cell in cells))
+
+
+def count(value: ExpressionArray, entry: Entry, scope: Scope) -> None:
+    """Refuses a value that is too large, before its members are named."""
     try:
-        scope.spend(len(cells))
+        scope.spend(value)
     except ShapeError as error:
         raise entry.error(str(error), error.fix) from None
-    return ExpressionArray(axes, tuple(scope.formula(cell, allowed).node for cell in cells))
 
 
 def broadcast(
     value: ExpressionArray, axes: tuple[Group, ...], entry: Entry, what: str
 ) -> tuple[Node, ...]:
     """A node of `value` for each member of `what`, which has these axes."""
-    nodes = value.broadcast_to(axes)
-    if nodes is None:
+    return fitted(value, axes, entry, what).nodes
+
+
+def fitted(
+    value: ExpressionArray, axes: tuple[Group, ...], entry: Entry, what: str
+) -> ExpressionArray:
+    """`value` by the `axes` of `what`."""
+    found = value.broadcast_to(axes)
+    if found is None:
         fix = (
             "use the same group"
             if axes
@@ -111,14 +123,18 @@ def broadcast(
         )
         span = (0, len(str(entry.value)))
         raise entry.error(f"{what} is {describe(axes)}, but this is {value}", fix, span)
-    return nodes
+    return found
+
+
+def value_for(name: str, entry: Entry, scope: Scope, allowed: frozenset[str]) -> ExpressionArray:
+    """The entry's value, by the groups of `name`."""
+    axes = scope.axes(name)
+    return fitted(read_value(entry, scope, allowed, axes), axes, entry, name)
 
 
 def by_member(name: str, entry: Entry, scope: Scope, allowed: frozenset[str]) -> dict[str, Formula]:
     """The entry's value for each member of `name`."""
-    nodes = broadcast(
-        read_value(entry, scope, allowed, scope.axes(name)), scope.axes(name), entry, name
-    )
+    nodes = value_for(name, entry, scope, allowed).nodes
     return {
         member: Formula(node, entry)
         for member, node in zip(scope.members(name), nodes, strict=True)

@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
+from ocp.model.language.arrays import elementwise
 from ocp.model.language.entry import Entry
-from ocp.model.language.expression import apply, symbol
 from ocp.model.language.scope import ANY, TIMED, Formula, Scope
-from ocp.model.reading.flows import read_dynamics
-from ocp.model.reading.groups import by_member
-from ocp.model.structure import Flow
+from ocp.model.reading.flows import Transfer, read_dynamics
+from ocp.model.reading.groups import by_member, value_for
 
 
-def read_changes(root: Entry, scope: Scope, flows: tuple[Flow, ...]) -> dict[str, Formula]:
+def read_changes(root: Entry, scope: Scope, transfers: list[Transfer]) -> dict[str, Formula]:
     """Each state's derivative; or in discrete time, its next value less its present one."""
     step = root["time"]["step"]
     updates = root["updates"]
     if not (step.given or updates.given):
-        return read_dynamics(root["dynamics"], scope, flows)
+        return read_dynamics(root["dynamics"], scope, transfers)
     if not step.given:
         raise updates.error("these need discrete time", "add step = 1 under [time]")
     for table in (root["dynamics"], root["flows"]):
@@ -25,16 +24,16 @@ def read_changes(root: Entry, scope: Scope, flows: tuple[Flow, ...]) -> dict[str
                 "give each state's next value under [updates], or remove `step` from [time]",
             )
     found: dict[str, Formula] = {}
-    for name, entry in updates.items():
-        found |= by_member(scope.require(name, entry, "state"), entry, scope, ANY)
+    for key, entry in updates.items():
+        name = scope.require(key, entry, "state")
+        change = elementwise("-", [value_for(name, entry, scope, ANY), scope.value(name)], name)
+        for member, node in zip(scope.members(name), change.nodes, strict=True):
+            found[member] = Formula(node, entry)
     if missing := [name for name in scope.names("state") if name not in found]:
         raise updates.error(
             f"no update for the state '{missing[0]}'", f'add {missing[0]} = "…" with its next value'
         )
-    return {
-        n: Formula(apply("-", found[n].node, symbol(n)), found[n].entry)
-        for n in scope.names("state")
-    }
+    return {name: found[name] for name in scope.names("state")}
 
 
 def read_history(table: Entry, scope: Scope) -> dict[str, Formula]:

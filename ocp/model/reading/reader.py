@@ -8,7 +8,7 @@ from functools import partial
 
 from ocp.files.time_axis import Calendar
 from ocp.files.time_table import TimeTable
-from ocp.model.language.arrays import Group, in_order
+from ocp.model.language.arrays import ExpressionArray, Group, in_order
 from ocp.model.language.entry import Entry
 from ocp.model.language.expression import families
 from ocp.model.language.scope import ANY, CONSTANT, TIMED, Formula, Scope
@@ -16,14 +16,14 @@ from ocp.model.reading import events, nonordinary, sections
 from ocp.model.reading.attached import read_series, timed_table
 from ocp.model.reading.distributions import read_uncertainty
 from ocp.model.reading.economics import read_economics, read_labels
-from ocp.model.reading.flows import read_flows
-from ocp.model.reading.groups import by_member, read_groups, read_value
+from ocp.model.reading.flows import flows_of, read_transfers
+from ocp.model.reading.groups import by_member, count, read_groups, read_value
 from ocp.model.reading.sections import RANGE, read_settings, settings_axes, settings_by_member
 from ocp.model.structure import ControlSpec, Free, Model, Series
 
-MAX_STATES = 5000
-MAX_CONTROLS = 1000
-MAX_CONSTRAINTS = 5000
+MAX_STATES = 50_000
+MAX_CONTROLS = 10_000
+MAX_CONSTRAINTS = 50_000
 
 KEYS = (
     *("name", "source", "time", "groups", "parameters", "states", "controls", "definitions"),
@@ -56,7 +56,7 @@ def read_model(root: Entry) -> Model:
     definitions = scope.named(
         dict(root["definitions"].items()), ANY, partial(read_value, scope=scope, allowed=ANY)
     )
-    flows = read_flows(root["flows"], scope)
+    transfers = read_transfers(root["flows"], scope)
     constraints = sections.read_constraints(root["constraints"], scope)
     _within_limit(root["constraints"], len(constraints), MAX_CONSTRAINTS)
     economics = read_economics(root["economics"], scope)
@@ -75,15 +75,15 @@ def read_model(root: Entry) -> Model:
         states=states,
         controls=controls,
         definitions=definitions,
-        flows=flows,
-        dynamics=nonordinary.read_changes(root, scope, flows),
+        flows=flows_of(transfers, scope),
+        dynamics=nonordinary.read_changes(root, scope, transfers),
         objective=sections.read_objective(root["objective"], scope),
         constraints=constraints,
         economics=economics,
         strategies=sections.read_strategies(
             root["strategies"], scope, {*decided, *families(decided)}
         ),
-        epidemic=sections.read_epidemic(root["epidemic"], scope, flows),
+        epidemic=sections.read_epidemic(root["epidemic"], scope, transfers),
         fit=sections.read_fit(root["fit"], scope),
         uncertainty=read_uncertainty(root["uncertainty"], scope),
         guesses=_guesses(root, scope),
@@ -195,6 +195,7 @@ def _place(name: str, axes: tuple[Group, ...], entry: Entry, scope: Scope) -> li
             "a state or a control cannot be a matrix within one group",
             'to cross two groups, name both: by = ["age", "region"]',
         )
+    count(ExpressionArray(axes, (), "name", name), entry, scope)
     return scope.place(name, axes)
 
 

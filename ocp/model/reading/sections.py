@@ -11,14 +11,13 @@ from ocp.model.language.entry import Entry
 from ocp.model.language.expression import Node, number, substituted, walk
 from ocp.model.language.scope import ANY, CONSTANT, FINAL, Formula, Scope
 from ocp.model.reading.attached import CHOOSING, read_selection
-from ocp.model.reading.flows import added_up
+from ocp.model.reading.flows import Transfer, added_up, flows_of
 from ocp.model.reading.groups import broadcast, by_member, read_value
 from ocp.model.reading.shapes import named_axes
 from ocp.model.structure import (
     Calibration,
     Constraint,
     Epidemic,
-    Flow,
     Free,
     Objective,
 )
@@ -93,9 +92,9 @@ def comparison(
 
 def _split_at_pulses(left: Node, entry: Entry) -> tuple[Node, Formula | None]:
     """The integrand, and what each pulse adds."""
-    pulses = [node for node in walk(left) if node.op == "pulse"]
-    if not pulses:
+    if not arrays.has_operation(left, ["pulse"]):
         return left, None
+    pulses = [node for node in walk(left) if node.op == "pulse"]
     holds: dict[Node, bool] = {}  # whether there is a pulse() in it
     for node in walk(left):
         inner = [holds[arg] for arg in node.args]
@@ -118,7 +117,7 @@ def _constraints(kind: str, entry: Entry, scope: Scope) -> Iterator[Constraint]:
     except ShapeError as error:
         raise entry.error(str(error), error.fix, (0, len(text))) from None
     lefts, rights = (broadcast(side, axes, entry, "the constraint") for side in sides)
-    if any(node.op == "pulse" for node in walk(rights[0])):
+    if arrays.has_operation(rights[0], ["pulse"]):
         raise entry.error("pulse() is on the right", "put the total on the left")
     for suffix, left, right in zip(arrays.suffixes(axes), lefts, rights, strict=True):
         at_pulses = None
@@ -169,7 +168,16 @@ def _by_state(table: Entry, scope: Scope, allowed: frozenset[str]) -> dict[str, 
     return formulas
 
 
-def read_epidemic(table: Entry, scope: Scope, flows: tuple[Flow, ...]) -> Epidemic | None:
+def _infections(
+    transfers: list[Transfer], infected: Collection[str], scope: Scope
+) -> Iterator[tuple[str, str, ExpressionArray, Entry]]:
+    """The flows from the healthy states to the infected ones, as terms of their targets."""
+    for flow in flows_of(transfers, scope):
+        if flow.source and flow.source not in infected and flow.target in infected:
+            yield flow.target, "+", ExpressionArray.single(flow.rate.node), flow.rate.entry
+
+
+def read_epidemic(table: Entry, scope: Scope, transfers: list[Transfer]) -> Epidemic | None:
     if not table.given:
         return None
     table.only("infected", "new_infections", "disease_free", "period")
@@ -182,8 +190,7 @@ def read_epidemic(table: Entry, scope: Scope, flows: tuple[Flow, ...]) -> Epidem
     for name, formula in new_infections.items():
         if name not in infected:
             raise formula.entry.error(f"'{name}' is not infected", "add it to `infected`")
-    entering = [f for f in flows if f.source and f.source not in infected and f.target in infected]
-    new_infections = new_infections or added_up((flow.target, "+", flow.rate) for flow in entering)
+    new_infections = new_infections or added_up(_infections(transfers, infected, scope), scope)
     free = table["disease_free"]
     state = _by_state(free, scope, CONSTANT | {"control"}) if free.given else None
     return Epidemic(tuple(infected), new_infections, state, scope.optional(table["period"]))

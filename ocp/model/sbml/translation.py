@@ -8,11 +8,11 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
+from ocp.model.language.algebra import calculator
 from ocp.model.language.expression import (
     TIME,
     Node,
     apply,
-    calculator,
     names_in,
     number,
     substituted,

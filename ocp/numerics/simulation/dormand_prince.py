@@ -17,7 +17,16 @@ import casadi as ca
 import numpy as np
 
 from ocp.numerics.arrays import Array, Mask, merged
-from ocp.numerics.evaluation import at_points, over, plus, recurrence, run, sx_function, times
+from ocp.numerics.evaluation import (
+    at_points,
+    inlined,
+    over,
+    plus,
+    recurrence,
+    run,
+    sx_function,
+    times,
+)
 from ocp.numerics.piecewise import Piecewise, cut, fit
 from ocp.runtime import deadline
 
@@ -85,7 +94,8 @@ class Accuracy:
 
 
 def _combination(weights: Sequence[float], stages: list[Any]) -> Any:
-    return reduce(plus, (times(ca.SX(w), k) for w, k in zip(weights, stages, strict=True) if w))
+    terms = zip(weights, stages, strict=True)
+    return reduce(plus, (times(type(stage)(weight), stage) for weight, stage in terms if weight))
 
 
 def _parts(lengths: Array, excess: Array, judged: Mask) -> Array:
@@ -147,12 +157,13 @@ class DormandPrince:
 
     def __init__(self, y: Any, t: Any, data: Any, p: Any, rate: Any) -> None:
         self._rate = function = sx_function("rate", [y, t, data, p], [rate])
-        h = ca.SX.sym("h")
-        floor = ca.SX.sym("floor", y.numel())
+        self._kind = kind = type(y)
+        h = kind.sym("h")
+        floor = kind.sym("floor", y.numel())
         stages = [ca.densify(rate)]
         for row in _TABLEAU:
             end = plus(y, times(h, _combination(row, stages)))
-            stages += function.call([end, plus(t, times(ca.SX(sum(row)), h)), data, p])
+            stages += inlined(function, end, plus(t, times(kind(sum(row)), h)), data, p)
         sizes = plus(floor, ca.fmax(ca.fabs(y), ca.fabs(end)))
         error = times(h, ca.norm_2(over(_combination(_ERROR, stages), sizes)))
         self._inputs = [y, ca.vertcat(t, h), data, ca.vertcat(p, floor)]
@@ -249,9 +260,9 @@ class DormandPrince:
     @cached_property
     def _scaled(self) -> dict[str, Any]:
         """In units of the floors, and in the time since the run began."""
-        z, elapsed, data, p = self._rate.sx_in()
-        floor = ca.SX.sym("floor", z.numel())
-        began = ca.SX.sym("began")
+        z, elapsed, data, p = (self._kind.sym("given", self._rate.nnz_in(i)) for i in range(4))
+        floor = self._kind.sym("floor", z.numel())
+        began = self._kind.sym("began")
         rate = self._rate(z * floor, began + elapsed, data, p) / floor
         return {"x": z, "t": elapsed, "u": data, "p": ca.vertcat(p, floor, began), "ode": rate}
 

@@ -12,7 +12,9 @@ from ocp.numerics.evaluation import at_points
 from ocp.numerics.piecewise import legendre_basis
 from ocp.numerics.simulation.stepping import Arc, Rows, State, Task
 
-_PLACES = np.linspace(0, 1, 33)  # in each step: so many that the largest value among them is a peak
+# In each step: so many that the largest value among them is a peak. A large model has fewer.
+_PLACES = (33, 5)
+_SAMPLED_STATES = 10_000  # at all the places of one step
 _CORRECTIONS = 5
 
 
@@ -32,11 +34,13 @@ def sampled(task: Task, state: State, rows: Rows, arc: Arc) -> tuple[Rows, Array
     else:
         edges = arc.curve.edges
         h = np.diff(edges)
-        t = (edges[:-1, None] * (1 - _PLACES) + edges[1:, None] * _PLACES).ravel()
-        middles = (edges[:-1] + h / 2).repeat(len(_PLACES))
+        count = np.clip(_SAMPLED_STATES // task.system.nx, _PLACES[1], _PLACES[0])
+        places = np.linspace(0, 1, count)
+        t = (edges[:-1, None] * (1 - places) + edges[1:, None] * places).ravel()
+        middles = (edges[:-1] + h / 2).repeat(count)
         dense = rows.at(t, middles)
         coefficients = arc.curve.coefficients
-        y = (legendre_basis(_PLACES, coefficients.shape[1]) @ coefficients).reshape(len(t), -1)
+        y = (legendre_basis(places, coefficients.shape[1]) @ coefficients).reshape(len(t), -1)
     return Rows(dense.t, dense.u, task.clock(state, dense.clock)), y
 
 

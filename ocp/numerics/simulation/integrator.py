@@ -25,6 +25,7 @@ from ocp.runtime import deadline
 MAX_SWITCHES = 2000  # of one guard
 _AT_ONCE = 1e-8  # of the horizon
 _SWITCHES_AT_ONCE = 4  # a guard that switches more often than this at one time never settles
+_MOST_PEAKS = 60  # rows that are added for the peaks between rows, where they matter most
 _PROBES = 17  # rows at which the integrands' sizes are estimated
 
 
@@ -96,13 +97,14 @@ class Simulation:
         def heights(one: Trajectory) -> Array:
             if not len(system.path_equal):
                 return one.x
-            excess = system.running_and_path(one.x, one.u, one.clock)[1]
+            excess = system.excesses(one.x, one.u, one.clock)
             return np.hstack([one.x, np.where(system.path_equal, np.abs(excess), excess)])
 
         dense = self.dense()
         values = heights(dense)
-        missed = values.max(axis=0) > heights(path).max(axis=0) + 1e-7 * peak(values)
-        new = np.unique(values.argmax(axis=0)[missed])
+        misses = finite((values.max(axis=0) - heights(path).max(axis=0)) / peak(values))
+        worst = np.argsort(-misses)[: min(_MOST_PEAKS, (misses > 1e-7).sum())]
+        new = np.unique(values.argmax(axis=0)[worst])
         new = new[~np.isin(dense.t[new], path.t)]
         new = new[np.diff(dense.t[new], prepend=-np.inf) > 0]
         after = path.t.searchsorted(dense.t[new])

@@ -18,7 +18,7 @@ from ocp.model.structure import Model
 from ocp.numerics.arrays import Array, Index
 from ocp.numerics.delays import DelayedTerms, echoes, sides_of
 from ocp.numerics.equations import Equations
-from ocp.numerics.evaluation import sx_function
+from ocp.numerics.evaluation import column, inlined, sx_function
 from ocp.numerics.piecewise import Piecewise, between_rows, legendre_basis, with_times
 from ocp.numerics.simulation.dormand_prince import PLACES, Accuracy, DormandPrince
 from ocp.numerics.system import System
@@ -29,7 +29,7 @@ def usual_integrands(e: Equations) -> list[Any]:
     if not (economics := e.model.economics):
         return [e.running, 0, 0]
     accounts = [e.discounted(a, e.lower(a.running)) for a in (economics.cost, economics.burden)]
-    return [e.running, *accounts, *map(e.lower, economics.outcomes.values())]
+    return [e.running, *accounts, e.lower_all(economics.outcomes.values())]
 
 
 class Rates:
@@ -41,9 +41,9 @@ class Rates:
 
     def __init__(self, model: Model, added: Sequence[Any] = ()) -> None:
         self.equations = e = model.derived(Equations)
-        integrands = ca.vertcat(*usual_integrands(e), *added, *e.watched)
+        integrands = column([*usual_integrands(e), *added, *e.watched], e.kind)
         self.count = int(integrands.numel()) - len(e.watched)  # of the totals that are reported
-        self.y = ca.vertcat(e.x, ca.SX.sym("totals", integrands.numel()))
+        self.y = ca.vertcat(e.x, e.kind.sym("totals", integrands.numel()))
         self.expression = ca.vertcat(e.f, integrands)
         self.integrands = sx_function("integrands", e.inputs, [integrands])
 
@@ -74,18 +74,21 @@ class Rates:
         delayed terms over it.
         """
         e = self.equations
-        t = e.clock[0]
-        since = ca.SX.sym("since")
-        slope = ca.SX.sym("slope", e.u.numel())
-        rate = ca.substitute(self.expression, e.u, e.u + slope * (t - since))
-        data = [since, e.u, slope, e.clock[1 : e.lags.start]]
+        t = e.kind.sym("t")
+        since = e.kind.sym("since")
+        slope = e.kind.sym("slope", e.u.numel())
+        clock = e.kind.sym("clock", e.lags.start - 1)
+        data = [since, e.u, slope, clock]
+        delayed = e.kind(0, 1)
         if e.model.lags:
-            step = ca.SX.sym("step", 2)
-            series = ca.SX.sym("series", len(e.model.lags), len(PLACES))
+            step = e.kind.sym("step", 2)
+            series = e.kind.sym("series", len(e.model.lags), len(PLACES))
             to_powers = np.polyfit(PLACES, legendre_basis(PLACES, len(PLACES)), len(PLACES) - 1)
             basis = ca.vertcat(*(ca.polyval(c, (t - step[0]) / step[1]) for c in to_powers.T))
-            rate = ca.substitute(rate, e.clock[e.lags], series @ basis)
+            delayed = series @ basis
             data += [step, ca.vec(series)]
+        u = e.u + slope * (t - since)
+        (rate,) = inlined(self.function, e.x, u, ca.vertcat(t, clock, delayed), e.p)
         return DormandPrince(self.y, t, ca.vertcat(*data), e.p, rate)
 
 

@@ -53,12 +53,12 @@ def _spans(tight: Mask, times: list[float]) -> list[tuple[float, float]]:
 
 def _excesses(system: System, path: Trajectory) -> tuple[Array, Array]:
     """The values of g in g <= 0 or g == 0: of the path constraints by row, and of the rest."""
-    along = system.running_and_path(path.x, path.u, path.clock)[1]
+    along = system.excesses(path.x, path.u, path.clock)
     if system.problem.model.step:  # a control acts only where a step begins
         acts = np.append(np.diff(path.t) > 0, False)
         latest = np.maximum.accumulate(np.arange(len(acts)) * acts).clip(acts.argmax())
         along = np.where(system.path_uses[1].any(axis=1), along[latest], along)
-    return along, system.endpoint(path.x[-1], path.end_clock)[0][1:]
+    return along, system.end_values(path.x[-1], path.end_clock)[1:]
 
 
 def relative_violations(system: System, path: Trajectory, scales: Scales) -> Array:
@@ -81,16 +81,19 @@ def constraint_statuses(
         return []
     along, at_end = _excesses(system, path)
     sizes = np.append(scales.path[: along.shape[1]], scales.final).tolist()
+    rights = system.values([c.right for c in e.path_constraints], path.x, path.u, path.clock)
+    at = (path.x[-1:], path.u[-1:], path.end_clock[None])
+    end_rights = system.values([c.right for c in e.end_constraints], *at)
+    times = path.t.tolist()
     found = {}
     for i, constraint in enumerate(e.path_constraints + e.end_constraints):
         is_path = constraint.kind == "path"
         excess = along[:, i] if is_path else at_end[[i - along.shape[1]]]
         equal = np.array(constraint.relation == "==")
         row = int(np.argmax(np.abs(excess) if equal else excess)) - len(excess)
-        clock = path.clock[[row]] if is_path else path.end_clock[None]
-        right = system.values([constraint.right], path.x[[row]], path.u[[row]], clock)[0, 0]
+        right = rights[row, i] if is_path else end_rights[0, i - along.shape[1]]
         tight = excess > -CHECK.tight * sizes[i]
-        binds = _spans(tight, path.t[-len(excess) :].tolist())
+        binds = _spans(tight, times[-len(excess) :])
         if constraint.kind == "at" and binds:
             binds = [(t, t) for t in _times_of(system, constraint)]
         price = None

@@ -6,7 +6,8 @@ import math
 
 import numpy as np
 
-from ocp.model.language.expression import TIME, calculator, names_in, walk
+from ocp.model.language.algebra import calculator
+from ocp.model.language.expression import TIME, names_in, walk
 from ocp.model.language.notation import as_text
 from ocp.model.language.scope import Formula
 from ocp.numerics.arrays import Array, peak

@@ -82,7 +82,7 @@ def _point_masses(extremal: Extremal, rows: Points, path_multipliers: Array) -> 
     e = ocp.equations
     mesh = extremal.mesh
     own = ocp.nx + ocp.nu
-    masses = np.zeros((len(rows.t) + 2, e.arguments.numel()))
+    masses = np.zeros((len(rows.t) + 2, own + len(ocp.lag_sources)))
     if (active := np.flatnonzero(path_multipliers.any(axis=1))).size:
         at = (rows.x[active], rows.u[active], rows.clock[active], ocp.p, np.zeros(ocp.nx))
         multipliers = np.pad(path_multipliers[active], ((0, 0), (0, 1)))
@@ -157,8 +157,8 @@ def _pointwise_gain(extremal: Extremal, rows: Points) -> tuple[float, float]:
     law = Hamiltonian(ocp, rows.x, rows.clock, rows.costate, low, high, scales.controls, rows.u)
     best, gain = law.minimum()
     if len(ocp.path_equal):
-        allowed = ocp.running_and_path(rows.x, rows.u, rows.clock)[1].clip(0) + 1e-6 * scales.path
-        gain = gain * (ocp.running_and_path(rows.x, best, rows.clock)[1] <= allowed).all(axis=1)
+        allowed = ocp.excesses(rows.x, rows.u, rows.clock).clip(0) + 1e-6 * scales.path
+        gain = gain * (ocp.excesses(rows.x, best, rows.clock) <= allowed).all(axis=1)
     weights = trapezoid_weights(rows.t) / scales.objective
     total = float(weights @ gain)
     if total < _WORTH_A_TRIAL or len(ocp.path_equal) + len(ocp.final_equal):
@@ -266,7 +266,7 @@ def _free_end(extremal: Extremal, rows: Points) -> float:
     gaps = ocp.phases.gaps(extremal.timings)
     if (gaps.t[gaps.slopes[:, -1] != 0] < 1e-5 * horizon).any():
         return 0.0
-    by_time = ocp.endpoint(extremal.final, extremal.end_clock)[1][:, -1]
+    by_time = ocp.end_jacobian(extremal.final, extremal.end_clock)[:, -1]
     last = (rows.x[-1:], rows.u[-1:], rows.clock[-1:], rows.costate[-1:])
     slope = (
         np.append(1, extremal.multipliers.final) @ by_time + ocp.control_derivatives(*last)[0][0]

@@ -189,4 +189,4 @@ class Blocks:
 def blocks_of(equations: Equations) -> Blocks:
     """Made once, and kept with the equations."""
     kept: dict[str, Blocks] = vars(equations)
-    return kept.get("blocks") or kept.setdefault("blocks", Blocks(equations))
+    return kept.get("blocks") or kept.setdefault("blocks", Blocks(equations.scalar))

@@ -231,7 +231,7 @@ class Extremal:
         scales = self.scales
         u = u.copy()
         for _ in range(4):
-            excess = ocp.running_and_path(x, u, clock)[1] / scales.path
+            excess = ocp.excesses(x, u, clock) / scales.path
             excess *= (self._riding[k] | (excess > 0)) & self.mixed
             rows = np.flatnonzero((np.abs(excess) > 1e-8).any(axis=1))
             if not len(rows):
@@ -239,7 +239,7 @@ class Extremal:
             low, high = (bound[k[rows]] for bound in self.bounds)
             at = u[rows]
             excess = excess[rows]
-            slopes = ocp.path_jacobians(x[rows], at, clock[rows])[1] / scales.path[:, None]
+            slopes = ocp.path_by_control(x[rows], at, clock[rows]) / scales.path[:, None]
             slopes *= self.nodal * scales.controls
             # A control leaves a bound only to mend a broken constraint, and as a last resort.
             inward = np.where(slopes > 0, (at > low)[:, None], (at < high)[:, None])

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ocp.model.events import SAME_TIME, EventKind, times_of
-from ocp.model.language.expression import calculator
+from ocp.model.language.algebra import calculator
 from ocp.model.language.scope import Formula
 from ocp.model.problem import Problem
 from ocp.model.timing import Timing

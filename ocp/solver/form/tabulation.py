@@ -55,7 +55,7 @@ def _with_equal_areas(
     low, high = (bound[points.k] for bound in extremal.bounds)
     moves = (u > low) & (u < high) & extremal.nodal & (spans > 0)
     moved = np.where(moves, np.clip(u + missing / spans, low, high), u)
-    excess = ocp.running_and_path(points.x, moved, points.clock)[1] / extremal.scales.path
+    excess = ocp.excesses(points.x, moved, points.clock) / extremal.scales.path
     broken = violations(excess, ocp.path_equal)[:, extremal.mixed] > 5 * tol  # at a kink
     return np.where(broken.any(axis=1, keepdims=True), u, moved)
 
@@ -86,7 +86,7 @@ def _cuts(
     ]
     if len(scales.path):
         chord = (points.u[first] + points.u[first + 1]) / 2
-        off = np.abs(ocp.running_and_path(middle.x, chord, middle.clock)[1] - middle_path)
+        off = np.abs(ocp.excesses(middle.x, chord, middle.clock) - middle_path)
         near = (middle_path > -1e-3 * scales.path) / scales.path
         excesses.append((bow(path, middle_path) + off * finer) * near / (4 * tol))
     excess = peak(np.concatenate(excesses, axis=1).T)

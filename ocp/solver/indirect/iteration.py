@@ -100,7 +100,8 @@ class Iteration:
         if self.out_of_work:
             raise SolveError(f"it had not converged after {self.rounds} rounds")
         path = grid.forward(u)
-        values, slopes = ocp.endpoint(path.final, ocp.end_clock(grid.t[-1]))
+        values = ocp.end_values(path.final, ocp.end_clock(grid.t[-1]))
+        slopes = ocp.end_jacobian(path.final, ocp.end_clock(grid.t[-1]))
         objective = merit = path.integral + values[0]
         shifted = self.multipliers
         residual = 0.0

@@ -68,7 +68,7 @@ class Steps:
 
 def steps_of(e: Equations) -> Steps:
     made: dict[Equations, Steps] = e.model.derived(_made)
-    return made.get(e) or made.setdefault(e, Steps(e))
+    return made.get(e) or made.setdefault(e, Steps(e.scalar))
 
 
 def _made(model: object) -> dict[Equations, Steps]:

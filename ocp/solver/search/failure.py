@@ -45,7 +45,7 @@ def raise_if_plainly_infeasible(search: Search) -> None:
         ocp.problem.states, [*ocp.problem.decided_initial_values()]
     )
     fixed = ~(by_state @ movable | by_control @ (ocp.low < ocp.high))
-    excess = ocp.running_and_path(path.x[:1], path.u[:1], path.clock[:1])[1][0]
+    excess = ocp.excesses(path.x[:1], path.u[:1], path.clock[:1])[0]
     amounts = violations(excess, ocp.path_equal).tolist()
     for i, constraint in enumerate(ocp.equations.path_constraints):
         if fixed[i] and limit * search.scales.path[i] < amounts[i] < math.inf:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ocp.errors import InputError
 from ocp.model.controls import Control
-from ocp.model.language.expression import calculator
+from ocp.model.language.algebra import calculator
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array
 from ocp.numerics.piecewise import between_rows

@@ -105,7 +105,7 @@ def _ranked(runs: list[Run], scales: Scales) -> list[Run]:
     system = runs[0].system
     sizes = scales.path[: len(system.path_equal)]
     highest = {
-        run: system.running_and_path(run.path.x, run.path.u, run.path.clock)[1].max(axis=0) / sizes
+        run: system.excesses(run.path.x, run.path.u, run.path.clock).max(axis=0) / sizes
         for run in runs
     }
     matters = ~system.path_uses[1].any(axis=1) & (np.max([*highest.values()], axis=0) > 0)

@@ -237,7 +237,7 @@ class PyomoNlp:
     def named(self) -> Any:
         """The model, with `value[name, s]` for t, the states, the controls and the definitions."""
         tr = self._tr
-        e = tr.ocp.equations
+        e = tr.ocp.equations.scalar
         names = [TIME, *e.model.states, *e.model.controls, *e.model.decided, *e.model.definitions]
         own = len(names) - len(e.model.definitions)
         values = sx_function("values", e.inputs, [column([e.values[name] for name in names])])

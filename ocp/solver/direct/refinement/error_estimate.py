@@ -113,7 +113,7 @@ def estimate(extremal: Extremal, compartments: Compartments) -> Estimate:
         place[constrained] = np.nan
         objective += scales.objective * _constraint_errors(extremal, path / scales.path)
         # The states' own error moves a constraint that is near to binding.
-        by_state = _by_interval(ocp.path_jacobians(fine.x, fine.u, fine.clock)[0])
+        by_state = _by_interval(ocp.path_by_state(fine.x, fine.u, fine.clock))
         path = path + np.abs(np.matvec(by_state, drift)) * ~ocp.path_equal / 2
         broken = (violations(path, ocp.path_equal) / scales.path).max(axis=2)
         growth = _growth_errors(extremal, _by_interval(fine.x), compartments.infected)

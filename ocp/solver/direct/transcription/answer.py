@@ -89,7 +89,7 @@ def _costates(transcription: Transcription, answer: Answer) -> tuple[Array, Arra
         ordinary[adjacent, -1] = sensitivity[adjacent + 1]
         if stages.is_flow[-1] and not ocp.has_memory:
             clock = ocp.end_clock(transcription.decisions.edges(answer.decisions)[-1])
-            gradients = ocp.endpoint(answer.x[-1, -1], clock)[1][:, :-1]
+            gradients = ocp.end_jacobian(answer.x[-1, -1], clock)[:, :-1]
             ordinary[-1, -1] = gradients[0] + answer.duals.final @ gradients[1:]
     if answer.sensitivity is None:
         return ordinary, sensitivity

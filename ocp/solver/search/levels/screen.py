@@ -36,7 +36,7 @@ class Screen:
         self.enumerated = SEARCH.enumerated if self._shared else SEARCH.simulated
         self.neighbours = SEARCH.neighbours if self._shared else SEARCH.simulated // 10
         self._steps = _STEPS[0]
-        self._segments = _Segments(ocp.equations) if self._shared else None
+        self._segments = _Segments(ocp.equations.scalar) if self._shared else None
         if self._shared and not ocp.discrete:
             self._choose_steps(np.array([schedules.lowest, schedules.highest]))
 
@@ -95,7 +95,7 @@ class Screen:
             if keep.any():
                 alive = alive[keep]
                 branch = branch[keep]
-        ends = at_points(ocp.equations.endpoint, y[:, :-1], ocp.end_clock(knots[-1]), ocp.p)[0]
+        ends = at_points(ocp.equations.end_values, y[:, :-1], ocp.end_clock(knots[-1]), ocp.p)[0]
         sums = (broken / self.scales.path).sum(axis=1)
         sums += (violations(ends[:, 1:], ocp.final_equal) / self.scales.final).sum(axis=1)
         results = np.full((len(rows), 1 + y.shape[1]), np.nan)
@@ -140,7 +140,7 @@ class _Segments:
         broken = worst
         places = (y,) if e.model.step else (y, middle, end)
         for i, at in enumerate(places if worst.numel() else ()):
-            excess = e.running_and_path(at[:-1], e.u, clocks[:, i], e.p)[1]
+            excess = e.excesses(at[:-1], e.u, clocks[:, i], e.p)
             broken = ca.fmax(broken, ca.fmax(excess, -equal * excess))
         self._step = sx_function("step", [y, worst, e.u, ca.vec(clocks), e.p], [end, broken])
         self._made: dict[int, ca.Function] = {}

@@ -104,7 +104,7 @@ class Landscape:
             return math.inf
         scales = self._search.scales
         broken = relative_violations(run.system, run.path, scales)
-        ends = run.system.endpoint(run.path.x[-1], run.path.end_clock)[0][1:]
+        ends = run.system.end_values(run.path.x[-1], run.path.end_clock)[1:]
         broken[len(broken) - len(ends) :] *= self.prices == 0
         return float(
             run.objective + self.prices @ ends + _PENALTY * scales.objective * broken.sum()

@@ -99,7 +99,8 @@ def _straight(search: Search) -> Run | None:
     end = path.x[-1].copy()
     moved = np.zeros(system.nx, bool)
     for _ in range(5):  # Gauss-Newton steps
-        values, slopes = (part[1:] for part in system.endpoint(end, path.end_clock))
+        values = system.end_values(end, path.end_clock)[1:]
+        slopes = system.end_jacobian(end, path.end_clock)[1:]
         broken = violations(values, system.final_equal) > 0
         slopes = (slopes[:, :-1] * sizes)[broken]
         if not (slopes.any() and np.isfinite(slopes).all() and np.isfinite(values).all()):
