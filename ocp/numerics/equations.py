@@ -13,10 +13,10 @@ stay symbols, so one `Equations` serves every strategy and every change of value
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import casadi as ca
 
@@ -26,6 +26,8 @@ from ocp.model.language.scope import Formula
 from ocp.model.structure import Account, Constraint, Model, Pulse
 from ocp.numerics.evaluation import column, sx_function
 from ocp.numerics.symbols import InCasadi, Names, kind_for
+
+T = TypeVar("T")
 
 _ZERO = number(0)
 
@@ -91,6 +93,7 @@ class Equations:
             self.f = self.f / self.lower(model.step)
             self.running = self.running / self.lower(model.step)
         self.inputs = [self.x, self.u, self.clock, self.p]
+        self._derived: dict[Callable[[Equations], Any], Any] = {}
         self._jumps: dict[tuple[EventKind, int], ca.Function] = {}
         self._jump_gradients: dict[tuple[EventKind, int], ca.Function] = {}
 
@@ -140,6 +143,12 @@ class Equations:
         formulas |= model.definitions
         for members in families(formulas).values():
             names.bind(members.values(), self.lower_all(map(formulas.get, members.values())))
+
+    def derived(self, build: Callable[[Equations], T]) -> T:
+        """`build(self)`, made once."""
+        if build not in self._derived:
+            self._derived[build] = build(self)
+        return cast(T, self._derived[build])
 
     @cached_property
     def scalar(self) -> Equations:

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ocp.model.events import EventKind
 from ocp.model.language.scope import Formula
 from ocp.model.problem import Problem
 from ocp.model.structure import Series
@@ -122,6 +123,12 @@ class System:
     def excesses(self, x: Array, u: Array, clock: Array) -> Array:
         """The path constraints."""
         return at_points(self.equations.excesses, x, u, clock, self.p)[0]
+
+    def path_gradient(self, x: Array, u: Array, clock: Array, multipliers: Array) -> Array:
+        """That of the path constraints times their `multipliers`, in x, u and the delayed terms."""
+        function = self.equations.jump_gradient(EventKind.CLOSING, 0)
+        padded = np.pad(multipliers, ((0, 0), (0, 1)))
+        return at_points(function, x, u, clock, self.p, np.zeros(self.nx), padded)[0]
 
     def path_by_state(self, x: Array, u: Array, clock: Array) -> Array:
         """The path constraints' gradients in x, by point and constraint."""

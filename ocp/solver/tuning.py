@@ -88,14 +88,41 @@ class RefinementTuning:
 
 @dataclass(frozen=True)
 class SweepTuning:
-    steps: int = 100  # on the first grid
+    steps: int = 40  # on the first grid
+    first_error: float = 3e-2  # of the states, on the first grid
     most_steps: int = 30_000
-    rounds: int = 400  # on one grid
-    work: int = 600_000  # steps of all forward passes together
-    least_work: int = 30_000  # as a second opinion: a tenth of a second on a small model
-    steps_per_work: int = 5  # that take as long as a unit of the direct method's work
-    anderson_depth: int = 8
-    remeasured: float = 0.1  # sizes are measured again when the objective has changed by this
+    rounds: int = 1000
+    first_tol: float = 1e-3
+    finer: float = 30
+    share: float = 0.8
+    failures: int = 3
+    patience: int = 60
+    first_price: float = 100
+    last_price: float = 1e5
+    damping: float = 3
+    margin: float = 1.1
+    most_parts: int = 6
+    overshoot: float = 5
+    tries: int = 4
+    largest_bow: float = 0.15
+    near: float = 0.1
+    new_rows: int = 20
+    sparse_rows: int = 40
+    sparse_share: float = 0.04
+    accuracy: float = 1e-3
+    reach: float = 10
+    penalty: float = 1
+    backtracks: int = 8
+    armijo: float = 1e-3
+    effects_kept: float = 0.8
+    memory: int = 20
+    theta: float = 1
+    fall: float = 3
+    rise: float = 10
+    transition_entries: float = 1e7
+    passes_for_rows: float = 2
+    values_for_rows: float = 1e5
+    rows_by_passes: float = 1
     alone_above: int = 200  # states: one factorisation then takes longer than the whole sweep
 
 

@@ -84,9 +84,8 @@ def _point_masses(extremal: Extremal, rows: Points, path_multipliers: Array) -> 
     own = ocp.nx + ocp.nu
     masses = np.zeros((len(rows.t) + 2, own + len(ocp.lag_sources)))
     if (active := np.flatnonzero(path_multipliers.any(axis=1))).size:
-        at = (rows.x[active], rows.u[active], rows.clock[active], ocp.p, np.zeros(ocp.nx))
-        multipliers = np.pad(path_multipliers[active], ((0, 0), (0, 1)))
-        (gradients,) = at_points(e.jump_gradient(EventKind.CLOSING, 0), *at, multipliers)
+        at = (rows.x[active], rows.u[active], rows.clock[active])
+        gradients = ocp.path_gradient(*at, path_multipliers[active])
         # In discrete time, a constraint at any node of a step reads the state as the step begins.
         np.add.at(masses, rows.starts[rows.k[active]] if ocp.discrete else active, gradients)
     starts = np.append(rows.starts, len(rows.t))

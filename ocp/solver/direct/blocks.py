@@ -184,9 +184,3 @@ class Blocks:
                 left[:nx] &= ~layer
             self._layers[key] = [left[:nx], *layers] if left[:nx].any() else layers
         return self._layers[key]
-
-
-def blocks_of(equations: Equations) -> Blocks:
-    """Made once, and kept with the equations."""
-    kept: dict[str, Blocks] = vars(equations)
-    return kept.get("blocks") or kept.setdefault("blocks", Blocks(equations.scalar))

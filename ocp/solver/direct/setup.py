@@ -9,7 +9,7 @@ from functools import cached_property
 
 from ocp.numerics.arrays import Array, Index, Mask
 from ocp.numerics.scaling import Scales
-from ocp.solver.direct.blocks import Blocks, blocks_of
+from ocp.solver.direct.blocks import Blocks
 from ocp.solver.form.compartments import Compartments
 from ocp.solver.form.mesh import Edge, Mesh
 from ocp.solver.form.ocp import Ocp
@@ -43,7 +43,7 @@ class Setup:
 
     @property
     def blocks(self) -> Blocks:
-        return blocks_of(self.ocp.equations)
+        return self.ocp.equations.scalar.derived(Blocks)
 
     @property
     def is_large(self) -> bool:

@@ -1,1 +1,1 @@
-"""The indirect method: Pontryagin's conditions, solved by a forward-backward sweep."""
+"""The indirect method: a forward-backward sweep, in which only the decisions are unknowns."""

@@ -1,220 +1,251 @@
-"""The forward-backward sweep on one grid (Lenhart and Workman, 2007, chapter 4).
+"""The rounds of the sweep on one grid: sequential quadratic programming in the decisions alone.
 
-A round integrates the states and costates, and minimises the Hamiltonian. The new controls are
-extrapolated from the last rounds (Walker and Ni, 2011). A step that raises the objective is
-refused, and the next is damped more (Sakawa and Shindo, 1980). Damping also regularises controls
-that enter linearly. Final and integral constraints enter through an augmented Lagrangian.
+A round integrates the states forward and the costates backward (Lenhart and Workman, 2007,
+chapter 4). It then minimises a model of the Lagrangian within the bounds and the linearised
+constraints, which also gives their multipliers. So a limit that is linear in the decisions is kept
+exactly. The step is shortened until it lowers an augmented Lagrangian.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ocp.errors import SolveError
-from ocp.numerics.arrays import Array, Mask
-from ocp.numerics.scaling import Scales, measure_scales
-from ocp.numerics.trajectory import Trajectory
+from ocp.numerics.arrays import Array, Index, Mask
 from ocp.runtime import deadline
-from ocp.solver.form.hamiltonian import Hamiltonian
-from ocp.solver.indirect.passes import Backward, Forward, Grid
+from ocp.solver.indirect.curvature import Curvature
+from ocp.solver.indirect.explicit_rows import ExplicitRows, explicit_rows
+from ocp.solver.indirect.implicit_rows import ImplicitRows
+from ocp.solver.indirect.quadratic import Hessian, Jacobian, QuadraticProgramme
+from ocp.solver.indirect.shooting import Point, Shooting, Slope
 from ocp.solver.tuning import SWEEP
 
-_TRIES = 40  # updates of the multipliers; and dampings of one step
+log = logging.getLogger("ocp")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Round:
-    u: Array
-    path: Forward
-    objective: float
-    merit: float  # the objective plus the constraints' terms
-    multipliers: Array  # the next estimate
-    final_costate: Array
-    residual: float  # how far the constraints are from holding, or from leaving no slack
+    """`gap` is what any feasible change could still gain, to first order in the states.
+
+    It is the Hamiltonian's distance from its minimum over the bounds, plus the multipliers times
+    their constraints' slack. By weak duality, no step within the linearised constraints gains more.
+    """
+
+    point: Point
+    slope: Slope
+    gap: float  # relative to the objective's size
+    violation: float  # the largest
+    move: float  # to the Hamiltonian's minimum: the largest mean of a control in which it is curved
 
 
-class Anderson:
-    """Extrapolates a fixed-point iteration from its last few residuals."""
+class Step(NamedTuple):
+    """It was found for the constraints `rows`, with their `jacobian`."""
 
-    def __init__(self, weights: Array) -> None:
-        self._weights = weights
-        self._images: list[Array] = []
-        self._residuals: list[Array] = []
-
-    def clear(self) -> None:
-        self._images = []
-        self._residuals = []
-
-    def propose(self, point: Array, image: Array) -> Array | None:
-        kept = slice(-SWEEP.anderson_depth, None)
-        self._images = [*self._images[kept], image]
-        self._residuals = [*self._residuals[kept], ((image - point) * self._weights).ravel()]
-        if len(self._images) == 1:
-            return None
-        changes = np.diff(self._residuals, axis=0)
-        gram = changes @ changes.T
-        gram += np.diag(1e-10 * gram.diagonal() + 1e-300)
-        mix = np.linalg.solve(gram, changes @ self._residuals[-1])
-        images = np.reshape(self._images, (len(self._images), -1))
-        return np.asarray(image - (mix @ (images[1:] - images[:-1])).reshape(image.shape))
-
-
-def _has_stalled(gaps: list[float], merits: list[float], patience: int) -> bool:
-    """Whether the last rounds have gained nothing. Both are relative to the objective's size."""
-    if len(gaps) <= 2 * patience:
-        return False
-    least = min(gaps[-patience:])
-    return least > 0.7 * min(gaps[:-patience]) and merits[-patience] - merits[-1] < least / 10
+    d: Array
+    multipliers: Array
+    rows: Index
+    jacobian: Jacobian
+    gradient: Array  # of the objective
 
 
 class Iteration:
-    """Its damping, multipliers and sizes carry over from one grid to the next.
+    """`size` is the objective's. `price` is the most that a unit of violation may cost, in it."""
 
-    The `held` controls are constant on a step, and follow their mean slope there.
-    """
+    def __init__(self, shooting: Shooting, curvature: Curvature, price: float) -> None:
+        self._shooting = shooting
+        self._curvature = curvature
+        self.price = price
+        self.size = shooting.scales.objective
+        self._explicit = explicit_rows(shooting)
+        self._implicit = ImplicitRows(shooting)
+        self.too_long: Mask | None = None  # the steps that have held a round back
+        self._free = shooting.decisions.low < shooting.decisions.high
 
-    def __init__(self, scales: Scales, linear: Mask, held: Mask, tol: float, work: float) -> None:
-        self.scales = scales
-        self.linear = linear
-        self.held = held
-        self.tol = tol
-        self._work_left = work
-        self.last_round = np.inf  # the round at which to stop, settled or not
-        self.rounds = 0
-        self.multipliers = np.zeros(len(scales.final))
-        self.penalty = 1.0
-        self.settled = False
-        self.latest: Array | None = None
-        self.damping = 1.0 if linear.any() else 0.0
+    def round_at(self, point: Point, multipliers: Array) -> Round:
+        shooting = self._shooting
+        decisions = shooting.decisions
+        slope = shooting.slope(point, multipliers)
+        if not np.isfinite(slope.gradient).all():
+            raise SolveError("the costates are not finite")
+        newton = -slope.gradient / (slope.curvature + 1e-300)
+        best = newton.clip(decisions.low - point.z, decisions.high - point.z).clip(-1, 1)
+        gain = -best @ (slope.gradient + slope.curvature * best / 2)
+        capped = np.abs(multipliers) >= self.price * self.size
+        gain += np.abs(multipliers * point.constraints)[~capped].sum()
+        own = slice(len(decisions.control))
+        moves = (np.abs(best) * decisions.durations * (np.abs(newton) < 1))[own]
+        move = np.bincount(decisions.control, moves).max(initial=0) / shooting.ocp.horizon
+        violation = shooting.violations(point.constraints).max(initial=0)
+        return Round(point, slope, float(gain / self.size), float(violation), float(move))
 
-    @property
-    def out_of_work(self) -> bool:
-        return self._work_left < 0
-
-    def simulate(self, grid: Grid, u: Array) -> Round:
-        ocp = grid.ocp
-        scales = self.scales
-        self._work_left -= grid.n * (1 if ocp.equations.quadratic else 5)  # H then needs a search
-        if self.out_of_work:
-            raise SolveError(f"it had not converged after {self.rounds} rounds")
-        path = grid.forward(u)
-        values = ocp.end_values(path.final, ocp.end_clock(grid.t[-1]))
-        slopes = ocp.end_jacobian(path.final, ocp.end_clock(grid.t[-1]))
-        objective = merit = path.integral + values[0]
-        shifted = self.multipliers
-        residual = 0.0
-        if len(shifted):
-            stiffness = self.penalty * scales.objective / scales.final**2
-            shifted = self.multipliers + stiffness * values[1:]
-            shifted = np.where(ocp.final_equal, shifted, np.maximum(shifted, 0))
-            merit += ((shifted**2 - self.multipliers**2) / stiffness).sum() / 2
-            residual = np.abs((shifted - self.multipliers) / stiffness / scales.final).max()
-        if not (np.isfinite(merit) and np.isfinite(path.x).all()):
-            merit = np.inf
-        costate = slopes[0, :-1] + shifted @ slopes[1:, :-1]
-        return Round(u, path, objective, merit, shifted, costate, residual)
-
-    def converge(self, grid: Grid, u: Array) -> tuple[Round, Backward]:
-        """The round that meets all of Pontryagin's conditions, and its costates."""
-        now = self.simulate(grid, u)
-        if not len(self.multipliers):
-            return self._settle(grid, now, self.tol)
-        residual = np.inf
-        for _ in range(_TRIES):
-            tol = float(np.clip(now.residual**2, self.tol, 1e-4))
-            now, back = self._settle(grid, now, tol)
-            if now.residual <= self.tol and tol == self.tol:
-                return now, back
-            self.multipliers = now.multipliers
-            if now.residual > max(residual / 4, self.tol):
-                self.penalty = min(self.penalty * 4, 1e8)
-            residual = now.residual
-            now = self.simulate(grid, now.u)
-        raise SolveError("the multipliers of the constraints did not settle")
-
-    def _settle(self, grid: Grid, now: Round, tol: float) -> tuple[Round, Backward]:
-        ocp = grid.ocp
-        anderson = Anderson(np.sqrt(grid.weights)[:, None] / self.scales.controls)
-        calm = 0  # rounds since the damping rose
-        measured = np.inf
-        gaps: list[float] = []
-        merits: list[float] = []
-        for _ in range(SWEEP.rounds):
+    def advance(self, now: Round, tol: float) -> Round | None:
+        """The next round. None if no step helps, even with all that was learnt put aside."""
+        for _ in range(SWEEP.tries):
             deadline.remaining()
-            self.rounds += 1
-            back = grid.backward(now.path, now.u, now.final_costate)
-            if not np.isfinite(back.costate).all():
-                raise SolveError("the costates are not finite")
-            moved = not abs(now.objective - measured) < SWEEP.remeasured * self.scales.objective
-            if moved and not len(self.multipliers):
-                self.scales = measure_scales(ocp, _as_rows(grid, now), self.scales)
-                measured = now.objective if np.isfinite(ocp.high - ocp.low).all() else np.inf
-            law = self._hamiltonian(grid, now, back)
-            best, gain = law.minimum()
-            moves = grid.weights @ np.abs(best - now.u) / self.scales.controls / ocp.horizon
-            gap = float(grid.weights @ gain / self.scales.objective)
-            self.settled = gap <= tol / 4 and moves[~self.linear].max(initial=0) <= 10 * tol
-            # If the merit rises, the steps are too long for a better gradient.
-            rising = len(merits) > 2 and merits[-3] < merits[-2] < merits[-1] and gap < 1e-4
-            if self.settled or self.rounds >= self.last_round or (rising and not self.linear.any()):
-                return now, back
-            self.latest = now.u
-            gaps.append(gap * self.scales.objective)
-            merits.append(now.merit)
-            if _has_stalled(gaps, merits, 150 if self.linear.any() else 15):
-                break
-            if not np.abs(now.u).max() < 1e30:
-                raise SolveError("the controls grow without bound")
-            damping = self.damping
-            now = self._step(grid, now, law, best, anderson, gap, tol)
-            calm = 1 if self.damping > damping else calm + 1
-            if self.damping and calm % 6 == 0:
-                self.damping /= 4
-                anderson.clear()
-        raise SolveError(f"it had not converged after {self.rounds} rounds")
+            step = self._step(now, tol)
+            point, length = self._line_search(now, step)
+            if point:
+                return self._accepted(now, step, point, length)
+            if self._implicit.are_exact(now.point):
+                self._curvature.forget()
+                self._curvature.damping *= 100
+            self._implicit.forget()
+        return None
 
-    def _hamiltonian(self, grid: Grid, now: Round, back: Backward) -> Hamiltonian:
-        ocp = grid.ocp
-        x, clock, *_ = now.path
-        size = self.scales.controls
-        law = Hamiltonian(ocp, x, clock, back.costate, grid.low, grid.high, size, now.u)
-        if not (self.held.any() or ocp.delayed_controls.any()):
-            return law
-        slope = ocp.control_derivatives(x, now.u, clock, back.costate)[1] + back.anticipated
-        tilt = back.anticipated + np.nan_to_num(grid.means(slope) - slope) * self.held
-        return replace(law, tilt=tilt)
+    def _accepted(self, now: Round, step: Step, point: Point, length: float) -> Round:
+        following = self.round_at(point, step.multipliers)
+        before = step.gradient + step.jacobian.transposed_times(step.multipliers[step.rows])
+        change = (following.slope.gradient - before) * self._free
+        self._curvature.learn(point.z - now.point.z, change, following.slope.curvature, length)
+        self._implicit.follow(now.point, point)
+        log.debug(
+            "  %.9g gap %.1e violation %.1e, %d of %d rows, step %.2g of %.1e, damping %.1e",
+            point.objective,
+            following.gap,
+            following.violation,
+            np.count_nonzero(step.multipliers),
+            len(step.rows),
+            length,
+            np.abs(step.d).max(),
+            self._curvature.damping,
+        )
+        return following
 
-    def _step(
-        self,
-        grid: Grid,
-        now: Round,
-        law: Hamiltonian,
-        image: Array,
-        anderson: Anderson,
-        gap: float,
-        tol: float,
-    ) -> Round:
-        """Towards the Hamiltonian's minimum, the `image`, with as much damping as it takes."""
-        scale = self.scales.objective
-        # The gradient is exact only to the order of the steps, so allow for that much.
-        ceiling = now.merit + scale * min(tol / 100, gap)
-        for _ in range(_TRIES):
-            if self.damping:
-                image = law.regularised(self.damping * scale / grid.ocp.horizon).minimum(False)[0]
-            if self.held.any():
-                image = np.where(self.held, grid.means(image), image)
-            leap = anderson.propose(now.u, image)
-            for u in [image] if leap is None else [np.clip(leap, grid.low, grid.high), image]:
-                trial = self.simulate(grid, u)
-                if trial.merit <= ceiling:
-                    return trial
-            self.damping = max(4 * self.damping, min(gap, 1.0))
-            anderson.clear()
-        raise SolveError("no step lowers the objective")
+    def _near(self, now: Round) -> Mask:
+        """The constraints that bind, or soon may. Each new one on the states costs a pass."""
+        shooting = self._shooting
+        values = now.point.constraints
+        heights = np.where(shooting.equal, np.abs(values), values)
+        peaks = shooting.peaks(values)
+        binding = now.slope.multipliers != 0
+        near = heights > -SWEEP.near
+        rows = binding | (near & peaks)
+        if self._implicit.by_transitions:
+            distinct = np.ones(shooting.count, bool)
+            width = len(shooting.scales.path)
+            distinct[width : shooting.path.stop] = (values[width:] != values[: shooting.count - width])[: max(shooting.path.stop - width, 0)]
+            rows |= near & distinct & ~self._explicit & shooting.decisions.straight.any()
+            rows[shooting.final] = True
+            return rows
+        rows[[*self._implicit.known]] |= near[[*self._implicit.known]]
+        new = rows & ~binding & ~self._explicit
+        new[[*self._implicit.known]] = False
+        waiting = np.flatnonzero(new)
+        rows[waiting[np.argsort(-heights[waiting])[SWEEP.new_rows :]]] = False
+        return rows
+
+    def _step(self, now: Round, tol: float) -> Step:
+        """An explicit constraint joins the programme as soon as a step would break it."""
+        shooting = self._shooting
+        point = now.point
+        near = self._near(now)
+        implicit = np.flatnonzero(near & ~self._explicit)
+        dense = self._implicit.jacobian(point, implicit)
+        explicit = ExplicitRows(shooting, point) if self._explicit.any() else None
+        multipliers = now.slope.multipliers
+        hessian = None
+        while True:
+            rows, jacobian = _stacked(explicit, np.flatnonzero(near & self._explicit), dense)
+            rows = np.append(rows, implicit)
+            if hessian is None:
+                gradient = now.slope.gradient - jacobian.transposed_times(multipliers[rows])
+                effects = jacobian.power(1).transposed_times(np.abs(multipliers[rows]))
+                effects = (effects + np.abs(gradient)) * self._free
+                hessian = self._curvature.hessian(shooting.decisions, now.slope.curvature, effects)
+            step = Step(point.z, multipliers, rows, jacobian, gradient)
+            step = self._solved(now, hessian, step, tol)
+            if not explicit:
+                return step
+            predicted = point.constraints + explicit.change(step.d)
+            broken = (shooting.violations(predicted) > tol / 100) & self._explicit & ~near
+            broken &= shooting.peaks(predicted)
+            if not broken.any():
+                return step
+            near |= broken
+            multipliers = step.multipliers
+
+    def _solved(self, now: Round, hessian: Hessian, guess: Step, tol: float) -> Step:
+        shooting = self._shooting
+        decisions = shooting.decisions
+        free = self._free
+        rows = guess.rows
+        z = now.point.z
+        most = np.full(len(rows), self.price * self.size)
+        programme = QuadraticProgramme(
+            hessian.among(free),
+            guess.gradient[free],
+            guess.jacobian.among(np.ones(len(rows), bool), free),
+            now.point.constraints[rows],
+            np.append(np.maximum(decisions.low - z, -SWEEP.reach)[free], -most * shooting.equal[rows]),
+            np.append(np.minimum(decisions.high - z, SWEEP.reach)[free], most),
+        )
+        accuracy = self.size * SWEEP.accuracy * max(min(now.gap, 1e-2), tol / 10)
+        v = programme.solve(guess.multipliers[rows], accuracy)
+        d = np.zeros(len(z))
+        multipliers = np.zeros(shooting.count)
+        d[free], multipliers[rows] = np.split(v, [free.sum()])
+        return guess._replace(d=d, multipliers=multipliers)
+
+    def _merit(self, now: Round, step: Step) -> Callable[[float, Array], float]:
+        """The augmented Lagrangian at the step's own multipliers, for which it is a descent.
+
+        A constraint that the step knew nothing of counts by how much more it is broken.
+        """
+        shooting = self._shooting
+        stiffness = SWEEP.penalty * self.size
+        y = step.multipliers[step.rows]
+        most = self.price * self.size
+        least = -most * shooting.equal[step.rows]
+        excused = shooting.violations(now.point.constraints)
+        excused[step.rows] = np.inf
+
+        def merit(objective: float, constraints: Array) -> float:
+            values = constraints[step.rows]
+            shifted = (y + stiffness * values).clip(least, most)
+            terms = shifted @ values - (shifted - y) @ (shifted - y) / (2 * stiffness)
+            others = np.maximum(shooting.violations(constraints) - excused, 0)
+            return float(objective + terms + stiffness * (others @ others) / 2)
+
+        return merit
+
+    def _line_search(self, now: Round, step: Step) -> tuple[Point | None, float]:
+        """Armijo's rule, against the change that the linearised problem predicts."""
+        shooting = self._shooting
+        decisions = shooting.decisions
+        point = now.point
+        merit = self._merit(now, step)
+        first = merit(point.objective, point.constraints)
+        change = np.zeros(shooting.count)
+        change[step.rows] = step.jacobian.times(step.d)
+        length = 1.0
+        for _ in range(SWEEP.backtracks):
+            objective = point.objective + length * step.gradient @ step.d
+            predicted = merit(objective, point.constraints + length * change) - first
+            trial = shooting.at((point.z + length * step.d).clip(decisions.low, decisions.high))
+            found = merit(trial.objective, trial.constraints) - first
+            if found <= SWEEP.armijo * min(predicted, 0) + 1e-14 * self.size:
+                if not (trial.unresolved & ~point.unresolved).any():
+                    return trial, length
+                self.too_long = trial.unresolved
+                found = -predicted
+            # The minimum of the parabola with this slope and this value.
+            share = -predicted / (2 * (found - predicted)) if np.isfinite(found) else 0
+            length *= min(max(share, 0.1), 0.5)
+        return None, 0.0
 
 
-def _as_rows(grid: Grid, now: Round) -> Trajectory:
-    x, clock, *_ = now.path
-    return Trajectory(grid.t, x, now.u, clock, np.zeros((len(x), 1)), clock[-1])
+def _stacked(explicit: ExplicitRows | None, rows: Index, dense: Array) -> tuple[Index, Jacobian]:
+    """These explicit `rows` above the `dense` ones, with the sparsest first; and their order."""
+    if not (explicit and len(rows)):
+        return rows, Jacobian(None, dense)
+    matrix = explicit.jacobian(rows)
+    short = np.diff(matrix.indptr) < SWEEP.sparse_share * matrix.shape[1]
+    if short.sum() < SWEEP.sparse_rows:
+        return rows, Jacobian(None, np.vstack([matrix.toarray(), dense]))
+    order = np.append(rows[short], rows[~short])
+    return order, Jacobian(matrix[short], np.vstack([matrix[~short].toarray(), dense]))

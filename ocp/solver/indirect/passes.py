@@ -1,228 +1,257 @@
-"""The sweep's two passes by classical Runge-Kutta: states forward, costates backward.
+"""The sweep's two passes along a grid: the states forward, and the costates backward.
 
-Everything is kept at the start, middle and end of each step. Middles come from cubic Hermite
-interpolation, which keeps the fourth order. In discrete time, a step is the model's own. Delays go
-by the method of steps (Bellen and Zennaro, 2003), in both directions.
+Arrays have a row for each stage. Delays go by the method of steps (Bellen and Zennaro, 2003), in
+both directions: a delayed term reads the parabola through the nodes of an earlier step.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+import copy
+from typing import NamedTuple
 
-import casadi as ca
 import numpy as np
 
-from ocp.numerics.arrays import Array, Index, Mask, finite, peak
+from ocp.numerics.arrays import Array, Index, Mask, equal_runs, finite, peak
 from ocp.numerics.delays import DelayedTerms, sides_of
-from ocp.numerics.equations import Equations
-from ocp.numerics.evaluation import at_points, plus, recurrence, sx_function, times
+from ocp.numerics.evaluation import recurrence
 from ocp.numerics.piecewise import lagrange_weights, locate
 from ocp.solver.form.mesh import Mesh
 from ocp.solver.form.ocp import Ocp
+from ocp.solver.indirect.stages import NODES, Stage, Stages
 
-NODES = np.array([0.0, 0.5, 1.0])
-SIMPSON = np.array([1, 4, 1]) / 6
 _WINDOW = 8  # steps: where a delay is shorter, so many are repeated until they settle
 _REPEATS = 20
 
 
-def _runge_kutta(rate: Callable[[Any, int], Any], y: Any, h: Any) -> list[Any]:
-    """The end and the middle of one step. `rate` takes the place as 0, 1 or 2."""
-    half = h / 2
-    k1 = rate(y, 0)
-    k2 = rate(plus(y, times(half, k1)), 1)
-    k3 = rate(plus(y, times(half, k2)), 1)
-    k4 = rate(plus(y, times(h, k3)), 2)
-    end = plus(y, times(h / 6, plus(plus(k1, k4), 2 * plus(k2, k3))))
-    return [end, plus(plus(y, end) / 2, times(h / 8, k1 - rate(end, 2)))]
-
-
-def _euler(rate: Callable[[Any, int], Any], y: Any, h: Any) -> list[Any]:
-    return [y + h * rate(y, 0), y]
-
-
-class Steps:
-    """One step each way. `y` is the state, and then the integral of the running objective."""
-
-    def __init__(self, e: Equations) -> None:
-        nx = e.x.numel()
-        y = ca.SX.sym("y", nx + 1)
-        given = [ca.SX.sym("at", v.numel(), 3) for v in e.inputs[:3]]
-        x, u, clock = map(ca.horzsplit, given)
-        later = ca.SX.sym("anticipated", nx * bool(e.model.lags), 3)
-        h = e.lower(e.model.step) if e.model.step else clock[2][0] - clock[0][0]
-        scheme = _euler if e.model.step else _runge_kutta
-
-        def ahead(value: Any, i: int) -> Any:
-            return ca.vertcat(*e.rates.call([value[:nx], u[i], clock[i], e.p])[:2])
-
-        def back(value: Any, i: int) -> Any:
-            rate = e.adjoint.call([x[2 - i], u[2 - i], clock[2 - i], e.p, value])[0]
-            return rate - later[:, 2 - i] if later.numel() else rate
-
-        self.forward = sx_function("forward", [y, *given[1:], e.p], scheme(ahead, y, h))
-        inputs = [e.costate, *given, later, e.p]
-        self.backward = sx_function("backward", inputs, scheme(back, e.costate, -h))
-
-
-def steps_of(e: Equations) -> Steps:
-    made: dict[Equations, Steps] = e.model.derived(_made)
-    return made.get(e) or made.setdefault(e, Steps(e.scalar))
-
-
-def _made(model: object) -> dict[Equations, Steps]:
-    return {}
-
-
 class Forward(NamedTuple):
-    x: Array
-    clock: Array  # with the delayed terms
+    y: Array  # before each stage, and after the last
+    halfway: Array  # the state
+    controls: Array  # by stage: at its start, at its end, and their bulge halfway
+    clock: Array  # by stage and node, with the delayed terms
+    path: Array  # the path constraints, by stage: at its start and at its end
     final: Array
-    integral: float  # of the running objective
+
+    @property
+    def objective(self) -> float:
+        return float(self.y[-1, -1])
 
 
 class Backward(NamedTuple):
-    costate: Array
-    sensitivity: Array  # the costate as each step begins
-    anticipated: Array  # the Hamiltonian's slope in the controls, through later times
+    """Gradients of the Lagrangian."""
+
+    costate: Array  # in y, before each stage and after the last
+    controls: Array
+    dynamics: Array  # by stage and node: the costate there, times the node's share of the time
 
 
-class _Shift(NamedTuple):
-    """By row and delayed term: the step and the weights that read a value at a shifted time."""
+class Batch(NamedTuple):
+    """Stages of one kind in a row. They are taken up to `repeats` times, until they settle."""
 
-    k: Index
+    stage: Stage
+    rows: slice
+    repeats: int = 1
+
+
+class _Reads(NamedTuple):
+    """By stage, node and delayed term: the stage that it reads, and the weights on its nodes."""
+
+    stage: Index
     weights: Array
-    inside: Mask
-
-    def read(self, values: Array, columns: Index, rows: slice) -> Array:
-        read = values[3 * self.k[rows, :, None] + np.arange(3), columns[:, None]]
-        return np.asarray(np.vecdot(read, self.weights[rows]))
+    inside: Mask  # the others read the history
 
 
 class Grid:
-    """Arrays on a grid have three rows for each step."""
+    """The steps of a `mesh` with the events between them, and then the end.
+
+    `steps` has each step's place among those stages, and `links` each event's.
+    """
 
     def __init__(self, ocp: Ocp, edges: Array) -> None:
         self.ocp = ocp
-        self.mesh = mesh = Mesh.through(edges, 2, ocp.phases.knots.t)
-        self.n = mesh.count
-        self.k = np.repeat(np.arange(self.n), 3)
-        self.s = np.tile(NODES, self.n)
-        self.t = mesh.times(self.k, self.s)
-        self.clock = ocp.clock_on(mesh, self.k, self.t)
-        self.low = ocp.phase_low[mesh.phase[self.k]]
-        self.high = ocp.phase_high[mesh.phase[self.k]]
-        self.weights = np.outer(mesh.lengths, SIMPSON).ravel()
-        self._steps = steps_of(ocp.equations)
-        self._of_states = ocp.lag_sources < ocp.nx
-        if ocp.has_memory:
-            now = self.clock[:, 0]
-            sides = sides_of(ocp, now, mesh.middles[self.k])
-            self._history = DelayedTerms(ocp, now, sides, ocp.x0).values
-            self._earlier = self._shift(now, sides, -ocp.phases.delays.t)
-            self._later = self._shift(now, sides, ocp.phases.delays.t)
+        self.mesh = self.first_mesh = mesh = Mesh.through(edges, 2, ocp.phases.knots.t)
+        edge_of_link = mesh.knots[[link.knot for link in ocp.links]]
+        before = edge_of_link.searchsorted(np.arange(mesh.count), "right")
+        self.steps = np.arange(mesh.count) + before
+        self.links = edge_of_link + np.arange(len(edge_of_link))
+        self.count = mesh.count + len(self.links) + 1
+        # The edge at which each stage begins.
+        self.edge = np.full(self.count, mesh.count)
+        self.edge[self.steps] = np.arange(mesh.count)
+        self.edge[self.links] = edge_of_link
+        self._set_times(ocp.phases.delays.t)
 
-    def _shift(self, t: Array, sides: Array, shifts: Array) -> _Shift:
+    def moved(self, change: Array) -> Grid:
+        """With this `change` of the timings. Each step keeps its share of its phase."""
+        phases = self.ocp.phases
+        first = self.first_mesh
+        other = copy.copy(self)
+        edges = np.interp(first.edges, phases.knots.t, phases.knots.moved(change))
+        other.mesh = Mesh(edges, first.degree, first.kinds)
+        other._set_times(phases.delays.moved(change))
+        return other
+
+    def _set_times(self, delays: Array) -> None:
+        ocp = self.ocp
+        mesh = self.mesh
+        k = np.arange(mesh.count).repeat(len(NODES))
+        within = ocp.clock_on(mesh, k, mesh.times(k, np.tile(NODES, mesh.count)))
+        self.clock = np.empty((self.count, len(NODES), within.shape[1]))
+        self.clock[self.steps] = within.reshape(mesh.count, len(NODES), -1)
+        for place, link in zip(self.links, ocp.links, strict=True):
+            self.clock[place] = link.clock
+        self.clock[self.links, :, 0] = mesh.edges[self.edge[self.links], None]
+        self.clock[-1] = ocp.end_clock(mesh.edges[-1])
+        self._delays = delays
+        self._reads = self._lay_out_reads() if len(delays) else None
+        self.batches = self._lay_out_batches()
+
+    def _sides(self) -> Array:
+        middles = self.clock[:, 0, 0].copy()
+        middles[self.steps] = self.mesh.middles
+        return sides_of(self.ocp, self.clock[:, :, 0], middles[:, None])
+
+    def _lay_out_reads(self) -> _Reads:
         edges = self.mesh.edges
-        sides = sides[:, None] + shifts
-        k, s = locate(edges, (t[:, None] + shifts).ravel(), sides.ravel())
-        weights = lagrange_weights(NODES, s).reshape(*sides.shape, 3)
-        return _Shift(k.reshape(sides.shape), weights, (sides > edges[0]) & (sides < edges[-1]))
+        sides = self._sides()[..., None] - self._delays
+        k, s = locate(edges, (self.clock[:, :, :1] - self._delays).ravel(), sides.ravel())
+        weights = lagrange_weights(NODES, s).reshape(*sides.shape, len(NODES))
+        return _Reads(self.steps[k].reshape(sides.shape), weights, sides > edges[0])
 
-    def _windows(self, reads: Index) -> Iterator[tuple[int, int, int]]:
-        """Runs of steps, and how often to repeat each. `reads` is the last step that each needs."""
-        first = 0
-        while first < self.n:
-            last = int(np.append(reads[first:] >= first, True).argmax()) + first
-            exact = last - first >= _WINDOW or last == self.n
-            last = last if exact else min(first + _WINDOW, self.n)
-            yield first, last, 1 if exact else _REPEATS
+    def _lay_out_batches(self) -> list[Batch]:
+        ocp = self.ocp
+        stages = ocp.equations.derived(Stages)
+        kinds = np.full(self.count, -1)
+        kinds[self.links] = np.arange(len(self.links))
+        batches = []
+        for first, last in equal_runs(kinds[:-1]):
+            if kinds[first] < 0:
+                batches += [Batch(stages.flow, *one) for one in self._windows(first, last)]
+            else:
+                event = ocp.links[kinds[first]].event
+                batches.append(Batch(stages.event(event.kind, event.which), slice(first, last)))
+        return [*batches, Batch(stages.end, slice(self.count - 1, self.count))]
+
+    def _windows(self, first: int, stop: int) -> list[tuple[slice, int]]:
+        """Runs of steps that read only earlier states; or short ones, which must be repeated."""
+        if not self._reads:
+            return [(slice(first, stop), 1)]
+        of_states = self._reads.inside & (self.ocp.lag_sources < self.ocp.nx)
+        latest = np.where(of_states, self._reads.stage, -1).max(axis=(1, 2))
+        windows = []
+        while first < stop:
+            last = first + int(np.append(latest[first:stop] >= first, True).argmax())
+            exact = last - first >= _WINDOW or last == stop
+            last = last if exact else min(first + _WINDOW, stop)
+            windows.append((slice(first, last), 1 if exact else _REPEATS))
             first = last
+        return windows
 
-    def forward(self, u: Array) -> Forward:
+    def forward(self, x0: Array, controls: Array) -> Forward:
         ocp = self.ocp
-        start = np.append(ocp.x0, 0)
-        if not ocp.has_memory:
-            y, end = self._stepped(self._steps.forward, start, u, self.clock)
-            return Forward(y[:, :-1], self.clock, end[-1, :-1], float(end[-1, -1]))
-        shift = self._earlier
-        clock = self.clock.copy()
-        values = np.hstack([np.tile(ocp.x0, (len(u), 1)), u])
-        reads = (
-            np.where(shift.inside & self._of_states, shift.k, -1).reshape(self.n, -1).max(axis=1)
-        )
-        for first, last, repeats in self._windows(reads):
-            rows = slice(3 * first, 3 * last)
-            values[rows, : ocp.nx] = start[:-1]
+        y = np.empty((self.count + 1, ocp.nx + 1))
+        y[0] = np.append(x0, 0)
+        halfway = np.empty((self.count, ocp.nx))
+        path = np.zeros((self.count, 2, len(ocp.path_equal)))
+        clock = self.clock
+        past = None
+        if self._reads:
+            clock = clock.copy()
+            past = self._with_history(clock, x0, controls)
+        for stage, rows, repeats in self.batches:
+            if past is not None:
+                past[rows, :, : ocp.nx] = y[rows.start, :-1]
             for _ in range(repeats):
-                read = shift.read(values, ocp.lag_sources, rows)
-                clock[rows, ocp.equations.lags] = np.where(
-                    shift.inside[rows], read, self._history[rows]
-                )
-                y, end = self._stepped(self._steps.forward, start, u[rows], clock[rows])
-                settled = _same(values[rows, : ocp.nx], y[:, :-1])
-                values[rows, : ocp.nx] = y[:, :-1]
+                if past is not None:
+                    self._read(clock, past, rows)
+                given = (_flat(controls[rows]), _flat(clock[rows]), ocp.p)
+                ys, halfway[rows], constraints = recurrence(stage.forward, y[rows.start], *given)
+                y[rows.start : rows.stop + 1] = ys
+                if past is None or _replaced(past[rows, :, : ocp.nx], self.nodes(y, halfway, rows)):
+                    break
+            if rows.stop < self.count:
+                path[rows] = constraints.reshape(path[rows].shape)
+        return Forward(y, halfway, controls, clock, path, constraints.ravel())
+
+    def nodes(self, y: Array, halfway: Array, rows: slice | Index) -> Array:
+        """The states at the nodes of some steps."""
+        last = halfway[rows] if self.ocp.discrete else y[1:][rows, :-1]
+        return np.stack([y[:-1][rows, :-1], halfway[rows], last], axis=1)
+
+    def _with_history(self, clock: Array, x0: Array, controls: Array) -> Array:
+        """Puts the history in the `clock`. Returns the table of x and u that later terms read."""
+        ocp = self.ocp
+        terms = DelayedTerms(ocp, clock[:, :, 0].ravel(), self._sides().ravel(), x0, self._delays)
+        clock[:, :, ocp.equations.lags] = terms.values.reshape(self.count, len(NODES), -1)
+        states = np.zeros((self.count, len(NODES), ocp.nx))
+        return np.concatenate([states, at_nodes(controls)], axis=2)
+
+    def _read(self, clock: Array, past: Array, rows: slice) -> None:
+        assert self._reads
+        stage, weights, inside = (part[rows] for part in self._reads)
+        values = np.vecdot(past[stage, :, self.ocp.lag_sources], weights)
+        terms = clock[rows, :, self.ocp.equations.lags]
+        terms[inside] = values[inside]
+
+    def backward(
+        self, run: Forward, weight: float, path: Array, final: Array, stop: int | None = None
+    ) -> Backward:
+        """For the objective with this `weight`, and the constraints with these multipliers.
+
+        If the stages from `stop` on add nothing, they are left out.
+        """
+        ocp = self.ocp
+        stop = self.count if stop is None else stop
+        costate = np.zeros_like(run.y)
+        costate[stop, -1] = weight
+        controls = np.zeros((self.count, 2, ocp.nu))
+        dynamics = np.zeros((self.count, len(NODES), ocp.nx))
+        by_clock = np.zeros_like(run.clock) if self._reads else None
+        seeds = np.zeros((self.count, len(NODES), (ocp.nx + ocp.nu) * bool(self._reads)))
+        for stage, whole, repeats in reversed(self.batches):
+            rows = slice(whole.start, min(whole.stop, stop))
+            multipliers = path[rows] if whole.stop < self.count else final[None]
+            for _ in range(repeats * (rows.start < rows.stop)):
+                columns = (run.y[rows], run.controls[rows], run.clock[rows], multipliers)
+                given = [_flat(part)[::-1] for part in (*columns, seeds[rows, :, : ocp.nx])]
+                costates, *found = recurrence(stage.backward, costate[rows.stop], *given, ocp.p)
+                costate[rows.start : rows.stop + 1] = costates[::-1]
+                controls[rows] = found[0][::-1].reshape(controls[rows].shape)
+                dynamics[rows] = found[2][::-1].reshape(dynamics[rows].shape)
+                if by_clock is None:
+                    break
+                settled = _replaced(by_clock[rows], found[1][::-1].reshape(by_clock[rows].shape))
+                seeds = self._anticipated(by_clock[:, :, ocp.equations.lags])
                 if settled:
                     break
-            start = end[-1]
-        return Forward(values[:, : ocp.nx], clock, start[:-1], float(start[-1]))
+        if self._reads:
+            later = seeds[:, :, ocp.nx :]
+            controls += later[:, ::2] + later[:, 1:2] / 2
+        return Backward(costate, controls, dynamics)
 
-    def backward(self, path: Forward, u: Array, final: Array) -> Backward:
-        """From the `final` costate."""
-        ocp = self.ocp
-        if not ocp.has_memory:
-            return Backward(*self._back(final, path.x, u, path.clock, u[:, :0]), 0 * u)
-        shift = self._later
-        terms = np.arange(len(ocp.lag_sources))
-        to_sources = np.eye(ocp.nx + ocp.nu)[ocp.lag_sources]
-        costate = np.empty_like(path.x)
-        sensitivity = np.empty((self.n, ocp.nx))
-        slopes = np.zeros(shift.k.shape)
-
-        def anticipated(rows: slice) -> Array:
-            return np.asarray((shift.read(slopes, terms, rows) * shift.inside[rows]) @ to_sources)
-
-        reads = np.where(shift.inside & self._of_states, self.n - 1 - shift.k, -1)
-        for first, last, repeats in self._windows(reads.reshape(self.n, -1).max(axis=1)[::-1]):
-            steps = slice(self.n - last, self.n - first)
-            rows = slice(3 * steps.start, 3 * steps.stop)
-            at = (path.x[rows], u[rows], path.clock[rows])
-            for _ in range(repeats):
-                later = anticipated(rows)[:, : ocp.nx]
-                costate[rows], sensitivity[steps] = self._back(final, *at, later)
-                new = at_points(ocp.equations.delayed_derivatives, *at, ocp.p, costate[rows])[0]
-                settled = _same(slopes[rows], new)
-                slopes[rows] = finite(new, posinf=0, neginf=0)
-                if settled:
-                    break
-            final = sensitivity[steps.start]
-        return Backward(costate, sensitivity, anticipated(slice(None))[:, ocp.nx :])
-
-    def _back(self, final: Array, *columns: Array) -> tuple[Array, Array]:
-        costate, ends = self._stepped(self._steps.backward, final, *columns, order=-1)
-        return costate[::-1], ends[:0:-1]
-
-    def _stepped(
-        self, step: ca.Function, first: Array, *columns: Array, order: int = 1
-    ) -> tuple[Array, Array]:
-        """The values at the rows, and at the edges."""
-        count = len(columns[0]) // 3
-        data = [values.reshape(count, 3 * values.shape[1])[::order] for values in columns]
-        ends, middles = recurrence(step, first, *data, self.ocp.p)
-        last = middles if self.ocp.discrete else ends[1:]
-        return np.concatenate([ends[:-1], middles, last], axis=1).reshape(-1, len(first)), ends
-
-    def means(self, values: Array) -> Array:
-        """Over each of a control's own steps if it has them, and otherwise over the grid's."""
-        means = np.repeat(SIMPSON @ values.reshape(self.n, 3, -1), 3, axis=0)
-        for j in np.flatnonzero(self.ocp.stepped):
-            steps = self.ocp.phase_steps[self.mesh.phase[self.k], j]
-            own = np.cumsum(np.diff(steps, prepend=steps[0]) != 0)
-            totals = np.bincount(own, self.weights * values[:, j])
-            means[:, j] = (totals / np.bincount(own, self.weights))[own]
-        return means
+    def _anticipated(self, by_term: Array) -> Array:
+        """The gradient in x and u at each node, through the delayed terms that read it."""
+        assert self._reads
+        stage, weights, inside = self._reads
+        shape = (self.count, len(NODES), self.ocp.nx + self.ocp.nu)
+        nodes = stage[..., None] * len(NODES) + np.arange(len(NODES))
+        places = nodes * shape[2] + self.ocp.lag_sources[:, None]
+        gains = weights * (finite(by_term, posinf=0, neginf=0) * inside)[..., None]
+        return np.bincount(places.ravel(), gains.ravel(), np.prod(shape)).reshape(shape)  # type: ignore[return-value]
 
 
-def _same(old: Array, new: Array) -> bool:
-    return not (np.abs(new - old) > 1e-11 * peak(new)).any()
+def at_nodes(controls: Array) -> Array:
+    """The `controls` of a `Forward`, by stage and node."""
+    first, last, bulge = controls.transpose(1, 0, 2)
+    return np.stack([first, (first + last) / 2 + bulge, last], axis=1)
+
+
+def _flat(values: Array) -> Array:
+    return values.reshape(len(values), values[0].size)
+
+
+def _replaced(old: Array, new: Array) -> bool:
+    """Writes `new` over `old`, and tells whether they were the same."""
+    rows = (-1, new.shape[-1])
+    same = not (np.abs(new - old).reshape(rows) > 1e-11 * peak(new.reshape(rows))).any()
+    old[...] = new
+    return same

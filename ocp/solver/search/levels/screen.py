@@ -14,7 +14,7 @@ from ocp.numerics.evaluation import at_points, sx_function
 from ocp.numerics.scaling import Scales, violations
 from ocp.runtime import deadline
 from ocp.solver.checks.constraints import relative_violations
-from ocp.solver.indirect.passes import steps_of
+from ocp.solver.indirect.stages import Stages
 from ocp.solver.runs import trial
 from ocp.solver.search.levels.schedules import Schedules
 from ocp.solver.tuning import SEARCH
@@ -135,12 +135,12 @@ class _Segments:
         y = ca.SX.sym("y", e.x.numel() + 1)
         worst = ca.SX.sym("worst", e.path.numel())
         clocks = ca.SX.sym("clocks", e.clock.numel(), 3)
-        end, middle = steps_of(e).forward(y, ca.repmat(e.u, 1, 3), clocks, e.p)
+        end, halfway, _ = e.derived(Stages).flow.forward(y, ca.repmat(e.u, 2), ca.vec(clocks), e.p)
         equal = ca.DM([c.relation == "==" for c in e.path_constraints])
         broken = worst
-        places = (y,) if e.model.step else (y, middle, end)
+        places = (y[:-1],) if e.model.step else (y[:-1], halfway, end[:-1])
         for i, at in enumerate(places if worst.numel() else ()):
-            excess = e.excesses(at[:-1], e.u, clocks[:, i], e.p)
+            excess = e.excesses(at, e.u, clocks[:, i], e.p)
             broken = ca.fmax(broken, ca.fmax(excess, -equal * excess))
         self._step = sx_function("step", [y, worst, e.u, ca.vec(clocks), e.p], [end, broken])
         self._made: dict[int, ca.Function] = {}

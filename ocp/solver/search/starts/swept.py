@@ -18,6 +18,7 @@ from ocp.solver.form.tabulation import rough_policy
 from ocp.solver.indirect.sweep import Sweep
 from ocp.solver.runs import trial
 from ocp.solver.search.search import Search, Start
+from ocp.solver.tuning import SWEEP
 
 log = logging.getLogger("ocp")
 
@@ -30,7 +31,7 @@ def rough_sweep(
 ) -> Extremal | None:
     tol, steps, rounds = _QUICK if quick else _PATIENT
     try:
-        return Sweep(search.ocp, tol, path, search.scales, steps).rough(rounds, damping)
+        return Sweep(search.ocp, tol, path, search.scales, steps, max(damping, SWEEP.damping)).rough(rounds)
     except SolveError as error:
         log.debug("the sweep failed: %s", error)
         return None
