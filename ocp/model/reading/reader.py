@@ -17,7 +17,8 @@ from ocp.model.reading.attached import read_series, timed_table
 from ocp.model.reading.distributions import read_uncertainty
 from ocp.model.reading.economics import read_economics, read_labels
 from ocp.model.reading.flows import read_flows
-from ocp.model.reading.groups import by_member, read_groups, read_value
+from ocp.model.reading.groups import by_member, read_value
+from ocp.model.reading.members import read_groups
 from ocp.model.reading.sections import RANGE, read_settings, settings_axes, settings_by_member
 from ocp.model.structure import ControlSpec, Free, Model, Series
 
