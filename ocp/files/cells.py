@@ -7,7 +7,7 @@ import contextlib
 import functools
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
 
 _BLANKS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "\u2013", "\u2014", "."})
@@ -56,10 +56,28 @@ def is_number(cell: object) -> bool:
     return any(as_number(cell, mark) is not None for mark in ".,")
 
 
+def plain_numbers(cells: Sequence[object]) -> list[float] | None:
+    """The values of a whole column at once, if it is written as programs do and cannot be misread.
+
+    That is so if it has no decimal point, or has one that cannot be a thousands mark.
+    """
+    texts = [cell for cell in cells if isinstance(cell, str)]
+    joined = "".join(texts)
+    if len(texts) < len(cells) or re.search(r"[^0-9.eE+-]", joined):
+        return None
+    if "." in joined and not any("." in text and as_number(text, ",") is None for text in texts):
+        return None
+    try:
+        values = [*map(float, texts)]
+    except ValueError:
+        return None
+    return values if all(map(math.isfinite, values)) else None
+
+
 def decimal_marks(cells: Iterable[object]) -> set[str]:
     """The decimal marks that some cell can only be read with."""
     marks: set[str] = set()
-    for cell in cells:
+    for cell in set(cells):
         if isinstance(cell, str) and ("," in cell or "." in cell):
             possible = [mark for mark in ".," if as_number(cell, mark) is not None]
             marks.update(possible if len(possible) == 1 else ())
@@ -105,7 +123,10 @@ def as_date(cell: object, first: str) -> datetime | None:
         first = "day"
     text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1 \2 \3", _WEEKDAY.sub("", text))
     text = re.sub(r"(?<=\d)(?:st|nd|rd|th)\b|(?<=Sep)t\b", "", text)
-    text = " ".join(re.findall(r"\d+|[^\W\d]+", text))
+    parts = re.findall(r"\d+|[^\W\d]+", text)
+    if len(parts) != 3 or sum(map(str.isdigit, parts)) < 2:  # every form has two numbers or three
+        return None
+    text = " ".join(parts)
     for form in _CLEAR + _ORDERS.get(first, []):
         with contextlib.suppress(ValueError, OverflowError):
             return datetime.strptime(text, form) + clock

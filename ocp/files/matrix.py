@@ -59,7 +59,7 @@ def read_block(path: Path, content: bytes, selection: Selection) -> Block:
     columns = {i: sheet.cells(i) for i in range(len(sheet.header)) if i not in chosen}
     columns = {i: cells for i, cells in columns.items() if not all(map(is_blank, cells))}
     text = [i for i, cells in columns.items() if not any(map(is_number, cells))]
-    numeric = [i for i in columns if i not in text]
+    numeric = sorted(set(columns) - set(text))
     if len(numeric) > 1:
         first = columns[numeric[0]]
         cornered = len(above) >= len(sheet.header) and above[numeric[0]] == ""

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ocp.errors import InputError, suggest
-from ocp.files.cells import as_date, as_number, decimal_marks, is_blank, is_number
+from ocp.files.cells import as_date, as_number, decimal_marks, is_blank, is_number, plain_numbers
 from ocp.files.rows import HEAD, Page, Rows, Unsaved, read_pages
 from ocp.files.selection import EVERY, WHOLE, Selection, key
 from ocp.files.text import read_bytes
@@ -52,11 +52,21 @@ class Sheet:
         line = "" if row is None else f":{self.rows[row][0]}"
         return InputError(f"{self.path}{line}: {message}\n    {fix}")
 
+    @cached_property
+    def _spellings(self) -> list[dict[str, list[int]]]:
+        """The columns by their titles: as written, in any case, and without a unit in brackets."""
+        tables = []
+        for spelling in (str, key, lambda title: key(re.sub(r"\(.*\)\s*$", "", title))):
+            table: dict[str, list[int]] = {}
+            for i, title in enumerate(self.header):
+                table.setdefault(spelling(title), []).append(i)
+            tables.append(table)
+        return tables
+
     def find(self, name: str) -> int | None:
         """The column with this name; failing that, in any case, or with a unit in brackets."""
-        for spelling in (str, key, lambda title: key(re.sub(r"\(.*\)\s*$", "", title))):
-            wanted = name if spelling is str else key(name)
-            found = [i for i, title in enumerate(self.header) if spelling(title) == wanted]
+        for table, wanted in zip(self._spellings, (name, key(name), key(name)), strict=True):
+            found = table.get(wanted, [])
             if len(found) > 1:
                 raise self.error(None, f"two columns are named '{name}'", "rename one of them")
             if found:
@@ -81,6 +91,8 @@ class Sheet:
     def numbers(self, column: int, blanks: bool = False) -> list[float]:
         """With `blanks`, an empty cell is NaN."""
         cells = self.cells(column)
+        if plain := plain_numbers(cells):
+            return plain
         title = self.header[column]
         if unsaved := [row for row, cell in enumerate(cells) if isinstance(cell, Unsaved)]:
             raise self.error(
@@ -161,7 +173,7 @@ class Sheet:
 
     def melted(self) -> Sheet:
         """A wide table as a long one: its labels, then a date and a value."""
-        labels = [i for i in range(len(self.header)) if i not in self._dates_across]
+        labels = sorted(set(range(len(self.header))) - set(self._dates_across))
         rows: Rows = []
         for line, cells in self.rows:
             padded = [*cells, *[""] * (len(self.header) - len(cells))]
@@ -195,6 +207,8 @@ def _is_note(cells: list[object]) -> bool:
 def _is_units(cells: list[object], below: list[object]) -> bool:
     """Dashes may stand for no unit, but a label and blanks are a row whose values are missing."""
     if any(map(_has_digit, cells)) or not any(map(_has_digit, below)):
+        return False
+    if len(cells) == len(below) == 1 and not is_number(below[0]):  # a list of names
         return False
     return not all(map(is_blank, cells[1:])) or is_blank(cells[0]) or _has_digit(below[0])
 
@@ -234,7 +248,8 @@ def _kept(sheet: Sheet) -> Sheet:
         if EVERY in values:
             continue
         keys = {cell: key(cell) for cell in dict.fromkeys(cells)}
-        if missing := [value for value in values if key(value) not in keys.values()]:
+        present = set(keys.values())
+        if missing := [value for value in values if key(value) not in present]:
             raise sheet.error(
                 None,
                 f"no row has '{missing[0]}' in column '{name}'",
@@ -258,12 +273,16 @@ def read_sheet(
     """The table whose header is the first row that holds the most of the `expected` names."""
     pages = read_pages(path, read_bytes(path) if content is None else content, selection)
     keys = {*map(key, expected), *(key(name) for name, _ in selection.where), key(selection.time)}
+    initials = {name[:1] for name in keys}
+    # Most cells are numbers, and a glance shows that those are none of the names.
+    passed_over = set("0123456789") - initials
 
     def score(cells: list[object]) -> tuple[int, bool]:
         """As a header: the names that it holds, with one more for dates across; then its width."""
         ends_in_dates = len(cells) >= 3 and all(map(_is_date, cells[-3:]))
-        names = len(keys & set(map(key, cells))) + ends_in_dates
-        return names, sum(cell != "" for cell in cells) > 1
+        words = (c for c in cells if not (isinstance(c, str) and c[:1] in passed_over))
+        names = len(keys & set(map(key, words))) + ends_in_dates
+        return names, len(cells) - cells.count("") > 1
 
     found = []  # each page's best score, and the first row that has it
     for page in pages:
@@ -276,6 +295,16 @@ def read_sheet(
     sheet = from_rows(path, page, header, rows, selection)
     warn_of_rivals(sheet, [page for marks, _, page in found if marks == best])
     return _kept(sheet)
+
+
+def read_names(path: Path, column: str, content: bytes, selection: Selection) -> Sheet:
+    """A table with a `column` of names. If that is its only one, a space separates nothing."""
+    for page in read_pages(path, content, selection):
+        if page.separator == " ":
+            lines: Rows = [(line, [" ".join(map(str, cells))]) for line, cells in page.rows]
+            if key(lines[0][1][0]) == key(column):
+                return _kept(from_rows(path, page, lines[0][1], lines[1:], selection))
+    return read_sheet(path, [column], content, selection)
 
 
 def source_of(table: Any) -> tuple[Path, bytes | None]:

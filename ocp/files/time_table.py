@@ -82,6 +82,8 @@ def require_times(sheet: Sheet, names: Sequence[str], calendar: Calendar) -> Tim
 
 
 def total(column: list[float], rows: list[int]) -> float:
+    if len(rows) == 1:
+        return column[rows[0]] + 0.0
     given = [column[row] for row in rows if not math.isnan(column[row])]
     return math.fsum(given) if given else math.nan
 

@@ -94,7 +94,7 @@ def test_every_command_takes_a_grouped_model(cli):
         ),
         ({"flows": {"S -> X": "1"}}, ["'X' is not a state"]),
         ({"definitions": {"x": "if(I > 1, 1, 0)"}}, ["only t and parameters"]),
-        ({"groups": {"big": list(range(201))}}, ["limit of 200"]),
+        ({"groups": {"big": list(range(1001))}}, ["limit of 1,000"]),
         (
             {
                 "groups": {"big": list(range(200))},

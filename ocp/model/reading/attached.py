@@ -13,11 +13,12 @@ from ocp.files.selection import EVERY, SINCE_PREVIOUS, Selection
 from ocp.files.sheet import Sheet, read_sheet
 from ocp.files.time_axis import NAMES, Calendar
 from ocp.files.time_table import TimeTable, read_times, refuse_mixed, total, warn_of_sums
-from ocp.model.language.arrays import ExpressionArray, Group
+from ocp.model.language.arrays import ExpressionArray, Group, in_order
 from ocp.model.language.entry import Entry
 from ocp.model.language.expression import number
 from ocp.model.language.scope import Scope
 from ocp.model.reading import labels
+from ocp.model.reading.member_series import read_by_member
 from ocp.model.reading.shapes import axes_for, named_axes
 from ocp.model.structure import Series
 
@@ -43,7 +44,7 @@ def read_selection(table: Entry) -> Selection:
     return Selection(sheet, tuple(where), time, period)
 
 
-def _attached(entry: Entry) -> tuple[Path, bytes]:
+def attachment(entry: Entry) -> tuple[Path, bytes]:
     name = entry["file"].text()
     try:
         return entry.source.folder / name, entry.source.attachment(name)
@@ -53,7 +54,7 @@ def _attached(entry: Entry) -> tuple[Path, bytes]:
 
 
 def sheet_of(entry: Entry, columns: Sequence[str], selection: Selection) -> Sheet:
-    path, content = _attached(entry)
+    path, content = attachment(entry)
     return read_sheet(path, columns, content, selection)
 
 
@@ -74,29 +75,35 @@ def _columns(entry: Entry) -> list[str]:
     )
 
 
-def _labelled_by(
-    sheet: Sheet, groups: Sequence[Group], besides: int | None = None
-) -> list[tuple[int, Group]]:
-    """The columns that hold every member of a group, and nothing else."""
-    found = []
-    for i in range(len(sheet.header)):
-        cells = list(dict.fromkeys(map(str, sheet.cells(i))))
-        for group in groups if i != besides else ():
-            if len(cells) == len(group.members) == labels.matches(cells, group):
-                found.append((i, group))
-                break
-    return found
+def _timed_by_member(entry: Entry, scope: Scope, calendar: Calendar) -> TimeTable | None:
+    """Only a series has an `interpolation`, so that key settles any doubt."""
+    axes = in_order(named_axes(entry, scope))
+    selection = read_selection(entry)
+    column = entry["column"].text() if entry["column"].given else None
+    required = entry["interpolation"].given or bool(selection.time)
+    expected = [*NAMES, *(group.name for group in axes), *filter(None, [column])]
+    try:
+        sheet = sheet_of(entry, expected, selection)
+    except InputError:
+        if required or column:
+            raise
+        return None  # a matrix needs no header, and its own reader tells what else is wrong
+    return read_by_member(sheet, axes, column, calendar, [*scope.groups.values()], required)
 
 
 def timed_table(entry: Entry, scope: Scope, calendar: Calendar) -> TimeTable | None:
     """A column of a file is a series if the file has times, unless its rows are a group's."""
-    if not (entry.is_table and entry["column"].given):
+    if not entry.is_table:
+        return None
+    if entry["file"].given and named_axes(entry, scope) and not entry["column"].is_list:
+        return _timed_by_member(entry, scope, calendar)
+    if not entry["column"].given:
         return None
     columns = _columns(entry)
     selection = read_selection(entry)
     sheet = sheet_of(entry, [*NAMES, *columns], selection)
     if not (selection.time or sheet.is_wide or any(sheet.find(name) is not None for name in NAMES)):
-        groups = _labelled_by(sheet, list(scope.groups.values()))
+        groups = labels.labelled_by(sheet, list(scope.groups.values()))
         if len(sheet.rows) == 1 or any(len(sheet.rows) == len(g.members) for _, g in groups):
             return None
     return read_times(sheet, columns, calendar)
@@ -106,13 +113,14 @@ def read_series(name: str, entry: Entry, scope: Scope, table: TimeTable) -> dict
     entry.only(*FILE_KEYS, "by", "interpolation")
     stepped = entry["interpolation"].choice("linear", "previous") == "previous"
     axes = named_axes(entry, scope)
-    columns = _columns(entry)
+    columns = [*table.columns]
     if entry["column"].is_list:
+        columns = _columns(entry)
         axes = axes_for(entry["column"], scope, [len(columns)], axes)
         if labels.matches(columns, axes[0]) == len(columns):
             columns = [columns[i] for i in labels.order(columns, axes[0], table.sheet)]
-    elif axes:
-        raise entry["by"].error("one column is one series", "list a column for each member")
+    else:
+        axes = in_order(axes)
     found = {}
     for member, column in zip(scope.place(name, axes), columns, strict=True):
         points = [
@@ -124,6 +132,12 @@ def read_series(name: str, entry: Entry, scope: Scope, table: TimeTable) -> dict
         found[member] = Series(entry, times, values, stepped, table.dates is not None)
     record(scope, entry, table)
     return found
+
+
+def _of_numbers(axes: tuple[Group, ...], values: list[float]) -> ExpressionArray:
+    """Each distinct value is made into a node once, since most of a travel matrix is 0."""
+    nodes = {value: number(value) for value in set(values)}
+    return ExpressionArray(axes, tuple(nodes[value] for value in values))
 
 
 def _from_long(sheet: Sheet, column: int, keys: list[tuple[int, Group]]) -> ExpressionArray:
@@ -145,7 +159,7 @@ def _from_long(sheet: Sheet, column: int, keys: list[tuple[int, Group]]) -> Expr
         warn_of_sums(sheet, groups, summed, {sheet.header[column]: values})
     elif twice := next((rows for rows in groups if len(rows) > 1), None):
         raise sheet.error(twice[1], "this member has a row already", "choose rows with `where`")
-    return ExpressionArray(axes, tuple(number(total(values, rows)) for rows in groups))
+    return _of_numbers(axes, [total(values, rows) for rows in groups])
 
 
 def _labels_of_sides(block: Block, groups: list[Group]) -> list[list[str]]:
@@ -182,15 +196,14 @@ def _from_block(
         axes += axes_for(entry, scope, [shape[k]], tuple(fitting[:1]), shape)
     orders = [labels.order(side, axis, block.sheet) for side, axis in zip(sides, axes, strict=True)]
     columns = orders[1] if len(orders) == 2 else [0]
-    nodes = (number(block.rows[i][j]) for i in orders[0] for j in columns)
-    return ExpressionArray(tuple(axes), tuple(nodes))
+    return _of_numbers(tuple(axes), [block.rows[i][j] for i in orders[0] for j in columns])
 
 
 def _from_column(
     sheet: Sheet, entry: Entry, scope: Scope, preferred: tuple[Group, ...]
 ) -> ExpressionArray:
     column = sheet.column(entry["column"].text())
-    keys = _labelled_by(sheet, [*preferred, *scope.groups.values()], column)
+    keys = labels.labelled_by(sheet, [*preferred, *scope.groups.values()], column)
     groups = [group for _, group in keys]
     if groups and len(sheet.rows) > len(groups[0].members):
         return _from_long(sheet, column, keys if any(g.crosses for g in groups) else keys[:2])
@@ -206,7 +219,7 @@ def read_array(entry: Entry, scope: Scope, preferred: tuple[Group, ...]) -> Expr
         sheet = sheet_of(entry, [entry["column"].text()], selection)
         value = _from_column(sheet, entry, scope, preferred)
     else:
-        block = read_block(*_attached(entry), selection)
+        block = read_block(*attachment(entry), selection)
         sheet = block.sheet
         value = _from_block(block, entry, scope, preferred)
     record(scope, entry, sheet)

@@ -18,7 +18,7 @@ from ocp.model.reading.distributions import read_uncertainty
 from ocp.model.reading.economics import read_economics, read_labels
 from ocp.model.reading.flows import read_flows
 from ocp.model.reading.groups import by_member, read_value
-from ocp.model.reading.members import read_groups
+from ocp.model.reading.members import read_groups, record_member_files
 from ocp.model.reading.sections import RANGE, read_settings, settings_axes, settings_by_member
 from ocp.model.structure import ControlSpec, Free, Model, Series
 
@@ -37,6 +37,7 @@ CONTROL_NUMBERS = ("min", "max", "off", "guess", "step", "from", "until", "initi
 def read_model(root: Entry) -> Model:
     root.only(*KEYS)
     scope = Scope(read_groups(root))
+    record_member_files(root, scope)
     time = root["time"].only("start", "end", "unit", "date", "order", "step")
     date = _date(time["date"])
     timed = _declare(root, scope, Calendar(0, date, time["unit"].text("")))

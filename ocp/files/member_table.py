@@ -1,0 +1,89 @@
+"""A series for each member of a group, from a table with a column for each or a row for each."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+
+from ocp.files.cells import is_number
+from ocp.files.selection import key
+from ocp.files.sheet import Sheet
+from ocp.files.time_axis import TimeAxis
+from ocp.files.time_table import TimeTable, refuse_mixed, total, warn_of_sums
+
+
+def numeric_columns(sheet: Sheet, besides: set[int]) -> list[int]:
+    """Those that hold a number, but for the ones that `where` names and a count of the rows."""
+    chosen = {sheet.column(name) for name, _ in sheet.selection.where}
+    skipped = besides | chosen | ({0} if not sheet.header[0] else set())
+    others = (i for i in range(len(sheet.header)) if i not in skipped)
+    return [i for i in others if any(map(is_number, sheet.cells(i)))]
+
+
+def value_column(sheet: Sheet, besides: set[int]) -> int:
+    """The one column of numbers in a long table, `besides` its times and its members."""
+    found = numeric_columns(sheet, besides)
+    if not found:
+        raise sheet.error(None, "no column holds the values", "add a column of numbers")
+    if len(found) > 1:
+        titles = ", ".join(f"'{sheet.header[i]}'" for i in found[:6])
+        raise sheet.error(
+            None,
+            f"several columns could hold the values: {titles}",
+            f'choose one, as in column = "{sheet.header[found[0]]}"',
+        )
+    return found[0]
+
+
+def _refuse_repeats(sheet: Sheet, rows: list[int], summed: list[int], member: str) -> None:
+    """Rows of one member and one time must differ in a column that `where` adds up."""
+    first: dict[tuple[str, ...], int] = {}
+    for row in rows:
+        line, cells = sheet.rows[row]
+        part = tuple(key(cells[i]) if i < len(cells) else "" for i in summed)
+        if part in first:
+            raise sheet.error(
+                row,
+                f"{member} has a row for this time already, on line {first[part]}",
+                "remove one of them, or choose rows with `where`",
+            )
+        first[part] = line
+
+
+def from_long_table(
+    sheet: Sheet, axis: TimeAxis, column: int, keys: set[int], members: Mapping[str, Sequence[int]]
+) -> TimeTable:
+    """`members` has the rows of each member, as the columns `keys` name them."""
+    values = sheet.numbers(column, blanks=True)
+    summed = [i for i in map(sheet.column, sheet.selection.summed) if i not in keys]
+    cells: dict[tuple[str, float], list[int]] = defaultdict(list)
+    for member, rows in members.items():
+        for row in rows:
+            cells[member, axis.t[row]].append(row)
+    groups = [*cells.values()]
+    refuse_mixed(sheet, groups, summed, {column, *keys, *axis.columns}, "time and member")
+    for (member, _), shared in cells.items():
+        if len(shared) > 1:
+            _refuse_repeats(sheet, shared, summed, member)
+    if summed:
+        warn_of_sums(sheet, groups, summed, {sheet.header[column]: values})
+
+    row_at = {t: row for row, t in enumerate(axis.t)}
+    times = sorted(row_at)
+    place = {t: i for i, t in enumerate(times)}
+    columns = {member: [math.nan] * len(times) for member in members}
+    for (member, t), shared in cells.items():
+        columns[member][place[t]] = total(values, shared)
+    for member, series in columns.items():
+        if all(map(math.isnan, series)):
+            raise sheet.error(members[member][0], f"{member} has no value", "add its values")
+    if short := [member for member, series in columns.items() if any(map(math.isnan, series))]:
+        others = f" and {len(short) - 1} more" * (len(short) > 1)
+        sheet.warn(
+            f"some times have no value for {short[0]}{others}. A missing value is not 0: each "
+            "series is interpolated between its own rows."
+        )
+    firsts = [row_at[t] for t in times]
+    dates = axis.dates and [axis.dates[row] for row in firsts]
+    return TimeTable(sheet, axis.title, times, dates, columns, firsts)
