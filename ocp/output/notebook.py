@@ -6,7 +6,9 @@ import base64
 from html import escape
 from typing import TYPE_CHECKING
 
-from ocp.output.text.model import model_summary
+from ocp.output.members import is_large
+from ocp.output.text.model import model_summary, model_text
+from ocp.output.text.outline import model_outline
 from ocp.output.text.tables import Table, number
 
 if TYPE_CHECKING:
@@ -17,6 +19,8 @@ _ROWS = 30
 
 
 def problem_html(problem: Problem) -> str:
+    if is_large(problem):
+        return f"<pre>{escape(model_text(model_outline(problem)))}</pre>"
     found = model_summary(problem)
     tables = [
         Table(
@@ -51,14 +55,17 @@ def solution_html(solution: Solution) -> str:
     from ocp.output.figures import trajectories
     from ocp.output.figures.style import render
     from ocp.output.text import solution as solution_text
+    from ocp.output.text.allocation import policy_items
+    from ocp.output.text.constraints import constraint_table
 
     found = solution.to_dict()
     lines = [f"Objective {number(solution.objective, 8)}."] * (solution.objective is not None)
     if "check" in found:
         lines += solution_text.check_lines(found)
-        lines += [f"{name}: {words}" for name, words in solution.policy.items()][:_ROWS]
+        told = policy_items(solution) if is_large(solution.problem) else solution.policy.items()
+        lines += [f"{name}: {words}" for name, words in told][:_ROWS]
     lines += [f"Warning: {warning}" for warning in solution.warnings]
-    table = solution_text.constraint_table(solution).html() if solution.constraints else ""
+    table = constraint_table(solution).html() if solution.constraints else ""
     picture = render({"": lambda: trajectories.overview(solution)}, "png", dpi=80)[".png"]
     encoded = base64.b64encode(picture).decode()
     image = f'<img alt="States and controls" src="data:image/png;base64,{encoded}">'

@@ -21,6 +21,18 @@ _WEEKS = (2, 1100)  # a horizon of fewer or more is cut into about `_ROWS` round
 _ROWS = 20
 
 
+def dates_at(problem: Problem, times: Array) -> list[datetime] | None:
+    """None unless the file gives the date of the start."""
+    model = problem.model
+    days = (times - problem.start) * (days_in(model.unit) or 1)
+    if not model.date:
+        return None
+    try:
+        return [model.date + timedelta(round(day, 8)) for day in days.tolist()]
+    except OverflowError:
+        return None
+
+
 @dataclass(frozen=True)
 class Plan:
     """By period between `edges`. `amounts` holds the cost, the burden and each outcome.
@@ -37,14 +49,7 @@ class Plan:
     @property
     def dates(self) -> list[datetime] | None:
         """Of the edges, if the file gives the date of the start."""
-        model = self.problem.model
-        days = (self.edges - self.problem.start) * (days_in(model.unit) or 1)
-        if not model.date:
-            return None
-        try:
-            return [model.date + timedelta(round(day, 8)) for day in days.tolist()]
-        except OverflowError:
-            return None
+        return dates_at(self.problem, self.edges)
 
     def merged(self, most: int) -> Plan:
         """With equal neighbours joined, and then as many at a time as leaves at `most` periods."""
@@ -87,11 +92,13 @@ def _edges(problem: Problem, path: Trajectory) -> Array:
 
 def _totals_at(system: System, path: Trajectory, times: Array) -> Array:
     """By Hermite's cubic between the rows, where the integrals and their integrands are known."""
-    integrands = system.problem.model.derived(Rates).integrands
-    rates = at_points(integrands, path.x, path.u, path.clock, system.p)[0][
-        :, : path.totals.shape[1]
-    ]
     i = np.clip(np.searchsorted(path.t, times) - 1, 0, len(path.t) - 2)
+    rates = np.zeros_like(path.totals)
+    if system.problem.model.economics:  # without it, a plan has no amounts
+        integrands = system.problem.model.derived(Rates).integrands
+        rows = np.append(i, i + 1)
+        found = at_points(integrands, path.x[rows], path.u[rows], path.clock[rows], system.p)[0]
+        rates[rows] = found[:, : rates.shape[1]]
     length = (path.t[i + 1] - path.t[i])[:, None]
     s = (times - path.t[i])[:, None] / length
     rise = path.totals[i + 1] - path.totals[i]
@@ -116,7 +123,8 @@ def plan_of(solution: Solution, since: float | None = None) -> Plan:
     if path.t[-1] == path.t[-2] and not np.allclose(path.u[-1, pulsed], means[-1, pulsed], 1e-9, 0):
         edges = np.append(edges, edges[-1])
         means = np.vstack([means, np.where(pulsed, path.u[-1], means[-1])])
-    means = np.vectorize(lambda mean: float(f"{mean:.11g}"), [float])(means)  # no rounding noise
+    distinct, which = np.unique(means, return_inverse=True)
+    means = np.array([float(f"{mean:.11g}") for mean in distinct.tolist()])[which]  # no noise
     totals = _totals_at(system, path, edges)[:, 1:]
     totals[0] = 0 if since is None else totals[0]
     totals[-1] = amounts_of(system, path)

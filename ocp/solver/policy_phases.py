@@ -54,7 +54,10 @@ def describe(control: Control, t: Array, u: Array, unit: str) -> str:
     rows = np.flatnonzero(np.diff(t) > 0)
     value = (u[rows] + u[rows + 1]) / 2
     middle = (t[rows] + t[rows + 1]) / 2
-    labels = np.array([f"at {v:.3g}" if control.step else "" for v in value], object)
+    labels = np.full(len(value), "", object)
+    if control.step:
+        distinct, which = np.unique(value, return_inverse=True)
+        labels = np.array([f"at {v:.3g}" for v in distinct.tolist()], object)[which]
     if not control.levels:
         labels[value > control.high - 1e-3 * size] = "at its maximum"
         labels[value < control.low + 1e-3 * size] = "at its minimum"

@@ -16,6 +16,7 @@ from ocp.model.language.expression import families, family_of
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array
 from ocp.numerics.policy import Policy
+from ocp.solver.member_texts import FEW, folded_warnings, some
 from ocp.solver.policy_functions import sampled_policy
 from ocp.solver.search.guesses import Guess
 from ocp.solver.search.restart import Restart
@@ -35,7 +36,9 @@ def _columns(sheet: Sheet, problem: Problem, states: bool) -> dict[str, int]:
     for name in [*problem.controls, *problem.decided, *free]:
         for spelling in (name, family_of(name)):
             index = sheet.find(spelling)
-            if index is not None and sheet.header[index] not in own - {name}:
+            if index is not None and (
+                sheet.header[index] == name or sheet.header[index] not in own
+            ):
                 found[name] = index
                 break
     return found
@@ -65,16 +68,20 @@ def _read(
     """With `states`, their columns are read too, and will do in place of the controls'."""
     file, content = source_of(table)
     sheet = read_sheet(file, [*NAMES, *problem.controls], content)
-    own = {i for i, name in enumerate(sheet.header) if name in {*problem.states, *problem.controls}}
+    of_model = {*problem.states, *problem.controls}
+    own = {i for i, name in enumerate(sheet.header) if name in of_model}
     if not (axis := find_time(sheet, problem.calendar, own)):
         raise sheet.error(None, "there is no time column", "name one t, day, time or date")
     t = np.array(axis.t)
     found = _columns(sheet, problem, states)
-    for title in _unknown(sheet, problem, {*axis.columns, *found.values()}):
+    unknown = _unknown(sheet, problem, {*axis.columns, *found.values()})
+    for title in unknown[:FEW]:
         if strict or (problem.controls and not found):
             names = [*problem.controls, *families(problem.controls)]
             raise sheet.error(None, f"'{title}' is an unknown control", suggest(title, names))
         sheet.warn(f"'{title}' is no control of this model, and is left out.")
+    if unknown[FEW:]:
+        sheet.warn(f"more columns are left out: {some(unknown[FEW:])}.")
     if problem.controls and not (
         set(found) & {*problem.controls, *problem.decided} or (states and found)
     ):
@@ -180,7 +187,8 @@ def _warnings(problem: Problem, columns: _Columns) -> list[str]:
         values = columns[name]
         if name in problem.decided and np.ptp(values):
             warnings.append(f"{name} is decided once, so only its first value is used.")
-        outside = np.abs(values - values.clip(control.low, control.high)) > 1e-9
+        excess = np.abs(values - values.clip(control.low, control.high))
+        outside = excess > 1e-9 * np.maximum(1, np.abs(values))  # plan.csv is rounded
         if (outside & (values != control.off)).any():
             warnings.append(f"the policy takes {name} outside its bounds.")
-    return warnings
+    return folded_warnings(warnings)

@@ -17,6 +17,7 @@ from ocp.numerics.system import System
 from ocp.numerics.trajectory import Trajectory, amounts_of
 from ocp.runtime.display import Shown, show
 from ocp.solver.checks.constraints import ConstraintStatus
+from ocp.solver.member_texts import folded_warnings
 from ocp.solver.policy_phases import describe, describe_pulses
 
 if TYPE_CHECKING:
@@ -40,6 +41,9 @@ class Solution(Shown):
     evidence: Mapping[str, Any] = field(default_factory=dict)
     by_method: Mapping[str, Trajectory] = field(default_factory=dict)
     search: Search | None = None  # the direct method's, with the meshes to start again from
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "warnings", folded_warnings(self.warnings))
 
     @property
     def t(self) -> Array:
@@ -96,9 +100,11 @@ class Solution(Shown):
         if name in definitions:
             system = System(self.problem)
             return system.values([definitions[name]], path.x, path.u, path.clock)[:, 0]
-        members = [key for key in (*self.columns, *definitions) if key.startswith(f"{name}[")]
-        if members:
-            return np.column_stack([self[member] for member in members])
+        prefix = f"{name}["
+        if members := [values for key, values in self.columns.items() if key.startswith(prefix)]:
+            return np.column_stack(members)
+        if formulas := [one for key, one in definitions.items() if key.startswith(prefix)]:
+            return System(self.problem).values(formulas, path.x, path.u, path.clock)
         raise KeyError(f"no '{name}': {suggest(name, [*self.columns, *definitions])}")
 
     @cached_property

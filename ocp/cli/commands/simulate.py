@@ -14,12 +14,18 @@ def run(args: Args) -> Result:
     solution = ocp.simulate(common.read_problem(args), args.policy, hold=args.hold)
 
     from ocp.output.text.solution import solution_text
-    from ocp.output.text.tables import Table
+    from ocp.output.text.solution_csv import solution_csv
 
     def drawings() -> Drawings:
+        from ocp.output.figures.by_group import group_figures
         from ocp.output.figures.trajectories import states
 
-        return {"simulation": lambda: states(solution, None)}
+        # They are named apart from those of `solve`, which writes to the same folder.
+        by_group = group_figures(solution, controls=args.policy is not None)
+        named = {f"simulation_{name}": draw for name, draw in by_group.items()}
+        return {"simulation": lambda: states(solution, None), **named}
 
-    files = {"simulation.csv": Table.of_columns(solution.columns).csv()}
-    return Result(solution.to_dict(), solution_text(solution), files, drawings, "simulation.json")
+    files = {"simulation.csv": solution_csv(solution)}
+    stale = tuple(file.name for file in common.folder(args).glob("simulation_*_by_*.*"))
+    text = solution_text(solution)
+    return Result(solution.to_dict(), text, files, drawings, "simulation.json", stale)

@@ -7,6 +7,7 @@ from ocp.cli.common import Args, Drawings, Parser, Result
 from ocp.errors import Interrupted, SolveError
 
 _FIGURES = ("states", "totals", "controls", "constraints", "strategies", "plane", "reproduction")
+_PATTERNS = ("strategy_[0-9]*_*.*", "states_by_*.*", "controls_by_*.*")
 _TUNED = ("tuned.csv", "tuned_plan.csv")
 
 
@@ -33,7 +34,7 @@ def run(args: Args) -> Result:
     from ocp.output.text.frontier import choice_text, policy_files
     from ocp.output.text.plan import plan_csv
     from ocp.output.text.solution import solution_text
-    from ocp.output.text.tables import Table
+    from ocp.output.text.solution_csv import solution_csv
     from ocp.solver.options import Options
 
     ranked = args.controls is None and not args.no_strategies
@@ -61,7 +62,7 @@ def run(args: Args) -> Result:
             args.no_plots = True
     data = study.to_dict()
     text = solution_text(study.solution)
-    files = {"solution.csv": Table.of_columns(study.solution.columns).csv()}
+    files = {"solution.csv": solution_csv(study.solution)}
     files["plan.csv"] = plan_csv(study.solution)
     if study.free_policy:
         text += f"\n\n{rule_loss(study.free_policy)}"
@@ -77,6 +78,6 @@ def run(args: Args) -> Result:
 
         return study_figures(study) | (strategy_figures(study) if args.each else {})
 
-    each = (file.name for file in common.folder(args).glob("strategy_[0-9]*_*.*"))
+    each = (file.name for pattern in _PATTERNS for file in common.folder(args).glob(pattern))
     stale = (*costs.FILES, *_TUNED, *_FIGURES, *each)
     return Result(data, text, files, drawings, "summary.json", stale, code)

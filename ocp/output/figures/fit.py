@@ -54,20 +54,23 @@ def replan_figure(found: Replan) -> Figure:
     if len(controls) > 6:
         controls = {f"{name}, mean of its groups": name for name in families(problem.controls)}
     limits = constraint_curves(found.solution, None)
-    figure, axes = panels([*outputs, *controls, *limits], time_label(problem), 8)
+    titles = [
+        f"{chart.scale}: {title}" if chart.scale else title for title, chart in limits.items()
+    ]
+    figure, axes = panels([*outputs, *controls, *titles], time_label(problem), 8)
     for j, panel in enumerate(axes[: len(outputs)]):
         _draw_fit(panel, found.fit, j)
     for (name, plan), style in zip(found.plans.items(), _PLANS, strict=False):
         t, bands = found.forecasts[name]
         lines = [(t, mean) for mean in bands.mean.T]
         lines += [(plan.t, plan[c].reshape(len(plan.t), -1).mean(1)) for c in controls.values()]
-        lines += [curves[WITH] for curves in constraint_curves(plan, None).values()]
+        lines += [chart.curves[WITH] for chart in constraint_curves(plan, None).values()]
         for panel, line in zip(axes, lines, strict=False):
             panel.plot(*line, label=name, **style)
         for panel, low, high in zip(axes, bands.low.T, bands.high.T, strict=False):
             panel.fill_between(t, low, high, color=style["color"], alpha=0.25, lw=0)
-    for panel, curves in zip(axes[len(outputs) + len(controls) :], limits.values(), strict=False):
-        panel.plot(*curves[LIMIT], ":", color=COLOURS[1], label=LIMIT)
+    for panel, chart in zip(axes[len(outputs) + len(controls) :], limits.values(), strict=False):
+        panel.plot(*chart.curves[LIMIT], ":", color=COLOURS[1], label=LIMIT)
     for panel in axes:
         panel.axvline(found.at, color="k", lw=0.8, label="today")
     return add_legend(figure)

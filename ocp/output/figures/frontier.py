@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from ocp.analysis.economics.choice import OTHER
 from ocp.output.figures import trajectories
+from ocp.output.figures.by_group import group_figures
 from ocp.output.figures.style import COLOURS, GREY, colours, single_panel, wrapped_label
 from ocp.output.text.units import Units
 
@@ -85,4 +86,5 @@ def frontier_figures(found: Frontier) -> dict[str, Callable[[], Figure]]:
         if trajectories.steered(found.problem):
             drawings["controls"] = partial(trajectories.controls, solution)
         drawings["states"] = partial(trajectories.states, solution, found.idle)
+        drawings |= group_figures(solution)
     return drawings

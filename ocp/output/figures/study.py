@@ -10,7 +10,9 @@ from matplotlib.figure import Figure
 
 from ocp.analysis.study import Study
 from ocp.output.figures import analyses, trajectories
+from ocp.output.figures.by_group import group_figures
 from ocp.output.figures.plane import plane
+from ocp.output.members import is_large
 from ocp.output.text.units import time_label
 
 
@@ -32,10 +34,12 @@ def study_figures(study: Study) -> dict[str, Callable[[], Figure]]:
     drawings: dict[str, Callable[[], Figure]] = {
         "states": partial(trajectories.states, solution, study.baseline)
     }
-    if study.baseline and any("[" in name for name in problem.states):
+    # The states of a large model are shown as totals already.
+    if study.baseline and not is_large(problem) and any("[" in name for name in problem.states):
         drawings["totals"] = partial(trajectories.totals, solution, study.baseline)
     if trajectories.steered(problem):
         drawings["controls"] = partial(trajectories.controls, solution)
+    drawings |= group_figures(solution)
     if problem.model.constraints_of("path", "integral"):
         drawings["constraints"] = partial(trajectories.constraints, solution, study.baseline)
     if study.reproduction:

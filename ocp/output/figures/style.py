@@ -41,7 +41,7 @@ _UNDATED: dict[str, dict[str, None]] = {
     "svg": {"Date": None},
 }
 # Widths, in inches.
-_PAGE = 7.0
+PAGE = 7.0
 _COLUMN = 3.4
 # A panel's margins, in inches.
 _LEFT = 0.52
@@ -113,7 +113,7 @@ def panels(
     columns = columns or _grid_columns(len(names))
     rows = math.ceil(len(names) / columns)
     # In inches. `wide` and `high` are one panel's, with its margins.
-    width = _PAGE if columns > 1 else _COLUMN
+    width = PAGE if columns > 1 else _COLUMN
     wide = (width - _RIGHT) / columns
     high = 0.55 * wide + 0.6
     legend_rows = math.ceil(legend / _legend_columns(width - _RIGHT, legend))
@@ -158,7 +158,7 @@ def style_axes(axes: Axes, xlabel: str = "", ylabel: str = "") -> Axes:
 
 
 def single_panel(xlabel: str, ylabel: str, height: float = 4.0) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(_PAGE, height), layout="constrained")
+    figure = Figure(figsize=(PAGE, height), layout="constrained")
     return figure, style_axes(figure.add_subplot(), xlabel, ylabel)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ocp.analysis.constraint_curves import LIMIT, WITH, WITHOUT, constraint_curves
+from ocp.analysis.constraint_curves import LIMIT, MEDIAN, WITH, WITHOUT, constraint_curves
 from ocp.model.language.expression import families
 from ocp.model.problem import Problem
 from ocp.output.figures.style import (
@@ -22,7 +22,7 @@ from ocp.output.figures.style import (
     panels,
     wrapped_label,
 )
-from ocp.output.members import family_title, member_lines
+from ocp.output.members import family_title, fold, is_large, is_summed, member_lines, pulse_rows
 from ocp.output.text.units import Units, time_label, with_unit
 from ocp.solver.solution import Solution
 
@@ -42,13 +42,13 @@ def _draw(axes: Axes, solution: Solution, family: str, label: str | None) -> Non
     lines = member_lines(solution, family)
     members = model.scope.members(family)
     pulsed = {name for name in members if name in model.controls and model.controls[name].pulsed}
-    times = np.array([pulse["t"] for pulse in solution.pulses if pulsed & {*pulse["controls"]}])
+    times, rows = pulse_rows(solution, family)
     palette = colours(len(lines))
     for i, (member, values) in enumerate(lines.items()):
         colour = palette[i]
         style: dict[str, Any] = {"color": colour, "label": wrapped_label(member, 14) or label}
         if pulsed:
-            at = values[np.searchsorted(solution.t, times + 1e-9 * np.ptp(solution.t)) - 1]
+            at = values[rows]
             axes.vlines(times, 0, at, color=colour, lw=1)
             axes.plot(times, at, "o", ms=4, **style)
             axes.update_datalim([(solution.t[0], 0), (solution.t[-1], 0)])
@@ -75,13 +75,15 @@ def _control_range(axes: Axes, solution: Solution, name: str) -> None:
 def _against_no_control(
     solution: Solution, baseline: Solution | None, groups: Mapping[str, Mapping[str, str]]
 ) -> Figure:
-    """A panel for each family. Only a single state also shows its course under no control."""
+    """A panel for each family. Only a state with a single line shows no control too."""
     legend = _count_members(solution, groups) + 2 * bool(baseline)
     figure, axes = _family_panels(solution, groups, legend)
     for panel, (family, members) in zip(axes, groups.items(), strict=False):
         name, *others = members.values()
-        if baseline and not others and name in solution.problem.states:
-            panel.plot(baseline.t, baseline[name], "--", color=GREY, label="no control")
+        single = not others or is_large(solution.problem)
+        if baseline and single and name in solution.problem.initial:
+            (values,) = member_lines(baseline, family).values()
+            panel.plot(baseline.t, values, "--", color=GREY, label="no control")
         _draw(panel, solution, family, "with the policy" if baseline else None)
     return add_legend(figure)
 
@@ -140,17 +142,28 @@ def controls(solution: Solution) -> Figure:
         for other, path in others:
             lines = member_lines(replace(solution, path=path, costate=None), family).values()
             panel.plot(path.t, np.transpose([*lines]), **style)[0].set_label(other)
-        _control_range(panel, solution, first)
+        if len(members) == 1 or not is_large(problem):
+            _control_range(panel, solution, first)
+        else:  # a sum or a mean is shown from 0
+            panel.update_datalim([(solution.t[0], 0)])
     return add_legend(figure)
 
 
 def constraints(solution: Solution, baseline: Solution | None) -> Figure:
     """Each path or integral constraint against its limit, with and without the policy."""
     charts = constraint_curves(solution, baseline)
-    figure, axes = panels(charts, time_label(solution.problem), 3)
+    folded = any(
+        chart.scale for chart in charts.values()
+    )  # and then each panel needs room to say so
+    columns = min(len(charts), 2) if folded else 0
+    labels = [""] * folded
+    figure, axes = panels(charts, time_label(solution.problem), 3 + folded, columns, labels)
     styles = {LIMIT: (":", COLOURS[1]), WITH: ("-", COLOURS[0]), WITHOUT: ("--", GREY)}
-    for panel, lines in zip(axes, charts.values(), strict=False):
-        for label, (t, values) in lines.items():
+    styles[MEDIAN] = ("-.", COLOURS[5])
+    for panel, chart in zip(axes, charts.values(), strict=False):
+        if chart.scale:
+            panel.set_ylabel(chart.scale, fontsize=7)
+        for label, (t, values) in chart.curves.items():
             dash, colour = styles[label]
             panel.plot(t, values, dash, color=colour, label=label)
     return add_legend(figure)
@@ -163,7 +176,9 @@ def strategies(solutions: Mapping[str, Solution]) -> Figure:
     groups = {name: [*members.values()] for name, members in families(problem.controls).items()}
     units = Units.of(problem.model)
     titles = [with_unit("cost so far", units.currency), with_unit("burden so far", units.unit)]
-    titles += [problem.model.title(name) + ", mean" * (len(m) > 1) for name, m in groups.items()]
+    for name, members in groups.items():
+        how = ", sum" if is_summed(problem, name) else ", mean"
+        titles.append(problem.model.title(name) + how * (len(members) > 1))
     figure, axes = panels(titles, time_label(problem), len(solutions))
     cost_panel, burden_panel, *control_panels = axes
     palette = [GREY, *colours(len(solutions) - 1)]
@@ -172,9 +187,10 @@ def strategies(solutions: Mapping[str, Solution]) -> Figure:
         _, cost, burden, *_ = solution.path.totals.T
         cost_panel.plot(solution.t, cost, **style)
         burden_panel.plot(solution.t, burden, **style)
-        for panel, members in zip(control_panels, groups.values(), strict=False):
+        for panel, (family, members) in zip(control_panels, groups.items(), strict=False):
             if not solution.problem.limits[members[0]].is_held:
-                panel.plot(solution.t, np.mean([solution[m] for m in members], axis=0), **style)
+                values = solution[family].reshape(len(solution.t), -1)
+                panel.plot(solution.t, fold(problem, family, values), **style)
     return add_legend(figure)
 
 

@@ -21,6 +21,7 @@ from ocp.output.figures.style import (
     panels,
     wrapped_label,
 )
+from ocp.output.members import family_title, fold, is_large
 from ocp.output.text.units import time_label
 
 if TYPE_CHECKING:
@@ -70,15 +71,26 @@ def policies(found: Uncertainty) -> Figure:
     """The nominal policy, beside each sample's own and the robust one."""
     nominal = found.nominal
     assert nominal
-    figure, axes = panels(
-        map(nominal.problem.model.title, nominal.problem.controls), time_label(nominal.problem), 3
-    )
-    for j, panel in enumerate(axes):
+    problem = nominal.problem
+    places = {name: j for j, name in enumerate(problem.controls)}
+    large = is_large(problem)
+    names = [*families(places)] if large else [*places]
+    titles = [family_title(problem, name) if large else problem.model.title(name) for name in names]
+
+    def line(name: str, controls: Array) -> Array:
+        """Of one control, or of all its members together."""
+        if not large:
+            return controls[..., places[name]]
+        own = [places[member] for member in problem.model.scope.members(name)]
+        return fold(problem, name, controls[..., own])
+
+    figure, axes = panels(titles, time_label(problem), 3)
+    for name, panel in zip(names, axes, strict=False):
         if found.reoptimized is not None:
-            _band(panel, nominal.t, found.reoptimized[..., j], COLOURS[0], "own best")
-        if found.robust:
-            panel.plot(found.robust.t, found.robust.path.u[:, j], color=COLOURS[1], label="robust")
-        panel.plot(nominal.t, nominal.path.u[:, j], "k--", lw=1.1, label="nominal")
+            _band(panel, nominal.t, line(name, found.reoptimized), COLOURS[0], "own best")
+        if robust := found.robust:
+            panel.plot(robust.t, line(name, robust.path.u), color=COLOURS[1], label="robust")
+        panel.plot(nominal.t, line(name, nominal.path.u), "k--", lw=1.1, label="nominal")
     return add_legend(figure)
 
 

@@ -15,8 +15,10 @@ from ocp.output.text.events import event_items, free_items, rule_loss
 from ocp.output.text.frontier import heading
 from ocp.output.text.plan import in_brief, spoken
 from ocp.output.text.tables import number
+from ocp.output.text.uncertainty import worst_chances
 from ocp.output.text.units import Units, rounded
 from ocp.solver.checks.constraints import BROKEN
+from ocp.solver.member_texts import constraint_names
 from ocp.solver.plan import plan_of
 from ocp.solver.solution import Solution
 
@@ -31,6 +33,8 @@ _FACTORS = {0.5: "Half", 2.0: "Double"}
 def _actions(policy: Solution) -> list[Item]:
     problem = policy.problem
     plan = plan_of(policy)
+    means = np.diff(plan.edges) @ plan.means / np.ptp(plan.edges)
+    mean_of = dict(zip(problem.controls, means, strict=True))
     items = []
     for family, members in families(problem.controls).items():
         if len(members) <= _MEMBERS:
@@ -38,8 +42,7 @@ def _actions(policy: Solution) -> list[Item]:
             titles = {lead: problem.model.title(lead), **{name: name for name in rest}}
             items += [(title, in_brief(policy, plan, name)) for name, title in titles.items()]
             continue
-        means = np.diff(plan.edges) @ plan.means / np.ptp(plan.edges)
-        use = {member: means[problem.controls.index(name)] for member, name in members.items()}
+        use = {member: mean_of[name] for member, name in members.items()}
         first = [member for member in sorted(use, key=lambda m: -use[m])[:3] if use[member]]
         most = ", ".join(f"{member} (averaging {number(use[member], 2)})" for member in first)
         items.append((problem.model.title(family), f"most for {most}" if first else "not used"))
@@ -74,7 +77,7 @@ def _headline(study: Study) -> list[str]:
         basis = f"It is {heading(study.tuned).replace('The', 'the', 1)}."
     limits = idle.constraints if idle else []
     if broken := [status.constraint for status in limits if status.relative_violation > BROKEN]:
-        basis += f" Doing nothing would break {' and '.join(broken)}."
+        basis += f" Doing nothing would break {' and '.join(constraint_names(broken))}."
     if not (model.economics and idle):
         return ["Follow the plan below.", basis]
     cost = policy.cost - idle.cost
@@ -146,12 +149,12 @@ def _risks(briefing: Briefing) -> list[str]:
         lines.append(rule_loss(free))
     if not briefing.uncertainty:
         if tight := [status.constraint for status in policy.constraints if status.active]:
-            lines.append(f"The plan leaves no room in {'; '.join(tight)}.")
+            lines.append(f"The plan leaves no room in {'; '.join(constraint_names(tight))}.")
         return [*lines, "No input was given as uncertain, so these figures have no margins."]
     found = briefing.uncertainty.summary
     units = Units.of(policy.problem.model)
     row = next(row for row in found["strategies"] if row["name"] == briefing.name)
-    chances = sorted(row["chance_of_breaking"].items(), key=lambda item: -item[1])
+    chances = sorted(worst_chances(row["chance_of_breaking"]).items(), key=lambda item: -item[1])
     if likely := [f"a {c:.0%} chance of breaking {text}" for text, c in chances if c >= _RARE]:
         lines.append(f"Followed unchanged, the plan has {', and '.join(likely)}.")
     key = "effect" if found["wtp"] else "objective"

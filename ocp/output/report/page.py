@@ -27,17 +27,21 @@ from ocp.model.writer import problem_text
 from ocp.output.figures.diagram import diagram
 from ocp.output.figures.style import render
 from ocp.output.figures.uncertainty import bands
+from ocp.output.members import is_large
 from ocp.output.report import plots
 from ocp.output.report.opening import opening
 from ocp.output.text import costs
 from ocp.output.text import solution as solution_text
 from ocp.output.text import uncertainty as uncertainty_text
+from ocp.output.text.allocation import allocation_tables
 from ocp.output.text.analyses import largest
-from ocp.output.text.model import model_summary
+from ocp.output.text.constraints import constraint_table
+from ocp.output.text.outline import model_outline
 from ocp.output.text.plan import schedule_table
 from ocp.output.text.tables import Table, number
 from ocp.output.text.units import Units, time_label
 from ocp.solver.options import Options
+from ocp.solver.solution import Solution
 
 _SHOWN_BYTES = 20_000
 _LIBRARIES = ("casadi", "numpy", "scipy", "matplotlib", "plotly")
@@ -47,6 +51,14 @@ def _image(draw: Callable[[], Figure]) -> str:
     return (
         "data:image/svg+xml;base64," + base64.b64encode(render({"": draw}, "svg")[".svg"]).decode()
     )
+
+
+def _plan(policy: Solution) -> dict[str, Any]:
+    return {
+        "table": schedule_table(policy),
+        "plots": plots.policy_plots(policy),
+        "allocation": allocation_tables(policy) if is_large(policy.problem) else {},
+    }
 
 
 def _reproduction(study: Study, found: Reproduction) -> dict[str, Any]:
@@ -83,6 +95,7 @@ def _uncertainty(found: Uncertainty) -> dict[str, Any]:
         ]
     return {
         "data": data,
+        "inputs": uncertainty_text.input_names(data),
         "bands": _image(lambda: bands(found)),
         "tables": [table for table in tables if table.rows],
         "plots": figures,
@@ -176,12 +189,13 @@ def report(
         source=model.source,
         opening=opening(briefing),
         constraint_plots=plots.constraint_plots(policy, study.baseline),
-        constraints=solution_text.constraint_table(policy, prices=False),
-        plan=planned and {"table": schedule_table(policy), "plots": plots.policy_plots(policy)},
+        constraints=constraint_table(policy, prices=False),
+        plan=planned and _plan(policy),
+        largest_states=plots.largest_state_plots(policy),
         state_plots=plots.state_plots(policy, study.baseline if planned else None),
         frontier=briefing.frontier and plots.frontier_plot(briefing.frontier, policy),
         strategies=study.comparison and _strategies(briefing, wtp),
-        prices=study.recommends and solution_text.constraint_table(policy),
+        prices=study.recommends and constraint_table(policy),
         tuned=bool(study.tuned),
         evidence=model.objective
         and {
@@ -189,7 +203,7 @@ def report(
             "lines": solution_text.check_lines(data),
             "residuals": data["check"]["pontryagin"],
         },
-        model=model_summary(problem),
+        model=model_outline(problem),
         diagram=_image(lambda: diagram(problem)),
         reproduction=briefing.reproduction and _reproduction(study, briefing.reproduction),
         uncertainty=uncertain and _uncertainty(uncertain),

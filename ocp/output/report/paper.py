@@ -16,13 +16,18 @@ from ocp.output.figures.frontier import curve
 from ocp.output.figures.study import strategy_figures, study_figures
 from ocp.output.figures.style import Drawings, render
 from ocp.output.figures.uncertainty import uncertainty_figures
+from ocp.output.members import is_large
 from ocp.output.text import costs
 from ocp.output.text import uncertainty as sampled
+from ocp.output.text.allocation import allocation_tables, policy_items
+from ocp.output.text.constraints import constraint_table
 from ocp.output.text.equations import PREAMBLE, aligned, latex_sections
 from ocp.output.text.escaping import latex_text
 from ocp.output.text.events import event_items
 from ocp.output.text.latex import Typesetter
-from ocp.output.text.solution import check_lines, constraint_table
+from ocp.output.text.model import model_text
+from ocp.output.text.outline import model_outline
+from ocp.output.text.solution import check_lines
 from ocp.output.text.tables import Table, number
 from ocp.solver.options import Options
 
@@ -45,6 +50,13 @@ _CAPTIONS = {
 _ROWS = 40  # of a table on one page
 
 
+def _caption(name: str) -> str:
+    what, by, group = name.partition("_by_")
+    if by:
+        return f"The {what} by {group}: the largest members, and a heat map of all."
+    return _CAPTIONS.get(name, name)
+
+
 class _Document:
     def __init__(self, title: str) -> None:
         self.lines = [PREAMBLE, rf"\begin{{center}}\Large {latex_text(title)}\end{{center}}"]
@@ -65,14 +77,24 @@ class _Document:
     def figures(self, drawings: Drawings, captions: list[str] | None = None) -> None:
         """Figures with their own `captions` get a page each."""
         self.drawings = {**self.drawings, **drawings}
-        for name, caption in zip(drawings, captions or map(_CAPTIONS.get, drawings), strict=False):
+        for name, caption in zip(drawings, captions or map(_caption, drawings), strict=False):
             self.lines += [
                 r"\begin{figure}[!htbp]\centering",
                 rf"\sbox0{{\includegraphics{{{name}.pdf}}}}\ifdim\wd0<0.6\linewidth\usebox0\else",
                 rf"\includegraphics[width=\linewidth,height=0.8\textheight,keepaspectratio]{{{name}.pdf}}\fi",
-                rf"\caption{{{latex_text(caption or name)}}}\end{{figure}}",
+                rf"\caption{{{latex_text(caption)}}}\end{{figure}}",
                 r"\clearpage" * bool(captions),
             ]
+
+
+def _outline(document: _Document, problem: Problem) -> None:
+    """Of a large model, whose equations member by member would fill a book."""
+    document.section("Model", problem.model.source)
+    _, *parts = model_text(model_outline(problem)).split("\n\n")
+    for title, *lines in map(str.splitlines, parts):
+        document.lines.append(rf"\subsubsection*{{{latex_text(title)}}}")
+        document.text(*map(str.strip, lines))
+    document.figures({"diagram": lambda: diagram(problem)})
 
 
 def _model(document: _Document, problem: Problem) -> None:
@@ -112,8 +134,12 @@ def _results(document: _Document, briefing: Briefing) -> None:
         idle = study.baseline
         against = f", against {number(idle.objective, 7)} with no control" if idle else ""
         document.text(f"The optimal objective is {number(solution.objective, 7)}{against}.")
-        told = [*solution.policy.items(), *event_items(solution)]
+        large = is_large(solution.problem)
+        policy = policy_items(solution) if large else solution.policy.items()
+        told = [*policy, *event_items(solution)]
         document.text(*(f"{name}: {words}." for name, words in told))
+        for title, table in allocation_tables(solution).items() if large else ():
+            document.table(table, title)
     document.table(constraint_table(solution), "Constraints")
     if study.comparison:
         document.table(costs.cost_table(data, labels=labels), "Strategies")
@@ -153,7 +179,7 @@ def _methods(briefing: Briefing, options: Options, seed: int) -> str:
     if found := briefing.uncertainty:
         lines.append(
             f"Each policy was then fixed, and run under a Latin hypercube of "
-            f"{found.summary['samples']} samples of {', '.join(found.summary['inputs'])} "
+            f"{found.summary['samples']} samples of {sampled.input_names(found.summary)} "
             f"(seed {seed})."
         )
     return " ".join(lines)
@@ -175,14 +201,18 @@ def report_latex(
     briefing = prepare_briefing(problem, options, wtp, samples, seed, time_limit)
     warnings = [*briefing.warnings]
     document = _Document(problem.name)
-    _model(document, problem)
+    if is_large(problem):
+        _outline(document, problem)
+        warnings.append("the optimality system is left out, since the model has many members.")
+    else:
+        _model(document, problem)
     if reproduction := briefing.reproduction:
         document.section("Reproduction number", f"R0 is {number(reproduction.r0, 5)}.")
         values = reproduction.elasticities
         title = problem.model.title
         document.figures({"elasticities": lambda: tornado(title, values, "elasticity of R0")})
     try:
-        if problem.model.objective:
+        if problem.model.objective and not is_large(problem):
             conditions = latex_sections(explain(problem), besides="Definitions")
             document.section("Optimality system")
             document.lines += conditions

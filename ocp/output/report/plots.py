@@ -14,15 +14,19 @@ from ocp.analysis.economics.frontier import Frontier
 from ocp.analysis.economics.strategies import NONE
 from ocp.model.language.expression import families
 from ocp.numerics.arrays import Array
+from ocp.output.figures.by_group import LARGEST
 from ocp.output.figures.style import COLOURS, GREY, MAX_PANELS, colours
 from ocp.output.figures.trajectories import steered
-from ocp.output.members import family_title, member_lines
+from ocp.output.heat_map import heat_map
+from ocp.output.members import Breakdown, breakdown, family_title, is_large, member_lines
 from ocp.output.text.units import Units, time_label
 from ocp.solver.solution import Solution
 
 Plot = dict[str, Any]
 
 _POINTS = 600
+_PERIODS = 180  # of a heat map
+_CELLS = 60_000
 _STYLES = {NONE: (GREY, "dash"), WITHOUT: (GREY, "dash"), LIMIT: (COLOURS[1], "dot")}
 
 
@@ -60,10 +64,55 @@ def _by_member(solution: Solution, family: str, name: str) -> Plot:
     return _plot(family_title(solution.problem, family), time_label(solution.problem), traces)
 
 
-def policy_plots(solution: Solution) -> list[Plot]:
-    return [
-        _by_member(solution, name, "policy") for name in [*steered(solution.problem)][:MAX_PANELS]
+def _largest(solution: Solution, found: Breakdown) -> Plot:
+    members = found.group.members
+    chosen = found.largest(LARGEST)
+    traces = [
+        _line(members[i], solution.t, found.values[:, i], COLOURS[rank])
+        for rank, i in enumerate(chosen)
     ]
+    title = f"{found.title}: by {found.group.name}"
+    if len(chosen) < len(members):
+        title += f", the {len(chosen)} with the largest {found.measure}"
+    return _plot(title, time_label(solution.problem), traces)
+
+
+def _heat_map(solution: Solution, found: Breakdown) -> Plot:
+    members = found.group.members
+    edges, cells, scale = heat_map(solution, found, min(_PERIODS, _CELLS // len(members)))
+    z = [[float(f"{v:.3g}") if np.isfinite(v) else None for v in row] for row in cells.tolist()]
+    trace = {
+        "type": "heatmap",
+        "x": edges.tolist(),
+        "y": [*map(label, members)],
+        "z": z,
+        "colorscale": [[0, "#F7FBFF"], [1, "#08306B"]],
+        "colorbar": {"thickness": 8},
+    }
+    title = f"{found.title}: by {found.group.name}, {scale}"
+    return _plot(title, time_label(solution.problem), [trace])
+
+
+def _breakdowns(solution: Solution, family: str) -> list[Breakdown]:
+    """By each of its groups, in a large model."""
+    problem = solution.problem
+    groups = problem.model.scope.axes(family) if is_large(problem) else ()
+    return [breakdown(solution, family, group) for group in groups]
+
+
+def policy_plots(solution: Solution) -> list[Plot]:
+    plots = []
+    for name in [*steered(solution.problem)][:MAX_PANELS]:
+        plots.append(_by_member(solution, name, "policy"))
+        for found in _breakdowns(solution, name):
+            plots += [_largest(solution, found), _heat_map(solution, found)]
+    return plots
+
+
+def largest_state_plots(solution: Solution) -> list[Plot]:
+    names = families(solution.problem.states)
+    found = [one for name in names for one in _breakdowns(solution, name)]
+    return [_largest(solution, one) for one in found[:MAX_PANELS]]
 
 
 def state_plots(solution: Solution, baseline: Solution | None) -> list[Plot]:
@@ -83,10 +132,12 @@ def state_plots(solution: Solution, baseline: Solution | None) -> list[Plot]:
 
 
 def constraint_plots(solution: Solution, baseline: Solution | None) -> list[Plot]:
-    return [
-        curves(title, time_label(solution.problem), [(n, *lines[n]) for n in lines])
-        for title, lines in constraint_curves(solution, baseline, final=True).items()
-    ]
+    plots = []
+    for title, chart in constraint_curves(solution, baseline, final=True).items():
+        lines = [(name, *line) for name, line in chart.curves.items()]
+        caption = f"{title}: {chart.scale}" if chart.scale else title
+        plots.append(curves(caption, time_label(solution.problem), lines))
+    return plots
 
 
 def frontier_plot(found: Frontier, policy: Solution) -> Plot:

@@ -22,7 +22,13 @@ function layout(x, y, legend) {
 for (const node of document.querySelectorAll("[data-plot]")) {
   const { x, y, traces } = JSON.parse(node.dataset.plot);
   if (traces.length > 6) node.style.height = "340px";
-  Plotly.newPlot(node, traces, layout(x, y, traces.length > 1), CONFIG);
+  const shape = layout(x, y, traces.length > 1);
+  if (traces[0].type === "heatmap") {
+    // Members stay names, in their own order, even where they look like numbers or dates.
+    Object.assign(shape.yaxis, { type: "category", autorange: "reversed" });
+    node.style.height = "340px";
+  }
+  Plotly.newPlot(node, traces, shape, CONFIG);
 }
 
 const plane = document.getElementById("plane");

@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
+from ocp.output.members import is_large
+from ocp.output.text.allocation import allocation_tables
+from ocp.output.text.constraints import constraint_table
 from ocp.output.text.escaping import plain
 from ocp.output.text.events import event_items
 from ocp.output.text.plan import plan_csv, schedule_table
-from ocp.output.text.solution import constraint_table
+from ocp.output.text.solution_csv import solution_csv
 from ocp.output.text.tables import Cell, Table, number
 from ocp.output.text.units import Units, rounded
 
@@ -57,6 +60,9 @@ def choice_text(choice: Choice) -> str:
     width = [max(len(str(row[i])) for row in rows) for i in (0, 1)]
     lines += [plain(f"  {name:{width[0]}}  {value:>{width[1]}}") for name, value in rows]
     lines += [plain(f"  {title}: {told}") for title, told in event_items(choice.solution)]
+    if is_large(choice.problem):
+        for title, table in allocation_tables(choice.solution).items():
+            lines += ["", plain(title), table.text()]
     lines += ["", schedule_table(choice.solution).text()]
     if choice.solution.constraints:
         lines += ["", constraint_table(choice.solution, prices=False).text()]
@@ -103,8 +109,7 @@ def frontier_text(found: Frontier) -> str:
 
 
 def policy_files(choice: Choice, solution: str, plan: str) -> dict[str, str]:
-    columns = Table.of_columns(choice.solution.columns)
-    return {solution: columns.csv(), plan: plan_csv(choice.solution)}
+    return {solution: solution_csv(choice.solution), plan: plan_csv(choice.solution)}
 
 
 def frontier_files(found: Frontier) -> dict[str, str]:

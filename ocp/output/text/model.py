@@ -15,7 +15,7 @@ def _range(item: Range) -> float | dict[str, float]:
     return {"min": item.low, "max": item.high, "guess": item.guess} if item.free else item.low
 
 
-def _control(c: Control) -> dict[str, Any]:
+def control_settings(c: Control) -> dict[str, Any]:
     settings = {"min": c.low, "max": c.high, "off": c.off, "guess": c.guess, "step": c.step}
     settings |= {"from": c.opens, "until": c.closes, "initial": c.initial, "rate": c.rate}
     given = {
@@ -28,21 +28,32 @@ def _control(c: Control) -> dict[str, Any]:
     }
 
 
+def time_summary(problem: Problem) -> dict[str, Any]:
+    model = problem.model
+    time: dict[str, Any] = {"start": problem.start, "end": _range(problem.end), "unit": model.unit}
+    if model.order:
+        time["order"] = problem.order
+    if model.step:
+        time["step"] = problem.constant(model.step)
+    return time
+
+
 def model_summary(problem: Problem) -> dict[str, Any]:
     model = problem.model
     objective = problem.model.objective
     economics = problem.model.economics
+    undecided = {*problem.undecided}
 
     def texts(formulas: Any) -> dict[str, Any]:
         return {name: as_text(formula.node) for name, formula in formulas.items() if formula}
 
     summary: dict[str, Any] = {
         "name": problem.name,
-        "time": {"start": problem.start, "end": _range(problem.end), "unit": model.unit},
+        "time": time_summary(problem),
         "groups": {name: list(group.members) for name, group in model.scope.groups.items()},
         "parameters": {
-            name: _control(problem.decided[name])
-            if name in problem.undecided
+            name: control_settings(problem.decided[name])
+            if name in undecided
             else problem.parameters[name]
             for name in model.scope.names("parameter")
         },
@@ -52,7 +63,7 @@ def model_summary(problem: Problem) -> dict[str, Any]:
             if name not in model.guards
         },
         "states": {name: _range(initial) for name, initial in problem.initial.items()},
-        "controls": {name: _control(control) for name, control in problem.limits.items()},
+        "controls": {name: control_settings(control) for name, control in problem.limits.items()},
         "definitions": texts(model.definitions),
         "dynamics": texts(model.dynamics),
         "constraints": {
@@ -61,10 +72,7 @@ def model_summary(problem: Problem) -> dict[str, Any]:
             if (listed := [c.text for c in model.constraints_of(kind)])
         },
     }
-    if model.order:
-        summary["time"]["order"] = problem.order
     if model.step:
-        summary["time"]["step"] = problem.constant(model.step)
         summary["dynamics"] = {}
         summary["updates"] = {n: as_text(f.node.args[0]) for n, f in model.dynamics.items()}
     if model.lags:
@@ -144,7 +152,7 @@ def model_text(summary: dict[str, Any]) -> str:
         "updates": "next {} = ",
         "states": "{}(start) = ",
         "delays": "{}: delayed by ",
-        **dict.fromkeys(("controls", "constraints", "pulses", "triggers"), "{}: "),
+        **dict.fromkeys(("controls", "flows", "constraints", "pulses", "triggers"), "{}: "),
     }
     lines = [summary["name"]]
     for title, table in summary.items():

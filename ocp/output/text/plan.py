@@ -9,15 +9,16 @@ import numpy as np
 
 from ocp.model.language.expression import families
 from ocp.numerics.arrays import equal_runs
+from ocp.output.members import fold, is_large, is_summed
 from ocp.output.text.tables import Cell, Table, number
 from ocp.output.text.units import Units
-from ocp.solver.plan import Plan, plan_of
+from ocp.solver.plan import Plan, dates_at, plan_of
 from ocp.solver.policy_phases import period
 from ocp.solver.solution import Solution
 
 _ROWS = 13
 _STEPPED_ROWS = 26
-_IN_USE = 0.01  # of a control's greatest use
+IN_USE = 0.01  # of a control's greatest use
 _RUNS = 5  # stretches at one value, which a line can list
 _MEMBERS = 4  # of a group; more are shown as their mean
 
@@ -40,6 +41,16 @@ def spoken(date: datetime, year: bool = True) -> str:
     return f"{date.day} {date:%b}" + f" {date.year}" * year
 
 
+def span_of(solution: Solution, first: float, last: float) -> str:
+    """Such as ``from 4 Jan to 1 Mar``, or without dates ``from day 0 to 56``."""
+    start, end = solution.t[[0, -1]].tolist()
+    if dates := dates_at(solution.problem, np.array([start, first, last, end])):
+        year = (dates[-1] - dates[0]).days >= 365
+        since, until = (spoken(date, year) for date in dates[1:3])
+        return f"on {since}" if since == until else f"from {since} to {until}"
+    return period(first, last, end - start, solution.problem.model.unit)
+
+
 def plan_csv(solution: Solution) -> str:
     plan = plan_of(solution)
     model = solution.problem.model
@@ -59,12 +70,16 @@ def plan_csv(solution: Solution) -> str:
 def _control_columns(plan: Plan) -> list[tuple[str, list[Cell]]]:
     problem = plan.problem
     columns = []
+    place = {name: j for j, name in enumerate(problem.controls)}
     for family, members in families(problem.controls).items():
-        chosen = {name: problem.controls.index(name) for name in members.values()}
+        chosen = {name: place[name] for name in members.values()}
         if all(problem.limits[name].is_held for name in chosen):
             continue
         if len(chosen) > _MEMBERS:
-            columns.append((f"{family}, mean", plan.means[:, [*chosen.values()]].mean(1).tolist()))
+            title = f"{family}, {'sum' if is_summed(problem, family) else 'mean'}"
+            columns.append(
+                (title, fold(problem, family, plan.means[:, [*chosen.values()]]).tolist())
+            )
         else:
             columns += [(name, plan.means[:, j].tolist()) for name, j in chosen.items()]
     return columns
@@ -75,7 +90,8 @@ def schedule_table(solution: Solution, since: float | None = None) -> Table:
     problem = solution.problem
     model = solution.problem.model
     stepped = any(control.step for control in problem.limits.values())
-    plan = plan_of(solution, since).merged(_STEPPED_ROWS if stepped else _ROWS)
+    most = _STEPPED_ROWS if stepped and not is_large(problem) else _ROWS
+    plan = plan_of(solution, since).merged(most)
     edges = [f"{edge:.6g}" for edge in plan.edges]
     spans: list[Cell] = [f"{a} to {b}" for a, b in pairwise(edges)]
     columns: list[tuple[str, list[Cell]]] = [(model.unit or "time", spans)]
@@ -100,7 +116,7 @@ def in_brief(solution: Solution, plan: Plan, name: str) -> str:
         return "not used"
     if problem.model.controls[name].pulsed or (words.count(", then ") < 2 and not plan.dates):
         return words
-    used = np.flatnonzero(use > _IN_USE * use.max())
+    used = np.flatnonzero(use > IN_USE * use.max())
     top = np.flatnonzero(use > 0.99 * use.max())
 
     def when(first: int, last: int) -> str:

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING
 
 from ocp.model.language.expression import families
 from ocp.output.text.analyses import fit_text
+from ocp.output.text.constraints import constraint_table
 from ocp.output.text.escaping import plain
 from ocp.output.text.plan import schedule_table
-from ocp.output.text.solution import constraint_table
 from ocp.output.text.tables import Cell, Table, number
 from ocp.output.text.units import Units
 from ocp.solver.checks.constraints import BROKEN
+from ocp.solver.member_texts import constraint_names
 
 if TYPE_CHECKING:
     from ocp.analysis.replanning.replan import Replan
@@ -36,11 +37,11 @@ def _verdict(found: Replan) -> str:
     gain = found.to_dict()["gain"]
     what = "objective" if found.wtp is None else "net benefit"
     new = {c.constraint: c.violation for c in found.solution.constraints}
-    broken = [
+    broken = constraint_names(
         c.constraint
         for c in found.kept.constraints
         if c.violation - new[c.constraint] > BROKEN * c.size
-    ]
+    )
     line = (
         f"The new plan's {what} is {'better' if gain >= 0 else 'worse'} by {number(abs(gain), 3)}"
     )

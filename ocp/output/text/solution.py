@@ -4,46 +4,29 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from ocp.model.language.expression import families
 from ocp.numerics.arrays import Array
-from ocp.output.members import family_title, member_lines
+from ocp.output.members import family_title, is_large, member_lines
+from ocp.output.text.allocation import allocation_tables, extent, policy_items
+from ocp.output.text.constraints import constraint_table
 from ocp.output.text.escaping import plain
 from ocp.output.text.events import event_items, free_items
 from ocp.output.text.plan import schedule_table
 from ocp.output.text.tables import Cell, Table, number
 from ocp.output.text.units import Units
-from ocp.solver.checks.constraints import BROKEN
-from ocp.solver.policy_phases import period
 from ocp.solver.solution import Solution
 
-_CONSTRAINTS = 24
 _PHASES = 3  # a policy with more is told by the schedule, and not in a sentence
-
-
-def constraint_table(solution: Solution, prices: bool = True) -> Table:
-    horizon = solution.t[-1] - solution.t[0]
-    unit = solution.problem.model.unit
-    rows: list[list[Cell]] = []
-    binding: list[list[Cell]] = []  # or broken
-    for outcome in solution.constraints:
-        broken = solution.costate is None and outcome.relative_violation > BROKEN
-        state = f"does not bind: reaches {number(outcome.value)}"
-        if broken:
-            state = f"broken: reaches {number(outcome.value)}"
-        elif outcome.active:
-            spans = [period(*span, horizon, unit) for span in outcome.binds[:4]]
-            more = ", and later" * (len(outcome.binds) > 4)
-            state = "binds" + (f" {', '.join(spans)}{more}" if outcome.kind == "path" else "")
-        rows.append([outcome.constraint, outcome.kind, state, outcome.shadow_price])
-        if broken or outcome.active:
-            binding.append(rows[-1])
-    slack = len(rows) - len(binding)
-    if slack and len(rows) > _CONSTRAINTS:  # such as one for each age in each region
-        rows = [*binding, [f"{slack} others", "", "do not bind", None]]
-    header = ["constraint", "kind", "state", "shadow price"]
-    if prices and any(price is not None for *_, price in rows):
-        return Table(header, rows, 4)
-    return Table(header[:-1], [row[:-1] for row in rows], 4)
+_PLAN_FILES = (
+    "For each member: plan.csv has its controls, solution.csv its states, and summary.json its "
+    "constraints."
+)
+_SIMULATION_FILES = (
+    "For each member: simulation.csv has its states and controls, and simulation.json its "
+    "constraints."
+)
 
 
 def method_table(summary: dict[str, Any]) -> Table:
@@ -83,6 +66,8 @@ def check_lines(summary: dict[str, Any]) -> list[str]:
 
 def _policy_lines(solution: Solution) -> tuple[list[str], bool]:
     """A line for each control, or for a group; and whether those tell the whole policy."""
+    if is_large(solution.problem):
+        return [*map(": ".join, policy_items(solution))], False
     model = solution.problem.model
     lines = []
     brief = True
@@ -92,10 +77,7 @@ def _policy_lines(solution: Solution) -> tuple[list[str], bool]:
             lines += [f"{model.title(name)}: {text}" for name, text in words.items()]
         else:
             brief = False
-            values = solution[family]
-            size = abs(values).max() or 1
-            low, high = (number(round(v / size, 3) * size, 3) for v in (values.min(), values.max()))
-            lines.append(f"{model.title(family)}: between {low} and {high}, as in the schedule")
+            lines.append(f"{model.title(family)}: {extent(solution, family)}, as in the schedule")
     return lines, brief
 
 
@@ -105,9 +87,17 @@ def _state_lines(solution: Solution) -> dict[str, Array]:
     for family in families(problem.states):
         for member, values in member_lines(solution, family).items():
             name = f"{family}[{member}]" if member else family
-            folded = f"{family_title(problem, family)}: {member}"
+            folded = family_title(problem, family) + f": {member}" * bool(member)
             lines[problem.model.title(name) if name in problem.initial else folded] = values
     return lines
+
+
+def _highest_member(solution: Solution, family: str) -> str:
+    members = solution.problem.model.scope.members(family)
+    peaks = solution[family].max(axis=0)
+    if len(members) == 1 or not np.ptp(peaks):
+        return ""
+    return f"{members[peaks.argmax()][len(family) + 1 : -1]}: {number(peaks.max())}"
 
 
 def _optimised_lines(solution: Solution, summary: dict[str, Any]) -> list[str]:
@@ -125,19 +115,27 @@ def _optimised_lines(solution: Solution, summary: dict[str, Any]) -> list[str]:
     policy += map(": ".join, event_items(solution) + free_items(solution, 6))
     if policy:
         lines += ["", "Policy", *(f"  {plain(line)}" for line in policy)]
+    if is_large(problem):
+        for title, table in allocation_tables(solution).items():
+            lines += ["", plain(title), table.text()]
     stepped = any(control.step for control in problem.limits.values())
     if problem.controls and (not brief or stepped or model.date or model.outcomes):
-        lines += ["", schedule_table(solution).text()]
+        lines += ["", *["Schedule"] * is_large(problem), schedule_table(solution).text()]
     return lines
 
 
 def _simulated_lines(solution: Solution, summary: dict[str, Any]) -> list[str]:
     model = solution.problem.model
-    rows = [
+    header = ["state", "initial", "final", "peak", "at time"]
+    rows: list[list[Cell]] = [
         [title, values[0], values[-1], values.max(), solution.t[values.argmax()]]
         for title, values in _state_lines(solution).items()
     ]
-    lines = [Table(["state", "initial", "final", "peak", "at time"], rows).text()]
+    if is_large(solution.problem):  # there is a row for each family
+        header.append("member with the highest peak")
+        for row, family in zip(rows, families(solution.problem.states), strict=True):
+            row.append(_highest_member(solution, family))
+    lines = [Table(header, rows).text()]
     lines += [plain(f"  {title}: {told}") for title, told in event_items(solution)]
     totals = [
         f"{Units.of(model).title(key)} {number(summary[key], 8)}"
@@ -157,4 +155,6 @@ def solution_text(solution: Solution) -> str:
     lines = [plain(solution.problem.name), "", *body(solution, summary)]
     if solution.constraints:
         lines += ["", constraint_table(solution).text()]
+    if is_large(solution.problem):
+        lines += ["", _PLAN_FILES if "policy" in summary else _SIMULATION_FILES]
     return "\n".join(lines)

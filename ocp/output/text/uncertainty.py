@@ -7,16 +7,20 @@ from typing import TYPE_CHECKING, Any
 
 from ocp.analysis.economics.ranking import Ranking
 from ocp.analysis.uncertainty.summaries import forecast
+from ocp.model.language.expression import families
+from ocp.output.members import MANY
 from ocp.output.text.costs import advice, cost_text
 from ocp.output.text.escaping import plain
 from ocp.output.text.tables import Cell, Summary, Table, number
 from ocp.output.text.units import Units
+from ocp.solver.member_texts import FEW, split_constraint
 
 if TYPE_CHECKING:
     from ocp.analysis.economics.cost_table import SampledRanking
     from ocp.analysis.uncertainty.probabilistic import Uncertainty
 
 _INPUTS = 15
+_CONSTRAINTS = 24  # with more, a constraint is told by its worst member
 
 
 def _spread(values: Mapping[str, float | None], middle: str = "mean") -> str:
@@ -32,6 +36,14 @@ def _at_means(summary: Summary) -> dict[str, Any]:
         for row in summary["strategies"]
     ]
     return {**summary, "strategies": rows, "wtp": summary["chosen_wtp"]}
+
+
+def input_names(summary: Summary) -> str:
+    names: list[str] = []
+    for family, members in families(summary["inputs"]).items():
+        many = len(members) > MANY
+        names += [f"{family} ({len(members):,} members)"] if many else members.values()
+    return ", ".join(names)
 
 
 def strategy_table(summary: Summary) -> Table:
@@ -112,17 +124,49 @@ def forecast_table(summary: Summary) -> Table:
     return Table(["state", "median is highest near", "then", "at the end"], rows, 3)
 
 
+def worst_chances(chances: Mapping[str, float]) -> dict[str, float]:
+    """By constraint. Of one with many members, only the member that is likeliest to break."""
+    grouped: dict[str, list[str]] = {}
+    for title in chances:
+        grouped.setdefault(split_constraint(title)[0], []).append(title)
+    found: dict[str, float] = {}
+    for text, titles in grouped.items():
+        if len(chances) <= _CONSTRAINTS or len(titles) <= FEW:
+            found |= {title: chances[title] for title in titles}
+            continue
+        worst = max(titles, key=chances.__getitem__)
+        name = f"{worst}, the likeliest of {len(titles):,}"
+        found[name if chances[worst] else f"{text}, each of {len(titles):,}"] = chances[worst]
+    return found
+
+
 def breach_table(summary: Summary) -> Table:
     rows: list[list[Cell]] = [
         [row["name"], text, f"{chance:.1%}"]
         for row in summary["strategies"]
-        for text, chance in row["chance_of_breaking"].items()
+        for text, chance in worst_chances(row["chance_of_breaking"]).items()
     ]
     return Table(["strategy", "constraint", "chance of breaking it"], rows)
 
 
+def _largest_shifts(shifts: Mapping[str, Any]) -> dict[str, Any]:
+    """Of a control with many members, only the member that shifts most."""
+    found: dict[str, Any] = {}
+    for members in families(shifts).values():
+        if len(members) <= MANY:
+            found |= {name: shifts[name] for name in members.values()}
+            continue
+        most = max(members.values(), key=lambda name: shifts[name]["mean"] or 0)
+        found[f"{most}, the largest of {len(members):,}"] = shifts[most]
+    return found
+
+
 def _robust_lines(found: Summary) -> list[str]:
-    texts = list(found["robust"]["chance_of_breaking"])[:4]
+    texts = list(found["robust"]["chance_of_breaking"])
+    if len(texts) > _CONSTRAINTS:
+        chances = [found[name]["chance_of_breaking"] for name in ("robust", "nominal")]
+        texts.sort(key=lambda text: [-own[text] for own in chances])
+    texts = texts[:4]
     rows = [
         [
             name,
@@ -168,7 +212,7 @@ def uncertainty_text(summary: Summary) -> str:
         ]
         rows += [
             [f"mean shift of {name}, as a share of its range", _spread(shift)]
-            for name, shift in again["policy_shift"].items()
+            for name, shift in _largest_shifts(again["policy_shift"]).items()
         ]
         lines += ["", Table(["With each sample's own best policy", ""], rows).text()]
         if (again["regret"]["low"] or 0) < -1e-4 * abs(again["objective"]["mean"] or 0):
