@@ -187,6 +187,7 @@ def test_groups_with_the_same_members_need_named_columns(load):
         (",day,night\nday,1,2\nnight,3,4\n", '["day", "night"]', [1, 2, 3, 4]),
         (",2020,2021\n2020,1,2\n2021,3,4\n", "[2020, 2021]", [1, 2, 3, 4]),
         ("day,n\nTue,2\nMon,1\n", '["Mon", "Tue"]', [1, 2]),
+        ("place,date,n\nb,01/02/2021,2\na,03/04/2021,1\n", '["a", "b"]', [1, 2]),
         ("date,a,b\n2021-01-01,1,2\n", '["a", "b"]', [1, 2]),
         ("place,date,n\nb,2021-01-01,2\na,2020-05-17,1\n", '["a", "b"]', [1, 2]),
     ],

@@ -108,7 +108,7 @@ def test_prices_choose_the_members_that_are_named(run):
         for i, status in enumerate(run.constraints)
     ]
     rows = constraint_table(replace(run, constraints=statuses, costate=run.path.x)).rows
-    assert [row[0].strip() for row in rows[1:]] == ["t20", "t21", TOWNS[24]]
+    assert [row[0].removeprefix("  for ") for row in rows[1:]] == ["t20", "t21", TOWNS[24]]
     assert rows[1][3] == approx(-3.2)
 
 
@@ -142,7 +142,7 @@ def test_heat_maps_measure_each_member_by_itself(run):
 
 def test_a_figure_names_the_rows_and_the_lines_that_it_draws(run):
     figures = group_figures(run)
-    assert [*figures] == ["states_by_age", "states_by_town", "controls_by_age", "controls_by_town"]
+    assert [*figures] == ["controls_by_age", "controls_by_town", "states_by_age", "states_by_town"]
     lines, _, _, _, masks, _ = figures["controls_by_town"]().axes
     ends = {line.get_label(): line.get_ydata()[-1] for line in lines.lines}
     assert ends == approx({TOWNS[size - 1]: 20 * size for size in range(21, 26)})

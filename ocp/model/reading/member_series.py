@@ -115,6 +115,16 @@ def _not_times(sheet: Sheet, groups: Sequence[Group]) -> set[int]:
     return labelling | chosen | words
 
 
+def _is_one_row_each(
+    sheet: Sheet, axes: tuple[Group, ...], keys: list[int], groups: Sequence[Group]
+) -> bool:
+    """With one row for each member, any dates only say when each value was measured."""
+    sizes = {math.prod(len(g.members) for g in axes), *(len(g.members) for g in groups)}
+    if len(sheet.rows) not in sizes:
+        return False
+    return not keys or len({*zip(*map(sheet.cells, keys), strict=True)}) == len(sheet.rows)
+
+
 def _no_members(sheet: Sheet, group: Group) -> InputError:
     return sheet.error(
         None,
@@ -136,6 +146,8 @@ def read_by_member(
 
     None where the table is a vector or a matrix, unless a series is `required`.
     """
+    if len(sheet.rows) == 1 and not (required or sheet.is_wide):
+        return None
     if sheet.is_wide and not (column and sheet.find(column) is not None):
         if not required and any(labels.matches(sheet.header, g) == len(g.members) for g in groups):
             return None
@@ -148,6 +160,8 @@ def read_by_member(
     across = {i for i, at in enumerate(labels.places(sheet.header, axes[0])) if at is not None}
     down = labels.matches([*map(labels.written, {*sheet.cells(keys[0])})], axes[0]) if keys else 0
     is_across = len(axes) == 1 and not values and len(across) >= max(down, 1)
+    if not (required or is_across) and _is_one_row_each(sheet, axes, keys, groups):
+        return None
     besides = across if is_across else {*keys, *values}
     axis = find_time(sheet, calendar, besides if required else besides | _not_times(sheet, groups))
     if not axis and required:
@@ -160,11 +174,6 @@ def read_by_member(
         if len(axis.columns) == 1:
             sheet = replace(sheet, selection=replace(sheet.selection, time=axis.title))
         return _across(sheet, axes[0], axis, calendar)
-    # With one row for each member, the dates only say when each value was measured.
-    sizes = {math.prod(len(g.members) for g in axes), *(len(g.members) for g in groups)}
-    distinct = len({*zip(*map(sheet.cells, keys), strict=True)}) if keys else len(sheet.rows)
-    if not required and distinct == len(sheet.rows) and distinct in sizes:
-        return None
     if None in found:
         raise _no_members(sheet, axes[found.index(None)])
     _refuse_rival_columns(sheet, axes, keys)

@@ -56,6 +56,7 @@ def _draw_largest(axes: Axes, solution: Solution, found: Breakdown) -> None:
         values = found.values[:, i]
         if pulsed:
             times, rows = pulse_rows(solution, found.family)
+            axes.update_datalim([(solution.t[0], 0), (solution.t[-1], 0)])
             axes.plot(times, values[rows], "o", ms=3, color=COLOURS[rank], label=label)
         else:
             values = running_integral(solution.t, values) if running else values
@@ -151,4 +152,4 @@ def group_figures(solution: Solution, controls: bool = True) -> dict[str, Callab
     if not is_large(problem):
         return {}
     steered = [*problem.controls, *problem.model.triggers] if controls else []
-    return _figures(solution, "states", problem.states) | _figures(solution, "controls", steered)
+    return _figures(solution, "controls", steered) | _figures(solution, "states", problem.states)

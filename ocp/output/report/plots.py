@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import to_hex
 
-from ocp.analysis.constraint_curves import LIMIT, WITH, WITHOUT, constraint_curves
+from ocp.analysis.constraint_curves import LIMIT, MEDIAN, WITH, WITHOUT, constraint_curves
 from ocp.analysis.economics.frontier import Frontier
 from ocp.analysis.economics.strategies import NONE
 from ocp.model.language.expression import families
@@ -27,7 +27,12 @@ Plot = dict[str, Any]
 _POINTS = 600
 _PERIODS = 180  # of a heat map
 _CELLS = 60_000
-_STYLES = {NONE: (GREY, "dash"), WITHOUT: (GREY, "dash"), LIMIT: (COLOURS[1], "dot")}
+_STYLES = {
+    NONE: (GREY, "dash"),
+    WITHOUT: (GREY, "dash"),
+    LIMIT: (COLOURS[1], "dot"),
+    MEDIAN: (COLOURS[5], "dashdot"),
+}
 
 
 def label(text: str) -> str:

@@ -29,7 +29,9 @@ def _row(solution: Solution, status: ConstraintStatus, spans: int = 4) -> list[C
     return [status.constraint, status.kind, state, status.shadow_price]
 
 
-def _folded_rows(solution: Solution, members: list[ConstraintStatus]) -> list[list[Cell]]:
+def _folded_rows(
+    solution: Solution, members: list[ConstraintStatus], prices: bool
+) -> list[list[Cell]]:
     """A row of counts, and under it the members that are most broken, or have the highest price."""
     broken = [status for status in members if _is_broken(solution, status)]
     binding = [s for s in members if s.active and not _is_broken(solution, s)]
@@ -43,16 +45,16 @@ def _folded_rows(solution: Solution, members: list[ConstraintStatus]) -> list[li
         if broken:
             state += "; the worst:"
         else:
-            state += "; the highest prices:" if binding[0].shadow_price else ", such as"
+            state += "; the highest prices:" if prices and binding[0].shadow_price else ", such as"
     text, _ = split_constraint(members[0].constraint)
     rows: list[list[Cell]] = [[text, members[0].kind, state, None]]
     for status in examples:
         _, _, own_state, price = _row(solution, status, spans=1)
-        rows.append([f"  {split_constraint(status.constraint)[1]}", "", own_state, price])
+        rows.append([f"  for {split_constraint(status.constraint)[1]}", "", own_state, price])
     return rows
 
 
-def _shortened(solution: Solution) -> list[list[Cell]]:
+def _shortened(solution: Solution, prices: bool) -> list[list[Cell]]:
     """A constraint by many members is folded. Of the others, slack ones are counted if many."""
     grouped: dict[tuple[str, str], list[ConstraintStatus]] = {}
     for status in solution.constraints:
@@ -63,7 +65,7 @@ def _shortened(solution: Solution) -> list[list[Cell]]:
     slack = 0
     for members in grouped.values():
         if len(members) > FEW:
-            rows += _folded_rows(solution, members)
+            rows += _folded_rows(solution, members, prices)
             continue
         for status in members:
             if len(single) <= _ROWS or status.active or _is_broken(solution, status):
@@ -75,7 +77,7 @@ def _shortened(solution: Solution) -> list[list[Cell]]:
 
 def constraint_table(solution: Solution, prices: bool = True) -> Table:
     if len(solution.constraints) > _ROWS:
-        rows = _shortened(solution)
+        rows = _shortened(solution, prices)
     else:
         rows = [_row(solution, status) for status in solution.constraints]
     header = ["constraint", "kind", "state", "shadow price"]
