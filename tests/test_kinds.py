@@ -85,7 +85,7 @@ REFUSED = {
     "r0": ("delay",),
     "equilibria": ("delay",),
     "explain": (*EVENTS, "decided value", "constraint at a time"),
-    "--method indirect": (*EVENTS, "decided value", "constraint at a time", "fractional order"),
+    "--method indirect": ("trigger", "when", "fractional order"),
     "--backend pyomo": ("delay", "fractional order"),
     "--robust": ("trigger", "when"),
 }

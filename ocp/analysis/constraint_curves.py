@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ocp.model.member_texts import FEW, split_constraint
 from ocp.model.structure import Constraint, Model
 from ocp.numerics.arrays import Array
 from ocp.numerics.system import System
-from ocp.solver.member_texts import FEW, split_constraint
 from ocp.solver.solution import Solution
 
 WITH = "with the policy"

@@ -19,6 +19,7 @@ from ocp.files.text import read_bytes
 from ocp.files.writing import write_files
 from ocp.model.loading import load
 from ocp.model.problem import Problem
+from ocp.solver.options import DEFAULT_TOL
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -148,7 +149,12 @@ def chosen_data(args: Args) -> dict[str, Any]:
 
 
 def add_tolerance(parser: Parser) -> None:
-    parser.add_argument("--tol", type=finite, default=1e-6, help="relative error allowed (1e-6)")
+    parser.add_argument(
+        "--tol",
+        type=finite,
+        default=DEFAULT_TOL,
+        help="relative error allowed (1e-6; for a large model with constraints 1e-4)",
+    )
 
 
 def add_workers(parser: Parser) -> None:

@@ -21,6 +21,7 @@ from ocp.model.language.entry import Entry, Source
 from ocp.model.language.expression import Node, families, family_of, walk
 from ocp.model.language.notation import as_text
 from ocp.model.language.scope import Formula
+from ocp.model.member_texts import folded_warnings
 from ocp.model.reading.distributions import arguments
 from ocp.model.reading.reader import read_model
 from ocp.model.structure import Model, Series
@@ -238,7 +239,7 @@ class Problem:
         return [
             *model.scope.warnings,
             *caveats.of_pulses(model, self.constant, start, max(end, self.end.high)),
-            *caveats.of_held_controls(held, {name: self.unheld(name) for name in held}),
+            *folded_warnings([*caveats.of_held_controls(held, {n: self.unheld(n) for n in held})]),
             *caveats.of_series(model, start, end),
             *caveats.of_initial_controls(self.limits),
             *caveats.of_instants(self.instants),

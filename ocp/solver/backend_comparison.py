@@ -13,7 +13,7 @@ from ocp.runtime.extras import installed
 from ocp.solver.checks.agreement import NOT_COMPARED, gaps
 from ocp.solver.methods import Outcome, by_collocation, by_sweep
 from ocp.solver.optimization import refuse_ill_posed
-from ocp.solver.options import BACKENDS, Options
+from ocp.solver.options import BACKENDS, DEFAULT_TOL, Options
 from ocp.solver.search.order import ORDER
 from ocp.solver.search.search import Search
 
@@ -22,7 +22,7 @@ from ocp.solver.search.search import Search
 def compare_methods(
     problem: Problem,
     *,
-    tol: float = 1e-6,
+    tol: float = DEFAULT_TOL,
     starts: int | None = None,
     time_limit: float | None = None,
 ) -> dict[str, Any]:
@@ -35,7 +35,9 @@ def compare_methods(
     rows: dict[str, dict[str, Any]] = {}
     for name in (*BACKENDS, "indirect"):
         direct = name in BACKENDS
-        search = Search(problem, Options(tol, starts, name if direct else BACKENDS[0]), ORDER)
+        search = Search(
+            problem, Options(tol, starts, name if direct else BACKENDS[0]).suited_to(problem), ORDER
+        )
         with deadline.time_limit(time_limit):
             began = time.perf_counter()
             try:

@@ -29,6 +29,8 @@ def optimal(search: Search, outcomes: dict[str, Outcome], warnings: list[str]) -
     sign = search.problem.model.sign
     tol = search.options.tol
     methods = {name: outcome.to_dict(sign) for name, outcome in outcomes.items()}
+    if "indirect" in methods:
+        methods["indirect"].setdefault("message", None)
     answers = {name: outcome.answer for name, outcome in outcomes.items() if outcome.answer}
     if not answers:
         raise _first_error(outcomes, methods)
@@ -46,11 +48,15 @@ def optimal(search: Search, outcomes: dict[str, Outcome], warnings: list[str]) -
             )
     check = {"simulated_objective": sign * best.run.objective + 0.0, **compared}
     check |= {"pontryagin": best.conditions, "pieces": best.pieces}
+    swept = outcomes.get("indirect")
+    check["optimality_gap"] = swept.gap if swept and swept.answer is best else None
     evidence: dict[str, Any] = {"methods": methods, "check": check}
     if "direct" in answers:
         optima = [sign * optimum.objective + 0.0 for optimum in search.best.optima]
         evidence |= {"starts": search.starts, "optima": optima, "levels": search.levels}
         warnings += _of_search(search)
+    elif swept:
+        evidence["starts"] = swept.starts
     if best.chattering > check_tolerance(tol):
         warnings.append(
             "this optimum is local: alternating a control very fast between distant values could "
@@ -95,7 +101,7 @@ def _first_error(outcomes: dict[str, Outcome], methods: dict[str, Any]) -> Solve
     name, outcome = next(iter(outcomes.items()))
     assert outcome.error
     details = {**outcome.error.details, "methods": methods}
-    if name == "indirect":
+    if name == "indirect" and outcome.error.status == "failed":
         return SolveError(
             f"{why_not(name, outcome.error)}\n    use --method direct", "failed", details
         )

@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 from ocp.errors import SolveError
 from ocp.model.problem import Problem
-from ocp.runtime import progress
+from ocp.runtime import deadline
 from ocp.runtime.extras import require
+from ocp.solver.checks.constraints import constraint_statuses, infeasible
 from ocp.solver.checks.verification import Checked
 from ocp.solver.direct.nlp.pyomo_dae import refuse_unsupported
-from ocp.solver.indirect.sweep import Sweep, why_not_applicable
-from ocp.solver.search.guesses import tried
+from ocp.solver.form.tabulation import rough_policy
+from ocp.solver.indirect.sweep import Conflict, why_not_applicable
+from ocp.solver.indirect.work import Work
+from ocp.solver.options import is_large
+from ocp.solver.runs import follow_closely
+from ocp.solver.search.failure import raise_if_plainly_infeasible
 from ocp.solver.search.loop import find_optima
 from ocp.solver.search.search import Search
-from ocp.solver.tuning import MESH, SWEEP
+from ocp.solver.search.sweeps import Sweeps
+from ocp.solver.tuning import CHECK, MESH, SWEEP
 
 
 @dataclass
@@ -26,6 +33,8 @@ class Outcome:
     error: SolveError | None = None
     iterations: int = 0
     started_from: str | None = None
+    gap: float | None = None  # the sweep's: what any feasible change could still gain
+    starts: int = 1
 
     def to_dict(self, sign: float) -> dict[str, Any]:
         if not self.answer:
@@ -74,20 +83,41 @@ def best_of(search: Search) -> Outcome:
     return Outcome(best.checked, None, search.collocation.iterations, started_from)
 
 
-def by_sweep(search: Search, work: float = SWEEP.work, guessed: bool = False) -> Outcome:
-    """From the best constant policy, or if `guessed` from the guess. It never sees another answer.
+def by_sweep(search: Search, guessed: bool = False, rival: Checked | None = None) -> Outcome:
+    """From constant policies, and if `guessed` from the guess.
 
-    `work` limits the steps of all its forward passes together.
+    As a second opinion on a `rival`, it has less work to spend, and tries no more starts once it
+    has come as low.
     """
-    if reason := why_not_applicable(search.problem):
+    problem = search.problem
+    if reason := why_not_applicable(problem):
         return not_applicable(reason)
-    progress.report(stage="the sweep")
-    given = tried(search.problem, [search.guess.policy] if guessed and search.guess else [])
-    run = next((run for run in given if run.is_bounded), search.simple.runs[0])
-    work = min(work, SWEEP.work)
-    sweep = Sweep(search.ocp, search.options.tol, run.path, search.scales, work=work)
+    large = is_large(problem)
+    allowed = (SWEEP.second_opinion if rival else SWEEP.alone) * (1 + (search.ocp.nx / 40) ** 2)
+    sweeps = Sweeps(search, Work(math.inf if large else allowed), guessed)
+    count = search.options.starts or (1 + bool(guessed and search.guess) if large else SWEEP.starts)
     try:
-        answer = sweep.checked()
-    except SolveError as error:
-        return Outcome(error=error, iterations=sweep.iteration.rounds)
-    return Outcome(answer, None, sweep.iteration.rounds)
+        if not rival:
+            raise_if_plainly_infeasible(search)
+        answer = sweeps.best(count, rival.objective if rival else -math.inf)
+        if not rival and search.best.better_than(answer):
+            raise SolveError("a constant policy does better than its answer")
+    except (SolveError, deadline.OutOfTime, KeyboardInterrupt) as error:
+        if not rival:
+            sweeps.offer()
+        if not isinstance(error, SolveError):
+            raise
+        failure = _infeasible(search, error) if isinstance(error, Conflict) and large else error
+        return Outcome(error=failure, iterations=sweeps.work.rounds)
+    return Outcome(answer, None, sweeps.work.rounds, gap=sweeps.gap, starts=sweeps.starts)
+
+
+def _infeasible(search: Search, conflict: Conflict) -> SolveError:
+    """Unless a policy is known that keeps the constraints, or the nearest does so after all."""
+    nearest = conflict.nearest
+    run = follow_closely(search.problem, rough_policy(nearest))[0]
+    statuses = constraint_statuses(run.system, run.path, nearest.scales)
+    worst = max(status.relative_violation for status in statuses)
+    if worst <= CHECK.broken or search.best.feasible():
+        return conflict
+    return infeasible([one for one in statuses if one.relative_violation > worst / 100])

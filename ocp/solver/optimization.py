@@ -15,14 +15,15 @@ from ocp.solver import evidence
 from ocp.solver.checks.agreement import no_second_opinion
 from ocp.solver.indirect.sweep import unsupported
 from ocp.solver.methods import Outcome, best_of, by_collocation, by_sweep, not_applicable
-from ocp.solver.options import Options
+from ocp.solver.options import DEFAULT_TOL, Options, is_large, size_of
 from ocp.solver.policy_table import GivenPolicy, read_guess
+from ocp.solver.search.failure import raise_if_undefined
 from ocp.solver.search.guesses import Guess
 from ocp.solver.search.loop import pursue
 from ocp.solver.search.order import ORDER
 from ocp.solver.search.search import Search
 from ocp.solver.solution import Solution
-from ocp.solver.tuning import SWEEP
+from ocp.solver.tuning import SIZE
 
 METHODS = ("direct", "indirect", "both")
 
@@ -31,7 +32,7 @@ def optimize(
     problem: Problem,
     method: str = "direct",
     *,
-    tol: float = 1e-6,
+    tol: float = DEFAULT_TOL,
     starts: int | None = None,
     time_limit: float | None = None,
     backend: str = "casadi",
@@ -39,10 +40,11 @@ def optimize(
 ) -> Solution:
     """Find controls u(t) that minimise (or maximise) terminal + the integral of running.
 
-    `method` is ``direct`` (collocation), ``indirect`` (the sweep) or ``both``. `tol` is the
-    relative error allowed in the objective. `starts` first guesses are tried; by default one,
-    and more when there is cause for doubt. `guess` is whatever `simulate` takes as a policy. It is
-    one more start, and with ``starts=1`` the only one.
+    `method` is ``direct`` (collocation), ``indirect`` (the sweep) or ``both``. A large model is
+    left to the sweep. `tol` is the relative error allowed in the objective: by default 1e-6, or
+    1e-4 for a large model with constraints. `starts` first guesses are tried; by default one, and
+    more when there is cause for doubt. `guess` is whatever `simulate` takes as a policy. It is one
+    more start, and with ``starts=1`` the only one.
 
     The answer is a local optimum that passed its check. Where there is
     none, or `time_limit` seconds pass first, this raises `SolveError`, whose `solution` is the best
@@ -51,7 +53,7 @@ def optimize(
     if method not in METHODS:
         raise InputError(f"unknown method '{method}'\n    {suggest(method, METHODS)}")
     with deadline.time_limit(time_limit):
-        return solve(problem, method, Options(tol, starts, backend), guess)
+        return solve(problem, method, Options(tol, starts, backend).suited_to(problem), guess)
 
 
 @ignoring_float_errors
@@ -63,7 +65,9 @@ def solve(
         problem.model.refuse("the sweep", unsupported(problem), "use --method direct")
     if not (guess is None or isinstance(guess, Guess)):
         guess = read_guess(problem, guess)
-    search = Search(problem.deciding({}), options, ORDER, guess, independent=method == "both")
+    search = Search(
+        problem.deciding({}), options.suited_to(problem), ORDER, guess, independent=method == "both"
+    )
     progress.report(stage="first guesses", best="")
     try:
         return evidence.optimal(search, *_by_methods(search, method))
@@ -81,14 +85,13 @@ def _by_methods(search: Search, method: str) -> tuple[dict[str, Outcome], list[s
     """Each method's outcome, and the warnings about how they came about."""
     if method == "indirect":
         return {"indirect": by_sweep(search, guessed=True)}, []
-    options = search.options
-    states = len(search.problem.states)
-    if states > SWEEP.alone_above and options.starts in (None, 1) and options.backend == "casadi":
+    problem = search.problem
+    if is_large(problem) and search.options.backend == "casadi":
         swept = by_sweep(search, guessed=True)
-        if swept.answer:
-            reason = f"collocation is too slow for {states} states"
-            warning = f"{reason}: the answer is the sweep's, and has no second opinion."
-            return {"direct": not_applicable(reason), "indirect": swept}, [warning]
+        status = swept.error.status if swept.error else "optimal"
+        may_retry = status == "failed" and size_of(problem) <= SIZE.too_large
+        if status != "not_applicable" and not may_retry:
+            return _by_sweep_alone(search, swept)
     outcomes = {"direct": by_collocation(search)}
     if method == "direct":
         return outcomes, []
@@ -96,14 +99,25 @@ def _by_methods(search: Search, method: str) -> tuple[dict[str, Outcome], list[s
     return outcomes, _reconcile(search, outcomes)
 
 
+def _by_sweep_alone(search: Search, swept: Outcome) -> tuple[dict[str, Outcome], list[str]]:
+    reason = f"collocation is too slow for {len(search.problem.states):,} states"
+    if swept.error and swept.error.status == "failed":
+        raise_if_undefined(search)
+        raise SolveError(f"the sweep failed: {swept.error}\n    try a looser --tol, or --starts 5")
+    if swept.error:
+        raise swept.error
+    warning = (
+        f"{reason}: the answer is the sweep's, to a tolerance of {search.options.tol:g}, and has "
+        "no second opinion."
+    )
+    return {"direct": Outcome(error=SolveError(reason, "skipped")), "indirect": swept}, [warning]
+
+
 def _second_opinion(search: Search, direct: Outcome) -> Outcome:
-    """The sweep. As a check, it gets about the work that the direct answer took."""
     if direct.error and direct.error.status != "failed":
         return not_applicable(f"the problem is {direct.error.status}")
     try:
-        return by_sweep(
-            search, max(SWEEP.steps_per_work * search.collocation.work, SWEEP.least_work)
-        )
+        return by_sweep(search, rival=direct.answer)
     except deadline.OutOfTime as error:
         if direct.error:
             raise

@@ -2,12 +2,32 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ocp.errors import InputError, suggest
+from ocp.model.problem import Problem
+from ocp.solver.tuning import SIZE
 
 BACKENDS = ("casadi", "cyipopt", "pyomo")
 _MAX_STARTS = 1000
+
+
+class _Unasked(float):
+    """The tolerance where the user has given none."""
+
+
+DEFAULT_TOL = _Unasked(1e-6)
+
+
+def size_of(problem: Problem) -> int:
+    """How many numbers collocation solves for at each time. Its work grows with their cube."""
+    integrals = problem.model.constraints_of("integral")
+    return len(problem.states) + len(integrals) + len(problem.controls)
+
+
+def is_large(problem: Problem) -> bool:
+    """Whether it is left to the sweep."""
+    return size_of(problem) > SIZE.large
 
 
 def check_starts(count: int) -> None:
@@ -17,7 +37,7 @@ def check_starts(count: int) -> None:
 
 @dataclass(frozen=True)
 class Options:
-    tol: float = 1e-6
+    tol: float = DEFAULT_TOL
     starts: int | None = None
     backend: str = "casadi"
 
@@ -31,3 +51,10 @@ class Options:
             if "ipopt" in self.backend.lower():
                 fix = "did you mean 'casadi', which brings its own IPOPT, or 'cyipopt'?"
             raise InputError(f"unknown back end '{self.backend}'\n    {fix}")
+
+    def suited_to(self, problem: Problem) -> Options:
+        """Unless a tolerance was asked for, a large model with constraints gets a looser one."""
+        if not isinstance(self.tol, _Unasked):
+            return self
+        loose = is_large(problem) and problem.model.constraints and len(problem.states) > SIZE.loose
+        return replace(self, tol=SIZE.loose_tol if loose else float(self.tol))

@@ -13,10 +13,10 @@ from ocp.files.cells import is_number
 from ocp.files.sheet import Sheet, read_sheet, source_of
 from ocp.files.time_axis import NAMES, find_time
 from ocp.model.language.expression import families, family_of
+from ocp.model.member_texts import FEW, folded_warnings, some
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array
 from ocp.numerics.policy import Policy
-from ocp.solver.member_texts import FEW, folded_warnings, some
 from ocp.solver.policy_functions import sampled_policy
 from ocp.solver.search.guesses import Guess
 from ocp.solver.search.restart import Restart

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ocp.errors import suggest
+from ocp.model.member_texts import folded_warnings
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array
 from ocp.numerics.policy import Policy
@@ -17,7 +18,6 @@ from ocp.numerics.system import System
 from ocp.numerics.trajectory import Trajectory, amounts_of
 from ocp.runtime.display import Shown, show
 from ocp.solver.checks.constraints import ConstraintStatus
-from ocp.solver.member_texts import folded_warnings
 from ocp.solver.policy_phases import describe, describe_pulses
 
 if TYPE_CHECKING:

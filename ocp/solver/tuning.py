@@ -11,6 +11,16 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
+class SizeTuning:
+    """Sizes count the states, the integral constraints and the controls."""
+
+    large: int = 150  # beyond this, collocation takes many times as long as the sweep
+    too_large: int = 500  # and beyond this, it is not tried even where the sweep fails
+    loose: int = 100  # states, beyond which a large model with constraints has the looser default
+    loose_tol: float = 1e-4
+
+
+@dataclass(frozen=True)
 class MeshTuning:
     """The first mesh, as its intervals and their degree; and how knots may move."""
 
@@ -88,42 +98,61 @@ class RefinementTuning:
 
 @dataclass(frozen=True)
 class SweepTuning:
+    """The grids, the starts, and when to stop. Work is in the units of `Work`."""
+
     steps: int = 40  # on the first grid
-    first_error: float = 3e-2  # of the states, on the first grid
+    first_error: float = 3e-2  # of the states, there
+    largest_bow: float = 0.15  # of a state over one step: beyond this, the step may be unstable
     most_steps: int = 30_000
-    rounds: int = 1000
-    first_tol: float = 1e-3
-    finer: float = 30
-    share: float = 0.8
-    failures: int = 3
-    patience: int = 60
-    first_price: float = 100
-    last_price: float = 1e5
-    damping: float = 3
-    margin: float = 1.1
+    first_tol: float = 1e-3  # of the rounds on the first grid
+    finer: float = 30.0  # the most that one grid aims to gain on the one before
+    margin: float = 1.1  # times the parts into which a step must be cut
     most_parts: int = 6
-    overshoot: float = 5
-    tries: int = 4
-    largest_bow: float = 0.15
-    near: float = 0.1
-    new_rows: int = 20
-    sparse_rows: int = 40
-    sparse_share: float = 0.04
-    accuracy: float = 1e-3
-    reach: float = 10
-    penalty: float = 1
-    backtracks: int = 8
-    armijo: float = 1e-3
-    effects_kept: float = 0.8
-    memory: int = 20
-    theta: float = 1
-    fall: float = 3
-    rise: float = 10
-    transition_entries: float = 1e7
-    passes_for_rows: float = 2
-    values_for_rows: float = 1e5
-    rows_by_passes: float = 1
-    alone_above: int = 200  # states: one factorisation then takes longer than the whole sweep
+    halfway_slack: float = 2.0  # times the tolerance: how far a constraint gives way within a step
+    overshoot: float = 5.0  # times the tolerance: how far it may be broken between the nodes
+    moves: float = 5.0  # times the tolerance: how far a settled control may be from its best
+    rounds: int = 1000  # from one start
+    patience: int = 60  # rounds, in which the error must fall to the share `progress`
+    progress: float = 0.7
+    flat_rounds: int = 15  # an objective that does not move for so long has settled
+    failures: int = 3  # to settle or to pass the check, each on a finer grid
+    largest_decision: float = 1e8  # in units of its size
+    starts: int = 4  # for a model that is not large
+    same_valley: float = 1e-2  # a rough objective this near to the direct one needs no other start
+    second_opinion: float = 6e6  # the work allowed for a small model
+    alone: float = 2e7  # the same, where there is no direct answer
+    first_price: float = 100.0  # of a unit of violation, in units of the objective
+    price_rise: float = 30.0
+    last_price: float = 1e5  # what is broken at this price cannot be kept
+    nearest: float = 1e-2  # how closely the least violation is then found
+    mending_rounds: int = 5  # that take an unfinished policy inside the constraints
+    mending_caution: float = 30.0
+
+
+@dataclass(frozen=True)
+class StepTuning:
+    """One round of the sweep. Damping is in units of a decision's effect (see `Curvature`)."""
+
+    damping: float = 3.0  # at first, so that a linear control moves by a third of its range
+    curved: float = 1e-3  # the share of it for a control in which the Hamiltonian is curved
+    fall: float = 3.0  # the most that it changes in one round
+    rise: float = 10.0
+    release: float = 4.0  # by which caution falls after a whole step
+    effects_kept: float = 0.8  # from one round to the next
+    memory: int = 20  # steps, for BFGS
+    reach: float = 10.0  # sizes by which a decision with no bound may move
+    accuracy: float = 1e-3  # of a quadratic programme, against the gap
+    penalty: float = 1.0  # of the augmented Lagrangian
+    armijo: float = 1e-3  # the share of the predicted gain that a step must bring
+    backtracks: int = 5  # in one line search
+    tries: int = 4  # line searches in one round
+    near: float = 0.1  # within this, a constraint joins the quadratic programme
+    new_rows: int = 20  # of those on the states, in one round, where each costs a pass
+    passes_for_rows: float = 2.0  # in a round, on average, for the gradients of those
+    values_for_rows: float = 1e5  # or as many passes as handle so many values of the states
+    transition_entries: float = 1e7  # up to this, all stages' Jacobians may be held at once
+    sparse_share: float = 0.04  # of the decisions: a constraint on fewer is sparse
+    sparse_rows: int = 40  # with fewer such constraints, dense algebra is quicker
 
 
 @dataclass(frozen=True)
@@ -182,11 +211,13 @@ class CheckTuning:
     same_controls: float = 1e-2
 
 
+SIZE = SizeTuning()
 MESH = MeshTuning()
 NLP = NlpTuning()
 INTERIOR_POINT = InteriorPointTuning()
 REFINEMENT = RefinementTuning()
 SWEEP = SweepTuning()
+STEP = StepTuning()
 SEARCH = SearchTuning()
 RIDGE = RidgeTuning()
 CHECK = CheckTuning()

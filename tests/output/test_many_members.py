@@ -13,6 +13,7 @@ from pytest import approx
 
 import ocp
 from ocp.analysis.constraint_curves import LIMIT, MEDIAN, WITH, WITHOUT, constraint_curves
+from ocp.model.member_texts import folded_warnings
 from ocp.output.figures.by_group import group_figures
 from ocp.output.heat_map import heat_map
 from ocp.output.members import breakdown
@@ -21,7 +22,6 @@ from ocp.output.text.constraints import constraint_table
 from ocp.output.text.plan import schedule_table
 from ocp.output.text.solution_csv import solution_csv
 from ocp.output.text.uncertainty import worst_chances
-from ocp.solver.member_texts import folded_warnings
 
 SIZES = np.arange(1, 26)
 TOWNS = [f"t{size}" for size in SIZES[:-1]] + ["<b>$x_1$"]

@@ -169,9 +169,8 @@ def test_infeasible_strategies_are_marked_and_the_rest_are_ranked():
 
 
 def test_the_sweep_says_where_it_does_not_apply():
-    summary = ocp.optimize(sir({"rate": 0.01}), "both").to_dict()
+    summary = ocp.optimize(sir({"levels": [0, 0.5], "step": 50}), "both").to_dict()
     assert summary["methods"]["indirect"]["status"] == "not_applicable"
     assert (
-        "limited rate" in summary["methods"]["indirect"]["message"]
-        and summary["check"]["agree"] is None
+        "levels" in summary["methods"]["indirect"]["message"] and summary["check"]["agree"] is None
     )

@@ -9,8 +9,11 @@ import ocp
 from ocp.solver.checks.verification import CheckFailed, check
 from ocp.solver.direct.attempts import Attempt, Solver
 from ocp.solver.form.mesh import Mesh
+from ocp.solver.indirect.curvature import Curvature
 from ocp.solver.indirect.iteration import Iteration
 from ocp.solver.indirect.passes import Grid
+from ocp.solver.indirect.shooting import Shooting
+from ocp.solver.indirect.work import Work
 
 EXACT = np.tanh(3)
 
@@ -41,9 +44,12 @@ def test_the_sweep_has_order_four():
     errors = []
     for count in (20, 40):
         grid = Grid(search.ocp, np.linspace(0, 3, count + 1))
-        iteration = Iteration(search.scales, search.linear, search.ocp.stepped, 1e-9, np.inf)
-        found, _ = iteration.converge(grid, np.zeros((3 * count, 1)))
-        errors.append(found.objective - EXACT)
+        shooting = Shooting(grid, search.scales, 1e-9, Work())
+        iteration = Iteration(shooting, Curvature(0), 1)
+        now = iteration.round_at(shooting.at(np.zeros(count + 1)), np.zeros(0))
+        while now.gap > 1e-13:
+            now = iteration.advance(now, 1e-13)
+        errors.append(now.point.objective - EXACT)
     assert order(errors) == approx(4, abs=0.4)
 
 

@@ -28,7 +28,7 @@ from ocp.numerics.arrays import ignoring_float_errors
 from ocp.numerics.system import System
 from ocp.runtime import deadline
 from ocp.runtime.display import Shown, show
-from ocp.solver.options import Options
+from ocp.solver.options import DEFAULT_TOL, Options
 from ocp.solver.solution import Solution
 
 _SAG = ACCURACY / 5  # of the effect's range: a point less far below the hull counts as on it
@@ -207,7 +207,7 @@ def frontier(
     target: float | None = None,
     controls: Iterable[str] | None = None,
     strategies: bool = False,
-    tol: float = 1e-6,
+    tol: float = DEFAULT_TOL,
     starts: int | None = None,
     time_limit: float | None = None,
     backend: str = "casadi",
@@ -221,7 +221,7 @@ def frontier(
     For an impossible budget or target this raises `SolveError`, whose `solution` is the nearest.
     """
     problem = problem if controls is None else problem.using(controls)
-    options = Options(tol, starts, backend)
+    options = Options(tol, starts, backend).suited_to(problem)
     found = frontier_of(problem, options, wtp, budget, target, strategies, time_limit)
     if short := found.shortfall:
         error = SolveError(short.message, short.status, found.to_dict())

@@ -14,6 +14,7 @@ import numpy as np
 from ocp.analysis.economics.ranking import Ranking, Row, check_choices, rank
 from ocp.errors import SolveError
 from ocp.model.language.expression import apply
+from ocp.model.member_texts import constraint_names
 from ocp.model.problem import Problem
 from ocp.numerics.along_policy import value_along
 from ocp.numerics.arrays import Array
@@ -23,7 +24,7 @@ from ocp.runtime.display import Shown, show
 from ocp.runtime.workers import parallel_map
 from ocp.solver.checks.constraints import BROKEN
 from ocp.solver.optimization import solve
-from ocp.solver.options import Options
+from ocp.solver.options import DEFAULT_TOL, Options
 from ocp.solver.simulation import simulate
 from ocp.solver.solution import Solution
 
@@ -105,7 +106,7 @@ def compare_strategies(
     *,
     wtp: float | None = None,
     rule: str = "standard",
-    tol: float = 1e-6,
+    tol: float = DEFAULT_TOL,
     starts: int | None = None,
     time_limit: float | None = None,
     backend: str = "casadi",
@@ -116,7 +117,7 @@ def compare_strategies(
     """
     problem.model.require_objective()
     with deadline.time_limit(time_limit):
-        return compare(problem, Options(tol, starts, backend), wtp, rule)
+        return compare(problem, Options(tol, starts, backend).suited_to(problem), wtp, rule)
 
 
 def solve_strategy(
@@ -202,7 +203,9 @@ def compare(
         longest = max(solutions.values(), key=lambda solution: solution.t[-1], default=None)
         solutions = {NONE: simulate(problem.using(()), longest), **solutions}
     if broken := _broken(solutions[NONE]):
-        failures[NONE] = SolveError(f"it breaks {' and '.join(broken)}", "infeasible")
+        failures[NONE] = SolveError(
+            f"it breaks {' and '.join(constraint_names(broken))}", "infeasible"
+        )
     totals = merge_ties(np.transpose([(s.cost, s.burden) for s in solutions.values()]), options.tol)
     costs, burdens = (dict(zip(solutions, row, strict=True)) for row in totals.tolist())
     rows = []
@@ -219,7 +222,7 @@ def compare(
             warnings += [
                 f"strategy {name}: {warning}"
                 for warning in solutions[name].warnings
-                if warning not in problem.warnings
+                if warning not in (full.warnings if full else problem.warnings)
             ]
         effect = burdens[NONE] - burdens[name] if name in burdens else None
         rows.append(Row(name, costs.get(name), effect, status))

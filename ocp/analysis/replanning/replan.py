@@ -31,7 +31,7 @@ from ocp.runtime.display import Shown, show
 from ocp.runtime.workers import parallel
 from ocp.solver.checks.constraints import BROKEN
 from ocp.solver.optimization import solve
-from ocp.solver.options import Options
+from ocp.solver.options import DEFAULT_TOL, Options
 from ocp.solver.policy_table import GivenPolicy, reaches, read_policy
 from ocp.solver.search.guesses import Guess
 from ocp.solver.simulation import following
@@ -221,7 +221,7 @@ def replan(
     where: Where = None,
     time: str | None = None,
     period: float | str | None = None,
-    tol: float = 1e-6,
+    tol: float = DEFAULT_TOL,
     starts: int | None = None,
     time_limit: float | None = None,
     backend: str = "casadi",
@@ -234,7 +234,7 @@ def replan(
     arguments are those of `fit` and `optimize`.
     """
     check_choices(wtp, "standard")
-    options = Options(tol, starts, backend)
+    options = Options(tol, starts, backend).suited_to(problem)
     now = _time_of(problem, at)
     if wtp is None:
         problem.model.require_objective()

@@ -24,7 +24,7 @@ from ocp.numerics.arrays import Array, ignoring_float_errors
 from ocp.numerics.sampling import check_count
 from ocp.runtime.display import Shown, show
 from ocp.solver.optimization import solve
-from ocp.solver.options import Options
+from ocp.solver.options import DEFAULT_TOL, Options
 from ocp.solver.simulation import simulate
 from ocp.solver.solution import Solution
 
@@ -65,7 +65,7 @@ def uncertainty(
     robust: str | None = None,
     scenarios: int = 20,
     level: float = 0.9,
-    tol: float = 1e-6,
+    tol: float = DEFAULT_TOL,
     risk: float | None = None,
 ) -> Uncertainty:
     """Run each strategy's policy under a Latin hypercube of the [uncertainty] table.
@@ -78,7 +78,7 @@ def uncertainty(
     """
     return analyse(
         problem,
-        Options(tol),
+        Options(tol).suited_to(problem),
         None,
         samples,
         seed,

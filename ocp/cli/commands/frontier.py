@@ -26,7 +26,7 @@ def run(args: Args) -> Result:
     from ocp.output.text.frontier import frontier_files, frontier_text
     from ocp.solver.options import Options
 
-    options = Options(args.tol, args.starts, args.backend)
+    options = Options(args.tol, args.starts, args.backend).suited_to(problem)
     goals = args.wtp, args.budget, args.target
     with common.workers(args):
         found = frontier_of(problem, options, *goals, not args.no_strategies, args.time_limit)

@@ -38,7 +38,7 @@ def run(args: Args) -> Result:
     from ocp.solver.options import Options
 
     ranked = args.controls is None and not args.no_strategies
-    options = Options(args.tol, args.starts, args.backend)
+    options = Options(args.tol, args.starts, args.backend).suited_to(problem)
     code = 0
     try:
         with common.workers(args):

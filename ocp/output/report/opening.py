@@ -11,6 +11,7 @@ from ocp.analysis.economics.other_budgets import OtherBudgets
 from ocp.analysis.study import Study
 from ocp.errors import SolveError
 from ocp.model.language.expression import families
+from ocp.model.member_texts import constraint_names
 from ocp.output.text.events import event_items, free_items, rule_loss
 from ocp.output.text.frontier import heading
 from ocp.output.text.plan import in_brief, spoken
@@ -18,7 +19,6 @@ from ocp.output.text.tables import number
 from ocp.output.text.uncertainty import worst_chances
 from ocp.output.text.units import Units, rounded
 from ocp.solver.checks.constraints import BROKEN
-from ocp.solver.member_texts import constraint_names
 from ocp.solver.plan import plan_of
 from ocp.solver.solution import Solution
 

@@ -40,7 +40,7 @@ from ocp.output.text.outline import model_outline
 from ocp.output.text.plan import schedule_table
 from ocp.output.text.tables import Table, number
 from ocp.output.text.units import Units, time_label
-from ocp.solver.options import Options
+from ocp.solver.options import DEFAULT_TOL, Options
 from ocp.solver.solution import Solution
 
 _SHOWN_BYTES = 20_000
@@ -155,7 +155,7 @@ def report(
     wtp: float | None = None,
     samples: int = 500,
     seed: int = 0,
-    tol: float = 1e-6,
+    tol: float = DEFAULT_TOL,
     starts: int | None = None,
     time_limit: float | None = None,
     backend: str = "casadi",
@@ -167,7 +167,7 @@ def report(
     from plotly.offline import get_plotlyjs
 
     briefing = prepare_briefing(
-        problem, Options(tol, starts, backend), wtp, samples, seed, time_limit
+        problem, Options(tol, starts, backend).suited_to(problem), wtp, samples, seed, time_limit
     )
     model = problem.model
     study = briefing.study

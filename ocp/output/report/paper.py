@@ -29,7 +29,7 @@ from ocp.output.text.model import model_text
 from ocp.output.text.outline import model_outline
 from ocp.output.text.solution import check_lines
 from ocp.output.text.tables import Table, number
-from ocp.solver.options import Options
+from ocp.solver.options import DEFAULT_TOL, Options
 
 _CAPTIONS = {
     "diagram": "The compartments, and the flows between them.",
@@ -191,13 +191,13 @@ def report_latex(
     wtp: float | None = None,
     samples: int = 500,
     seed: int = 0,
-    tol: float = 1e-6,
+    tol: float = DEFAULT_TOL,
     starts: int | None = None,
     time_limit: float | None = None,
     backend: str = "casadi",
 ) -> dict[str, bytes]:
     """By file name: ``report.tex``, and each figure with its numbers. Options are `report`'s."""
-    options = Options(tol, starts, backend)
+    options = Options(tol, starts, backend).suited_to(problem)
     briefing = prepare_briefing(problem, options, wtp, samples, seed, time_limit)
     warnings = [*briefing.warnings]
     document = _Document(problem.name)

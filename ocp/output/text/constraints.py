@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from ocp.model.member_texts import FEW, split_constraint
 from ocp.output.text.tables import Cell, Table, number
 from ocp.solver.checks.constraints import BROKEN, ConstraintStatus
-from ocp.solver.member_texts import FEW, split_constraint
 from ocp.solver.policy_phases import period
 from ocp.solver.solution import Solution
 

@@ -6,9 +6,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from ocp.model.language.expression import families
+from ocp.model.member_texts import some
 from ocp.output.members import MANY
 from ocp.output.text.tables import number
-from ocp.solver.member_texts import some
 from ocp.solver.policy_phases import period
 from ocp.solver.solution import Solution
 

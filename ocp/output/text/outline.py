@@ -7,11 +7,11 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ocp.model.language.expression import families
+from ocp.model.member_texts import some, split_constraint
 from ocp.model.problem import Problem
 from ocp.output.members import is_large
 from ocp.output.text.model import control_settings, model_summary, time_summary
 from ocp.output.text.tables import number
-from ocp.solver.member_texts import some, split_constraint
 
 _AS_WRITTEN = (
     *("definitions", "flows", "dynamics", "updates", "history", "pulses", "triggers"),

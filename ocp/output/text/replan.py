@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from ocp.model.language.expression import families
+from ocp.model.member_texts import constraint_names
 from ocp.output.text.analyses import fit_text
 from ocp.output.text.constraints import constraint_table
 from ocp.output.text.escaping import plain
@@ -12,7 +13,6 @@ from ocp.output.text.plan import schedule_table
 from ocp.output.text.tables import Cell, Table, number
 from ocp.output.text.units import Units
 from ocp.solver.checks.constraints import BROKEN
-from ocp.solver.member_texts import constraint_names
 
 if TYPE_CHECKING:
     from ocp.analysis.replanning.replan import Replan

@@ -47,8 +47,13 @@ def check_lines(summary: dict[str, Any]) -> list[str]:
             f"{check['objective_gap']:.0e} in the objective, {check['control_gap']:.0e} in the "
             f"controls, {check['costate_gap']:.0e} in the costates."
         )
+    if check["agree"] is None and check["optimality_gap"] is not None:
+        lines.append(
+            "To first order, no change within the constraints gains more than "
+            f"{check['optimality_gap']:.0e} of the objective."
+        )
     optima = summary.get("optima", [])
-    if summary.get("starts", 1) > 1:
+    if optima and summary["starts"] > 1:
         listed = ", ".join(number(value, 6) for value in optima)
         found = "one local optimum" if len(optima) == 1 else f"these local optima: {listed}"
         lines.append(f"{summary['starts']} starts led to {found}.")

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 from ocp.analysis.economics.ranking import Ranking
 from ocp.analysis.uncertainty.summaries import forecast
 from ocp.model.language.expression import families
+from ocp.model.member_texts import FEW, split_constraint
 from ocp.output.members import MANY
 from ocp.output.text.costs import advice, cost_text
 from ocp.output.text.escaping import plain
 from ocp.output.text.tables import Cell, Summary, Table, number
 from ocp.output.text.units import Units
-from ocp.solver.member_texts import FEW, split_constraint
 
 if TYPE_CHECKING:
     from ocp.analysis.economics.cost_table import SampledRanking

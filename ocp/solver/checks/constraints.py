@@ -10,6 +10,7 @@ import numpy as np
 from ocp.errors import SolveError
 from ocp.model.events import EventKind
 from ocp.model.language.expression import walk
+from ocp.model.member_texts import constraint_names
 from ocp.model.structure import Constraint
 from ocp.numerics.arrays import Array, Mask, equal_runs
 from ocp.numerics.scaling import Scales, violations
@@ -18,6 +19,7 @@ from ocp.numerics.trajectory import Trajectory
 from ocp.solver.tuning import CHECK
 
 BROKEN = CHECK.broken
+_TOLD = 6  # broken constraints, of which a message gives the numbers
 
 
 @dataclass(frozen=True)
@@ -125,8 +127,10 @@ def infeasible(broken: list[ConstraintStatus], conflict: list[str] | None = None
         f"{o.constraint} cannot be met{' while the others hold' if conflict else ''}: the nearest "
         f"policy found reaches {o.value:.{5 if abs(o.value) < 1e4 else 7}g}, "
         f"and misses by {float(f'{o.violation:.3g}'):.7g}"
-        for o in broken
+        for o in sorted(broken, key=lambda one: -one.relative_violation)[:_TOLD]
     ]
+    if rest := sorted(broken, key=lambda one: -one.relative_violation)[_TOLD:]:
+        lines.append(f"nor can {'; '.join(constraint_names(one.constraint for one in rest))}")
     head = "the constraint " if len(lines) == 1 else "these constraints cannot all be met\n    "
     if conflict:
         head = f"these constraints conflict: {'; '.join(conflict)}\n    "

@@ -16,7 +16,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocp.model.events import EventKind
 from ocp.numerics.arrays import (
     Array,
     Index,

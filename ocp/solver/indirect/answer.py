@@ -10,7 +10,7 @@ from ocp.numerics.trajectory import Trajectory
 from ocp.solver.form.extremal import AtLinks, Extremal, Multipliers
 from ocp.solver.indirect.iteration import Round
 from ocp.solver.indirect.passes import at_nodes
-from ocp.solver.indirect.shooting import Point, Shooting
+from ocp.solver.indirect.shooting import Point
 from ocp.solver.indirect.stages import NODES, SIMPSON
 
 
@@ -20,10 +20,13 @@ def path_of(point: Point) -> Trajectory:
     grid = point.grid
     y = run.y[:-1]
     t = grid.mesh.edges[grid.edge]
-    return Trajectory(t, y[:, :-1], run.controls[:, 0], run.clock[:, 0], y[:, -1:], run.clock[-1, 0])
+    return Trajectory(
+        t, y[:, :-1], run.controls[:, 0], run.clock[:, 0], y[:, -1:], run.clock[-1, 0]
+    )
 
 
-def extremal_of(shooting: Shooting, found: Round, objective: float) -> Extremal:
+def extremal_of(found: Round, objective: float) -> Extremal:
+    shooting = found.shooting
     ocp = shooting.ocp
     grid = found.point.grid
     run = found.point.run
@@ -33,14 +36,14 @@ def extremal_of(shooting: Shooting, found: Round, objective: float) -> Extremal:
     masses, final = shooting.masses(found.slope.multipliers)
     x = grid.nodes(run.y, run.halfway, steps)
     costate = finite(back.dynamics[steps] / (mesh.lengths[:, None] * SIMPSON)[..., None])
-    sensitivity = costate[:, 0] if ocp.has_memory else _after_masses(shooting, found, masses)
+    sensitivity = costate[:, 0] if ocp.has_memory else _after_masses(found, masses)
     if ocp.discrete:  # as in collocation, a line leads to the next state
         x = x + NODES[:, None] * (run.y[steps + 1, None, :-1] - x)
         sensitivity = back.costate[steps + 1, :-1]
         costate = sensitivity[:, None].repeat(len(NODES), axis=1)
     elif not ocp.has_memory:
         costate[:, 0] = sensitivity
-    by_node = np.insert(masses[steps], 1, 0, axis=1).reshape(len(steps) * len(NODES), -1)
+    by_node = _spread(found, masses)[steps].reshape(len(steps) * len(NODES), -1)
     k = np.arange(mesh.count).repeat(len(NODES))
     links = grid.links
     at_links = AtLinks(
@@ -68,8 +71,24 @@ def extremal_of(shooting: Shooting, found: Round, objective: float) -> Extremal:
     return extremal.remeasured()
 
 
-def _after_masses(shooting: Shooting, found: Round, masses: Array) -> Array:
+def _spread(found: Round, masses: Array) -> Array:
+    """Where the controls ride a constraint for a whole step, most of its price is halfway."""
+    shooting = found.shooting
+    prices = shooting.prices(found.slope.multipliers)
+    ridden = prices.all(axis=1, keepdims=True) & shooting.rides
+    spread = masses.copy()
+    moved = prices * ridden * SIMPSON[1]
+    spread[:, 1] += moved.sum(axis=1)
+    spread[:, 2] -= moved[:, 1]
+    opens = np.isin(np.arange(len(masses)), shooting.stage[shooting.node == 0])[:, None]
+    spread[:, 0] -= moved[:, 0] * opens
+    spread[:-1, 2] -= (moved[:, 0] * ~opens)[1:]
+    return spread
+
+
+def _after_masses(found: Round, masses: Array) -> Array:
     """The costate as each step begins, without the jump that a constraint makes there."""
+    shooting = found.shooting
     ocp = shooting.ocp
     run = found.point.run
     steps = shooting.grid.steps

@@ -1,8 +1,7 @@
 """The sweep's unknowns: the controls' values, the free initial values, and a free final time.
 
-A control with steps has one value for each. Any other has one at each edge of the grid, and may
-jump only at a knot. Between two edges it is a parabola, whose bulge is no unknown: it is taken
-from the neighbouring values (van Leer, 1977). Each unknown is in units of its size.
+A control with steps has one value for each. Any other is straight between the edges of the grid,
+and may jump only at a knot. Each unknown is in units of its size.
 """
 
 from __future__ import annotations
@@ -39,7 +38,6 @@ class Decisions:
         self.control = np.arange(ocp.nu).repeat(counts)  # to which each unknown belongs
         self.places = np.stack([first[grid.edge], first[grid.edge]], axis=1)
         self.places[grid.steps, 1] = last[:-1]
-        self.bulges = np.zeros((grid.count, ocp.nu))
         self.free_states = np.flatnonzero(ocp.x_low < ocp.x_high)
         own = len(self.control)
         self.of_states = own + np.arange(len(self.free_states))
@@ -53,7 +51,9 @@ class Decisions:
             ocp.phase_high[phase], ocp.x_high, ocp.problem.end.high, first, last
         )
 
-    def _bounds(self, controls: Array, states: Array, end: float, first: Index, last: Index) -> Array:
+    def _bounds(
+        self, controls: Array, states: Array, end: float, first: Index, last: Index
+    ) -> Array:
         """The lower or the upper ones. A control with a limited rate begins at its `initial`."""
         ocp = self._ocp
         bounds = np.empty(len(self.control))
@@ -67,43 +67,15 @@ class Decisions:
 
     def packed(self, controls: Array, x0: Array, end: float) -> Array:
         """The unknowns, from the value of each of the controls' in its own units."""
-        values = [controls, x0[self.free_states], [end] * self._ocp.free_end]
+        values = [controls, x0[self.free_states], np.full(int(self._ocp.free_end), end)]
         return np.asarray(np.concatenate(values) / self.sizes)
 
     def controls(self, z: Array) -> Array:
-        """As a `Forward` has them."""
-        return np.concatenate([(z * self.sizes)[self.places], self.bulges[:, None]], axis=1)
-
-    def second_derivatives(self, z: Array) -> Array:
-        """Of each control at each edge, in units of its size. At a jump or an end it is NaN."""
-        places = self.places[self._grid.steps]
-        h = self._grid.first_mesh.lengths[:, None]
-        slopes = (z[places[:, 1]] - z[places[:, 0]]) / h
-        seconds = 2 * np.diff(slopes, axis=0) / (h[1:] + h[:-1])
-        seconds[places[1:, 0] != places[:-1, 1]] = np.nan
-        return np.pad(seconds, ((1, 1), (0, 0)), constant_values=np.nan)
-
-    def bend(self, z: Array) -> None:
-        """Sets the `bulges` from `z`. There is none at a kink, and none passes a bound."""
-        curved = np.flatnonzero(self._ocp.pointwise)
-        if not len(curved):
-            return
-        steps = self._grid.steps
-        seconds = self.second_derivatives(z)[:, curved]
-        before = seconds[:-1].copy()
-        after = seconds[1:].copy()
-        before[:-1] = np.where(np.isnan(before[:-1]), after[1:], before[:-1])
-        after[1:] = np.where(np.isnan(after[1:]), seconds[:-2], after[1:])
-        harmonic = np.where(before * after > 0, 2 * before * after / (before + after), 0)
-        bulges = -harmonic * self._grid.first_mesh.lengths[:, None] ** 2 / 8
-        places = self.places[steps][:, :, curved]
-        below, above = (
-            np.sqrt(np.abs(bound - z)[places]).sum(axis=1) ** 2 / 4 for bound in (self.low, self.high)
-        )
-        self.bulges[steps[:, None], curved] = bulges.clip(-below, above) * self.sizes[places[:, 0]]
+        """Laid out like the `places`."""
+        return np.asarray((z * self.sizes)[self.places])
 
     def initial(self, z: Array) -> Array:
-        x0 = self._ocp.x0.copy()
+        x0 = np.array(self._ocp.x0)
         x0[self.free_states] = (z * self.sizes)[self.of_states]
         return x0
 
@@ -136,30 +108,15 @@ class Decisions:
         sums = self.gathered(by_stage * weights)[:own]
         return np.asarray(sums / self.gathered(np.broadcast_to(weights, by_stage.shape))[:own])
 
-    def continuing(self, other: Decisions, z: Array) -> Array:
-        """The unknowns that give the same policy as `z` on a coarser grid. Sets the `bulges`."""
-        k, shares = self._within(other)
-        bulges = other.bulges[other._grid.steps[k]]
-        self.bulges[self._grid.steps] = bulges * np.diff(shares) ** 2
-        values = self.carried(other, z * other.sizes)
-        rises = np.zeros(self.count)
-        rises[self.places[self._grid.steps]] = (4 * shares * (1 - shares))[..., None] * bulges[:, None]
-        return np.asarray(((values + rises) / self.sizes).clip(self.low, self.high))
-
-    def _within(self, other: Decisions) -> tuple[Index, Array]:
-        """For each step, the one of a coarser grid that holds it, and its ends' places in that."""
-        mesh = self._grid.first_mesh
+    def carried(self, other: Decisions, values: Array) -> Array:
+        """Any `values` of the unknowns on a coarser grid, all of whose edges are on this one."""
+        grid = self._grid
+        mesh = grid.first_mesh
         old = other._grid.first_mesh
         k = old.edges.searchsorted(mesh.middles) - 1
-        ends = np.column_stack([mesh.edges[:-1], mesh.edges[1:]])
-        return k, (ends - old.edges[k, None]) / old.lengths[k, None]
-
-    def carried(self, other: Decisions, values: Array) -> Array:
-        """Any `values` of the unknowns on a coarser grid, joined by straight lines."""
-        grid = self._grid
-        old = other._grid
-        k, shares = self._within(other)
-        ends = values[other.places[old.steps[k]]]
+        times = np.column_stack([mesh.edges[:-1], mesh.edges[1:]])
+        shares = (times - old.edges[k, None]) / old.lengths[k, None]
+        ends = values[other.places[other._grid.steps[k]]]
         found = np.empty(self.count)
         found[self.places[-1]] = values[other.places[-1]]
         rises = ends[:, 1:] - ends[:, :1]
@@ -171,10 +128,10 @@ class Decisions:
     def timed(self) -> Index:
         """The unknowns that move a time, a delay or a history. No costate sees all that they do."""
         ocp = self._ocp
-        names = [ocp.problem.model.timing_names] if ocp.problem.undecided else []
         states = ocp.lag_sources.tolist()
         for i, name in enumerate(ocp.problem.undecided, ocp.equations.decided.start):
-            states += [i] * (name in names[0] or ocp.has_memory)
+            if ocp.has_memory or name in ocp.problem.model.timing_names:
+                states.append(i)
         timed = self.of_states[np.isin(self.free_states, states)]
         return np.append(timed, np.full(int(ocp.free_end), self.count - 1))
 

@@ -53,7 +53,9 @@ class _Structure:
         self.sums[e.totals.stop :] = False
         if model.pulses or model.lags or model.follows_decided:
             self.sums[:] = False
-        implicit = np.concatenate([~self.sums, np.zeros(e.u.numel(), bool), [True] * len(model.lags)])
+        implicit = np.concatenate(
+            [~self.sums, np.zeros(e.u.numel(), bool), [True] * len(model.lags)]
+        )
 
         def explicit(expression: Any) -> Mask:
             pattern = e.jacobian(expression).sparsity()
@@ -73,7 +75,7 @@ def explicit_rows(shooting: Shooting) -> Mask:
     found = np.ones(shooting.count, bool)
     if shooting.final.stop:
         structure = shooting.ocp.equations.derived(_Structure)
-        found[shooting.path] = np.tile(structure.path, len(shooting.nodes))
+        found[shooting.path] = np.outer(~shooting.halfway, structure.path).ravel()
         found[shooting.final] = structure.final
     return found
 
@@ -81,8 +83,8 @@ def explicit_rows(shooting: Shooting) -> Mask:
 class ExplicitRows:
     """At one `point`. Constraints that are not explicit have no entries.
 
-    The Jacobian is direct + by_sums C gains. There `gains` has what each stage adds to each sum, and
-    C adds up the stages. That product is dense in time, so it is made only for the rows asked for.
+    The Jacobian is direct + by_sums C gains, where `gains` has what each stage adds to each sum,
+    and C adds up the stages. That product is dense in time, so only the rows asked for are made.
     """
 
     def __init__(self, shooting: Shooting, point: Point) -> None:
@@ -107,13 +109,17 @@ class ExplicitRows:
         ocp = shooting.ocp
         decisions = shooting.decisions
         run = self._point.run
-        stage, side = np.divmod(shooting.nodes, 2)
-        starts = np.arange(len(stage)) * len(ocp.path_equal)
+        nodes = np.flatnonzero(~shooting.halfway)
         last = np.array([shooting.grid.count - 1])
         direct = []
         by_sums = []
         for entries, k, end, first in (
-            (self._structure.of_path, stage, side, starts),
+            (
+                self._structure.of_path,
+                shooting.stage[nodes],
+                shooting.node[nodes] // 2,
+                nodes * len(ocp.path_equal),
+            ),
             (self._structure.of_final, last, 0 * last, np.array([shooting.final.start])),
         ):
             at = (run.y[k + end, :-1], run.controls[k, end], run.clock[k, 2 * end], ocp.p)

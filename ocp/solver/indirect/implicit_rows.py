@@ -13,7 +13,7 @@ from ocp.numerics.arrays import Array, Index, finite
 from ocp.numerics.evaluation import at_points
 from ocp.runtime import deadline
 from ocp.solver.indirect.shooting import Point, Shooting
-from ocp.solver.tuning import SWEEP
+from ocp.solver.tuning import STEP
 
 
 class ImplicitRows:
@@ -26,7 +26,7 @@ class ImplicitRows:
         self._exact_at: Point | None = None
         ocp = shooting.ocp
         entries = shooting.grid.count * ocp.nx * (ocp.nx + 2 * ocp.nu)
-        self.by_transitions = entries <= SWEEP.transition_entries and not ocp.has_memory
+        self.by_transitions = entries <= STEP.transition_entries and not ocp.has_memory
 
     def are_exact(self, point: Point) -> bool:
         return self._exact_at is point or not self.known
@@ -58,7 +58,7 @@ class ImplicitRows:
         """Makes each gradient predict the change that a step has just brought."""
         shooting = self._shooting
         size = shooting.grid.count * shooting.ocp.nx
-        self._credit += max(SWEEP.passes_for_rows, SWEEP.values_for_rows / size)
+        self._credit += max(STEP.passes_for_rows, STEP.values_for_rows / size)
         step = after.z - before.z
         for row, gradient in self.known.items():
             miss = after.constraints[row] - before.constraints[row] - gradient @ step
@@ -69,7 +69,7 @@ class ImplicitRows:
 
     def _gradients(self, point: Point, rows: Index) -> list[Array]:
         shooting = self._shooting
-        if self.by_transitions and len(rows) > SWEEP.rows_by_passes * shooting.ocp.nx:
+        if self.by_transitions and len(rows) > shooting.ocp.nx:
             return [*finite(self._by_transitions(point, rows), posinf=0, neginf=0)]
         gradients = []
         for row in rows.tolist():
@@ -100,7 +100,7 @@ class ImplicitRows:
             jacobian[decisions.places[k, 0], first:] += found[:, nx : nx + nu].T
             jacobian[decisions.places[k, 1], first:] += found[:, nx + nu :].T
         jacobian[decisions.of_states] = costates[:, decisions.free_states].T
-        shooting.passes += nx
+        shooting.work.add_pass(count * (nx + 5 + len(rows) / 50), nx + nu)
         return np.asarray(jacobian.T * decisions.sizes, order="C")
 
     def _adjoints(self, point: Point, stages: Index, costates: Array, rows: Index | None) -> Array:
@@ -116,8 +116,14 @@ class ImplicitRows:
                 continue
             multipliers = np.zeros((len(k), stage.backward.nnz_in(4)))
             if rows is not None:
-                multipliers[np.arange(len(k)), self._columns(rows[own])] = 1 / shooting.sizes[rows[own]]
-            given = (run.y[k], run.controls[k].reshape(len(k), -1), run.clock[k].reshape(len(k), -1))
+                multipliers[np.arange(len(k)), self._columns(rows[own])] = (
+                    1 / shooting.sizes[rows[own]]
+                )
+            given = (
+                run.y[k],
+                run.controls[k].reshape(len(k), -1),
+                run.clock[k].reshape(len(k), -1),
+            )
             at = (costates[own], *given, multipliers, np.zeros(0), ocp.p)
             before, controls, *_ = at_points(stage.backward, *at)
             found[own] = np.hstack([before[:, :-1], controls.reshape(len(k), -1)])
@@ -129,4 +135,4 @@ class ImplicitRows:
         if rows[0] >= shooting.final.start:
             return rows - shooting.final.start
         width = len(shooting.scales.path)
-        return np.asarray(shooting.nodes[rows // width] % 2 * width + rows % width)
+        return np.asarray(shooting.node[rows // width] * width + rows % width)

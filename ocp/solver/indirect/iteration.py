@@ -23,7 +23,7 @@ from ocp.solver.indirect.explicit_rows import ExplicitRows, explicit_rows
 from ocp.solver.indirect.implicit_rows import ImplicitRows
 from ocp.solver.indirect.quadratic import Hessian, Jacobian, QuadraticProgramme
 from ocp.solver.indirect.shooting import Point, Shooting, Slope
-from ocp.solver.tuning import SWEEP
+from ocp.solver.tuning import STEP, SWEEP
 
 log = logging.getLogger("ocp")
 
@@ -36,9 +36,11 @@ class Round:
     their constraints' slack. By weak duality, no step within the linearised constraints gains more.
     """
 
+    shooting: Shooting
     point: Point
     slope: Slope
-    gap: float  # relative to the objective's size
+    size: float  # the objective's
+    gap: float  # relative to that
     violation: float  # the largest
     move: float  # to the Hamiltonian's minimum: the largest mean of a control in which it is curved
 
@@ -51,6 +53,7 @@ class Step(NamedTuple):
     rows: Index
     jacobian: Jacobian
     gradient: Array  # of the objective
+    hessian: Hessian
 
 
 class Iteration:
@@ -75,25 +78,36 @@ class Iteration:
         newton = -slope.gradient / (slope.curvature + 1e-300)
         best = newton.clip(decisions.low - point.z, decisions.high - point.z).clip(-1, 1)
         gain = -best @ (slope.gradient + slope.curvature * best / 2)
-        capped = np.abs(multipliers) >= self.price * self.size
+        capped = self._capped(multipliers) & (multipliers * point.constraints > 0)
         gain += np.abs(multipliers * point.constraints)[~capped].sum()
         own = slice(len(decisions.control))
-        moves = (np.abs(best) * decisions.durations * (np.abs(newton) < 1))[own]
+        moves = (np.abs(best) * decisions.durations * (slope.curvature > 0))[own]
         move = np.bincount(decisions.control, moves).max(initial=0) / shooting.ocp.horizon
         violation = shooting.violations(point.constraints).max(initial=0)
-        return Round(point, slope, float(gain / self.size), float(violation), float(move))
+        size = max(abs(point.objective), self.size / 2)
+        return Round(
+            shooting, point, slope, size, float(gain / size), float(violation), float(move)
+        )
+
+    def paid(self, now: Round) -> float:
+        """For the constraints that are broken at the full price, in units of the `size`."""
+        capped = self._capped(now.slope.multipliers)
+        return float(self.price * self._shooting.violations(now.point.constraints)[capped].sum())
+
+    def _capped(self, multipliers: Array) -> Mask:
+        return np.abs(multipliers) >= self.price * self.size / 2
 
     def advance(self, now: Round, tol: float) -> Round | None:
         """The next round. None if no step helps, even with all that was learnt put aside."""
-        for _ in range(SWEEP.tries):
+        for _ in range(STEP.tries):
             deadline.remaining()
             step = self._step(now, tol)
             point, length = self._line_search(now, step)
+            self._curvature.adapt(step.hessian, step.d, length)
             if point:
                 return self._accepted(now, step, point, length)
             if self._implicit.are_exact(now.point):
                 self._curvature.forget()
-                self._curvature.damping *= 100
             self._implicit.forget()
         return None
 
@@ -101,18 +115,21 @@ class Iteration:
         following = self.round_at(point, step.multipliers)
         before = step.gradient + step.jacobian.transposed_times(step.multipliers[step.rows])
         change = (following.slope.gradient - before) * self._free
-        self._curvature.learn(point.z - now.point.z, change, following.slope.curvature, length)
+        self._curvature.learn(point.z - now.point.z, change, following.slope.curvature)
         self._implicit.follow(now.point, point)
+        # A state that has all but died out may still matter, and its costate tells how much.
+        costates = np.abs(following.slope.back.costate[point.grid.steps + 1, :-1])
+        size = self.size + np.abs(step.multipliers).sum()
+        if (coarse := (costates * point.bows).max(axis=1) > SWEEP.largest_bow * size).any():
+            self.too_long = coarse
         log.debug(
-            "  %.9g gap %.1e violation %.1e, %d of %d rows, step %.2g of %.1e, damping %.1e",
+            "  objective %.9g, gap %.1e, violation %.1e; %d of %d constraints bind; step %.2g",
             point.objective,
             following.gap,
             following.violation,
             np.count_nonzero(step.multipliers),
             len(step.rows),
             length,
-            np.abs(step.d).max(),
-            self._curvature.damping,
         )
         return following
 
@@ -123,20 +140,19 @@ class Iteration:
         heights = np.where(shooting.equal, np.abs(values), values)
         peaks = shooting.peaks(values)
         binding = now.slope.multipliers != 0
-        near = heights > -SWEEP.near
-        rows = binding | (near & peaks)
+        near = heights > -STEP.near
+        rows: Mask = binding | (near & peaks)
+        known = [*self._implicit.known]
+        rows[known] |= near[known]
         if self._implicit.by_transitions:
-            distinct = np.ones(shooting.count, bool)
-            width = len(shooting.scales.path)
-            distinct[width : shooting.path.stop] = (values[width:] != values[: shooting.count - width])[: max(shooting.path.stop - width, 0)]
-            rows |= near & distinct & ~self._explicit & shooting.decisions.straight.any()
             rows[shooting.final] = True
+            if shooting.decisions.straight.any():  # a constraint may then bind for many nodes
+                rows |= near & shooting.edge_rows(values) & ~self._explicit
             return rows
-        rows[[*self._implicit.known]] |= near[[*self._implicit.known]]
         new = rows & ~binding & ~self._explicit
-        new[[*self._implicit.known]] = False
+        new[known] = False
         waiting = np.flatnonzero(new)
-        rows[waiting[np.argsort(-heights[waiting])[SWEEP.new_rows :]]] = False
+        rows[waiting[np.argsort(-heights[waiting])[STEP.new_rows :]]] = False
         return rows
 
     def _step(self, now: Round, tol: float) -> Step:
@@ -157,8 +173,8 @@ class Iteration:
                 effects = jacobian.power(1).transposed_times(np.abs(multipliers[rows]))
                 effects = (effects + np.abs(gradient)) * self._free
                 hessian = self._curvature.hessian(shooting.decisions, now.slope.curvature, effects)
-            step = Step(point.z, multipliers, rows, jacobian, gradient)
-            step = self._solved(now, hessian, step, tol)
+            step = Step(point.z, multipliers, rows, jacobian, gradient, hessian)
+            step = self._solved(now, step, tol)
             if not explicit:
                 return step
             predicted = point.constraints + explicit.change(step.d)
@@ -169,7 +185,7 @@ class Iteration:
             near |= broken
             multipliers = step.multipliers
 
-    def _solved(self, now: Round, hessian: Hessian, guess: Step, tol: float) -> Step:
+    def _solved(self, now: Round, guess: Step, tol: float) -> Step:
         shooting = self._shooting
         decisions = shooting.decisions
         free = self._free
@@ -177,14 +193,17 @@ class Iteration:
         z = now.point.z
         most = np.full(len(rows), self.price * self.size)
         programme = QuadraticProgramme(
-            hessian.among(free),
+            guess.hessian.among(free),
             guess.gradient[free],
             guess.jacobian.among(np.ones(len(rows), bool), free),
             now.point.constraints[rows],
-            np.append(np.maximum(decisions.low - z, -SWEEP.reach)[free], -most * shooting.equal[rows]),
-            np.append(np.minimum(decisions.high - z, SWEEP.reach)[free], most),
+            np.append(
+                np.maximum(decisions.low - z, -STEP.reach)[free], -most * shooting.equal[rows]
+            ),
+            np.append(np.minimum(decisions.high - z, STEP.reach)[free], most),
+            shooting.work,
         )
-        accuracy = self.size * SWEEP.accuracy * max(min(now.gap, 1e-2), tol / 10)
+        accuracy = self.size * STEP.accuracy * max(min(now.gap, 1e-2), tol / 10)
         v = programme.solve(guess.multipliers[rows], accuracy)
         d = np.zeros(len(z))
         multipliers = np.zeros(shooting.count)
@@ -197,7 +216,7 @@ class Iteration:
         A constraint that the step knew nothing of counts by how much more it is broken.
         """
         shooting = self._shooting
-        stiffness = SWEEP.penalty * self.size
+        stiffness = STEP.penalty * self.size
         y = step.multipliers[step.rows]
         most = self.price * self.size
         least = -most * shooting.equal[step.rows]
@@ -223,18 +242,18 @@ class Iteration:
         change = np.zeros(shooting.count)
         change[step.rows] = step.jacobian.times(step.d)
         length = 1.0
-        for _ in range(SWEEP.backtracks):
-            objective = point.objective + length * step.gradient @ step.d
+        for _ in range(STEP.backtracks):
+            objective = point.objective + length * float(step.gradient @ step.d)
             predicted = merit(objective, point.constraints + length * change) - first
             trial = shooting.at((point.z + length * step.d).clip(decisions.low, decisions.high))
             found = merit(trial.objective, trial.constraints) - first
-            if found <= SWEEP.armijo * min(predicted, 0) + 1e-14 * self.size:
+            if found <= STEP.armijo * min(predicted, 0) + 1e-14 * self.size:
                 if not (trial.unresolved & ~point.unresolved).any():
                     return trial, length
                 self.too_long = trial.unresolved
                 found = -predicted
             # The minimum of the parabola with this slope and this value.
-            share = -predicted / (2 * (found - predicted)) if np.isfinite(found) else 0
+            share = -predicted / (2 * (found - predicted)) if predicted < found < np.inf else 0
             length *= min(max(share, 0.1), 0.5)
         return None, 0.0
 
@@ -244,8 +263,8 @@ def _stacked(explicit: ExplicitRows | None, rows: Index, dense: Array) -> tuple[
     if not (explicit and len(rows)):
         return rows, Jacobian(None, dense)
     matrix = explicit.jacobian(rows)
-    short = np.diff(matrix.indptr) < SWEEP.sparse_share * matrix.shape[1]
-    if short.sum() < SWEEP.sparse_rows:
+    short = np.diff(matrix.indptr) < STEP.sparse_share * matrix.shape[1]
+    if short.sum() < STEP.sparse_rows:
         return rows, Jacobian(None, np.vstack([matrix.toarray(), dense]))
     order = np.append(rows[short], rows[~short])
     return order, Jacobian(matrix[short], np.vstack([matrix[~short].toarray(), dense]))

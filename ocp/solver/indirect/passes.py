@@ -1,7 +1,7 @@
 """The sweep's two passes along a grid: the states forward, and the costates backward.
 
 Arrays have a row for each stage. Delays go by the method of steps (Bellen and Zennaro, 2003), in
-both directions: a delayed term reads the parabola through the nodes of an earlier step.
+both directions.
 """
 
 from __future__ import annotations
@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocp.numerics.arrays import Array, Index, Mask, equal_runs, finite, peak
+from ocp.numerics.arrays import Array, Index, equal_runs, peak
 from ocp.numerics.delays import DelayedTerms, sides_of
 from ocp.numerics.evaluation import recurrence
-from ocp.numerics.piecewise import lagrange_weights, locate
-from ocp.solver.form.mesh import Mesh
+from ocp.solver.form.mesh import Edge, Mesh
 from ocp.solver.form.ocp import Ocp
+from ocp.solver.indirect.delayed_terms import readings
 from ocp.solver.indirect.stages import NODES, Stage, Stages
 
 _WINDOW = 8  # steps: where a delay is shorter, so many are repeated until they settle
@@ -26,9 +26,9 @@ _REPEATS = 20
 class Forward(NamedTuple):
     y: Array  # before each stage, and after the last
     halfway: Array  # the state
-    controls: Array  # by stage: at its start, at its end, and their bulge halfway
+    controls: Array  # by stage, its start or its end, and control
     clock: Array  # by stage and node, with the delayed terms
-    path: Array  # the path constraints, by stage: at its start and at its end
+    path: Array  # the path constraints, by stage and node
     final: Array
 
     @property
@@ -52,23 +52,16 @@ class Batch(NamedTuple):
     repeats: int = 1
 
 
-class _Reads(NamedTuple):
-    """By stage, node and delayed term: the stage that it reads, and the weights on its nodes."""
-
-    stage: Index
-    weights: Array
-    inside: Mask  # the others read the history
-
-
 class Grid:
-    """The steps of a `mesh` with the events between them, and then the end.
+    """The steps between the `edges`, which hold every knot; the events among them; and the end.
 
     `steps` has each step's place among those stages, and `links` each event's.
     """
 
     def __init__(self, ocp: Ocp, edges: Array) -> None:
         self.ocp = ocp
-        self.mesh = self.first_mesh = mesh = Mesh.through(edges, 2, ocp.phases.knots.t)
+        kinds = np.where(np.isin(edges, ocp.phases.knots.t), Edge.KNOT, Edge.PLAIN)
+        self.mesh = self.first_mesh = mesh = Mesh(edges, 2, kinds)
         edge_of_link = mesh.knots[[link.knot for link in ocp.links]]
         before = edge_of_link.searchsorted(np.arange(mesh.count), "right")
         self.steps = np.arange(mesh.count) + before
@@ -102,20 +95,17 @@ class Grid:
         self.clock[self.links, :, 0] = mesh.edges[self.edge[self.links], None]
         self.clock[-1] = ocp.end_clock(mesh.edges[-1])
         self._delays = delays
-        self._reads = self._lay_out_reads() if len(delays) else None
+        self._readings = []
+        if len(delays):
+            t = mesh.edges[self.edge]
+            self._readings = readings(mesh.edges, self.steps, t, delays, ocp.lag_sources)
         self.batches = self._lay_out_batches()
+        self.calls = sum(batch.repeats for batch in self.batches)  # of CasADi, at most
 
     def _sides(self) -> Array:
         middles = self.clock[:, 0, 0].copy()
         middles[self.steps] = self.mesh.middles
         return sides_of(self.ocp, self.clock[:, :, 0], middles[:, None])
-
-    def _lay_out_reads(self) -> _Reads:
-        edges = self.mesh.edges
-        sides = self._sides()[..., None] - self._delays
-        k, s = locate(edges, (self.clock[:, :, :1] - self._delays).ravel(), sides.ravel())
-        weights = lagrange_weights(NODES, s).reshape(*sides.shape, len(NODES))
-        return _Reads(self.steps[k].reshape(sides.shape), weights, sides > edges[0])
 
     def _lay_out_batches(self) -> list[Batch]:
         ocp = self.ocp
@@ -133,10 +123,12 @@ class Grid:
 
     def _windows(self, first: int, stop: int) -> list[tuple[slice, int]]:
         """Runs of steps that read only earlier states; or short ones, which must be repeated."""
-        if not self._reads:
+        if not self._readings:
             return [(slice(first, stop), 1)]
-        of_states = self._reads.inside & (self.ocp.lag_sources < self.ocp.nx)
-        latest = np.where(of_states, self._reads.stage, -1).max(axis=(1, 2))
+        latest = np.full(self.count, -1)
+        for reading in self._readings:
+            if (reading.sources < self.ocp.nx).any():
+                np.maximum.at(latest, reading.later, reading.earlier)
         windows = []
         while first < stop:
             last = first + int(np.append(latest[first:stop] >= first, True).argmax())
@@ -151,22 +143,24 @@ class Grid:
         y = np.empty((self.count + 1, ocp.nx + 1))
         y[0] = np.append(x0, 0)
         halfway = np.empty((self.count, ocp.nx))
-        path = np.zeros((self.count, 2, len(ocp.path_equal)))
+        path = np.zeros((self.count, len(NODES), len(ocp.path_equal)))
         clock = self.clock
-        past = None
-        if self._reads:
+        past = np.zeros((self.count, 0, 0))
+        if self._readings:
             clock = clock.copy()
             past = self._with_history(clock, x0, controls)
         for stage, rows, repeats in self.batches:
-            if past is not None:
+            if self._readings:
                 past[rows, :, : ocp.nx] = y[rows.start, :-1]
             for _ in range(repeats):
-                if past is not None:
-                    self._read(clock, past, rows)
+                for reading in self._readings:
+                    reading.read(past, clock[:, :, ocp.equations.lags], rows)
                 given = (_flat(controls[rows]), _flat(clock[rows]), ocp.p)
                 ys, halfway[rows], constraints = recurrence(stage.forward, y[rows.start], *given)
                 y[rows.start : rows.stop + 1] = ys
-                if past is None or _replaced(past[rows, :, : ocp.nx], self.nodes(y, halfway, rows)):
+                if not self._readings or _replaced(
+                    past[rows, :, : ocp.nx], self.nodes(y, halfway, rows)
+                ):
                     break
             if rows.stop < self.count:
                 path[rows] = constraints.reshape(path[rows].shape)
@@ -185,13 +179,6 @@ class Grid:
         states = np.zeros((self.count, len(NODES), ocp.nx))
         return np.concatenate([states, at_nodes(controls)], axis=2)
 
-    def _read(self, clock: Array, past: Array, rows: slice) -> None:
-        assert self._reads
-        stage, weights, inside = (part[rows] for part in self._reads)
-        values = np.vecdot(past[stage, :, self.ocp.lag_sources], weights)
-        terms = clock[rows, :, self.ocp.equations.lags]
-        terms[inside] = values[inside]
-
     def backward(
         self, run: Forward, weight: float, path: Array, final: Array, stop: int | None = None
     ) -> Backward:
@@ -203,46 +190,39 @@ class Grid:
         stop = self.count if stop is None else stop
         costate = np.zeros_like(run.y)
         costate[stop, -1] = weight
-        controls = np.zeros((self.count, 2, ocp.nu))
+        controls = np.zeros_like(run.controls)
         dynamics = np.zeros((self.count, len(NODES), ocp.nx))
-        by_clock = np.zeros_like(run.clock) if self._reads else None
-        seeds = np.zeros((self.count, len(NODES), (ocp.nx + ocp.nu) * bool(self._reads)))
+        by_clock = np.zeros(run.clock.shape if self._readings else 0)
+        seeds = np.zeros((self.count, len(NODES), (ocp.nx + ocp.nu) * bool(self._readings)))
         for stage, whole, repeats in reversed(self.batches):
             rows = slice(whole.start, min(whole.stop, stop))
             multipliers = path[rows] if whole.stop < self.count else final[None]
             for _ in range(repeats * (rows.start < rows.stop)):
+                self._anticipate(by_clock, seeds, rows)
                 columns = (run.y[rows], run.controls[rows], run.clock[rows], multipliers)
                 given = [_flat(part)[::-1] for part in (*columns, seeds[rows, :, : ocp.nx])]
                 costates, *found = recurrence(stage.backward, costate[rows.stop], *given, ocp.p)
                 costate[rows.start : rows.stop + 1] = costates[::-1]
                 controls[rows] = found[0][::-1].reshape(controls[rows].shape)
                 dynamics[rows] = found[2][::-1].reshape(dynamics[rows].shape)
-                if by_clock is None:
+                if self._readings and _replaced(by_clock[rows], found[1][::-1]):
                     break
-                settled = _replaced(by_clock[rows], found[1][::-1].reshape(by_clock[rows].shape))
-                seeds = self._anticipated(by_clock[:, :, ocp.equations.lags])
-                if settled:
-                    break
-        if self._reads:
+        if self._readings:
+            self._anticipate(by_clock, seeds, slice(0, self.count))
             later = seeds[:, :, ocp.nx :]
             controls += later[:, ::2] + later[:, 1:2] / 2
         return Backward(costate, controls, dynamics)
 
-    def _anticipated(self, by_term: Array) -> Array:
-        """The gradient in x and u at each node, through the delayed terms that read it."""
-        assert self._reads
-        stage, weights, inside = self._reads
-        shape = (self.count, len(NODES), self.ocp.nx + self.ocp.nu)
-        nodes = stage[..., None] * len(NODES) + np.arange(len(NODES))
-        places = nodes * shape[2] + self.ocp.lag_sources[:, None]
-        gains = weights * (finite(by_term, posinf=0, neginf=0) * inside)[..., None]
-        return np.bincount(places.ravel(), gains.ravel(), np.prod(shape)).reshape(shape)  # type: ignore[return-value]
+    def _anticipate(self, by_clock: Array, seeds: Array, rows: slice) -> None:
+        """The gradient in x and u at these stages' nodes, through the terms that read them."""
+        seeds[rows] = 0
+        for reading in self._readings:
+            reading.anticipate(by_clock[:, :, self.ocp.equations.lags], seeds, rows)
 
 
 def at_nodes(controls: Array) -> Array:
     """The `controls` of a `Forward`, by stage and node."""
-    first, last, bulge = controls.transpose(1, 0, 2)
-    return np.stack([first, (first + last) / 2 + bulge, last], axis=1)
+    return np.stack([controls[:, 0], controls.mean(axis=1), controls[:, 1]], axis=1)
 
 
 def _flat(values: Array) -> Array:
@@ -251,7 +231,8 @@ def _flat(values: Array) -> Array:
 
 def _replaced(old: Array, new: Array) -> bool:
     """Writes `new` over `old`, and tells whether they were the same."""
-    rows = (-1, new.shape[-1])
+    new = new.reshape(old.shape)
+    rows = (-1, old.shape[-1])
     same = not (np.abs(new - old).reshape(rows) > 1e-11 * peak(new.reshape(rows))).any()
     old[...] = new
     return same

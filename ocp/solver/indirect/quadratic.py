@@ -17,9 +17,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ocp.numerics.arrays import Array, Mask
+from ocp.runtime import deadline
+from ocp.solver.indirect.work import Work
 
 _GUESSES = 8  # of the active set, before the interior-point method takes over
 _FIRM = 0.1  # of its own gradient: a decision that is pressed harder on its bound is held there
+_SHARE = 1e-2  # of what a short step gains: the most that its error may be
+_CLOSE = 1e-7  # to a bound: such a decision is put on it
 _ITERATIONS = 60
 _TO_BOUNDARY = 0.995
 _COMPLIANCE = 1e-11  # how far a constraint gives way, so that constraints may be dependent
@@ -122,6 +126,14 @@ class QuadraticProgramme:
     values: Array
     low: Array
     high: Array
+    work: Work
+
+    def _newton(
+        self, hessian: Hessian, a: Jacobian, stiffness: Array, compliance: Array
+    ) -> _Newton:
+        deadline.remaining()
+        self.work.add_factorisation(len(a.dense) + len(hessian.vectors), len(hessian.diagonal))
+        return _Newton(hessian, a, stiffness, compliance)
 
     def _residual(self, v: Array) -> Array:
         d = v[: len(self.gradient)]
@@ -169,6 +181,7 @@ class QuadraticProgramme:
             self.values[kept[count:]],
             self.low[kept],
             self.high[kept],
+            self.work,
         )
 
     def _from_inside(self, start: Array, accuracy: float) -> Array:
@@ -177,7 +190,11 @@ class QuadraticProgramme:
         found = self._by_active_sets(near, forces, _GUESSES // 2)
         if found is None:
             aim = near - forces / self._curvatures
-            found = np.where((aim < self.low) | (aim > self.high), aim, near)
+            found = np.where((aim < self.low) | (aim > self.high), aim, near).clip(
+                self.low, self.high
+            )
+            far = np.flatnonzero(np.abs(found - near)[: len(self.gradient)] > _CLOSE)
+            found[far] = near[far]
         return found.clip(self.low, self.high)
 
     def _by_active_sets(self, v: Array, residual: Array, guesses: int) -> Array | None:
@@ -197,7 +214,7 @@ class QuadraticProgramme:
             if free[count:].sum() > 2 * free[:count].sum() + _GUESSES:
                 return None
             v = np.where(free, v, aim.clip(self.low, self.high))
-            newton = _Newton(
+            newton = self._newton(
                 self.hessian.among(free[:count]),
                 self.jacobian.among(free[count:], free[:count]),
                 np.zeros(1),
@@ -231,11 +248,13 @@ class QuadraticProgramme:
         for _ in range(_ITERATIONS):
             products = slacks * forces
             miss = np.abs(residual - forces[0] + forces[1])
-            if products.sum() + miss[:count] @ width[:count] + miss[count:] @ np.abs(v[count:]) < accuracy:
+            error = products.sum() + miss @ np.append(width[:count], np.abs(v[count:]))
+            energy = v[:count] @ self.hessian.times(v[:count])
+            if error < accuracy * np.clip(_SHARE * energy / accuracy, _SHARE**2, 1):
                 break
             stiffness = (forces / slacks).sum(axis=0)
             compliance = stiffness[count:] + _COMPLIANCE**1.5 * self._curvatures[count:]
-            newton = _Newton(self.hessian, self.jacobian, stiffness[:count], compliance)
+            newton = self._newton(self.hessian, self.jacobian, stiffness[:count], compliance)
             wanted = np.zeros_like(products)
             for corrects in (False, True):
                 try:

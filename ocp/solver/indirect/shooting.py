@@ -19,9 +19,12 @@ from ocp.model.events import EventKind
 from ocp.numerics.arrays import Array, Index, Mask, finite, peak
 from ocp.numerics.scaling import Scales
 from ocp.solver.indirect.decisions import Decisions
-from ocp.solver.indirect.passes import Backward, Forward, Grid, at_nodes
+from ocp.solver.indirect.passes import Backward, Forward, Grid
+from ocp.solver.indirect.stages import NODES, SIMPSON
+from ocp.solver.indirect.work import Work
 from ocp.solver.tuning import MESH, SWEEP
 
+_MEAN_BOW = SIMPSON - [0.5, 0, 0.5]  # from a value at each node, to the mean above their chord
 _DIFFERENCE = 1e-6  # of a timing's size
 _INSIDE = 1e-10  # of a control's size: so far from a bound, a slope such as that of u^0.5 is finite
 
@@ -36,14 +39,17 @@ class Point:
     _kept: dict[str, Array] = field(default_factory=dict)
 
     @cached_property
-    def unresolved(self) -> Mask:
-        """The steps that are too long for this path. They may be unstable, and mean nothing."""
+    def bows(self) -> Array:
+        """By step, how far each state is from its chord halfway."""
         steps = self.grid.steps
         x = self.run.y[:, :-1]
-        if self.grid.ocp.discrete:
-            return np.zeros(len(steps), bool)
         bows = np.abs(self.run.halfway[steps] - (x[steps] + x[steps + 1]) / 2)
-        return np.asarray(~(bows <= SWEEP.largest_bow * peak(x)).all(axis=1))
+        return np.asarray(bows * (not self.grid.ocp.discrete))
+
+    @cached_property
+    def unresolved(self) -> Mask:
+        """The steps that are too long for this path. They may be unstable, and mean nothing."""
+        return np.asarray(~(self.bows <= SWEEP.largest_bow * peak(self.run.y[:, :-1])).all(axis=1))
 
 
 class Slope(NamedTuple):
@@ -56,25 +62,34 @@ class Slope(NamedTuple):
 
 
 class Shooting:
-    """The path constraints hold at the `nodes`: the end of each step, and the start of each phase.
+    """The path constraints hold at the nodes: each phase's start, and each step's middle and end.
 
-    A node is twice its stage's place, plus 1 for the stage's end.
+    `stage` and `node` say where those are, in order of time. Halfway through a step they only stop
+    the controls from ringing, and give way a little.
+
+    Straight controls cannot follow a curved limit, so a constraint that they `ride` is not held
+    halfway. It counts its bow at the step's ends instead. Its mean over time is then exact to high
+    order, and the final policy is projected onto it.
     """
 
-    def __init__(self, grid: Grid, scales: Scales) -> None:
+    def __init__(self, grid: Grid, scales: Scales, tol: float, work: Work) -> None:
         self.grid = grid
         self.ocp = ocp = grid.ocp
         self.scales = scales
         self.decisions = Decisions(grid, scales)
-        opening = 2 * grid.steps[grid.first_mesh.knots[:-1]]
-        kinds = [link.event.kind for link in ocp.links]
-        closing = 2 * grid.links[np.array([kind is EventKind.CLOSING for kind in kinds], bool)]
-        ends = 2 * grid.steps[: 0 if ocp.discrete else None] + 1
-        self.nodes = np.sort(np.concatenate([opening, ends, closing]))
-        self.uses_controls = ocp.path_uses[1].any(axis=1)
+        held = np.zeros((grid.count, len(NODES)), bool)
+        held[grid.steps[grid.first_mesh.knots[:-1]], 0] = True
+        held[grid.steps, 1:] = not ocp.discrete
+        held[grid.links, 0] = [link.event.kind is EventKind.CLOSING for link in ocp.links]
+        self.stage, self.node = np.nonzero(held)
+        self._uses_controls = ocp.path_uses[1].any(axis=1)
+        self.rides = ocp.path_uses[1] @ ocp.pointwise
+        self.halfway = self.node == 1
         # No control flows at the final instant, so only the states' constraints hold there.
-        self._waived = np.isin(self.nodes, closing)[:, None] & self.uses_controls
-        self.path = slice(0, len(self.nodes) * len(ocp.path_equal))
+        self._waived = np.isin(self.stage, grid.links)[:, None] & self._uses_controls
+        self._waived[self.halfway] = self.rides | ocp.path_equal
+        self._beside, self._shares = self._steps_beside()
+        self.path = slice(0, self._waived.size)
         self.final = slice(self.path.stop, self.path.stop + len(ocp.final_equal))
         self.rates = slice(self.final.stop, self.final.stop + 2 * len(self.decisions.rated[0]))
         self.count = self.rates.stop + len(ocp.phases.gaps(ocp.phases.timings).t)
@@ -82,9 +97,21 @@ class Shooting:
         self.equal[self.path] = (ocp.path_equal & ~self._waived).ravel()
         self.equal[self.final] = ocp.final_equal
         self.sizes = np.ones(self.count)
-        self.sizes[self.path] = np.tile(scales.path, len(self.nodes))
+        self.sizes[self.path] = np.tile(scales.path, len(self.stage))
         self.sizes[self.final] = scales.final
-        self.passes = 0.0  # made so far, forward or backward
+        self.tol = tol
+        self.work = work
+        self.margin = 0.0  # by which each inequality on the path or at the end is tightened
+
+    def _steps_beside(self) -> tuple[Index, Array]:
+        """For each node, the stages before and after it, and their shares of its time."""
+        grid = self.grid
+        is_end = self.node == 2
+        lengths = np.zeros(grid.count)
+        lengths[grid.steps] = grid.first_mesh.lengths
+        beside = np.column_stack([self.stage, self.stage + is_end])
+        shares = lengths[beside] * np.column_stack([is_end, np.append(self.halfway[1:], False)])
+        return beside, shares / (shares.sum(axis=1, keepdims=True) + 1e-300)
 
     def at(self, z: Array) -> Point:
         ocp = self.ocp
@@ -95,16 +122,19 @@ class Shooting:
             timings = decisions.timings(z)
             grid = grid.moved(timings - ocp.phases.timings)
             order = MESH.shortest_phase - ocp.phases.gaps(timings).t / ocp.horizon
-        self.passes += 1
+        self.work.add_pass(grid.count, ocp.nx + ocp.nu, grid.calls)
         run = grid.forward(decisions.initial(z), decisions.controls(z))
-        path = np.where(self._waived, -self.scales.path, self.by_node(run.path))
+        path = run.path[self.stage, self.node]
+        path[self.halfway] -= SWEEP.halfway_slack * self.tol * self.scales.path
+        if self.rides.any():
+            bows = (_MEAN_BOW @ run.path)[self._beside] * self.rides
+            path += (self._shares[..., None] * bows).sum(axis=1)
+        path = np.where(self._waived, -self.scales.path, path)
         values = np.concatenate([path.ravel(), run.final, self._rates(z, grid), order])
         complete = np.isfinite(run.y[-1]).all() and np.isfinite(values).all()
-        return Point(z, grid, run, run.objective if complete else np.inf, values / self.sizes)
-
-    def by_node(self, by_stage: Array) -> Array:
-        """From values at the start and the end of each stage."""
-        return by_stage[self.nodes // 2, self.nodes % 2]
+        values /= self.sizes
+        values[: self.final.stop] += self.margin * ~self.equal[: self.final.stop]
+        return Point(z, grid, run, run.objective if complete else np.inf, values)
 
     def _rates(self, z: Array, grid: Grid) -> Array:
         first, k, most = self.decisions.rated
@@ -119,18 +149,30 @@ class Shooting:
         return np.where(self.equal, np.abs(constraints), np.maximum(constraints, 0))
 
     def masses(self, multipliers: Array) -> tuple[Array, Array]:
-        """Those of the path constraints by stage, and of the final ones, in their own units."""
+        """Those of the path constraints by stage and node, and of the final ones, in own units."""
         own = multipliers / self.sizes
-        path = np.zeros((self.grid.count, 2, len(self.scales.path)))
-        path[self.nodes // 2, self.nodes % 2] = own[self.path].reshape(len(self.nodes), -1)
+        path = np.zeros((self.grid.count, len(NODES), len(self.scales.path)))
+        path[self.stage, self.node] = own[self.path].reshape(len(self.stage), -1)
         return path, own[self.final]
+
+    def prices(self, multipliers: Array) -> Array:
+        """Those of the path constraints, each shared out between the stages beside its node."""
+        own = (multipliers / self.sizes)[self.path].reshape(len(self.stage), 1, -1)
+        prices = np.zeros((self.grid.count, 2, len(self.scales.path)))
+        for side in range(2):
+            np.add.at(
+                prices[:, 1 - side], self._beside[:, side], own[:, 0] * self._shares[:, [side]]
+            )
+        return prices
 
     def slope(self, point: Point, multipliers: Array) -> Slope:
         decisions = self.decisions
         run = point.run
         back = self._backward(point, 1, multipliers)
         if not np.isfinite(back.controls).all():
-            inside = np.minimum(decisions.high - _INSIDE, np.maximum(point.z, decisions.low + _INSIDE))
+            inside = np.minimum(
+                decisions.high - _INSIDE, np.maximum(point.z, decisions.low + _INSIDE)
+            )
             near = self.at(np.where(decisions.low < decisions.high, inside, point.z))
             run = near.run
             back = self._backward(near, 1, multipliers)
@@ -147,22 +189,29 @@ class Shooting:
     def _backward(
         self, point: Point, weight: float, multipliers: Array, stop: int | None = None
     ) -> Backward:
-        self.passes += (stop or self.grid.count) / self.grid.count
-        return point.grid.backward(point.run, weight, *self.masses(multipliers), stop)
+        self.work.add_pass(
+            2 * (stop or self.grid.count), self.ocp.nx + self.ocp.nu, self.grid.calls
+        )
+        path, final = self.masses(multipliers)
+        if weight and self.rides.any():
+            path += (
+                _MEAN_BOW[:, None] * (self.prices(multipliers).sum(axis=1) * self.rides)[:, None]
+            )
+        return point.grid.backward(point.run, weight, path, final, stop)
 
     def _in_decisions(self, back: Backward) -> Array:
         decisions = self.decisions
         gradient = decisions.gathered(back.controls)
         gradient[decisions.of_states] = back.costate[0, decisions.free_states]
-        return gradient * decisions.sizes
+        return np.asarray(gradient * decisions.sizes)
 
     def _curvature(self, run: Forward, back: Backward) -> Array:
         """In each decision, with the states and costates held. What is concave counts as flat."""
         steps = self.grid.steps
         costate = (back.costate[steps] + back.costate[steps + 1])[:, :-1] / 2
-        at = (run.halfway[steps], at_nodes(run.controls[steps])[:, 1], run.clock[steps, 1], costate)
+        at = (run.halfway[steps], run.controls[steps].mean(axis=1), run.clock[steps, 1], costate)
         curvature = finite(self.ocp.control_derivatives(*at)[2], posinf=0).clip(0)
-        return self.decisions.over_time(curvature[:, None]) * self.decisions.sizes**2
+        return np.asarray(self.decisions.over_time(curvature[:, None]) * self.decisions.sizes**2)
 
     def in_timings(self, point: Point) -> Array:
         """By `timed` decision, the slopes of the objective and then of each constraint.
@@ -181,11 +230,11 @@ class Shooting:
 
     def stage_of(self, rows: Index) -> Index:
         """That at which each of these path or final constraints is evaluated."""
-        node = np.minimum(rows // max(len(self.scales.path), 1), len(self.nodes) - 1)
-        return np.where(rows < self.path.stop, self.nodes[node] // 2, self.grid.count - 1)
+        node = np.minimum(rows // max(len(self.scales.path), 1), len(self.stage) - 1)
+        return np.where(rows < self.path.stop, self.stage[node], self.grid.count - 1)
 
     def gradient_of(self, point: Point, row: int) -> Array:
-        """Of one path or final constraint, but for the `timed` decisions."""
+        """Of one path or final constraint, but for its bow and the `timed` decisions."""
         stop = int(self.stage_of(np.array(row))) + 1
         unit = np.zeros(self.count)
         unit[row] = 1
@@ -197,9 +246,14 @@ class Shooting:
         Over one step of the controls, a path constraint is held by holding its local maxima.
         """
         heights = np.where(self.equal, np.abs(constraints), constraints)
-        along = heights[self.path].reshape(len(self.nodes), -1)
-        apart = (self.nodes[1:, None] % 2 == 0) & self.uses_controls
-        apart |= self.ocp.path_uses[1] @ self.decisions.straight
+        along = heights[self.path].reshape(len(self.stage), -1).copy()
+        # A middle that does not rise above its step's ends is passed over.
+        middles = np.flatnonzero(self.halfway)
+        sunk = along[middles] <= np.maximum(along[middles - 1], along[middles + 1])
+        along[middles] = np.where(sunk, along[middles - 1], along[middles])
+        apart = (self.node[1:, None] == 0) & self._uses_controls
+        steered = self.ocp.path_uses[1] @ self.decisions.straight
+        apart |= steered
         # From each node to the next: 1 for a rise, -1 for a fall, and 0 for the same value.
         trends = np.sign(np.round(np.diff(along, axis=0), 13))
         highest = ~self._waived
@@ -208,4 +262,12 @@ class Shooting:
         changes = np.where(trends != 0, np.arange(len(trends))[:, None], len(trends))
         next_change = np.minimum.accumulate(changes[::-1])[::-1]
         highest &= np.take_along_axis(trends, next_change, axis=0) < 0
+        highest[middles] = ~sunk
         return np.append(highest, np.ones(self.count - self.path.stop, bool))
+
+    def edge_rows(self, constraints: Array) -> Mask:
+        """The path constraints at the edges, but for those that repeat the one before at a knot."""
+        along = constraints[self.path].reshape(len(self.stage), -1)
+        found = ~self._waived & ~self.halfway[:, None]
+        found[1:] &= (along[1:] != along[:-1]) | self._uses_controls
+        return np.append(found, np.zeros(self.count - self.path.stop, bool))

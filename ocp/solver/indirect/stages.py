@@ -39,11 +39,11 @@ class _Outcome(NamedTuple):
 
 
 class Stage:
-    """The controls are given at the start and the end, and then by their bulge halfway.
+    """The controls are straight from the stage's start to its end.
 
     forward   (y, controls, clocks, p) -> y after it, the state halfway, its constraints.
     backward  (costate after, y, controls, clocks, multipliers, seeds, p) -> the Lagrangian's
-              gradients in y, the controls at both ends, the delayed terms, and the dynamics by node.
+              gradients in y, the controls, the delayed terms, and the dynamics at each node.
 
     The `seeds` are what later stages gain from the states at the nodes, where there are delays.
     """
@@ -52,13 +52,13 @@ class Stage:
         self._e = e
         self._scheme = scheme
         self._y = e.kind.sym("y", e.x.numel() + 1)
-        self._controls = [e.kind.sym("u", e.u.numel()) for _ in NODES]
+        self._controls = [e.kind.sym("u", e.u.numel()) for _ in range(2)]
         self._clocks = [e.kind.sym("clock", e.clock.numel()) for _ in NODES]
         self._inputs = [self._y, ca.vertcat(*self._controls), ca.vertcat(*self._clocks)]
 
     def _outcome(self, push: list[Any]) -> _Outcome:
-        first, last, bulge = self._controls
-        u = [first, (first + last) / 2 + bulge, last]
+        first, last = self._controls
+        u = [first, (first + last) / 2, last]
         return self._scheme(_Given(self._y, u, self._clocks, push))
 
     @cached_property
@@ -75,7 +75,7 @@ class Stage:
         weights = [e.kind.sym("weight", part.numel()) for part in (y, constraints, read)]
         lagrangian = ca.dot(ca.vertcat(*weights), ca.vertcat(y, constraints, read))
         clocks = self._inputs[2] if e.model.lags else e.kind(0, 1)
-        parts = [self._y, ca.vertcat(*self._controls[:2]), clocks, ca.vertcat(*push)]
+        parts = [*self._inputs[:2], clocks, ca.vertcat(*push)]
         gradient = ca.gradient(lagrangian, ca.vertcat(*parts))
         gradient = ca.substitute(gradient, parts[-1], e.kind.zeros(parts[-1].numel()))
         outputs = ca.vertsplit(gradient, np.cumsum([0, *(p.numel() for p in parts)]).tolist())
@@ -102,10 +102,9 @@ class Stages:
         return ca.vertcat(plus(f, given.push[node]) if given.push else f, running)
 
     def _path(self, given: _Given, states: list[Any]) -> Any:
-        """The path constraints at the start and at the end of the stage."""
-        e = self._e
-        ends = [inlined(e.excesses, states[i], given.u[i], given.clock[i], e.p)[0] for i in (0, 2)]
-        return ca.vertcat(*ends)
+        """The path constraints at each node."""
+        nodes = zip(states, given.u, given.clock, strict=True)
+        return ca.vertcat(*(inlined(self._e.excesses, *node, self._e.p)[0] for node in nodes))
 
     def _runge_kutta(self, given: _Given) -> _Outcome:
         """The state halfway is from the method's continuous extension, of order 3."""

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
-from dataclasses import replace
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -11,22 +12,21 @@ from ocp.errors import SolveError
 from ocp.model.language.entry import Entry
 from ocp.model.language.expression import family_of
 from ocp.model.problem import Problem
-from ocp.numerics.arrays import Array, peak, with_neighbours
-from ocp.numerics.piecewise import between_rows, cut
+from ocp.numerics.arrays import Array, with_neighbours
 from ocp.numerics.scaling import Scales, measure_scales
 from ocp.numerics.trajectory import Trajectory
 from ocp.runtime import progress
-from ocp.solver.checks.verification import Checked, CheckFailed, check
+from ocp.solver.checks.verification import Checked, check
 from ocp.solver.form.extremal import Extremal
-from ocp.solver.form.grading import for_memory, graded_edges, with_last_layer
 from ocp.solver.form.ocp import Ocp
 from ocp.solver.indirect.answer import extremal_of, path_of
 from ocp.solver.indirect.curvature import Curvature
 from ocp.solver.indirect.grid_error import grid_error
+from ocp.solver.indirect.grids import finer_grid, first_grid
 from ocp.solver.indirect.iteration import Iteration, Round
-from ocp.solver.indirect.passes import Grid
-from ocp.solver.indirect.shooting import Point, Shooting
-from ocp.solver.tuning import SWEEP
+from ocp.solver.indirect.work import Work
+from ocp.solver.options import is_large
+from ocp.solver.tuning import CHECK, SWEEP
 
 log = logging.getLogger("ocp")
 
@@ -52,13 +52,61 @@ def why_not_applicable(problem: Problem) -> str | None:
 
 
 class Conflict(SolveError):
-    """The sweep has settled where constraints are broken, at any price."""
+    """The sweep has settled on the `nearest` policy, which breaks constraints at any price."""
+
+    def __init__(self, nearest: Extremal) -> None:
+        super().__init__("it found no policy that keeps the constraints")
+        self.nearest = nearest
+
+
+class _History:
+    """Of the rounds on one grid. If the sweep is `alone`, its gap is all that counts.
+
+    Otherwise its controls must have settled too, to be compared with the other method's.
+    """
+
+    def __init__(self, tol: float, alone: bool) -> None:
+        self._tol = tol
+        self._alone = alone
+        self._rounds: list[tuple[float, float]] = []  # the error, and the Lagrangian
+
+    def add(self, now: Round) -> None:
+        value = now.point.objective + now.slope.multipliers @ now.point.constraints
+        move = 0.0 if self._alone else now.move / SWEEP.moves
+        self._rounds.append((max(now.gap, now.violation, move), float(value)))
+        self._now = now
+
+    @property
+    def has_converged(self) -> bool:
+        return self._rounds[-1][0] <= self._tol / 2 or (self._is_flat and not self._alone)
+
+    def _gain(self, rounds: int) -> float:
+        """Over so many of the last rounds."""
+        if len(self._rounds) <= rounds:
+            return np.inf
+        return float(np.ptp([value for _, value in self._rounds[-rounds - 1 :]]) / self._now.size)
+
+    @property
+    def _is_flat(self) -> bool:
+        """Along a singular arc the gap is the root of the error, and falls long after that has."""
+        near = self._now.violation <= self._tol / 2 and self._now.gap**2 < self._tol / 100
+        return near and self._gain(SWEEP.flat_rounds) < self._tol / 10
+
+    @property
+    def has_stalled(self) -> bool:
+        """Whether neither the error nor the objective has moved much for long."""
+        errors = [error for error, _ in self._rounds]
+        if len(errors) <= SWEEP.patience:
+            return False
+        least = min(errors[-SWEEP.patience :])
+        falls = least < SWEEP.progress * min(errors[: -SWEEP.patience])
+        return not falls and self._gain(SWEEP.patience // 2) < least
 
 
 class Sweep:
     """From the policy of the path `start`, on about so many `steps` at first.
 
-    `latest` is the last round, whatever ends the run.
+    After `checked`, `gap` is what any feasible change could still gain (see `Round`).
     """
 
     def __init__(
@@ -67,194 +115,158 @@ class Sweep:
         tol: float,
         start: Trajectory,
         scales: Scales,
+        work: Work,
         steps: int = SWEEP.steps,
-        damping: float = SWEEP.damping,
+        caution: float = 0.0,
     ) -> None:
         self._ocp = ocp
         self._tol = tol
-        self.rounds = 0
-        self.most_rounds = SWEEP.rounds
-        self._curvature = Curvature(damping)
-        self._shooting, point = self._first_grid(start, scales, steps)
-        self._iteration = Iteration(self._shooting, self._curvature, SWEEP.first_price)
-        self.latest = self._iteration.round_at(point, np.zeros(self._shooting.count))
+        self._work = work
+        self._is_alone = is_large(ocp.problem)  # then no other method bears its answer out
+        self._last_round = work.rounds + SWEEP.rounds
+        self._curvature = Curvature(caution)
+        shooting, point = first_grid(ocp, start, scales, steps, tol, work)
+        self._iteration = Iteration(shooting, self._curvature, SWEEP.first_price)
+        self._latest = self._iteration.round_at(point, np.zeros(shooting.count))
+        self._feasible: Round | None = None  # the best that keeps the constraints
+        self._measured = np.inf  # the objective when its size was last measured
+        self.gap = np.inf
 
-    def _first_grid(self, start: Trajectory, scales: Scales, steps: int) -> tuple[Shooting, Point]:
-        """The coarsest that follows the starting path at all."""
-        ocp = self._ocp
-        edges = ocp.phases.knots.t
-        if not ocp.discrete:
-            edges = for_memory(ocp, graded_edges(ocp, [start], scales.states, steps), self._tol)
-            if ocp.pointwise.any():
-                edges = with_last_layer(edges, [0.3, 0.1, 0.03, 0.01, 0.003, 0.001])
-        size = np.maximum(peak(start.x), scales.states)
-        while len(edges) <= SWEEP.most_steps:
-            shooting = Shooting(Grid(ocp, edges), scales)
-            point = shooting.at(_decisions_along(shooting, start))
-            x = point.run.y[:, :-1]
-            arrives = (np.abs(x[-1] - start.x[-1]) < SWEEP.first_error * size) & (peak(x) < 2 * size)
-            if point.objective < np.inf and (arrives.all() or ocp.discrete or not start.complete):
-                return shooting, point
-            if ocp.discrete:
-                raise SolveError("its first policy cannot be simulated")
-            edges = cut(edges, np.full(len(edges) - 1, 2))
-        raise _too_many_steps()
-
-    def extremal(self, objective: float | None = None) -> Extremal:
-        """The `latest` round's."""
-        own = self.latest.point.objective if objective is None else objective
-        return extremal_of(self._shooting, self.latest, own)
+    @property
+    def size(self) -> float:
+        """The objective's."""
+        return self._iteration.size
 
     def rough(self, rounds: int) -> Extremal:
         """The first grid's answer, as it stands after so many `rounds` at most."""
-        self._settle(self._tol, rounds)
-        return self.extremal()
+        self._settle(self._tol, self._work.rounds + rounds)
+        return extremal_of(self._latest, self._latest.point.objective)
+
+    def first_objective(self) -> float:
+        """A rough one, with any broken constraint at its price, by which to rank starts."""
+        self._settle(max(self._tol, SWEEP.first_tol), self._last_round)
+        now = self._latest
+        return now.point.objective + self._iteration.paid(now) * self.size
 
     def checked(self) -> Checked:
-        """Raises `SolveError` unless an answer passes the check."""
+        """Raises `SolveError` unless an answer passes the check.
+
+        The rounds on each grid go somewhat beyond its own error, and then it is cut.
+        """
         tol = self._tol
         aim = max(tol, SWEEP.first_tol)
-        allowed = tol  # of the grid's error
         failures = 0
         while True:
-            if self._ocp.pointwise.any() and self._settle(aim * SWEEP.finer, self.most_rounds):
-                self._bend()
-            settled = self._settle(aim, self.most_rounds)
-            error = grid_error(self._shooting, self.latest, tol)
-            log.debug(
-                "sweep: %d steps, %d rounds, %.10g, gap %.1e, errors %.1e %.1e %.1e, passes %d",
-                self._shooting.grid.mesh.count,
-                self.rounds,
-                error.objective,
-                self.latest.gap,
-                error.integration,
-                error.controls.sum(),
-                error.overshoot.max(),
-                self._shooting.passes,
-            )
-            failures += not settled
-            if self.rounds >= self.most_rounds or failures > SWEEP.failures:
-                raise SolveError(f"it had not converged after {self.rounds} rounds")
-            parts = np.ones(len(error.controls))
-            if error.total > allowed and (error.total > aim or not settled):
-                parts = error.parts(max(allowed / 2, error.total / SWEEP.finer))
-            elif not settled:
-                parts = 2 * parts
-            elif aim == tol and error.total <= allowed:
-                try:
-                    return check(self._ocp.problem, self.extremal(error.objective), tol)
-                except CheckFailed as failure:
-                    log.debug("sweep: %s", failure)
-                    failures += 1
-                    if failures > SWEEP.failures or self._ocp.discrete:
-                        raise
-                    parts = 2 * parts
+            settled = self._settle(aim, self._last_round)
+            now = self._latest
+            error = grid_error(now)
+            log.debug("sweep: %d rounds, gap %.1e; %s", self._work.rounds, now.gap, error)
+            self.gap = now.gap + float(error.controls.sum())
+            parts = error.parts(max(tol / 2, error.total / SWEEP.finer))
+            try:
+                if not settled:
+                    raise SolveError(f"it had not converged after {self._work.rounds} rounds")
+                if aim == tol and error.total <= tol and not (self._is_alone and self.gap > tol):
+                    return check(self._ocp.problem, extremal_of(now, error.objective), tol)
+                if error.total < aim > tol:
+                    parts[:] = 1
+            except SolveError as failure:
+                log.debug("sweep: %s", failure)
+                failures += 1
+                if failures > SWEEP.failures or self._work.rounds >= self._last_round:
+                    raise
+                if parts.max() == 1:
+                    parts[:] = 2
             aim = max(tol, min(aim, error.total) / SWEEP.finer)
             self._refine(parts)
 
     def _settle(self, tol: float, last_round: int) -> bool:
         """Rounds on this grid. False if they stop gaining before `tol` is met."""
-        errors: list[float] = []
+        history = _History(tol, self._is_alone)
         while True:
             if (too_long := self._iteration.too_long) is not None:
-                self._refine(1.0 + with_neighbours(too_long))
-            shooting = self._shooting
-            iteration = self._iteration
-            now = self.latest
-            error = max(now.gap, now.violation, now.move**2)
-            errors.append(error)
-            if error <= tol * SWEEP.share:
+                self._refine(np.where(with_neighbours(too_long), 2.0, 1.0))
+            now = self._latest
+            self._note(now)
+            history.add(now)
+            if history.has_converged:
                 return True
-            self._raise_the_price(now)
-            stalled = len(errors) > SWEEP.patience and (
-                min(errors[-SWEEP.patience :]) > 0.7 * min(errors[: -SWEEP.patience])
-            )
-            if stalled or self.rounds >= last_round:
+            if self._raises_the_price(now):
+                history = _History(tol, self._is_alone)
+            if history.has_stalled or self._work.rounds >= last_round:
                 return False
-            if not (following := iteration.advance(now, tol)):
-                if iteration.too_long is None:
-                    return False
-                continue
-            self.rounds += 1
-            self.latest = following
-            if not np.abs(following.point.z).max() < 1e8:
-                raise SolveError("the controls grow without bound")
-            objective = following.point.objective
-            if not 0.5 < abs(objective) / iteration.size < 2:
-                scales = measure_scales(self._ocp, path_of(following.point), shooting.scales)
-                iteration.size = scales.objective
-            sign = self._ocp.problem.model.sign
-            progress.report(best=f"objective {sign * objective:.7g}, gap {following.gap:.0e}")
+            self._work.rounds += 1
+            following = self._iteration.advance(now, tol)
+            if not following and self._iteration.too_long is None:
+                return False
+            self._latest = following or now
 
-    def _bend(self) -> None:
-        """Lets the controls curve between the edges as they do from edge to edge."""
-        z = self.latest.point.z
-        self._shooting.decisions.bend(z)
-        self.latest = self._iteration.round_at(self._shooting.at(z), self.latest.slope.multipliers)
+    def _note(self, now: Round) -> None:
+        """Keeps the objective's size, the best feasible round and the line of progress current."""
+        objective = now.point.objective
+        if not np.abs(now.point.z).max(initial=0) < SWEEP.largest_decision:
+            raise SolveError("the controls grow without bound")
+        if not abs(objective - self._measured) < self.size / 4:
+            self._iteration.size = measure_scales(
+                self._ocp, path_of(now.point), now.shooting.scales
+            ).objective
+            self._measured = objective
+        best = self._feasible.point.objective if self._feasible else np.inf
+        if now.violation < CHECK.broken / 2 and objective < best:
+            self._feasible = now
+        broken = f", constraints broken by {now.violation:.0e}" * (now.violation > CHECK.broken)
+        sign = self._ocp.problem.model.sign
+        progress.report(best=f"objective {sign * objective:.7g}, gap {now.gap:.0e}{broken}")
 
-    def _raise_the_price(self, now: Round) -> None:
-        """Where it pays to break a constraint. Raises `Conflict` once no price would mend it."""
-        iteration = self._iteration
-        most = iteration.price * iteration.size
-        violations = self._shooting.violations(now.point.constraints)
-        paid = iteration.price * violations[np.abs(now.slope.multipliers) >= 0.999 * most].sum()
-        if now.gap < paid / 2 and now.violation > self._tol:
-            if iteration.price < SWEEP.last_price:
-                iteration.price *= 10
-            elif now.gap < paid / 100:
-                raise Conflict("it found no policy that keeps the constraints")
+    def _raises_the_price(self, now: Round) -> bool:
+        """It does where it pays to break a constraint. Raises `Conflict` if no price would help."""
+        paid = self._iteration.paid(now) * self.size / now.size
+        if now.violation <= self._tol or now.gap > paid / 2:
+            return False
+        if self._iteration.price < SWEEP.last_price:
+            self._iteration.price *= SWEEP.price_rise
+            return True
+        if now.gap < SWEEP.nearest * paid:
+            raise Conflict(extremal_of(now, now.point.objective))
+        return False
 
     def _refine(self, parts: Array) -> None:
         """With each step cut into so many `parts`, and with the sizes measured again."""
-        old = self._shooting
-        now = self.latest
-        if self._ocp.discrete:
-            parts = np.ones(len(parts))
-        if parts.sum() > SWEEP.most_steps:
-            raise _too_many_steps()
-        scales = measure_scales(self._ocp, path_of(now.point), old.scales)
-        new = Shooting(Grid(self._ocp, cut(old.grid.mesh.edges, parts)), scales)
-        decisions = new.decisions
-        point = new.at(decisions.continuing(old.decisions, now.point.z))
-        if point.objective == np.inf:
-            raise SolveError("its policy cannot be simulated with shorter steps")
-        self._curvature.carry(old.decisions, decisions)
-        self._shooting = new
-        self._iteration = Iteration(new, self._curvature, self._iteration.price)
-        self.latest = self._iteration.round_at(point, _carried(old, new, now.slope.multipliers))
+        now = self._latest
+        shooting, point, multipliers = finer_grid(now, parts)
+        self._curvature.carry(now.shooting.decisions, shooting.decisions)
+        if abs(point.objective - now.point.objective) > SWEEP.largest_bow * self.size:
+            self._curvature.forget()  # it was learnt from the old grid's errors
+        iteration = Iteration(shooting, self._curvature, self._iteration.price)
+        self._latest = iteration.round_at(point, multipliers)
+        self._iteration = iteration
 
+    def stand_ins(self) -> Iterator[tuple[Extremal, float]]:
+        """Policies that may keep the constraints, with their gaps, for a run that ends early.
 
-def _too_many_steps() -> SolveError:
-    return SolveError(
-        f"{SWEEP.most_steps} Runge-Kutta steps are too few: the model may be stiff or unstable"
-    )
+        The latest round is first taken a little way inside them, by steps that change little else.
+        """
+        self._work.allowed = np.inf
+        now = self._latest
+        if len(now.point.constraints):
+            with contextlib.suppress(SolveError):
+                yield self._mended(now)
+        for found in {now, self._feasible or now}:
+            if found.violation < CHECK.broken:
+                yield extremal_of(found, found.point.objective), min(found.gap, 1.0)
 
-
-def _decisions_along(shooting: Shooting, path: Trajectory) -> Array:
-    grid = shooting.grid
-    decisions = shooting.decisions
-    edges = grid.mesh.edges
-    t = edges[grid.edge, None].repeat(2, axis=1)
-    t[grid.steps, 1] = edges[1:]
-    middles = np.append(grid.mesh.middles, np.inf)[grid.edge, None]
-    sides = t + (1e-6 * (middles - t)).clip(max=1e-6 * grid.mesh.horizon)
-    u = between_rows(path.t, path.u, t.ravel(), sides.ravel()).reshape(decisions.places.shape)
-    z = decisions.packed(decisions.averaged(u), path.x[0], float(edges[-1]))
-    return z.clip(decisions.low, decisions.high)
-
-
-def _carried(old: Shooting, new: Shooting, multipliers: Array) -> Array:
-    """To a finer grid. Those of the path constraints stay at their times."""
-    own = multipliers / old.sizes
-    found = np.zeros(new.count)
-    edges = new.grid.mesh.edges.searchsorted(old.grid.mesh.edges - 1e-13 * old.ocp.horizon)
-    stages = np.full((old.grid.count, 2), new.grid.count - 1)
-    stages[old.grid.steps] = new.grid.steps[np.column_stack([edges[:-1], edges[1:] - 1])]
-    stages[old.grid.links] = new.grid.links[:, None]
-    nodes = new.nodes.searchsorted(2 * old.by_node(stages) + old.nodes % 2)
-    found[new.path].reshape(len(new.nodes), -1)[nodes] = own[old.path].reshape(len(old.nodes), -1)
-    found[new.final] = own[old.final]
-    found[new.rates.stop :] = own[old.rates.stop :]
-    if old.rates.stop - old.rates.start == new.rates.stop - new.rates.start:
-        found[new.rates] = own[old.rates]
-    return found * new.sizes
+    def _mended(self, now: Round) -> tuple[Extremal, float]:
+        error = grid_error(now)
+        shooting = now.shooting
+        shooting.margin = min(
+            2 * SWEEP.overshoot * max(error.overshoot.max(), error.integration), 1e-2
+        )
+        gap = now.gap
+        self._curvature.forget()
+        now = self._iteration.round_at(shooting.at(now.point.z), now.slope.multipliers)
+        for _ in range(SWEEP.mending_rounds):
+            if now.violation <= max(shooting.margin / 2, CHECK.broken / 10):
+                break
+            self._curvature.caution = SWEEP.mending_caution
+            now = self._iteration.advance(now, self._tol) or now
+        return extremal_of(now, now.point.objective), min(gap, 1.0)

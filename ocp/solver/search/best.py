@@ -60,6 +60,7 @@ class BestSoFar:
         self._tol = tol
         self.optima: list[Optimum] = []
         self._answers: list[tuple[Extremal, float]] = []  # of meshes, with their estimated errors
+        self._stand_ins: list[tuple[Extremal, float]] = []
         self._runs: list[tuple[Run, Scales]] = []  # rough ones that keep the constraints
         self._judged: dict[object, Feasible | None] = {}
         self.history: list[Extremal] = []  # the answers from the present start
@@ -86,6 +87,10 @@ class BestSoFar:
         progress.report(
             best=f"best {self._problem.model.sign * best.objective:.7g}, error {error:.0e}"
         )
+
+    def offer_stand_in(self, extremal: Extremal, error: float) -> None:
+        """A policy of the sweep's that has not been checked."""
+        self._stand_ins.append((extremal, error))
 
     def offer_run(self, run: Run, scales: Scales) -> None:
         if isinstance(run, Sketch) or run.objective == np.inf:
@@ -114,6 +119,8 @@ class BestSoFar:
         answers = sorted((a for a in self._answers if _at_worst(a) < bar), key=_at_worst)
         runs = sorted((r for r in self._runs if r[0].objective < bar), key=lambda r: r[0].objective)
         found = [self._of_answer(*answer) for answer in answers[:_SIMULATED]]
+        stand_ins = sorted((a for a in self._stand_ins if a[0].objective < bar), key=_at_worst)
+        found += [self._of_answer(*answer) for answer in stand_ins[:_SIMULATED]]
         for run, scales in runs[:_SIMULATED]:
             if run not in self._judged:
                 self._judged[run] = self._judge(run.policy, scales, np.inf)
@@ -131,8 +138,10 @@ class BestSoFar:
         return min(good, key=lambda one: one.run.objective, default=None)
 
     def better_than_optimum(self) -> Run | None:
-        """A policy that keeps the constraints as well as the best optimum does, and beats it."""
-        best = self.optima[0].checked
+        return self.better_than(self.optima[0].checked)
+
+    def better_than(self, best: Checked) -> Run | None:
+        """A policy that keeps the constraints as well as an optimum does, and beats it."""
         limit = check_tolerance(self._tol)
         found = self.feasible(
             best.objective - 10 * limit * best.extremal.scales.objective, limit / 10

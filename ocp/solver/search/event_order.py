@@ -45,8 +45,12 @@ def first_answer(search: Search, start: Start) -> MeshSolution:
     for _ in range(SEARCH.orders):
         extremal = found.extremal
         policy = rough_policy(extremal)
-        onward = [policy]
-        if not found.setup.floating and _is_true_to(extremal, policy):
+        true, onward = (
+            (False, [policy])
+            if found.setup.floating
+            else next_orders(extremal, policy, start.guess)
+        )
+        if true:
             margin = search.options.tol * extremal.scales.objective
             if best and found.objective > best.objective - margin:
                 return (
@@ -54,7 +58,6 @@ def first_answer(search: Search, start: Start) -> MeshSolution:
                 )
             best = found
             seen.add(extremal.ocp.order)
-            onward = _pushed(extremal, policy, start.guess) if _pressed(extremal) else []
         following = next(
             filter(None, (_start_at(search, found, start, p, seen) for p in onward)), None
         )
@@ -71,6 +74,18 @@ def first_answer(search: Search, start: Start) -> MeshSolution:
     if not best and found.setup.floating:
         raise Stopped(start.attempts[-1], Stop.STALLED)
     return best or found
+
+
+def next_orders(
+    extremal: Extremal, policy: Policy, origin: Trajectory | Extremal
+) -> tuple[bool, list[Policy]]:
+    """Whether an answer's events are where its `policy` puts them; and the policies to go on from.
+
+    `origin` is where it started.
+    """
+    if not _is_true_to(extremal, policy):
+        return False, [policy]
+    return True, _pushed(extremal, policy, origin) if _pressed(extremal) else []
 
 
 def _start_at(

@@ -14,7 +14,6 @@ import numpy as np
 from ocp.model.nonsmooth import nonsmooth_terms
 from ocp.solver.direct.attempts import Attempt, Solver
 from ocp.solver.direct.setup import Setup
-from ocp.solver.indirect.sweep import why_not_applicable
 from ocp.solver.search.levels.starts import with_fixed_levels
 from ocp.solver.search.search import Order, Search, Source
 from ocp.solver.search.starts import landscape, lifted, neighbours, plain, related, ridges, swept
@@ -54,12 +53,8 @@ def _needs_own_start(search: Search) -> bool:
     return _unsolved(search) or (only_guessed and not search.best.remedy)
 
 
-def _can_sweep(search: Search) -> bool:
-    return not why_not_applicable(search.problem)
-
-
 def _sweep_is_fastest(search: Search) -> bool:
-    if not (_needs_own_start(search) and _can_sweep(search) and _is_smooth(search.first_setup)):
+    if not (_needs_own_start(search) and swept.can_lead(search) and _is_smooth(search.first_setup)):
         return False
     return not search.ocp.has_memory
 
@@ -74,7 +69,7 @@ def _large_and_smooth(search: Search) -> bool:
 
 
 def _sweep_may_help(search: Search) -> bool:
-    return _unsolved(search) and _can_sweep(search) and not _large_and_smooth(search)
+    return _unsolved(search) and swept.can_lead(search) and not _large_and_smooth(search)
 
 
 def _may_look_further(search: Search) -> bool:
@@ -160,9 +155,9 @@ ORDER = Order(
         Source("lifted kinks", lifted.on_the_kinks, _worth_another_try),
         Source("the nearest to feasible", related.nearest_to_feasible, _worth_another_try),
         Source("within bounds", related.within_bounds, _worth_another_try),
-        Source("a sweep", swept.patient_sweep, _sweep_may_help),
         Source("fixed times", neighbours.at_a_kink, _unsolved),
         Source("other guesses", plain.rescues, _worth_another_try),
+        Source("a sweep", swept.patient_sweep, _sweep_may_help),
         Source("the nearest to feasible", related.last_look_for_feasible, _no_mesh_solved),
         # For a better optimum.
         Source("a rival", plain.rivals, _in_doubt),

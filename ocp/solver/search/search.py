@@ -158,7 +158,7 @@ class Search:
 
     def start_at(self, run: Run, attempts: Attempts | None = None, settled: bool = False) -> Start:
         """Unless `settled`, the first solve may stretch all knots in proportion to a free end."""
-        run = self._nudged(run)
+        run = self.nudged(run)
         ocp = self.ocp_of(run)
         path = ocp.path_of(run)
         setup = self.setup_for(ocp, path)
@@ -168,7 +168,7 @@ class Search:
             setup = replace(setup, floating=bool(problem.breaks(reach)))
         return Start(setup, path, attempts or self.order.cold)
 
-    def _nudged(self, run: Run) -> Run:
+    def nudged(self, run: Run) -> Run:
         """With each free time moved a little, to part events that meet by chance."""
         problem = run.problem
         model = problem.model

@@ -17,7 +17,6 @@ from ocp.numerics.piecewise import between_rows
 from ocp.numerics.trajectory import Trajectory
 from ocp.solver.checks.constraints import relative_violations
 from ocp.solver.form.extremal import Extremal
-from ocp.solver.indirect.sweep import why_not_applicable
 from ocp.solver.runs import Run
 from ocp.solver.search.guesses import Sketch
 from ocp.solver.search.search import Search, Start
@@ -113,7 +112,7 @@ class Valley:
     def _descended(self, run: Run) -> Extremal | None:
         """By sweeps of falling damping, until one is back in this valley."""
         search = self._search
-        if not self.is_smooth or why_not_applicable(search.problem):
+        if not self.is_smooth or not swept.can_lead(search):
             return None
         rough = swept.rough_sweep(search, run.path, True, RIDGE.dampings[0])
         for damping in RIDGE.dampings[1:]:

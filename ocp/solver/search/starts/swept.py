@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator
+from dataclasses import replace
 
 from ocp.errors import SolveError
 from ocp.numerics.trajectory import Trajectory
@@ -15,7 +16,8 @@ from ocp.solver.direct.first_mesh import first_setup, with_corners_of
 from ocp.solver.form.compartments import Compartments
 from ocp.solver.form.extremal import Extremal
 from ocp.solver.form.tabulation import rough_policy
-from ocp.solver.indirect.sweep import Sweep
+from ocp.solver.indirect.sweep import Sweep, why_not_applicable
+from ocp.solver.indirect.work import Work
 from ocp.solver.runs import trial
 from ocp.solver.search.search import Search, Start
 from ocp.solver.tuning import SWEEP
@@ -24,6 +26,15 @@ log = logging.getLogger("ocp")
 
 _QUICK = (1e-4, 60, 14)  # a sweep's tolerance, steps and rounds
 _PATIENT = (1e-6, 100, 150)
+_CONSTRAINED_SHARE = 0.1  # of the usual work of refinement, since other starts have failed there
+
+
+def can_lead(search: Search) -> bool:
+    """Whether the direct method can start from a sweep's answer, which needs fixed knots."""
+    problem = search.problem
+    if problem.model.hybrid or problem.end.free or any(x.free for x in problem.initial.values()):
+        return False
+    return not why_not_applicable(problem)
 
 
 def rough_sweep(
@@ -31,7 +42,15 @@ def rough_sweep(
 ) -> Extremal | None:
     tol, steps, rounds = _QUICK if quick else _PATIENT
     try:
-        return Sweep(search.ocp, tol, path, search.scales, steps, max(damping, SWEEP.damping)).rough(rounds)
+        return Sweep(
+            search.ocp,
+            tol,
+            path,
+            search.scales,
+            Work(SWEEP.second_opinion),
+            steps,
+            damping,
+        ).rough(rounds)
     except SolveError as error:
         log.debug("the sweep failed: %s", error)
         return None
@@ -70,6 +89,17 @@ def quick_sweep(search: Search) -> Iterator[Start]:
 
 
 def patient_sweep(search: Search) -> Iterator[Start]:
-    if rough := rough_sweep(search, search.paths[0], False):
-        search.best.offer_run(trial(search.problem, rough_policy(rough)), search.scales)
-        yield start_from(search, rough, False)
+    """Its policy stands in for an answer, should the direct method find none."""
+    tol, steps, rounds = _PATIENT
+    try:
+        sweep = Sweep(
+            search.ocp, tol, search.paths[0], search.scales, Work(SWEEP.second_opinion), steps
+        )
+        rough = sweep.rough(rounds)
+    except SolveError as error:
+        log.debug("the sweep failed: %s", error)
+        return
+    for extremal, gap in sweep.stand_ins():
+        search.best.offer_stand_in(extremal, gap)
+    start = start_from(search, rough, False)
+    yield replace(start, share=_CONSTRAINED_SHARE) if search.problem.model.constraints else start
