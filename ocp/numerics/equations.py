@@ -19,11 +19,13 @@ from functools import cached_property
 from typing import Any, NamedTuple, TypeVar, cast
 
 import casadi as ca
+import numpy as np
 
 from ocp.model.events import EventKind
 from ocp.model.language.expression import TIME, Node, families, number
 from ocp.model.language.scope import Formula
 from ocp.model.structure import Account, Constraint, Model, Pulse
+from ocp.numerics.arrays import Mask
 from ocp.numerics.evaluation import column, sx_function
 from ocp.numerics.symbols import InCasadi, Names, kind_for
 
@@ -318,6 +320,11 @@ class Equations:
     def path_by_control(self) -> ca.Function:
         """The same in u."""
         return sx_function("by_control", self.inputs, [ca.vec(ca.jacobian(self.path, self.u).T)])
+
+    @cached_property
+    def has_no_feedback(self) -> Mask:
+        """The states whose rates use no state, such as the doses given so far."""
+        return ~np.array(ca.which_depends(self.f, self.x, 1, True), bool)
 
     @cached_property
     def path_pattern(self) -> ca.Sparsity:

@@ -123,8 +123,7 @@ class SweepTuning:
     alone: float = 2e7  # the same, where there is no direct answer
     first_price: float = 100.0  # of a unit of violation, in units of the objective
     price_rise: float = 30.0
-    last_price: float = 1e5  # what is broken at this price cannot be kept
-    nearest: float = 1e-2  # how closely the least violation is then found
+    mendable: float = 0.2  # a violation of which no move mends this share is a conflict
     mending_rounds: int = 5  # that take an unfinished policy inside the constraints
     mending_caution: float = 30.0
 
@@ -143,13 +142,14 @@ class StepTuning:
     reach: float = 10.0  # sizes by which a decision with no bound may move
     accuracy: float = 1e-3  # of a quadratic programme, against the gap
     penalty: float = 1.0  # of the augmented Lagrangian
+    most_violation: float = 0.5  # that one step may add
     armijo: float = 1e-3  # the share of the predicted gain that a step must bring
     backtracks: int = 5  # in one line search
     tries: int = 4  # line searches in one round
     near: float = 0.1  # within this, a constraint joins the quadratic programme
     new_rows: int = 20  # of those on the states, in one round, where each costs a pass
-    passes_for_rows: float = 2.0  # in a round, on average, for the gradients of those
-    values_for_rows: float = 1e5  # or as many passes as handle so many values of the states
+    far: float = 0.2
+    work_for_rows: float = 1.0  # on renewing their gradients, against all other work
     transition_entries: float = 1e7  # up to this, all stages' Jacobians may be held at once
     sparse_share: float = 0.04  # of the decisions: a constraint on fewer is sparse
     sparse_rows: int = 40  # with fewer such constraints, dense algebra is quicker
@@ -158,6 +158,7 @@ class StepTuning:
 @dataclass(frozen=True)
 class SearchTuning:
     constant_shares: tuple[float, ...] = (0.5, 0.1, 0.9)  # of each control's range
+    stronger_shares: tuple[float, ...] = (0.5, 0.7, 0.9)  # for a large plan that breaks its caps
     trial_rtol: float = 1e-5  # of the simulations that only rank policies
     work: int = 1500  # iterations on the first mesh, after which a failing search gives up
     relaxed_work: int = 400  # the same without levels, where rounding can do without an answer

@@ -14,7 +14,7 @@ from ocp.numerics.simulation.stepping import Arc, Rows, State, Task
 
 # In each step: so many that the largest value among them is a peak. A large model has fewer.
 _PLACES = (33, 5)
-_SAMPLED_STATES = 10_000  # at all the places of one step
+_SAMPLED_STATES = 4000  # at all the places of one step
 _CORRECTIONS = 5
 
 

@@ -49,7 +49,7 @@ class _Structure:
     def __init__(self, e: Equations) -> None:
         model = e.model
         nx = e.x.numel()
-        self.sums = ~np.array(ca.which_depends(e.f, e.x, 1, True), bool)
+        self.sums = e.has_no_feedback.copy()
         self.sums[e.totals.stop :] = False
         if model.pulses or model.lags or model.follows_decided:
             self.sums[:] = False

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocp.numerics.arrays import Array, Index, finite
+from ocp.numerics.arrays import Array, Index, Mask, finite
 from ocp.numerics.evaluation import at_points
 from ocp.runtime import deadline
 from ocp.solver.indirect.shooting import Point, Shooting
@@ -22,7 +22,7 @@ class ImplicitRows:
     def __init__(self, shooting: Shooting) -> None:
         self._shooting = shooting
         self.known: dict[int, Array] = {}
-        self._credit = 0.0  # passes that may be spent on working them out again
+        self._spent = shooting.work.spent  # when they were last worked out again
         self._exact_at: Point | None = None
         ocp = shooting.ocp
         entries = shooting.grid.count * ocp.nx * (ocp.nx + 2 * ocp.nu)
@@ -35,20 +35,27 @@ class ImplicitRows:
         self.known = {}
 
     def _cost(self, rows: Index) -> float:
-        """In passes."""
+        """As `Work` counts it."""
         shooting = self._shooting
-        one_by_one = float((shooting.stage_of(rows) + 1).sum() / shooting.grid.count)
-        return min(one_by_one, shooting.ocp.nx) if self.by_transitions else one_by_one
+        ocp = shooting.ocp
+        stages = 2.0 * (shooting.stage_of(rows) + 1).sum()
+        if self.by_transitions:
+            stages = min(stages, shooting.grid.count * ocp.nx)
+        return float(stages * shooting.work.of_stage(ocp.nx + ocp.nu))
 
-    def jacobian(self, point: Point, rows: Index) -> Array:
-        """All are worked out again if that can be afforded, and otherwise only the new ones."""
+    def jacobian(self, point: Point, rows: Index, binding: Mask) -> Array:
+        """The new ones are worked out, and those that are `binding` again if that is affordable."""
         shooting = self._shooting
-        new = np.array([row for row in rows.tolist() if row not in self.known], int)
-        if len(new) == len(rows) or self._cost(rows) - self._cost(new) <= self._credit:
-            self._credit = 0
+        new = np.array([row not in self.known for row in rows.tolist()], bool)
+        if new.all():
             self._exact_at = point
-            new = rows
+        credit = STEP.work_for_rows * (shooting.work.spent - self._spent)
+        again = self._cost(rows[new | binding]) - self._cost(rows[new]) <= credit
+        new |= binding & again
+        new = rows[new]
         self.known.update(zip(new.tolist(), self._gradients(point, new), strict=True))
+        if again:
+            self._spent = shooting.work.spent
         self.known = {row: self.known[row] for row in rows.tolist()}
         jacobian = np.reshape([*self.known.values()], (len(rows), len(point.z)))
         jacobian[:, shooting.decisions.timed] = shooting.in_timings(point)[:, 1 + rows].T
@@ -56,9 +63,6 @@ class ImplicitRows:
 
     def follow(self, before: Point, after: Point) -> None:
         """Makes each gradient predict the change that a step has just brought."""
-        shooting = self._shooting
-        size = shooting.grid.count * shooting.ocp.nx
-        self._credit += max(STEP.passes_for_rows, STEP.values_for_rows / size)
         step = after.z - before.z
         for row, gradient in self.known.items():
             miss = after.constraints[row] - before.constraints[row] - gradient @ step
@@ -74,7 +78,7 @@ class ImplicitRows:
         gradients = []
         for row in rows.tolist():
             deadline.remaining()
-            gradients.append(finite(shooting.gradient_of(point, row), posinf=0, neginf=0))
+            gradients.append(shooting.gradient_of(point, np.eye(1, shooting.count, row)[0]))
         return gradients
 
     def _by_transitions(self, point: Point, rows: Index) -> Array:

@@ -96,6 +96,8 @@ class Shooting:
         self.equal = np.zeros(self.count, bool)
         self.equal[self.path] = (ocp.path_equal & ~self._waived).ravel()
         self.equal[self.final] = ocp.final_equal
+        self.is_cap = np.zeros(self.count, bool)  # a path constraint on the states alone
+        self.is_cap[self.path] = np.tile(~self._uses_controls, len(self.stage))
         self.sizes = np.ones(self.count)
         self.sizes[self.path] = np.tile(scales.path, len(self.stage))
         self.sizes[self.final] = scales.final
@@ -122,7 +124,7 @@ class Shooting:
             timings = decisions.timings(z)
             grid = grid.moved(timings - ocp.phases.timings)
             order = MESH.shortest_phase - ocp.phases.gaps(timings).t / ocp.horizon
-        self.work.add_pass(grid.count, ocp.nx + ocp.nu, grid.calls)
+        self._count_pass(grid.count)
         run = grid.forward(decisions.initial(z), decisions.controls(z))
         path = run.path[self.stage, self.node]
         path[self.halfway] -= SWEEP.halfway_slack * self.tol * self.scales.path
@@ -165,39 +167,38 @@ class Shooting:
             )
         return prices
 
-    def slope(self, point: Point, multipliers: Array) -> Slope:
+    def slope(self, point: Point, multipliers: Array, weight: float = 1) -> Slope:
+        """With this `weight` on the objective."""
         decisions = self.decisions
         run = point.run
-        back = self._backward(point, 1, multipliers)
+        back = self._backward(point, weight, multipliers)
         if not np.isfinite(back.controls).all():
             inside = np.minimum(
                 decisions.high - _INSIDE, np.maximum(point.z, decisions.low + _INSIDE)
             )
             near = self.at(np.where(decisions.low < decisions.high, inside, point.z))
             run = near.run
-            back = self._backward(near, 1, multipliers)
+            back = self._backward(near, weight, multipliers)
         gradient = self._in_decisions(back)
         first = decisions.rated[0]
         up, down = multipliers[self.rates].reshape(2, len(first))
         gradient[first + 1] += up - down
         gradient[first] -= up - down
         if len(decisions.timed):
-            gradient[decisions.timed] = self.in_timings(point) @ np.append(1, multipliers)
+            gradient[decisions.timed] = self.in_timings(point) @ np.append(weight, multipliers)
         gradient[decisions.low == decisions.high] = 0
-        return Slope(multipliers, gradient, self._curvature(run, back), back)
+        return Slope(multipliers, gradient, self._curvature(run, back, weight), back)
 
-    def _backward(
-        self, point: Point, weight: float, multipliers: Array, stop: int | None = None
-    ) -> Backward:
-        self.work.add_pass(
-            2 * (stop or self.grid.count), self.ocp.nx + self.ocp.nu, self.grid.calls
-        )
+    def _backward(self, point: Point, weight: float, multipliers: Array) -> Backward:
+        self._count_pass(2 * self.grid.count)
         path, final = self.masses(multipliers)
-        if weight and self.rides.any():
-            path += (
-                _MEAN_BOW[:, None] * (self.prices(multipliers).sum(axis=1) * self.rides)[:, None]
-            )
-        return point.grid.backward(point.run, weight, path, final, stop)
+        if self.rides.any():
+            prices = self.prices(multipliers).sum(axis=1) * self.rides
+            path += _MEAN_BOW[:, None] * prices[:, None]
+        return point.grid.backward(point.run, weight, path, final)
+
+    def _count_pass(self, stages: int) -> None:
+        self.work.add_pass(stages, self.ocp.nx + self.ocp.nu, self.grid.calls)
 
     def _in_decisions(self, back: Backward) -> Array:
         decisions = self.decisions
@@ -205,12 +206,15 @@ class Shooting:
         gradient[decisions.of_states] = back.costate[0, decisions.free_states]
         return np.asarray(gradient * decisions.sizes)
 
-    def _curvature(self, run: Forward, back: Backward) -> Array:
+    def _curvature(self, run: Forward, back: Backward, weight: float) -> Array:
         """In each decision, with the states and costates held. What is concave counts as flat."""
         steps = self.grid.steps
         costate = (back.costate[steps] + back.costate[steps + 1])[:, :-1] / 2
         at = (run.halfway[steps], run.controls[steps].mean(axis=1), run.clock[steps, 1], costate)
-        curvature = finite(self.ocp.control_derivatives(*at)[2], posinf=0).clip(0)
+        curvature = self.ocp.control_derivatives(*at)[2]
+        if weight != 1:
+            curvature -= (1 - weight) * self.ocp.control_derivatives(*at[:3], 0 * costate)[2]
+        curvature = finite(curvature, posinf=0).clip(0)
         return np.asarray(self.decisions.over_time(curvature[:, None]) * self.decisions.sizes**2)
 
     def in_timings(self, point: Point) -> Array:
@@ -233,12 +237,13 @@ class Shooting:
         node = np.minimum(rows // max(len(self.scales.path), 1), len(self.stage) - 1)
         return np.where(rows < self.path.stop, self.stage[node], self.grid.count - 1)
 
-    def gradient_of(self, point: Point, row: int) -> Array:
-        """Of one path or final constraint, but for its bow and the `timed` decisions."""
-        stop = int(self.stage_of(np.array(row))) + 1
-        unit = np.zeros(self.count)
-        unit[row] = 1
-        return self._in_decisions(self._backward(point, 0, unit, stop))
+    def gradient_of(self, point: Point, weights: Array) -> Array:
+        """Of a weighted sum of path and final constraints, but for their bows."""
+        stop = int(self.stage_of(np.flatnonzero(weights)[-1:])[0]) + 1
+        gradient = self._in_decisions(point.grid.backward(point.run, 0, *self.masses(weights), stop))
+        self._count_pass(2 * stop)
+        gradient[self.decisions.timed] = self.in_timings(point)[:, 1:] @ weights
+        return finite(gradient, posinf=0, neginf=0)
 
     def peaks(self, constraints: Array) -> Mask:
         """The constraints that no neighbour in time stands for.

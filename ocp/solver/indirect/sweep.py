@@ -23,7 +23,8 @@ from ocp.solver.indirect.answer import extremal_of, path_of
 from ocp.solver.indirect.curvature import Curvature
 from ocp.solver.indirect.grid_error import grid_error
 from ocp.solver.indirect.grids import finer_grid, first_grid
-from ocp.solver.indirect.iteration import Iteration, Round
+from ocp.solver.indirect.iteration import Iteration
+from ocp.solver.indirect.rounds import Round
 from ocp.solver.indirect.work import Work
 from ocp.solver.options import is_large
 from ocp.solver.tuning import CHECK, SWEEP
@@ -146,7 +147,7 @@ class Sweep:
         """A rough one, with any broken constraint at its price, by which to rank starts."""
         self._settle(max(self._tol, SWEEP.first_tol), self._last_round)
         now = self._latest
-        return now.point.objective + self._iteration.paid(now) * self.size
+        return now.point.objective + now.paid * now.size
 
     def checked(self) -> Checked:
         """Raises `SolveError` unless an answer passes the check.
@@ -220,15 +221,14 @@ class Sweep:
 
     def _raises_the_price(self, now: Round) -> bool:
         """It does where it pays to break a constraint. Raises `Conflict` if no price would help."""
-        paid = self._iteration.paid(now) * self.size / now.size
-        if now.violation <= self._tol or now.gap > paid / 2:
+        if now.violation <= self._tol or now.gap > now.paid / 2:
             return False
-        if self._iteration.price < SWEEP.last_price:
-            self._iteration.price *= SWEEP.price_rise
-            return True
-        if now.gap < SWEEP.nearest * paid:
+        if now.mendable_share() < SWEEP.mendable:
             raise Conflict(extremal_of(now, now.point.objective))
-        return False
+        if now.gap > now.paid * SWEEP.mendable / 2 and self._iteration.price > SWEEP.first_price:
+            return False
+        self._iteration.price *= SWEEP.price_rise
+        return True
 
     def _refine(self, parts: Array) -> None:
         """With each step cut into so many `parts`, and with the sizes measured again."""

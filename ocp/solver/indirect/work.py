@@ -27,7 +27,12 @@ class Work:
 
     def add_pass(self, stages: float, width: int, calls: int = 2) -> None:
         """Over so many `stages`, each with `width` states and controls, in so many `calls`."""
-        self.add(150 * calls + stages * (3 + width / 4))
+        self.add(150 * calls + stages * self.of_stage(width))
+
+    @staticmethod
+    def of_stage(width: int) -> float:
+        """A wide model is evaluated by whole vectors, which is quicker for each number."""
+        return 3 + min(width / 4, 35 + width / 14)
 
     def add_factorisation(self, rows: int, columns: int) -> None:
         """Of so many dense `rows` of a quadratic programme."""

@@ -13,8 +13,10 @@ from ocp.numerics.arrays import peak
 from ocp.numerics.scaling import Scales, measure_scales
 from ocp.solver.checks.constraints import relative_violations
 from ocp.solver.form.ocp import Ocp
+from ocp.solver.options import is_large
 from ocp.solver.runs import Run, trial
 from ocp.solver.search import guesses
+from ocp.solver.search.affordable import affordable
 from ocp.solver.tuning import SEARCH
 
 _LAST_RESORTS = (1, 0, 1e-2, 1e-4)  # shares of the controls' ranges
@@ -30,10 +32,34 @@ class Simple:
 
 
 def constants(problem: Problem, shares: tuple[float, ...], end: float | None = None) -> list[Run]:
-    """With every control at each of these `shares` of its range."""
+    """With every control at each of these `shares` of its range, as far as a large plan affords."""
     differ = any(control.low < control.high for control in problem.limits.values())
     policies = [guesses.constant(problem, share, end) for share in shares[: None if differ else 1]]
+    if is_large(problem):
+        policies = [affordable(problem, policy) for policy in policies]
     return [*guesses.tried(problem, policies)]
+
+
+def _first_constants(problem: Problem, end: float) -> list[Run]:
+    """A large plan has one, and stronger ones only while the caps on its states are broken.
+
+    Those may overspend: one budget is mended far sooner than the caps of a hundred districts.
+    """
+    if not is_large(problem):
+        return constants(problem, SEARCH.constant_shares, end)
+    runs = constants(problem, SEARCH.constant_shares[:1], end)
+    for share in SEARCH.stronger_shares:
+        if runs and runs[-1].is_bounded and not _breaks_a_cap(runs[-1]):
+            break
+        policy = affordable(problem, guesses.constant(problem, share, end), totals=False)
+        if not runs or any(policy.controls[n][0] != u[0] for n, u in runs[-1].policy.controls.items()):
+            runs += guesses.tried(problem, [policy])
+    return runs if any(run.is_bounded for run in runs) else constants(problem, (0.1, 0.0), end)
+
+
+def _breaks_a_cap(run: Run) -> bool:
+    excesses = run.system.excesses(run.path.x, run.path.u, run.path.clock)
+    return bool((excesses[:, ~run.system.path_uses[1].any(axis=1)] > 0).any())
 
 
 def _guessed(problem: Problem, end: float) -> list[Run]:
@@ -57,7 +83,7 @@ def _bounded_runs(problem: Problem) -> tuple[list[Run], bool]:
     end = problem.end.guess
     for _ in range(4):
         guessed = _guessed(problem, end)
-        every = guessed + constants(problem, SEARCH.constant_shares, end)
+        every = guessed + _first_constants(problem, end)
         if runs := [run for run in every if run.is_bounded]:
             return runs, runs[0] in guessed
         earlier = (end + problem.end.low) / 2
@@ -98,7 +124,8 @@ def _ranked(runs: list[Run], scales: Scales) -> list[Run]:
     """By how far they break the constraints, and then by their objective.
 
     But where a cap on the states matters, a path that is never near it comes last. It has put the
-    epidemic out, and its derivatives say nothing of one that fills the hospitals.
+    epidemic out, and its derivatives say nothing of one that fills the hospitals. The sweep, which
+    takes a large plan, does best from inside the caps all the same.
     """
     if not runs:
         return runs
@@ -109,6 +136,7 @@ def _ranked(runs: list[Run], scales: Scales) -> list[Run]:
         for run in runs
     }
     matters = ~system.path_uses[1].any(axis=1) & (np.max([*highest.values()], axis=0) > 0)
+    matters &= not is_large(system.problem)
 
     def merit(run: Run) -> tuple[bool, float, float]:
         dormant = bool((highest[run][matters] < -_DORMANT).any())
