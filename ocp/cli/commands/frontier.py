@@ -5,6 +5,7 @@ from ocp.cli.common import Args, Drawings, Parser, Result
 
 # They describe the solution.csv that a choice replaces.
 _OF_SOLVE = ("summary.json", "totals", "constraints", "reproduction")
+_BY_GROUP = ("states_by_*.*", "controls_by_*.*")
 
 
 def add_arguments(parser: Parser) -> None:
@@ -37,7 +38,9 @@ def run(args: Args) -> Result:
         return frontier_figures(found)
 
     stale = ["spending", *(file.name for file in common.folder(args).glob("budget_[0-9]*.csv"))]
-    stale += _OF_SOLVE if found.solution else ()
+    if found.solution:
+        stale += _OF_SOLVE
+        stale += [file.name for pattern in _BY_GROUP for file in common.folder(args).glob(pattern)]
     text = frontier_text(found)
     files = frontier_files(found)
     code = 1 if found.shortfall else 0

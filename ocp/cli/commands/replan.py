@@ -9,6 +9,7 @@ from ocp.cli.common import Args, Drawings, Parser, Result
 
 # They describe the solution.csv that this replaces.
 _OF_SOLVE = ("summary.json", "states", "totals", "controls", "constraints", "reproduction")
+_BY_GROUP = ("states_by_*.*", "controls_by_*.*")
 
 
 def _time_or_date(text: str) -> float | date:
@@ -37,6 +38,7 @@ def run(args: Args) -> Result:
     from ocp.model.writer import problem_text
     from ocp.output.text.plan import plan_csv
     from ocp.output.text.replan import replan_text
+    from ocp.output.text.solution_csv import solution_csv
     from ocp.output.text.tables import Table
 
     keys = ("at", "hold", "wtp", "seed", "tol", "starts", "time_limit", "backend")
@@ -49,7 +51,7 @@ def run(args: Args) -> Result:
     if own & {args.policy.resolve(), args.file.resolve()}:  # last month's, which must stay
         args.out = common.folder(args) / f"replan_{found.at:g}"
     files = {
-        "solution.csv": Table.of_columns(found.solution.columns).csv(),
+        "solution.csv": solution_csv(found.solution),
         "plan.csv": plan_csv(found.solution),
         "fit.csv": Table.of_columns(found.fit.columns).csv(),
         "fitted.toml": problem_text(found.fit.problem, common.folder(args)),
@@ -62,4 +64,6 @@ def run(args: Args) -> Result:
 
     text = replan_text(found)
     code = 1 if found.doubt else 0
-    return Result(found.to_dict(), text, files, drawings, "replan.json", _OF_SOLVE, code)
+    by_group = (file.name for pattern in _BY_GROUP for file in common.folder(args).glob(pattern))
+    stale = (*_OF_SOLVE, *by_group)
+    return Result(found.to_dict(), text, files, drawings, "replan.json", stale, code)
