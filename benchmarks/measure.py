@@ -14,7 +14,8 @@ _LAUNCHER = """
 import resource, subprocess, sys, time
 began = time.perf_counter()
 code = subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL).returncode
-print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss, code)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - began, used.ru_utime + used.ru_stime, used.ru_maxrss, code)
 """
 
 
@@ -22,6 +23,7 @@ class Cost(NamedTuple):
     seconds: float
     megabytes: float
     failure: str
+    cpu: float  # seconds, with those of the processes that it waited for
 
 
 def process(*command, limit=60):
@@ -34,10 +36,11 @@ def process(*command, limit=60):
         out, err = child.communicate()
         timer.cancel()
     if not out:
-        return Cost(limit, 0, f"not solved in {limit} s")
-    seconds, memory, code = out.split()
+        return Cost(limit, 0, f"not solved in {limit} s", limit)
+    seconds, cpu, memory, code = out.split()
     failure = "" if code == "0" else (err.strip().splitlines() or ["failed"])[-1][:60]
-    return Cost(float(seconds), int(memory) / (1e6 if sys.platform == "darwin" else 1e3), failure)
+    megabytes = int(memory) / (1e6 if sys.platform == "darwin" else 1e3)
+    return Cost(float(seconds), megabytes, failure, float(cpu))
 
 
 def command(*words, limit=300):

@@ -15,6 +15,7 @@ import tomllib
 from functools import partial
 from pathlib import Path
 
+import country
 import numpy as np
 import planning
 import race
@@ -370,11 +371,80 @@ def kinds(args, files):
     yield row("age_by_region over GEKKO's Benin solve", figures, cost.seconds / gekko, "≤ 60")
 
 
+def skipped(what, file):
+    return [what, f"skipped: there is no {file.name} in ../shared/national", None, "", ""]
+
+
+def against_script(what, plan, repeats, target, *words):
+    """One plan's answer, memory and CPU time. Returns ocp's seconds and its script's."""
+    has_script = plan.script[0].exists()
+    runs = []
+    scripts = []
+    for _ in range(repeats):
+        runs.append(country.by_ocp(plan, *words))
+        if has_script:
+            scripts.append(succeeded(country.by_script(plan)))
+    cost, status, error = runs[0]
+    miss = error / plan.rtol if status == "optimal" else np.inf
+    yield row(f"{what}: its error over {plan.rtol:g}", f"{status}, {error:.1e}", miss, "≤ 1")
+    memory = f"{cost.megabytes:.0f} MB"
+    yield row(f"{what}: its memory over 1 GB", memory, cost.megabytes / 1000, "≤ 1")
+    ours = statistics.median(run[0].cpu for run in runs)
+    if not has_script:
+        yield skipped(f"{what} over its script", plan.script[0])
+        return ours, None
+    plain = statistics.median(one.cpu for one in scripts)
+    figures = f"{ours:.1f} s, {plain:.1f} s; the script takes {scripts[0].megabytes:.0f} MB"
+    yield row(f"{what} over its script", figures, ours / plain, target)
+    return ours, plain
+
+
+def cholera(plan, repeats):
+    unit, _ = yield from against_script("cholera", plan, repeats, "≤ 2")
+    for name, *words in (("frontier", "--no-plots"), ("report",), ("uncertainty", "--no-plots")):
+        cost = command(name, plan.file, *words, limit=600)
+        figures = cost.failure or f"{cost.cpu:.1f} s; {cost.megabytes:.0f} MB"
+        solves = np.inf if cost.failure else cost.cpu / unit
+        yield row(f"cholera's {name} over its solve", figures, solves, "≤ 15")
+
+
+def italy(plan, repeats):
+    if not plan.file.exists():
+        yield skipped("italy", plan.file)
+        return
+    _, plain = yield from against_script("italy", plan, repeats, "≤ 2")
+    exact = plan._replace(rtol=1e-6)
+    yield from against_script("italy at --tol 1e-6", exact, repeats, "≤ 4", "--tol", 1e-6)
+    if plain:
+        (ours,) = medians(
+            repeats, lambda: succeeded(command("simulate", plan.file, "--no-plots")).cpu
+        )
+        figures = f"{ours:.1f} s, {plain:.1f} s"
+        yield row("italy's simulate over its script's solve", figures, ours / plain, "≤ 0.333")
+
+
+def regions(repeats):
+    (_, few), (loading, many) = (country.gradient(count, repeats) for count in (30, 300))
+    figures = f"{many:.2g} s, {few:.2g} s; 300 load in {loading:.1f} s"
+    yield row("a gradient of 16 ages in 300 regions over 30", figures, many / few, "≤ 15")
+
+
+def national(args, files):
+    """Whole commands against a plain script for each one model, in CPU time."""
+    repeats = min(args.repeats, 3)
+    found = country.plans()
+    yield from cholera(found["cholera"], repeats)
+    for name in country.ROUNDS:
+        yield from against_script(name, found[name], repeats, "≤ 2")
+    yield from italy(found["italy"], repeats)
+    yield from regions(args.repeats)
+
+
 PARTS = {
     part.__name__: part
     for part in (
         *(peers, released, study, again, large, hard, samples),
-        *(plans, known, frontier, robust, kinds),
+        *(plans, known, frontier, robust, kinds, national),
     )
 }
 
