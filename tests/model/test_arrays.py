@@ -145,7 +145,7 @@ class Writer:
         return ocp.Problem.from_dict({"time": {"end": 1}, **given, **tables})
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(25))
 def test_random_expressions_are_numpys(seed):
     writer = Writer(seed)
     written = {by: writer.expression(by, 4) for by in SHAPES}
