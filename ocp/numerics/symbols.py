@@ -20,8 +20,8 @@ from ocp.model.structure import Model
 from ocp.numerics.evaluation import minus, over, plus, times
 
 # MX pays where the model has so many operations on numbers, and so many for each one of its own.
-_LARGE_MODEL = 4000
-_LONG_VECTORS = 40
+_LARGE_MODEL = 1000
+_LONG_VECTORS = 12
 
 _OPERATIONS = {
     **ARITHMETIC,

@@ -146,12 +146,13 @@ class StepTuning:
     armijo: float = 1e-3  # the share of the predicted gain that a step must bring
     backtracks: int = 5  # in one line search
     tries: int = 4  # line searches in one round
-    near: float = 0.1  # within this, a constraint joins the quadratic programme
-    new_rows: int = 20  # of those on the states, in one round, where each costs a pass
-    far: float = 0.2
+    near: float = 0.3  # within this, a constraint's peak joins the quadratic programme
+    kept: float = 0.1  # and within this, any other node of it stays there
+    new_rows: int = 5  # nodes of one constraint on the states that join in one round
+    dropped: float = 0.01  # the share of such a constraint's gradient that may be left out
     work_for_rows: float = 1.0  # on renewing their gradients, against all other work
     transition_entries: float = 1e7  # up to this, all stages' Jacobians may be held at once
-    sparse_share: float = 0.04  # of the decisions: a constraint on fewer is sparse
+    sparse_share: float = 0.08  # of the decisions: a constraint on fewer is sparse
     sparse_rows: int = 40  # with fewer such constraints, dense algebra is quicker
 
 

@@ -106,7 +106,10 @@ class _Simulator:
         problem = problem.deciding(policy.values, float(policy.t[-1]))
         self.system = system = System(problem.reacting(candidate.reactions))
         self._scales = candidate.scales
-        between = _ROWS_BETWEEN if len(system.path_equal) else 1
+        # A stock or a capacity is at its tightest on one of the policy's own rows.
+        may_peak = system.path_uses[0][:, ~system.equations.has_no_feedback].any()
+        between = _ROWS_BETWEEN if may_peak or not all(c.step for c in system.controls) else 1
+        between = between if len(system.path_equal) else 1
         t, u, self._x0 = policy.rows(system, even_shares(1 + (TIMES - 1) * between))
         self._integrator = Integrator(system, t, u, self._x0, _RTOL, floor=100)
         self._times = np.linspace(t[0], t[-1], TIMES)

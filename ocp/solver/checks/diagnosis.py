@@ -127,8 +127,10 @@ def _has_transfer(system: System) -> bool:
         0.5, 1, system.nx
     )
     u = np.clip(system.off + 0.1, system.low, system.high)
-    points = np.vstack([x, x * (1 + 1e-6 * np.eye(system.nx)[:n])])
-    clock = system.clock(np.full(n + 1, system.problem.start))
-    rates = system.rates(points, np.tile(u, (n + 1, 1)), clock)[0][:, :n]
-    effect = rates[1:] - rates[0]
-    return bool(((effect.diagonal() < 0) & (effect > 0).any(axis=1)).any())
+    clock = system.clock(np.full(2, system.problem.start))
+    for i in range(n):
+        points = np.array([x, x * (1 + 1e-6 * np.eye(1, system.nx, i)[0])])
+        before, after = system.rates(points, np.array([u, u]), clock)[0][:, :n]
+        if after[i] < before[i] and (after > before).any():
+            return True
+    return False

@@ -71,7 +71,7 @@ def check(problem: Problem, extremal: Extremal, tol: float, finer: float = 1) ->
             raise CheckFailed(message, Fault(name), found.misses)
     policy = policy_of(extremal, rows)
     try:
-        run = follow(problem, policy, ENDS, min(1e-9, max(tol / 1e3, 1e-12)))
+        run = follow(problem, policy, ENDS, min(1e-7, max(tol / 1e3, 1e-12)))
     except InputError as error:  # such as a guard that switches without end
         raise CheckFailed(str(error).splitlines()[0]) from None
     pieces = 1

@@ -8,8 +8,8 @@ from ocp.numerics.arrays import Array, finite
 from ocp.numerics.piecewise import fit
 from ocp.numerics.trajectory import Trajectory
 from ocp.solver.form.extremal import AtLinks, Extremal, Multipliers
-from ocp.solver.indirect.rounds import Round
 from ocp.solver.indirect.passes import at_nodes
+from ocp.solver.indirect.rounds import Round
 from ocp.solver.indirect.shooting import Point
 from ocp.solver.indirect.stages import NODES, SIMPSON
 

@@ -66,8 +66,7 @@ class Curvature:
 
     def _smoothed(self, decisions: Decisions, effects: Array) -> Array:
         """Each control's mean effect over time. It falls only slowly, as a gradient vanishes."""
-        others = np.arange(decisions.count - len(decisions.control))
-        owners = np.append(decisions.control, decisions.control.max(initial=-1) + 1 + others)
+        owners = decisions.owners
         durations = decisions.durations * (decisions.low < decisions.high)
         means = np.bincount(owners, effects) / (np.bincount(owners, durations) + 1e-300)
         if self._effects is not None:

@@ -42,6 +42,8 @@ class Decisions:
         own = len(self.control)
         self.of_states = own + np.arange(len(self.free_states))
         self.count = own + len(self.free_states) + ocp.free_end
+        # Each unknown's control. The others follow, each as if it were a control of its own.
+        self.owners = np.append(self.control, ocp.nu + np.arange(self.count - own))
         ends = [ocp.horizon] * ocp.free_end
         self.sizes = np.concatenate(
             [scales.controls[self.control], scales.states[self.free_states], ends]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -9,52 +11,37 @@ import numpy as np
 from ocp.numerics.arrays import Array, Index, Mask
 from ocp.solver.indirect.curvature import Curvature
 from ocp.solver.indirect.explicit_rows import ExplicitRows, explicit_rows
-from ocp.solver.indirect.implicit_rows import ImplicitRows
+from ocp.solver.indirect.implicit_rows import ImplicitRows, Reaches, Row
 from ocp.solver.indirect.quadratic import Hessian, Jacobian, QuadraticProgramme
 from ocp.solver.indirect.rounds import Round
 from ocp.solver.indirect.shooting import Shooting
 from ocp.solver.tuning import STEP
 
 
-class Heeded(NamedTuple):
-    """The constraints `rows`; and then one more, the sum of others with the weights in `pool`.
-
-    A policy that fills the hospitals of every district has too many constraints on its states to
-    give each a pass. Their weighted sum must hold too, and costs one.
-    """
-
-    rows: Index
-    pool: Array | None
-
-    def of(self, by_constraint: Array) -> Array:
-        own = by_constraint[self.rows]
-        return own if self.pool is None else np.append(own, self.pool @ by_constraint)
-
-    def spread(self, prices: Array, count: int) -> Array:
-        """The multipliers of all `count` constraints, from the `prices` of these."""
-        multipliers = np.zeros(count) if self.pool is None else prices[-1] * self.pool
-        multipliers[self.rows] = prices[: len(self.rows)]
-        return multipliers
-
-
 class Step(NamedTuple):
-    """`d` minimises the model of the Lagrangian. `prices` are the `heeded` constraints'."""
+    """`d` minimises the model of the Lagrangian, within the constraints `rows` at these `prices`."""
 
     d: Array
-    heeded: Heeded
+    rows: Index
     prices: Array
     floors: Array  # the least that each price may be
     jacobian: Jacobian
     gradient: Array  # of the objective
     hessian: Hessian
 
+    def multipliers(self, count: int) -> Array:
+        """Of all `count` constraints."""
+        multipliers = np.zeros(count)
+        multipliers[self.rows] = self.prices
+        return multipliers
+
 
 class Direction:
-    def __init__(self, shooting: Shooting, curvature: Curvature) -> None:
+    def __init__(self, shooting: Shooting, curvature: Curvature, reaches: Reaches) -> None:
         self._shooting = shooting
         self._curvature = curvature
         self._explicit = explicit_rows(shooting)
-        self.implicit = ImplicitRows(shooting)
+        self.implicit = ImplicitRows(shooting, reaches)
         self.free = shooting.decisions.low < shooting.decisions.high
 
     def __call__(self, now: Round, price: float, tol: float) -> Step:
@@ -62,31 +49,22 @@ class Direction:
         shooting = self._shooting
         point = now.point
         multipliers = now.slope.multipliers
-        near, pool = self._near(now)
+        near = self._near(now)
         implicit = np.flatnonzero(near & ~self._explicit)
-        dense = self.implicit.jacobian(point, implicit, multipliers[implicit] != 0)
-        if pool is not None:
-            dense = np.vstack([dense, shooting.gradient_of(point, pool)])
+        gradients = self.implicit.gradients(point, implicit, multipliers[implicit] != 0)
         explicit = ExplicitRows(shooting, point) if self._explicit.any() else None
         step = None
         while True:
-            rows, jacobian = _stacked(explicit, np.flatnonzero(near & self._explicit), dense)
-            heeded = Heeded(np.append(rows, implicit), pool)
-            prices = np.zeros(len(heeded.rows) + (pool is not None))
-            prices[: len(heeded.rows)] = multipliers[heeded.rows]
-            if step:
-                gradient = step.gradient
-                hessian = step.hessian
-            else:
-                gradient = now.slope.gradient - jacobian.transposed_times(prices)
-                if (pooled := multipliers * ~near).any():
-                    gradient -= shooting.gradient_of(point, pooled)
-                effects = jacobian.power(1).transposed_times(np.abs(prices)) + np.abs(gradient)
-                curvature = now.slope.curvature
-                hessian = self._curvature.hessian(shooting.decisions, curvature, effects * self.free)
-            floors = np.zeros(len(prices))
-            floors[: len(heeded.rows)] = -price * shooting.equal[heeded.rows]
-            step = Step(point.z, heeded, prices, floors, jacobian, gradient, hessian)
+            own = np.flatnonzero(near & self._explicit)
+            every = gradients + (explicit.gradients(own) if explicit and len(own) else [])
+            order, jacobian = _stacked(every, len(point.z))
+            rows = np.append(implicit, own)[order]
+            prices = multipliers[rows]
+            gradient, hessian = (
+                (step.gradient, step.hessian) if step else self._model(now, jacobian, prices)
+            )
+            floors = -price * shooting.equal[rows]
+            step = Step(point.z, rows, prices, floors, jacobian, gradient, hessian)
             step = self._solved(now, step, price, tol)
             if not explicit:
                 return step
@@ -96,10 +74,19 @@ class Direction:
             if not broken.any():
                 return step
             near |= broken
-            multipliers = heeded.spread(step.prices, shooting.count)
+            multipliers = step.multipliers(shooting.count)
 
-    def _near(self, now: Round) -> tuple[Mask, Array | None]:
-        """The constraints that bind, or soon may; and the weights of any that are pooled."""
+    def _model(self, now: Round, jacobian: Jacobian, prices: Array) -> tuple[Array, Hessian]:
+        """The objective's gradient takes up any error of the `jacobian` at the present `prices`."""
+        gradient = now.slope.gradient - jacobian.transposed_times(prices)
+        effects = (
+            jacobian.power(1).transposed_times(np.abs(prices)) + np.abs(gradient)
+        ) * self.free
+        decisions = self._shooting.decisions
+        return gradient, self._curvature.hessian(decisions, now.slope.curvature, effects)
+
+    def _near(self, now: Round) -> Mask:
+        """The constraints that bind, or soon may."""
         shooting = self._shooting
         values = now.point.constraints
         heights = np.where(shooting.equal, np.abs(values), values)
@@ -108,29 +95,20 @@ class Direction:
         rows: Mask = binding | (near & shooting.peaks(values))
         known = np.zeros(shooting.count, bool)
         known[[*self.implicit.known]] = True
-        rows |= near & known
+        rows |= known & (heights > -STEP.kept)
+        rows[shooting.final] |= self.implicit.by_transitions
         if self.implicit.by_transitions:
-            rows[shooting.final] = True
             if shooting.decisions.straight.any():  # a constraint may then bind for many nodes
-                rows |= near & shooting.edge_rows(values) & ~self._explicit
-            return rows, None
-        waiting = np.flatnonzero(rows & ~known & ~self._explicit)
-        # On a new grid, those that bound on the last one are all admitted.
-        fresh = not known.any() and now.violation < STEP.far
-        admitted = max(STEP.new_rows, fresh * int(binding[waiting].sum()))
-        if len(waiting) <= admitted:
-            return rows, None
-        # While a cap is far exceeded, its peak has far to move, and it is not singled out.
-        stays = (heights < STEP.far) | ~shooting.is_cap
-        rows &= stays | self._explicit
-        waiting = waiting[stays[waiting]]
-        rows[waiting[np.argsort(-heights[waiting])[admitted:]]] = False
-        broken = np.flatnonzero(~rows & ~self._explicit & (heights > 0))
-        if not len(broken):
-            return rows, None
-        pool = np.zeros(shooting.count)
-        pool[broken] = values[broken] / heights[broken].max()
-        return rows, pool
+                rows |= (heights > -STEP.kept) & shooting.edge_rows(values) & ~self._explicit
+            return rows
+        # Each new one on the states may cost a pass, so only the highest few of each are admitted.
+        waiting = np.flatnonzero(rows & ~known & ~binding & ~self._explicit)
+        waiting = waiting[np.argsort(-heights[waiting])]
+        counts = Counter[int]()
+        for row, constraint in zip(waiting, shooting.constraint_of(waiting), strict=True):
+            counts[constraint] += 1
+            rows[row] = counts[constraint] <= STEP.new_rows
+        return rows
 
     def _solved(self, now: Round, step: Step, price: float, tol: float) -> Step:
         """With its `d` and its `prices`. Those that it has are a guess."""
@@ -142,7 +120,7 @@ class Direction:
             hessian=step.hessian.among(free),
             gradient=step.gradient[free],
             jacobian=step.jacobian.among(np.ones(len(step.prices), bool), free),
-            values=step.heeded.of(now.point.constraints),
+            values=now.point.constraints[step.rows],
             low=np.append(below, step.floors),
             high=np.append(above, np.full(len(step.prices), price)),
             work=self._shooting.work,
@@ -153,13 +131,19 @@ class Direction:
         return step._replace(d=d, prices=prices)
 
 
-def _stacked(explicit: ExplicitRows | None, rows: Index, dense: Array) -> tuple[Index, Jacobian]:
-    """These explicit `rows` above the `dense` ones, with the sparsest first; and their order."""
-    if not (explicit and len(rows)):
-        return rows, Jacobian(None, dense)
-    matrix = explicit.jacobian(rows)
-    short = np.diff(matrix.indptr) < STEP.sparse_share * matrix.shape[1]
-    if short.sum() < STEP.sparse_rows:
-        return rows, Jacobian(None, np.vstack([matrix.toarray(), dense]))
-    order = np.append(rows[short], rows[~short])
-    return order, Jacobian(matrix[short], np.vstack([matrix[~short].toarray(), dense]))
+def _stacked(gradients: list[Row], width: int) -> tuple[Index, Jacobian]:
+    """As one Jacobian, with any sparse ones first; and their order in it."""
+    short = np.array([len(row.places) < STEP.sparse_share * width for row in gradients], bool)
+    short &= short.sum() >= STEP.sparse_rows
+    dense = np.zeros(((~short).sum(), width))
+    for line, row in zip(dense, itertools.compress(gradients, ~short), strict=True):
+        line[row.places] = row.values
+    sparse = None
+    if short.any():
+        from scipy.sparse import csr_array
+
+        places, values = zip(*itertools.compress(gradients, short), strict=True)
+        starts = np.cumsum([0, *map(len, places)])
+        parts = (np.concatenate(values), np.concatenate(places), starts)
+        sparse = csr_array(parts, (len(places), width))
+    return np.argsort(~short, kind="stable"), Jacobian(sparse, dense)

@@ -15,6 +15,7 @@ import numpy as np
 from ocp.numerics.arrays import Array, Index, Mask, finite, group_indices
 from ocp.numerics.equations import Equations
 from ocp.numerics.evaluation import at_points, sx_function
+from ocp.solver.indirect.implicit_rows import Row
 from ocp.solver.indirect.passes import at_nodes
 from ocp.solver.indirect.shooting import Point, Shooting
 from ocp.solver.indirect.stages import NODES, SIMPSON
@@ -171,10 +172,13 @@ class ExplicitRows:
         gains = (self._gains @ step).reshape(self._shooting.grid.count, self._width)
         return np.asarray(direct @ step + by_sums @ gains.cumsum(axis=0).ravel())
 
-    def jacobian(self, rows: Index) -> Any:
+    def gradients(self, rows: Index) -> list[Row]:
         direct, by_sums = self._partial
         own = by_sums[rows].tocoo()
         stage, which = np.divmod(own.col, max(self._width, 1))
         entry, earlier = group_indices(stage + 1)
         part = (own.data[entry], own.row[entry], earlier * self._width + which[entry])
-        return direct[rows] + self._matrix([part], own.shape) @ self._gains
+        matrix = direct[rows] + self._matrix([part], own.shape) @ self._gains
+        matrix.eliminate_zeros()
+        cuts = matrix.indptr[1:-1]
+        return [*map(Row, np.split(matrix.indices, cuts), np.split(matrix.data, cuts))]

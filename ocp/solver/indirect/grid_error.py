@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ocp.numerics.arrays import Array, finite, merged, peak
-from ocp.solver.indirect.rounds import Round
 from ocp.solver.indirect.passes import Grid
+from ocp.solver.indirect.rounds import Round
 from ocp.solver.indirect.shooting import Shooting
 from ocp.solver.tuning import SWEEP
 

@@ -12,8 +12,8 @@ from ocp.numerics.trajectory import Trajectory
 from ocp.solver.form.grading import for_memory, graded_edges, with_last_layer
 from ocp.solver.form.ocp import Ocp
 from ocp.solver.indirect.answer import path_of
-from ocp.solver.indirect.rounds import Round
 from ocp.solver.indirect.passes import Grid
+from ocp.solver.indirect.rounds import Round
 from ocp.solver.indirect.shooting import Point, Shooting
 from ocp.solver.indirect.stages import NODES
 from ocp.solver.indirect.work import Work

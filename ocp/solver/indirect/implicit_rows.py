@@ -1,11 +1,16 @@
-"""The gradients of the constraints on the states, each of which costs a backward pass.
+"""The gradients of the constraints on the states, which take backward passes.
 
-They only shape a step. The Lagrangian's gradient is always exact, so they may lag behind without
-changing the answer (Diehl, Walther, Bock and Kostina, 2010). In between, they follow the
-constraints' own changes by the sparse secant update of Schubert (1970).
+They only shape a step. The Lagrangian's gradient is always exact, so they may be rough without
+changing the answer (Diehl, Walther, Bock and Kostina, 2010). That is used in two ways:
+
+- They lag behind, and in between follow the constraints' own changes (Schubert, 1970).
+- A district's beds depend on little but its own and its neighbours' controls. The rest is dropped,
+  so that constraints far apart can share a pass (Curtis, Powell and Reid, 1974).
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,37 +18,73 @@ from ocp.numerics.arrays import Array, Index, Mask, finite
 from ocp.numerics.evaluation import at_points
 from ocp.runtime import deadline
 from ocp.solver.indirect.shooting import Point, Shooting
+from ocp.solver.options import is_large
 from ocp.solver.tuning import STEP
+
+# By constraint of the model, the controls and other decisions that it mostly depends on.
+Reaches = dict[int, Mask]
+
+
+class Row(NamedTuple):
+    places: Index
+    values: Array
 
 
 class ImplicitRows:
     """`known` has the gradient of each constraint that has been asked for lately."""
 
-    def __init__(self, shooting: Shooting) -> None:
+    def __init__(self, shooting: Shooting, reaches: Reaches) -> None:
         self._shooting = shooting
-        self.known: dict[int, Array] = {}
+        self._reaches = reaches
+        self.known: dict[int, Row] = {}
         self._spent = shooting.work.spent  # when they were last worked out again
         self._exact_at: Point | None = None
         ocp = shooting.ocp
         entries = shooting.grid.count * ocp.nx * (ocp.nx + 2 * ocp.nu)
         self.by_transitions = entries <= STEP.transition_entries and not ocp.has_memory
+        self.by_transitions &= not is_large(ocp.problem) or bool(shooting.decisions.straight.any())
+        if self.by_transitions or len(shooting.decisions.timed):
+            # A small model's gradients are kept whole.
+            whole = np.ones(shooting.decisions.owners.max(initial=0) + 1, bool)
+            reaches.update(
+                dict.fromkeys(shooting.constraint_of(np.arange(shooting.final.stop)), whole)
+            )
 
-    def are_exact(self, point: Point) -> bool:
+    def are_fresh(self, point: Point) -> bool:
         return self._exact_at is point or not self.known
 
-    def forget(self) -> None:
+    def forget(self, reaches: bool) -> None:
+        """With `reaches`, nothing is dropped from here on."""
         self.known = {}
+        if reaches:
+            self._reaches.update({key: reach | True for key, reach in self._reaches.items()})
+
+    def _passes(self, rows: Index) -> list[list[int]]:
+        """The `rows` in sets that can share one. A constraint's first row has one to itself."""
+        alone = []
+        shared: list[tuple[list[int], Mask]] = []
+        for row, constraint in zip(rows.tolist(), self._shooting.constraint_of(rows), strict=True):
+            reach = self._reaches.get(constraint)
+            if reach is None or reach.all():
+                alone.append([row])
+            elif fitting := next((one for one in shared if not one[1][reach].any()), None):
+                fitting[0].append(row)
+                fitting[1][reach] = True
+            else:
+                shared.append(([row], reach.copy()))
+        return alone + [own for own, _ in shared]
 
     def _cost(self, rows: Index) -> float:
         """As `Work` counts it."""
         shooting = self._shooting
         ocp = shooting.ocp
-        stages = 2.0 * (shooting.stage_of(rows) + 1).sum()
+        lasts = np.array([own[-1] for own in self._passes(rows)], int)
+        stages = 2.0 * (shooting.stage_of(lasts) + 1).sum()
         if self.by_transitions:
             stages = min(stages, shooting.grid.count * ocp.nx)
         return float(stages * shooting.work.of_stage(ocp.nx + ocp.nu))
 
-    def jacobian(self, point: Point, rows: Index, binding: Mask) -> Array:
+    def gradients(self, point: Point, rows: Index, binding: Mask) -> list[Row]:
         """The new ones are worked out, and those that are `binding` again if that is affordable."""
         shooting = self._shooting
         new = np.array([row not in self.known for row in rows.tolist()], bool)
@@ -51,35 +92,64 @@ class ImplicitRows:
             self._exact_at = point
         credit = STEP.work_for_rows * (shooting.work.spent - self._spent)
         again = self._cost(rows[new | binding]) - self._cost(rows[new]) <= credit
-        new |= binding & again
-        new = rows[new]
-        self.known.update(zip(new.tolist(), self._gradients(point, new), strict=True))
+        self._work_out(point, rows[new | (binding & again)])
         if again:
             self._spent = shooting.work.spent
         self.known = {row: self.known[row] for row in rows.tolist()}
-        jacobian = np.reshape([*self.known.values()], (len(rows), len(point.z)))
-        jacobian[:, shooting.decisions.timed] = shooting.in_timings(point)[:, 1 + rows].T
-        return jacobian
+        timed = shooting.decisions.timed
+        for row, (_, values) in self.known.items() if len(timed) else ():
+            values[timed] = shooting.in_timings(point)[:, 1 + row]
+        return [*self.known.values()]
 
     def follow(self, before: Point, after: Point) -> None:
         """Makes each gradient predict the change that a step has just brought."""
         step = after.z - before.z
-        for row, gradient in self.known.items():
-            miss = after.constraints[row] - before.constraints[row] - gradient @ step
-            direction = np.abs(gradient) * step
-            length = direction @ step
-            if abs(miss) * np.abs(step).max() < length:  # no entry is more than doubled
-                gradient += miss / length * direction
+        for row, (places, values) in self.known.items():
+            own = step[places]
+            miss = after.constraints[row] - before.constraints[row] - values @ own
+            direction = np.abs(values) * own
+            length = direction @ own
+            if abs(miss) * np.abs(own).max(initial=0) < length:  # no entry is more than doubled
+                values += miss / length * direction
 
-    def _gradients(self, point: Point, rows: Index) -> list[Array]:
+    def _work_out(self, point: Point, rows: Index) -> None:
         shooting = self._shooting
+        owners = shooting.decisions.owners
         if self.by_transitions and len(rows) > shooting.ocp.nx:
-            return [*finite(self._by_transitions(point, rows), posinf=0, neginf=0)]
-        gradients = []
-        for row in rows.tolist():
-            deadline.remaining()
-            gradients.append(shooting.gradient_of(point, np.eye(1, shooting.count, row)[0]))
-        return gradients
+            everywhere = np.arange(len(owners))
+            jacobian = finite(self._by_transitions(point, rows), posinf=0, neginf=0)
+            self.known.update(
+                zip(rows.tolist(), (Row(everywhere, g) for g in jacobian), strict=True)
+            )
+            return
+        # The latest row of a constraint shows best how far it reaches, so that comes first.
+        constraints = shooting.constraint_of(rows)
+        pairs = zip(constraints, rows.tolist(), strict=True)
+        firsts = [*{c: row for c, row in pairs if c not in self._reaches}.values()]
+        for batch in (np.array(firsts, int), np.setdiff1d(rows, firsts)):
+            for own in self._passes(batch):
+                deadline.remaining()
+                weights = np.zeros(shooting.count)
+                weights[own] = 1
+                gradient = shooting.gradient_of(point, weights)
+                for row, constraint in zip(own, shooting.constraint_of(np.array(own)), strict=True):
+                    if constraint not in self._reaches:
+                        self._note_reach(constraint, gradient)
+                    reach = self._reaches.get(constraint)
+                    places = (
+                        np.arange(len(owners)) if reach is None else np.flatnonzero(reach[owners])
+                    )
+                    self.known[row] = Row(places, gradient[places])
+
+    def _note_reach(self, constraint: int, gradient: Array) -> None:
+        """The fewest controls that have nearly all of its `gradient`; or all, if those are many."""
+        masses = np.bincount(self._shooting.decisions.owners, np.abs(gradient))
+        if not masses.any():
+            return
+        order = masses.argsort()
+        reach = np.ones(len(masses), bool)
+        reach[order] = masses[order].cumsum() > STEP.dropped * masses.sum()
+        self._reaches[constraint] = reach | (reach.mean() > 1 / 3)
 
     def _by_transitions(self, point: Point, rows: Index) -> Array:
         """All at once, from each stage's Jacobian. The `rows` are in order of time."""

@@ -17,6 +17,7 @@ from ocp.numerics.arrays import Array, Mask
 from ocp.runtime import deadline
 from ocp.solver.indirect.curvature import Curvature
 from ocp.solver.indirect.direction import Direction, Step
+from ocp.solver.indirect.implicit_rows import Reaches
 from ocp.solver.indirect.rounds import Round
 from ocp.solver.indirect.shooting import Point, Shooting
 from ocp.solver.tuning import STEP, SWEEP
@@ -27,10 +28,13 @@ log = logging.getLogger("ocp")
 class Iteration:
     """`size` is the objective's. `price` is the most that a unit of violation may cost, in it."""
 
-    def __init__(self, shooting: Shooting, curvature: Curvature, price: float) -> None:
+    def __init__(
+        self, shooting: Shooting, curvature: Curvature, price: float, reaches: Reaches | None = None
+    ) -> None:
         self._shooting = shooting
         self._curvature = curvature
-        self._direction = Direction(shooting, curvature)
+        self.reaches = reaches or {}
+        self._direction = Direction(shooting, curvature, self.reaches)
         self.price = price
         self.size = shooting.scales.objective
         self.too_long: Mask | None = None  # the steps that have held a round back
@@ -41,20 +45,20 @@ class Iteration:
     def advance(self, now: Round, tol: float) -> Round | None:
         """The next round. None if no step helps, even with all that was learnt put aside."""
         implicit = self._direction.implicit
-        for _ in range(STEP.tries):
+        for tried in range(STEP.tries):
             deadline.remaining()
             step = self._direction(now, self.price * self.size, tol)
             point, length = self._line_search(now, step)
             self._curvature.adapt(step.hessian, step.d, length)
             if point:
                 return self._accepted(now, step, point, length)
-            if implicit.are_exact(now.point):
+            if implicit.are_fresh(now.point):
                 self._curvature.forget()
-            implicit.forget()
+            implicit.forget(reaches=tried == STEP.tries - 2)
         return None
 
     def _accepted(self, now: Round, step: Step, point: Point, length: float) -> Round:
-        following = self.round_at(point, step.heeded.spread(step.prices, self._shooting.count))
+        following = self.round_at(point, step.multipliers(self._shooting.count))
         before = step.gradient + step.jacobian.transposed_times(step.prices)
         change = (following.slope.gradient - before) * self._direction.free
         self._curvature.learn(point.z - now.point.z, change, following.slope.curvature)
@@ -98,11 +102,11 @@ class Iteration:
         decisions = shooting.decisions
         point = now.point
         merit = self._merit(step)
-        values = step.heeded.of(point.constraints)
+        values = point.constraints[step.rows]
         first = merit(point.objective, values)
         before = shooting.violations(point.constraints)
         excused = before.copy()
-        excused[step.heeded.rows] = np.inf
+        excused[step.rows] = np.inf
         length = 1.0
         for _ in range(STEP.backtracks):
             d = length * step.d
@@ -111,7 +115,7 @@ class Iteration:
             trial = shooting.at((point.z + d).clip(decisions.low, decisions.high))
             violations = shooting.violations(trial.constraints)
             more = np.maximum(violations - excused, 0)
-            found = merit(trial.objective, step.heeded.of(trial.constraints)) - first
+            found = merit(trial.objective, trial.constraints[step.rows]) - first
             found += STEP.penalty * self.size * float(more @ more) / 2
             if (violations - before).max(initial=0) > STEP.most_violation:
                 found = max(found, -predicted)

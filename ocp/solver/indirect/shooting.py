@@ -96,8 +96,6 @@ class Shooting:
         self.equal = np.zeros(self.count, bool)
         self.equal[self.path] = (ocp.path_equal & ~self._waived).ravel()
         self.equal[self.final] = ocp.final_equal
-        self.is_cap = np.zeros(self.count, bool)  # a path constraint on the states alone
-        self.is_cap[self.path] = np.tile(~self._uses_controls, len(self.stage))
         self.sizes = np.ones(self.count)
         self.sizes[self.path] = np.tile(scales.path, len(self.stage))
         self.sizes[self.final] = scales.final
@@ -237,10 +235,18 @@ class Shooting:
         node = np.minimum(rows // max(len(self.scales.path), 1), len(self.stage) - 1)
         return np.where(rows < self.path.stop, self.stage[node], self.grid.count - 1)
 
+    def constraint_of(self, rows: Index) -> list[int]:
+        """Which of the model's path and final constraints each of these is."""
+        width = len(self.scales.path)
+        own = np.where(rows < self.path.stop, rows % max(width, 1), rows - self.path.stop + width)
+        return [*own.tolist()]
+
     def gradient_of(self, point: Point, weights: Array) -> Array:
         """Of a weighted sum of path and final constraints, but for their bows."""
         stop = int(self.stage_of(np.flatnonzero(weights)[-1:])[0]) + 1
-        gradient = self._in_decisions(point.grid.backward(point.run, 0, *self.masses(weights), stop))
+        gradient = self._in_decisions(
+            point.grid.backward(point.run, 0, *self.masses(weights), stop)
+        )
         self._count_pass(2 * stop)
         gradient[self.decisions.timed] = self.in_timings(point)[:, 1:] @ weights
         return finite(gradient, posinf=0, neginf=0)

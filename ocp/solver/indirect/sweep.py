@@ -237,7 +237,9 @@ class Sweep:
         self._curvature.carry(now.shooting.decisions, shooting.decisions)
         if abs(point.objective - now.point.objective) > SWEEP.largest_bow * self.size:
             self._curvature.forget()  # it was learnt from the old grid's errors
-        iteration = Iteration(shooting, self._curvature, self._iteration.price)
+        iteration = Iteration(
+            shooting, self._curvature, self._iteration.price, self._iteration.reaches
+        )
         self._latest = iteration.round_at(point, multipliers)
         self._iteration = iteration
 

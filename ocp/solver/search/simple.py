@@ -52,7 +52,9 @@ def _first_constants(problem: Problem, end: float) -> list[Run]:
         if runs and runs[-1].is_bounded and not _breaks_a_cap(runs[-1]):
             break
         policy = affordable(problem, guesses.constant(problem, share, end), totals=False)
-        if not runs or any(policy.controls[n][0] != u[0] for n, u in runs[-1].policy.controls.items()):
+        if not runs or any(
+            policy.controls[n][0] != u[0] for n, u in runs[-1].policy.controls.items()
+        ):
             runs += guesses.tried(problem, [policy])
     return runs if any(run.is_bounded for run in runs) else constants(problem, (0.1, 0.0), end)
 
