@@ -223,6 +223,7 @@ class Model:
     order: Formula | None
     step: Formula | None  # of discrete time, in which `dynamics` is the change in one step
     nonzeros: Mapping[str, frozenset[int]] = field(default_factory=dict)  # of the `matrices`
+    copies: int = 1  # of another model, one for each scenario
     running_totals: int = 0  # how many of the last states only add up an integrand
     _derived: dict[Callable[[Model], Any], Any] = field(default_factory=dict, repr=False)
 

@@ -26,8 +26,8 @@ def size_of(problem: Problem) -> int:
 
 
 def is_large(problem: Problem) -> bool:
-    """Whether it is left to the sweep."""
-    return size_of(problem) > SIZE.large
+    """Whether it is left to the sweep, whose work is in proportion to any scenarios."""
+    return size_of(problem) > (SIZE.large if problem.model.copies == 1 else SIZE.large_copies)
 
 
 def check_starts(count: int) -> None:

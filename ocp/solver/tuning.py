@@ -15,6 +15,7 @@ class SizeTuning:
     """Sizes count the states, the integral constraints and the controls."""
 
     large: int = 150  # beyond this, collocation takes many times as long as the sweep
+    large_copies: int = 50  # the same for a model that is copied for each scenario
     too_large: int = 500  # and beyond this, it is not tried even where the sweep fails
     loose: int = 100  # states, beyond which a large model with constraints has the looser default
     loose_tol: float = 1e-4
@@ -149,6 +150,7 @@ class StepTuning:
     near: float = 0.3  # within this, a constraint's peak joins the quadratic programme
     kept: float = 0.1  # and within this, any other node of it stays there
     new_rows: int = 5  # nodes of one constraint on the states that join in one round
+    new_passes: int = 40  # and of all those that each need a pass of their own
     dropped: float = 0.01  # the share of such a constraint's gradient that may be left out
     work_for_rows: float = 1.0  # on renewing their gradients, against all other work
     transition_entries: float = 1e7  # up to this, all stages' Jacobians may be held at once

@@ -240,6 +240,7 @@ class _Scenarios:
             parameters={**model.parameters, **guesses},
             decided={**model.decided, **decided},
             states=states,
+            copies=len(self._states) // len(model.states),
             running_totals=len(self._totals),
             definitions={n: f for n, f in model.definitions.items() if n not in self._varying},
             flows=tuple(self._flows),

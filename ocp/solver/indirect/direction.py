@@ -102,12 +102,16 @@ class Direction:
                 rows |= (heights > -STEP.kept) & shooting.edge_rows(values) & ~self._explicit
             return rows
         # Each new one on the states may cost a pass, so only the highest few of each are admitted.
+        # One that needs a pass to itself waits until the steps that are left could reach it.
         waiting = np.flatnonzero(rows & ~known & ~binding & ~self._explicit)
         waiting = waiting[np.argsort(-heights[waiting])]
-        counts = Counter[int]()
+        counts = Counter[int | None]()
         for row, constraint in zip(waiting, shooting.constraint_of(waiting), strict=True):
             counts[constraint] += 1
             rows[row] = counts[constraint] <= STEP.new_rows
+            if rows[row] and not self.implicit.shares_passes(constraint):
+                counts[None] += 1
+                rows[row] = counts[None] <= STEP.new_passes and heights[row] > -now.gap / 10
         return rows
 
     def _solved(self, now: Round, step: Step, price: float, tol: float) -> Step:

@@ -59,15 +59,20 @@ class ImplicitRows:
         if reaches:
             self._reaches.update({key: reach | True for key, reach in self._reaches.items()})
 
+    def shares_passes(self, constraint: int) -> bool:
+        """Whether it is known to reach only a few of the controls."""
+        return constraint in self._reaches and not self._reaches[constraint].all()
+
     def _passes(self, rows: Index) -> list[list[int]]:
         """The `rows` in sets that can share one. A constraint's first row has one to itself."""
         alone = []
         shared: list[tuple[list[int], Mask]] = []
         for row, constraint in zip(rows.tolist(), self._shooting.constraint_of(rows), strict=True):
-            reach = self._reaches.get(constraint)
-            if reach is None or reach.all():
+            if not self.shares_passes(constraint):
                 alone.append([row])
-            elif fitting := next((one for one in shared if not one[1][reach].any()), None):
+                continue
+            reach = self._reaches[constraint]
+            if fitting := next((one for one in shared if not one[1][reach].any()), None):
                 fitting[0].append(row)
                 fitting[1][reach] = True
             else:

@@ -116,6 +116,25 @@ class _Newton:
         return np.concatenate([f * self._root, first, rest[: len(h) - split]])
 
 
+class _NewtonInDecisions:
+    """The same, with y eliminated. That is quicker where many scenarios each have constraints."""
+
+    def __init__(self, hessian: Hessian, a: Jacobian, stiffness: Array, compliance: Array) -> None:
+        self._a = a.dense
+        self._compliance = compliance
+        rows = a.dense / np.sqrt(compliance)[:, None]
+        matrix = rows.T @ rows + (hessian.vectors.T * hessian.signs) @ hessian.vectors
+        matrix[np.diag_indices_from(matrix)] += hessian.diagonal + stiffness
+        self._scale = 1 / np.sqrt(np.abs(matrix.diagonal()))
+        self._matrix = matrix * self._scale * self._scale[:, None]
+
+    def solve(self, sides: Array) -> Array:
+        f, h = np.split(sides, [len(self._scale)])
+        right = f - (h / self._compliance) @ self._a
+        d = self._scale * np.linalg.solve(self._matrix, self._scale * right)
+        return np.append(d, (h + self._a @ d) / self._compliance)
+
+
 @dataclass(frozen=True)
 class QuadraticProgramme:
     """`low` and `high` bound all of v. No decision is fixed."""
@@ -130,10 +149,13 @@ class QuadraticProgramme:
 
     def _newton(
         self, hessian: Hessian, a: Jacobian, stiffness: Array, compliance: Array
-    ) -> _Newton:
+    ) -> _Newton | _NewtonInDecisions:
         deadline.remaining()
-        self.work.add_factorisation(len(a.dense) + len(hessian.vectors), len(hessian.diagonal))
-        return _Newton(hessian, a, stiffness, compliance)
+        rows = len(a.dense) + len(hessian.vectors)
+        columns = len(hessian.diagonal)
+        self.work.add_factorisation(min(rows, columns), max(rows, columns))
+        in_decisions = len(a.dense) > 1.5 * columns + _GUESSES and not a.split
+        return (_NewtonInDecisions if in_decisions else _Newton)(hessian, a, stiffness, compliance)
 
     def _residual(self, v: Array) -> Array:
         d = v[: len(self.gradient)]
