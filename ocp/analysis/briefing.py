@@ -11,6 +11,7 @@ from ocp.analysis.economics.choice import tune
 from ocp.analysis.economics.frontier import Frontier, goals_of, trace
 from ocp.analysis.economics.other_budgets import OtherBudgets
 from ocp.analysis.economics.strategies import NONE
+from ocp.analysis.epidemic.next_generation import too_many_infected
 from ocp.analysis.epidemic.reproduction_number import Reproduction, r0
 from ocp.analysis.study import Study, run_study
 from ocp.analysis.uncertainty.input_samples import InputSampler
@@ -115,7 +116,9 @@ def prepare_briefing(
             problem, options, study.comparison, samples, seed, wtp, candidates=extra
         )
         notes += uncertainty.summary["warnings"]
-    if model.epidemic:
+    if reason := too_many_infected(problem):
+        notes.append(reason)
+    elif model.epidemic:
         with _optional("R0", notes):
             reproduction = r0(problem)
             notes += reproduction.warnings

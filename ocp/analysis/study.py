@@ -10,7 +10,7 @@ from typing import Any
 from ocp.analysis.economics.choice import Choice, tuned_or_noted
 from ocp.analysis.economics.ranking import check_choices
 from ocp.analysis.economics.strategies import NONE, Comparison, compare, strategies_of
-from ocp.analysis.epidemic.next_generation import effective
+from ocp.analysis.epidemic.next_generation import effective, too_many_infected
 from ocp.analysis.free_policy import against_free_policy
 from ocp.errors import InputError, Interrupted, SolveError
 from ocp.model.problem import Problem
@@ -60,6 +60,8 @@ class Study:
         epidemic = self.solution.problem.model.epidemic
         if not (epidemic and epidemic.new_infections) or policy.problem.model.lags:
             return {}
+        if too_many_infected(policy.problem):
+            return {}
         paths = {"with the policy": policy, "no control": self.baseline}
         return {name: (path.t, effective(path)) for name, path in paths.items() if path}
 
@@ -96,6 +98,7 @@ def run_study(
         notes.append("--wtp has no effect: it needs [economics].")
     if rule != "standard" and not ranked:
         notes.append("--rule has no effect: there is no cost table, which needs [economics].")
+    notes += filter(None, [too_many_infected(problem)])
     with deadline.time_limit(time_limit):
         solution = solve(problem, method, options, guess)
         comparison = tuned = free = None

@@ -11,11 +11,12 @@ from ocp.numerics.arrays import ignoring_float_errors
 from ocp.runtime import deadline
 from ocp.runtime.extras import installed
 from ocp.solver.checks.agreement import NOT_COMPARED, gaps
-from ocp.solver.methods import Outcome, by_collocation, by_sweep
+from ocp.solver.methods import Outcome, by_collocation, by_sweep, skipped
 from ocp.solver.optimization import refuse_ill_posed
-from ocp.solver.options import BACKENDS, DEFAULT_TOL, Options
+from ocp.solver.options import BACKENDS, DEFAULT_TOL, Options, size_of
 from ocp.solver.search.order import ORDER
 from ocp.solver.search.search import Search
+from ocp.solver.tuning import SIZE
 
 
 @ignoring_float_errors
@@ -41,7 +42,10 @@ def compare_methods(
         with deadline.time_limit(time_limit):
             began = time.perf_counter()
             try:
-                outcome = by_collocation(search) if direct else by_sweep(search)
+                if direct and size_of(problem) > SIZE.too_large:
+                    outcome = skipped(problem)
+                else:
+                    outcome = by_collocation(search) if direct else by_sweep(search)
             except InputError as error:
                 status = "not_installed" if direct and not installed(name) else "not_applicable"
                 outcome = Outcome(error=SolveError(str(error), status))
@@ -53,7 +57,8 @@ def compare_methods(
             rows[name] |= gaps(first.extremal, outcome.answer.extremal).to_dict()
         first = first or outcome.answer
     if not first:
-        raise SolveError(rows["casadi"]["message"], rows["casadi"]["status"], {"methods": rows})
+        told = rows["indirect" if rows["casadi"]["status"] == "skipped" else "casadi"]
+        raise SolveError(told["message"], told["status"], {"methods": rows})
     warnings = [f"{name}: {row['message']}" for name, row in rows.items() if "message" in row]
     warnings += [
         f"{name} does not agree with the first answer."

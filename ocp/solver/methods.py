@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ocp.errors import SolveError
+from ocp.model.member_texts import constraint_names
 from ocp.model.problem import Problem
 from ocp.runtime import deadline
 from ocp.runtime.extras import require
 from ocp.solver.checks.constraints import constraint_statuses, infeasible
-from ocp.solver.checks.verification import Checked
+from ocp.solver.checks.verification import Checked, prices_of
 from ocp.solver.direct.nlp.pyomo_dae import refuse_unsupported
 from ocp.solver.form.tabulation import rough_policy
 from ocp.solver.indirect.sweep import Conflict, why_not_applicable
@@ -52,6 +56,12 @@ class Outcome:
 
 def not_applicable(reason: str) -> Outcome:
     return Outcome(error=SolveError(reason, "not_applicable"))
+
+
+def skipped(problem: Problem) -> Outcome:
+    """The direct method's, for a model that is left to the sweep."""
+    reason = f"collocation is too slow for {len(problem.states):,} states"
+    return Outcome(error=SolveError(reason, "skipped"))
 
 
 def refuse_unsolvable(problem: Problem, backend: str) -> None:
@@ -116,8 +126,12 @@ def _infeasible(search: Search, conflict: Conflict) -> SolveError:
     """Unless a policy is known that keeps the constraints, or the nearest does so after all."""
     nearest = conflict.nearest
     run = follow_closely(search.problem, rough_policy(nearest))[0]
-    statuses = constraint_statuses(run.system, run.path, nearest.scales)
+    statuses = constraint_statuses(run.system, run.path, nearest.scales, prices_of(run, nearest))
     worst = max(status.relative_violation for status in statuses)
     if worst <= CHECK.broken or search.best.feasible():
         return conflict
-    return infeasible([one for one in statuses if one.relative_violation > worst / 100])
+    broken = [one for one in statuses if one.relative_violation > worst / 100]
+    weights = np.array([abs(one.shadow_price or 0) * one.size for one in statuses])
+    pressing = itertools.compress(statuses, weights > weights.max() / 1000)
+    names = constraint_names(dict.fromkeys(one.constraint for one in (*broken, *pressing)))
+    return infeasible(broken, names if len(names) > 1 else None)

@@ -14,7 +14,7 @@ from ocp.runtime import deadline, progress
 from ocp.solver import evidence
 from ocp.solver.checks.agreement import no_second_opinion
 from ocp.solver.indirect.sweep import unsupported
-from ocp.solver.methods import Outcome, best_of, by_collocation, by_sweep, not_applicable
+from ocp.solver.methods import Outcome, best_of, by_collocation, by_sweep, not_applicable, skipped
 from ocp.solver.options import DEFAULT_TOL, Options, is_large, size_of
 from ocp.solver.policy_table import GivenPolicy, read_guess
 from ocp.solver.search.failure import raise_if_undefined
@@ -100,17 +100,17 @@ def _by_methods(search: Search, method: str) -> tuple[dict[str, Outcome], list[s
 
 
 def _by_sweep_alone(search: Search, swept: Outcome) -> tuple[dict[str, Outcome], list[str]]:
-    reason = f"collocation is too slow for {len(search.problem.states):,} states"
+    direct = skipped(search.problem)
     if swept.error and swept.error.status == "failed":
         raise_if_undefined(search)
         raise SolveError(f"the sweep failed: {swept.error}\n    try a looser --tol, or --starts 5")
     if swept.error:
         raise swept.error
     warning = (
-        f"{reason}: the answer is the sweep's, to a tolerance of {search.options.tol:g}, and has "
-        "no second opinion."
+        f"{direct.error}: the answer is the sweep's, to a tolerance of {search.options.tol:g}, "
+        "and has no second opinion."
     )
-    return {"direct": Outcome(error=SolveError(reason, "skipped")), "indirect": swept}, [warning]
+    return {"direct": direct, "indirect": swept}, [warning]
 
 
 def _second_opinion(search: Search, direct: Outcome) -> Outcome:

@@ -125,8 +125,9 @@ class SweepTuning:
     first_price: float = 100.0  # of a unit of violation, in units of the objective
     price_rise: float = 30.0
     mendable: float = 0.2  # a violation of which no move mends this share is a conflict
-    mending_rounds: int = 5  # that take an unfinished policy inside the constraints
+    mending_rounds: int = 8  # that take an unfinished policy inside the constraints
     mending_caution: float = 30.0
+    mending_margin: tuple[float, float] = (2e-5, 1e-2)  # how far inside
 
 
 @dataclass(frozen=True)

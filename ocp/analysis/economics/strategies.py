@@ -210,6 +210,7 @@ def compare(
     costs, burdens = (dict(zip(solutions, row, strict=True)) for row in totals.tolist())
     rows = []
     warnings = []
+    told = {*(full.warnings if full else problem.warnings)}
     if len({f"{solution.t[-1]:.4g}" for solution in solutions.values()}) > 1:
         ends = ", ".join(f"{name} {solution.t[-1]:.4g}" for name, solution in solutions.items())
         warnings.append(f"costs and burdens are counted up to different final times: {ends}.")
@@ -222,7 +223,7 @@ def compare(
             warnings += [
                 f"strategy {name}: {warning}"
                 for warning in solutions[name].warnings
-                if warning not in (full.warnings if full else problem.warnings)
+                if warning not in told
             ]
         effect = burdens[NONE] - burdens[name] if name in burdens else None
         rows.append(Row(name, costs.get(name), effect, status))

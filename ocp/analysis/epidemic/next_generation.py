@@ -15,6 +15,19 @@ from ocp.numerics.inputs import Inputs
 from ocp.numerics.system import System
 from ocp.solver.solution import Solution
 
+_MOST_INFECTED = 300  # for a number that is not asked for: its work grows with their cube
+
+
+def too_many_infected(problem: Problem) -> str | None:
+    """Why a solve or a report leaves the reproduction number out, if it does."""
+    epidemic = problem.model.epidemic
+    if not epidemic or len(epidemic.infected) <= _MOST_INFECTED:
+        return None
+    return (
+        f"the reproduction number is left out, since {len(epidemic.infected):,} infected states "
+        "make it slow. `ocp r0` works it out."
+    )
+
 
 def start_clock(problem: Problem) -> Array:
     """The clock at the start, at which R0 and stability are taken. It refuses a delay."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import io
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -37,6 +38,7 @@ class StepControl:
     batch: int = 128  # steps in one call
     short_batch: int = 32  # the same near the end, and once a run has gone unstable
     spare_steps: int = 30_000  # over the horizon: a model that needs more is stiff
+    summed_errors: int = 20  # of so many states; with more, their mean square counts as for so many
     safety: float = 1.2  # a rejected step is cut into this many times the parts that it needs
     most_parts: int = 8
     runaway: float = 1e6  # times the largest initial value: with steps too short, it has blown up
@@ -166,6 +168,8 @@ class DormandPrince:
             stages += inlined(function, end, plus(t, times(kind(sum(row)), h)), data, p)
         sizes = plus(floor, ca.fmax(ca.fabs(y), ca.fabs(end)))
         error = times(h, ca.norm_2(over(_combination(_ERROR, stages), sizes)))
+        if y.numel() > STEPS.summed_errors:
+            error *= math.sqrt(STEPS.summed_errors / y.numel())
         self._inputs = [y, ca.vertcat(t, h), data, ca.vertcat(p, floor)]
         self._outputs = [end, error]
         self._stages = stages

@@ -12,9 +12,8 @@ from ocp.numerics.evaluation import at_points
 from ocp.numerics.piecewise import legendre_basis
 from ocp.numerics.simulation.stepping import Arc, Rows, State, Task
 
-# In each step: so many that the largest value among them is a peak. A large model has fewer.
-_PLACES = (33, 5)
-_SAMPLED_STATES = 4000  # at all the places of one step
+_PLACES = (5, 33)  # in each step: so many that the largest value among them is a peak
+_SAMPLED_STATES = 4000  # at all the places of one step, so a larger model has fewer
 _CORRECTIONS = 5
 
 
@@ -34,7 +33,7 @@ def sampled(task: Task, state: State, rows: Rows, arc: Arc) -> tuple[Rows, Array
     else:
         edges = arc.curve.edges
         h = np.diff(edges)
-        count = np.clip(_SAMPLED_STATES // task.system.nx, _PLACES[1], _PLACES[0])
+        count = int(np.clip(_SAMPLED_STATES // task.system.nx, *_PLACES))
         places = np.linspace(0, 1, count)
         t = (edges[:-1, None] * (1 - places) + edges[1:, None] * places).ravel()
         middles = (edges[:-1] + h / 2).repeat(count)

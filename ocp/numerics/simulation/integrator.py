@@ -26,6 +26,9 @@ MAX_SWITCHES = 2000  # of one guard
 _AT_ONCE = 1e-8  # of the horizon
 _SWITCHES_AT_ONCE = 4  # a guard that switches more often than this at one time never settles
 _MOST_PEAKS = 60  # rows that are added for the peaks between rows, where they matter most
+# With more of both, the curve between the steps takes more memory than it is worth.
+_MANY_STATES = 800
+_MANY_STEPS = 300
 _PROBES = 17  # rows at which the integrands' sizes are estimated
 
 
@@ -78,7 +81,9 @@ class Simulation:
         parts = []
         ys = []
         for rows, state, arc, _ in self.pieces:
-            if arc:
+            if arc and self.task.system.nx > _MANY_STATES and len(arc.edges) > _MANY_STEPS:
+                rows, y = _at_steps(self.task, state, rows, arc)
+            elif arc:
                 rows, y = sampled(self.task, state, rows, arc)
             else:
                 rows = Rows(rows.t, rows.u, self.task.clock(state, rows.clock))
@@ -367,6 +372,13 @@ class _Loop:
                 f"this passes the limit of {self._most_switches:,} switches, at t = {now:.6g}",
                 f"shorten the horizon, or {fix}",
             )
+
+
+def _at_steps(task: Task, state: State, rows: Rows, arc: Arc) -> tuple[Rows, Array]:
+    """At the end of each step, and at the first of the `rows`."""
+    middles = (arc.edges[1:] + arc.edges[:-1]) / 2
+    own = rows.at(arc.edges, np.append(middles[0], middles))
+    return Rows(own.t, own.u, task.clock(state, own.clock)), arc.y
 
 
 def _unreached(rows: Rows, state: State) -> Arc:

@@ -128,7 +128,7 @@ def _adjoint(extremal: Extremal, rows: Points, slope: Array, masses: Array) -> A
     for i in np.flatnonzero(peak(misses) > 1e-3):
         # A stiff costate damps a residual quickly, so divide by its rate of decay.
         at = (rows.x[marks], rows.u[marks], rows.clock[marks])
-        unit = np.eye(1, len(size), i).repeat(len(marks), axis=0)
+        unit = np.eye(1, len(size), int(i)).repeat(len(marks), axis=0)
         damping = (ocp.adjoint(*at, unit) - ocp.adjoint(*at, 0 * unit))[:, i]
         decays = np.minimum(damping[1:], damping[:-1]) * np.diff(rows.t[marks])
         misses[:, i] /= np.maximum(1, decays / 20)

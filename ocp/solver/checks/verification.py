@@ -84,12 +84,14 @@ def check(problem: Problem, extremal: Extremal, tol: float, finer: float = 1) ->
             fault = f"integrated piece by piece, the states miss by {mismatch:.1e} of their size"
     if fault:
         raise CheckFailed(fault)
-    constraints = constraint_statuses(run.system, run.path, extremal.scales, _prices(run, extremal))
+    constraints = constraint_statuses(
+        run.system, run.path, extremal.scales, prices_of(run, extremal)
+    )
     costate = _at_rows_of(run, rows, found.costate)
     return Checked(extremal, run, costate, pieces, found.conditions, constraints, found.chattering)
 
 
-def _prices(run: Run, extremal: Extremal) -> Array:
+def prices_of(run: Run, extremal: Extremal) -> Array:
     """Each of the user's constraints' multipliers, added up over time."""
     along = extremal.multipliers.path.sum(axis=0)
     if extremal.at_links:

@@ -19,7 +19,7 @@ from ocp.solver.tuning import STEP
 
 
 class Step(NamedTuple):
-    """`d` minimises the model of the Lagrangian, within the constraints `rows` at these `prices`."""
+    """`d` minimises the Lagrangian's model within the constraints `rows`, at these `prices`."""
 
     d: Array
     rows: Index

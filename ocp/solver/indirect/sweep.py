@@ -213,7 +213,7 @@ class Sweep:
             ).objective
             self._measured = objective
         best = self._feasible.point.objective if self._feasible else np.inf
-        if now.violation < CHECK.broken / 2 and objective < best:
+        if now.violation < CHECK.broken / 10 and objective < best:
             self._feasible = now
         broken = f", constraints broken by {now.violation:.0e}" * (now.violation > CHECK.broken)
         sign = self._ocp.problem.model.sign
@@ -246,29 +246,30 @@ class Sweep:
     def stand_ins(self) -> Iterator[tuple[Extremal, float]]:
         """Policies that may keep the constraints, with their gaps, for a run that ends early.
 
-        The latest round is first taken a little way inside them, by steps that change little else.
+        The latest round is taken a little way inside them, by steps that change little else. If
+        that fails, an earlier round that kept them may do.
         """
         self._work.allowed = np.inf
         now = self._latest
+        gap = min(now.gap, 1.0)
         if len(now.point.constraints):
             with contextlib.suppress(SolveError):
-                yield self._mended(now)
-        for found in {now, self._feasible or now}:
-            if found.violation < CHECK.broken:
-                yield extremal_of(found, found.point.objective), min(found.gap, 1.0)
+                now = self._mended(now)
+        yield extremal_of(now, now.point.objective), gap
+        if now.violation > now.shooting.margin and (earlier := self._feasible):
+            yield extremal_of(earlier, earlier.point.objective), min(earlier.gap, 1.0)
 
-    def _mended(self, now: Round) -> tuple[Extremal, float]:
+    def _mended(self, now: Round) -> Round:
+        """The margin allows for what the grid does not see."""
         error = grid_error(now)
         shooting = now.shooting
-        shooting.margin = min(
-            2 * SWEEP.overshoot * max(error.overshoot.max(), error.integration), 1e-2
-        )
-        gap = now.gap
+        unseen = SWEEP.overshoot * max(error.overshoot.max(), error.integration)
+        shooting.margin = float(np.clip(2 * unseen, *SWEEP.mending_margin))
         self._curvature.forget()
         now = self._iteration.round_at(shooting.at(now.point.z), now.slope.multipliers)
         for _ in range(SWEEP.mending_rounds):
-            if now.violation <= max(shooting.margin / 2, CHECK.broken / 10):
+            if now.violation <= shooting.margin / 2:
                 break
             self._curvature.caution = SWEEP.mending_caution
             now = self._iteration.advance(now, self._tol) or now
-        return extremal_of(now, now.point.objective), min(gap, 1.0)
+        return now

@@ -50,7 +50,8 @@ def _slopes_of_excess(system: System, t: Array, control: Array, at_end: bool) ->
     adds_up = e.has_no_feedback.copy()
     adds_up[e.totals] = True
     x = x + running_integral(t, system.rates(x, u, clock)[0] * adds_up)
-    along = system.path_gradient(x, u, clock, 1.0 * (system.excesses(x, u, clock) > 0)).sum(axis=0)
+    exceeded = (system.excesses(x, u, clock) > 0).astype(float)
+    along = system.path_gradient(x, u, clock, exceeded).sum(axis=0)
     broken = float(at_end) * (system.end_values(x[-1], clock[-1])[1:] > 0)
     multipliers = np.array([broken, 0 * broken])
     (ends,) = at_points(e.end_gradient, x[[-1, -1]], clock[-1], system.p, multipliers)
