@@ -14,7 +14,7 @@ from ocp.model.member_texts import constraint_names
 from ocp.model.problem import Problem
 from ocp.runtime import deadline
 from ocp.runtime.extras import require
-from ocp.solver.checks.constraints import constraint_statuses, infeasible
+from ocp.solver.checks.constraints import constraint_statuses, in_conflict, infeasible
 from ocp.solver.checks.verification import Checked, prices_of
 from ocp.solver.direct.nlp.pyomo_dae import refuse_unsupported
 from ocp.solver.form.tabulation import rough_policy
@@ -134,4 +134,4 @@ def _infeasible(search: Search, conflict: Conflict) -> SolveError:
     weights = np.array([abs(one.shadow_price or 0) * one.size for one in statuses])
     pressing = itertools.compress(statuses, weights > weights.max() / 1000)
     names = constraint_names(dict.fromkeys(one.constraint for one in (*broken, *pressing)))
-    return infeasible(broken, names if len(names) > 1 else None)
+    return in_conflict(broken, names) if len(weights[weights > 0]) > 1 else infeasible(broken)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -121,19 +122,40 @@ def _times_of(system: System, constraint: Constraint) -> list[float]:
     return sorted({e.t for e in readings if not own.isdisjoint(terms[e.which])})
 
 
+def _reach(status: ConstraintStatus) -> str:
+    value = f"{status.value:.{5 if abs(status.value) < 1e4 else 7}g}"
+    return f"reaches {value}, and misses by {float(f'{status.violation:.3g}'):.7g}"
+
+
+def _infeasible(message: str, broken: list[ConstraintStatus]) -> SolveError:
+    return SolveError(message, "infeasible", {"constraints": [one.to_dict() for one in broken]})
+
+
 def infeasible(broken: list[ConstraintStatus], conflict: list[str] | None = None) -> SolveError:
     """With `conflict`, each of `broken` is as near as it gets while the others hold."""
-    lines = [
-        f"{o.constraint} cannot be met{' while the others hold' if conflict else ''}: the nearest "
-        f"policy found reaches {o.value:.{5 if abs(o.value) < 1e4 else 7}g}, "
-        f"and misses by {float(f'{o.violation:.3g}'):.7g}"
-        for o in sorted(broken, key=lambda one: -one.relative_violation)[:_TOLD]
-    ]
-    if rest := sorted(broken, key=lambda one: -one.relative_violation)[_TOLD:]:
-        lines.append(f"nor can {'; '.join(constraint_names(one.constraint for one in rest))}")
+    how = "cannot be met" + " while the others hold" * bool(conflict)
+    lines = _worst(
+        broken, lambda one: f"{one.constraint} {how}: the nearest policy found {_reach(one)}"
+    )
     head = "the constraint " if len(lines) == 1 else "these constraints cannot all be met\n    "
     if conflict:
         head = f"these constraints conflict: {'; '.join(conflict)}\n    "
     fix = "loosen it by that much, or allow stronger controls"
-    message = head + "\n    ".join([*lines, fix])
-    return SolveError(message, "infeasible", {"constraints": [o.to_dict() for o in broken]})
+    return _infeasible(head + "\n    ".join([*lines, fix]), broken)
+
+
+def in_conflict(broken: list[ConstraintStatus], conflict: list[str]) -> SolveError:
+    """Where the one nearest policy breaks all of `broken` at once."""
+    lines = _worst(broken, lambda one: f"{one.constraint} {_reach(one)}")
+    head = f"these constraints cannot all be met: {'; '.join(conflict)}"
+    fix = "loosen each by that much, or allow stronger controls"
+    return _infeasible("\n    ".join([head, "with the nearest policy found:", *lines, fix]), broken)
+
+
+def _worst(broken: list[ConstraintStatus], line: Callable[[ConstraintStatus], str]) -> list[str]:
+    """A `line` for each; or where they are many, for the worst few, and one for the rest."""
+    if len(broken) <= _TOLD:
+        return [*map(line, broken)]
+    ranked = sorted(broken, key=lambda one: -one.relative_violation)
+    rest = "; ".join(constraint_names(one.constraint for one in ranked[_TOLD:]))
+    return [*map(line, ranked[:_TOLD]), f"broken too, by less: {rest}"]
