@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from ocp.errors import SolveError
+from ocp.model.nonsmooth import nonsmooth_terms
 from ocp.runtime import deadline
 from ocp.solver.checks.agreement import NOT_COMPARED, gaps, why_not
 from ocp.solver.checks.constraints import constraint_statuses
@@ -14,6 +15,7 @@ from ocp.solver.checks.diagnosis import negative_states
 from ocp.solver.checks.verification import Checked
 from ocp.solver.form.extremal import Extremal
 from ocp.solver.methods import Outcome
+from ocp.solver.options import is_large
 from ocp.solver.search.search import Search
 from ocp.solver.solution import Solution
 from ocp.solver.tuning import MESH, REFINEMENT, check_tolerance
@@ -152,6 +154,11 @@ def with_best_so_far(
     details = error.details if isinstance(error, SolveError) else {}
     late = "the time limit passed\n    raise the time limit, or loosen --tol"
     reason = search.best.remedy or (str(error) if failed else late)
+    if is_large(search.problem) and (kinks := nonsmooth_terms(search.problem.model)):
+        reason = (
+            f"{reason.splitlines()[0]}\n    the likely cause is the corner of {kinks[0].node.op}() "
+            f"at {kinks[0].entry.place}. State that limit under [constraints], or square the excess"
+        )
     if not (solution := feasible(search, reason)):
         return SolveError(reason, details=details) if failed else error
     summary = {"objective": solution.objective, "error": solution.evidence["error"]}

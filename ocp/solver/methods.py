@@ -130,7 +130,7 @@ def _infeasible(search: Search, conflict: Conflict) -> SolveError:
     worst = max(status.relative_violation for status in statuses)
     if worst <= CHECK.broken or search.best.feasible():
         return conflict
-    broken = [one for one in statuses if one.relative_violation > worst / 100]
+    broken = [one for one in statuses if one.relative_violation > CHECK.broken]
     weights = np.array([abs(one.shadow_price or 0) * one.size for one in statuses])
     pressing = itertools.compress(statuses, weights > weights.max() / 1000)
     names = constraint_names(dict.fromkeys(one.constraint for one in (*broken, *pressing)))

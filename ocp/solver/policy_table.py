@@ -12,6 +12,7 @@ from ocp.errors import InputError, suggest
 from ocp.files.cells import is_number
 from ocp.files.sheet import Sheet, read_sheet, source_of
 from ocp.files.time_axis import NAMES, find_time
+from ocp.model.controls import Control
 from ocp.model.language.expression import families, family_of
 from ocp.model.member_texts import FEW, folded_warnings, some
 from ocp.model.problem import Problem
@@ -21,6 +22,7 @@ from ocp.solver.policy_functions import sampled_policy
 from ocp.solver.search.guesses import Guess
 from ocp.solver.search.restart import Restart
 from ocp.solver.solution import Solution
+from ocp.solver.tuning import CHECK
 
 GivenPolicy = Solution | str | os.PathLike[str] | Mapping[str, Any]  # or a data frame
 _Columns = dict[str, Array]  # by name, with the times under t
@@ -176,6 +178,15 @@ def read_guess(problem: Problem, given: GivenPolicy) -> Guess:
     return Guess(policy.ending(end), states, restart)
 
 
+def _outruns(control: Control, t: Array, values: Array) -> bool:
+    """Whether it changes from one row to the next by more than its rate allows, in its window."""
+    assert control.rate
+    allowed = control.rate * np.maximum(np.diff(t), control.step or 0)
+    within = (t[:-1] > control.opens) & (t[1:] < control.closes)
+    slack = CHECK.broken * np.abs(values).max()
+    return bool((np.abs(np.diff(values)) > allowed + slack)[within].any())
+
+
 def _warnings(problem: Problem, columns: _Columns) -> list[str]:
     warnings = []
     for name, control in {**problem.limits, **problem.decided}.items():
@@ -191,4 +202,6 @@ def _warnings(problem: Problem, columns: _Columns) -> list[str]:
         outside = excess > 1e-9 * np.maximum(1, np.abs(values))  # plan.csv is rounded
         if (outside & (values != control.off)).any():
             warnings.append(f"the policy takes {name} outside its bounds.")
+        if control.rate and _outruns(control, columns["t"], values):
+            warnings.append(f"the policy changes {name} faster than its `rate` allows.")
     return folded_warnings(warnings)

@@ -127,7 +127,12 @@ class Solution(Shown):
     def policy(self) -> dict[str, str]:
         limits = self.problem.limits
         unit = self.problem.model.unit
-        words = {name: describe(c, self.t, self[name], unit) for name, c in limits.items()}
+        times = values = np.arange(len(self.t))  # the rows of each
+        if self.problem.model.step:  # a value holds until the next step
+            times = times.repeat(2)[1:]
+            values = values.repeat(2)[:-1]
+        t = self.t[times]
+        words = {name: describe(c, t, self[name][values], unit) for name, c in limits.items()}
         for name in (n for n in limits if self.problem.model.controls[n].pulsed):
             told = [
                 (one["t"], one["controls"][name]) for one in self.pulses if name in one["controls"]

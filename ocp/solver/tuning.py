@@ -106,12 +106,14 @@ class SweepTuning:
     largest_bow: float = 0.15  # of a state over one step: beyond this, the step may be unstable
     most_steps: int = 30_000
     first_tol: float = 1e-3  # of the rounds on the first grid
-    finer: float = 30.0  # the most that one grid aims to gain on the one before
+    finer: float = 100.0  # the most that one grid aims to gain on the one before
     margin: float = 1.1  # times the parts into which a step must be cut
     most_parts: int = 6
     halfway_slack: float = 2.0  # times the tolerance: how far a constraint gives way within a step
     overshoot: float = 5.0  # times the tolerance: how far it may be broken between the nodes
-    moves: float = 5.0  # times the tolerance: how far a settled control may be from its best
+    # Times the tolerance: how far a settled control may be from its best, without constraints and
+    # with them. Each round then costs far more.
+    moves: tuple[float, float] = (5.0, 1000.0)
     rounds: int = 1000  # from one start
     patience: int = 60  # rounds, in which the error must fall to the share `progress`
     progress: float = 0.7
@@ -125,9 +127,9 @@ class SweepTuning:
     first_price: float = 100.0  # of a unit of violation, in units of the objective
     price_rise: float = 30.0
     mendable: float = 0.2  # a violation of which no move mends this share is a conflict
-    mending_rounds: int = 8  # that take an unfinished policy inside the constraints
+    mending_rounds: int = 10  # that take an unfinished policy inside the constraints
     mending_caution: float = 30.0
-    mending_margin: tuple[float, float] = (2e-5, 1e-2)  # how far inside
+    widest_margin: float = 1e-2  # by which it is then inside them
 
 
 @dataclass(frozen=True)

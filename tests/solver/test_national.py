@@ -169,3 +169,24 @@ def test_a_frontier_removes_the_figures_of_the_policy_that_it_replaces(cli, tmp_
     assert figure.exists()
     assert cli(*words, "--wtp", 1).code == 0
     assert not figure.exists()
+
+
+def test_loosening_a_conflict_by_its_misses_is_enough():
+    def plan(budget, beds):
+        limits = {"beds": beds, "budget": budget}
+        return ocp.Problem.from_dict(country(parameters=limits))
+
+    with pytest.raises(ocp.SolveError) as caught:
+        ocp.optimize(plan(20, BEDS))
+    misses = {one["kind"]: 0.0 for one in caught.value.details["constraints"]}
+    for one in caught.value.details["constraints"]:
+        misses[one["kind"]] = max(misses[one["kind"]], one["violation"])
+    loosened = plan(20 + 1.001 * misses.get("integral", 0), BEDS + 1.001 * misses.get("path", 0))
+    assert caught.value.status == "infeasible"
+    assert ocp.optimize(loosened).to_dict()["status"] == "optimal"
+
+
+def test_many_infected_states_leave_the_reproduction_number_out(cli, tmp_path):
+    tables = country(301, epidemic={"infected": ["I"]}, constraints={"path": []})
+    found = cli("solve", written(tables, tmp_path), "--json", "--no-plots").data
+    assert any("301 infected states" in warning for warning in found["warnings"])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
+from decimal import ROUND_CEILING, Context
 from typing import Any
 
 import numpy as np
@@ -124,7 +125,9 @@ def _times_of(system: System, constraint: Constraint) -> list[float]:
 
 def _reach(status: ConstraintStatus) -> str:
     value = f"{status.value:.{5 if abs(status.value) < 1e4 else 7}g}"
-    return f"reaches {value}, and misses by {float(f'{status.violation:.3g}'):.7g}"
+    # The miss is rounded up, so that loosening the constraint by it is enough.
+    miss = Context(3, ROUND_CEILING).create_decimal(f"{status.violation:.5g}")
+    return f"reaches {value}, and misses by {float(miss):.7g}"
 
 
 def _infeasible(message: str, broken: list[ConstraintStatus]) -> SolveError:

@@ -73,7 +73,7 @@ class _History:
 
     def add(self, now: Round) -> None:
         value = now.point.objective + now.slope.multipliers @ now.point.constraints
-        move = 0.0 if self._alone else now.move / SWEEP.moves
+        move = 0.0 if self._alone else now.move / SWEEP.moves[len(now.point.constraints) > 0]
         self._rounds.append((max(now.gap, now.violation, move), float(value)))
         self._now = now
 
@@ -246,8 +246,8 @@ class Sweep:
     def stand_ins(self) -> Iterator[tuple[Extremal, float]]:
         """Policies that may keep the constraints, with their gaps, for a run that ends early.
 
-        The latest round is taken a little way inside them, by steps that change little else. If
-        that fails, an earlier round that kept them may do.
+        The latest round is taken a little way inside them, by steps that change little else. An
+        earlier round is offered too if it kept them closely, or if those steps fail.
         """
         self._work.allowed = np.inf
         now = self._latest
@@ -256,18 +256,23 @@ class Sweep:
             with contextlib.suppress(SolveError):
                 now = self._mended(now)
         yield extremal_of(now, now.point.objective), gap
-        if now.violation > now.shooting.margin and (earlier := self._feasible):
+        earlier = self._feasible
+        if earlier and (
+            now.violation > now.shooting.margin or earlier.violation < CHECK.broken / 1e3
+        ):
             yield extremal_of(earlier, earlier.point.objective), min(earlier.gap, 1.0)
 
     def _mended(self, now: Round) -> Round:
-        """The margin allows for what the grid does not see."""
-        error = grid_error(now)
+        """Its margin allows for what the grid does not see, which changes as the policy does."""
         shooting = now.shooting
-        unseen = SWEEP.overshoot * max(error.overshoot.max(), error.integration)
-        shooting.margin = float(np.clip(2 * unseen, *SWEEP.mending_margin))
         self._curvature.forget()
-        now = self._iteration.round_at(shooting.at(now.point.z), now.slope.multipliers)
         for _ in range(SWEEP.mending_rounds):
+            error = grid_error(now)
+            unseen = SWEEP.overshoot * max(error.overshoot.max(), error.integration)
+            unseen += SWEEP.halfway_slack * self._tol
+            if unseen > shooting.margin / 2:
+                shooting.margin = min(3 * unseen, SWEEP.widest_margin)
+                now = self._iteration.round_at(shooting.at(now.point.z), now.slope.multipliers)
             if now.violation <= shooting.margin / 2:
                 break
             self._curvature.caution = SWEEP.mending_caution
