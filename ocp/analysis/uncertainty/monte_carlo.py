@@ -25,6 +25,7 @@ from ocp.numerics.trajectory import amounts_of, objective_of
 from ocp.runtime.workers import Arrays, resumable_map
 from ocp.solver.checks.constraints import BROKEN, relative_violations
 from ocp.solver.checks.diagnosis import why_incomplete
+from ocp.solver.options import is_large
 from ocp.solver.solution import Solution
 
 TIMES = 61
@@ -32,7 +33,7 @@ BANDED = 500  # the samples whose trajectories are kept
 _CHUNK = 250  # samples in one task
 _SLOW_CHUNK = 25  # the same, where each takes long
 _FEW_STATES = 40
-_RTOL = 1e-5
+_RTOL = (1e-5, 1e-4)  # the second for a large model, whose plans are found to that
 _FINER = 10  # for a first run, whose steps then suit most samples
 _ROWS_BETWEEN = 5  # for each of the `TIMES`, where path constraints are checked at the rows
 
@@ -111,7 +112,7 @@ class _Simulator:
         between = _ROWS_BETWEEN if may_peak or not all(c.step for c in system.controls) else 1
         between = between if len(system.path_equal) else 1
         t, u, self._x0 = policy.rows(system, even_shares(1 + (TIMES - 1) * between))
-        self._integrator = Integrator(system, t, u, self._x0, _RTOL, floor=100)
+        self._integrator = Integrator(system, t, u, self._x0, _RTOL[is_large(problem)], floor=100)
         self._times = np.linspace(t[0], t[-1], TIMES)
         groups = [{*members.values()} for members in families(problem.states).values()]
         self._sums = np.array([[name in one for one in groups] for name in problem.states], float)
