@@ -85,7 +85,7 @@ REFUSED = {
     "r0": ("delay",),
     "equilibria": ("delay",),
     "explain": (*EVENTS, "decided value", "constraint at a time"),
-    "--method indirect": ("trigger", "when", "fractional order"),
+    "--method indirect": ("trigger", "when"),
     "--backend pyomo": ("delay", "fractional order"),
     "--robust": ("trigger", "when"),
 }

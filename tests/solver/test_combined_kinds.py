@@ -128,9 +128,9 @@ def assert_ends_at(problem, truth, policy=None):
     assert ocp.simulate(problem, policy)["x"][-1] == approx(truth, rel=CLOSE)
 
 
-def assert_optimum(problem, truth):
+def assert_optimum(problem, truth, method="direct"):
     """The solve finds this objective, and so does a simulation of its policy."""
-    solution = ocp.optimize(problem)
+    solution = ocp.optimize(problem, method)
     assert solution.objective == approx(truth, rel=CLOSE)
     assert ocp.simulate(problem, solution).objective == approx(truth, rel=10 * CLOSE)
     return solution
@@ -146,12 +146,13 @@ def test_simulate_an_inflow(kind):
 
 
 @under()
-def test_optimize_steps(kind):
+@pytest.mark.parametrize("method", ["direct", "indirect"])
+def test_optimize_steps(kind, method):
     """The least of c z^2 + (miss - w.z)^2 is miss^2 / (1 + w.w/c)."""
     objective = {"running": "u^2", "terminal": "(x - 2)^2"}
     problem = kind.problem("u", controls=STEPPED, objective=objective)
     weights = kind.steps(END)
-    assert_optimum(problem, (2 - kind.jump(END)) ** 2 / (1 + weights @ weights / 2))
+    assert_optimum(problem, (2 - kind.jump(END)) ** 2 / (1 + weights @ weights / 2), method)
 
 
 @under()
@@ -185,8 +186,10 @@ def test_simulate_a_decided_value(kind):
 
 
 @under()
-def test_optimize_a_decided_value(kind):
-    assert_optimum(decided_inflow(kind), (2 - kind.jump(END)) ** 2 / (1 + kind.fill(END) ** 2))
+@pytest.mark.parametrize("method", ["direct", "indirect"])
+def test_optimize_a_decided_value(kind, method):
+    truth = (2 - kind.jump(END)) ** 2 / (1 + kind.fill(END) ** 2)
+    assert_optimum(decided_inflow(kind), truth, method)
 
 
 def decided_day(kind):

@@ -50,8 +50,10 @@ KINDS = {
     "delayed state": {"definitions": {"earlier": "x(t - 0.5)"}},
     "delayed control": {"definitions": {"applied": "u(t - 0.25)"}},
     "discrete": {"time": {"step": 0.25}},
+    "fractional": {"time": {"order": 0.7}},
 }
 COMBINED = [names for count in range(3) for names in itertools.combinations(KINDS, count)]
+COMBINED.remove(("discrete", "fractional"))
 
 
 def combined(names):
@@ -99,7 +101,9 @@ def test_gradients_are_finite_differences(names):
     explicit = explicit_rows(shooting)
     rows = np.flatnonzero(exact & ~explicit)
     assert len(rows)
-    jacobian = ImplicitRows(shooting).jacobian(point, rows)
+    whole = np.ones(shooting.decisions.owners.max() + 1, bool)
+    implicit = ImplicitRows(shooting, dict.fromkeys(shooting.constraint_of(rows), whole))
+    jacobian = np.array([row.values for row in implicit.gradients(point, rows, rows >= 0)])
     own = np.flatnonzero(exact & explicit)
     for _ in range(3):
         direction = random.normal(size=len(free)) * free
@@ -107,7 +111,7 @@ def test_gradients_are_finite_differences(names):
         assert gradient @ direction == approx(objective + multipliers @ constraints, rel=1e-6)
         assert jacobian @ direction == approx(constraints[rows], rel=1e-5, abs=1e-7)
         if len(own):
-            found = ExplicitRows(shooting, point).jacobian(own) @ direction
+            found = ExplicitRows(shooting, point).change(direction)[own]
             assert found == approx(constraints[own], rel=1e-5, abs=1e-7)
 
 

@@ -36,7 +36,9 @@ def extremal_of(found: Round, objective: float) -> Extremal:
     masses, final = shooting.masses(found.slope.multipliers)
     x = grid.nodes(run.y, run.halfway, steps)
     costate = finite(back.dynamics[steps] / (mesh.lengths[:, None] * SIMPSON)[..., None])
-    sensitivity = costate[:, 0] if ocp.has_memory else _after_masses(found, masses)
+    sensitivity = _after_masses(found, masses)
+    if ocp.has_memory:
+        sensitivity = np.where(ocp.is_fractional, sensitivity, costate[:, 0])
     if ocp.discrete:  # as in collocation, a line leads to the next state
         x = x + NODES[:, None] * (run.y[steps + 1, None, :-1] - x)
         sensitivity = back.costate[steps + 1, :-1]

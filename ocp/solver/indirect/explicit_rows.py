@@ -52,7 +52,7 @@ class _Structure:
         nx = e.x.numel()
         self.sums = e.has_no_feedback.copy()
         self.sums[e.totals.stop :] = False
-        if model.pulses or model.lags or model.follows_decided:
+        if model.pulses or model.has_memory or model.follows_decided:
             self.sums[:] = False
         implicit = np.concatenate(
             [~self.sums, np.zeros(e.u.numel(), bool), [True] * len(model.lags)]

@@ -18,6 +18,7 @@ from ocp.solver.form.mesh import Edge, Mesh
 from ocp.solver.form.ocp import Ocp
 from ocp.solver.indirect.delayed_terms import readings
 from ocp.solver.indirect.stages import NODES, Stage, Stages
+from ocp.solver.indirect.volterra import kernel_of, step_weights
 
 _WINDOW = 8  # steps: where a delay is shorter, so many are repeated until they settle
 _REPEATS = 20
@@ -30,6 +31,7 @@ class Forward(NamedTuple):
     clock: Array  # by stage and node, with the delayed terms
     path: Array  # the path constraints, by stage and node
     final: Array
+    carried: Array  # y, and then the memory of a fractional order
 
     @property
     def objective(self) -> float:
@@ -71,6 +73,8 @@ class Grid:
         self.edge = np.full(self.count, mesh.count)
         self.edge[self.steps] = np.arange(mesh.count)
         self.edge[self.links] = edge_of_link
+        self._kernel = kernel_of(ocp.problem.order, ocp.horizon)
+        self._modes = len(self._kernel.rates) if ocp.is_fractional.any() else 0
         self._set_times(ocp.phases.delays.t)
 
     def moved(self, change: Array) -> Grid:
@@ -94,6 +98,10 @@ class Grid:
             self.clock[place] = link.clock
         self.clock[self.links, :, 0] = mesh.edges[self.edge[self.links], None]
         self.clock[-1] = ocp.end_clock(mesh.edges[-1])
+        if self._modes:
+            lengths = np.zeros(self.count)
+            lengths[self.steps] = mesh.lengths.clip(0)
+            self._weights = step_weights(self._kernel, lengths)
         self._delays = delays
         self._readings = []
         if len(delays):
@@ -101,6 +109,13 @@ class Grid:
             self._readings = readings(mesh.edges, self.steps, t, delays, ocp.lag_sources)
         self.batches = self._lay_out_batches()
         self.calls = sum(batch.repeats for batch in self.batches)  # of CasADi, at most
+
+    def _constants(self, rows: slice) -> Array:
+        """The p of these stages."""
+        if not self._modes:
+            return self.ocp.p
+        weights = self._weights[rows]
+        return np.hstack([np.tile(self.ocp.p, (len(weights), 1)), weights])
 
     def _sides(self) -> Array:
         middles = self.clock[:, 0, 0].copy()
@@ -115,11 +130,13 @@ class Grid:
         batches = []
         for first, last in equal_runs(kinds[:-1]):
             if kinds[first] < 0:
-                batches += [Batch(stages.flow, *one) for one in self._windows(first, last)]
+                flow = stages.flow(self._modes)
+                batches += [Batch(flow, *one) for one in self._windows(first, last)]
             else:
                 event = ocp.links[kinds[first]].event
-                batches.append(Batch(stages.event(event.kind, event.which), slice(first, last)))
-        return [*batches, Batch(stages.end, slice(self.count - 1, self.count))]
+                jump = stages.event(self._modes, event.kind, event.which)
+                batches.append(Batch(jump, slice(first, last)))
+        return [*batches, Batch(stages.end(self._modes), slice(self.count - 1, self.count))]
 
     def _windows(self, first: int, stop: int) -> list[tuple[slice, int]]:
         """Runs of steps that read only earlier states; or short ones, which must be repeated."""
@@ -140,8 +157,9 @@ class Grid:
 
     def forward(self, x0: Array, controls: Array) -> Forward:
         ocp = self.ocp
-        y = np.empty((self.count + 1, ocp.nx + 1))
-        y[0] = np.append(x0, 0)
+        carried = np.zeros((self.count + 1, self.batches[0].stage.forward.nnz_in(0)))
+        y = carried[:, : ocp.nx + 1]
+        y[0, :-1] = x0
         halfway = np.empty((self.count, ocp.nx))
         path = np.zeros((self.count, len(NODES), len(ocp.path_equal)))
         clock = self.clock
@@ -155,16 +173,16 @@ class Grid:
             for _ in range(repeats):
                 for reading in self._readings:
                     reading.read(past, clock[:, :, ocp.equations.lags], rows)
-                given = (_flat(controls[rows]), _flat(clock[rows]), ocp.p)
-                ys, halfway[rows], constraints = recurrence(stage.forward, y[rows.start], *given)
-                y[rows.start : rows.stop + 1] = ys
+                given = (_flat(controls[rows]), _flat(clock[rows]), self._constants(rows))
+                found = recurrence(stage.forward, carried[rows.start], *given)
+                carried[rows.start : rows.stop + 1], halfway[rows], constraints = found
                 if not self._readings or _replaced(
                     past[rows, :, : ocp.nx], self.nodes(y, halfway, rows)
                 ):
                     break
             if rows.stop < self.count:
                 path[rows] = constraints.reshape(path[rows].shape)
-        return Forward(y, halfway, controls, clock, path, constraints.ravel())
+        return Forward(y, halfway, controls, clock, path, constraints.ravel(), carried)
 
     def nodes(self, y: Array, halfway: Array, rows: slice | Index) -> Array:
         """The states at the nodes of some steps."""
@@ -188,8 +206,8 @@ class Grid:
         """
         ocp = self.ocp
         stop = self.count if stop is None else stop
-        costate = np.zeros_like(run.y)
-        costate[stop, -1] = weight
+        costate = np.zeros_like(run.carried)
+        costate[stop, ocp.nx] = weight
         controls = np.zeros_like(run.controls)
         dynamics = np.zeros((self.count, len(NODES), ocp.nx))
         by_clock = np.zeros(run.clock.shape if self._readings else 0)
@@ -199,9 +217,10 @@ class Grid:
             multipliers = path[rows] if whole.stop < self.count else final[None]
             for _ in range(repeats * (rows.start < rows.stop)):
                 self._anticipate(by_clock, seeds, rows)
-                columns = (run.y[rows], run.controls[rows], run.clock[rows], multipliers)
+                columns = (run.carried[rows], run.controls[rows], run.clock[rows], multipliers)
                 given = [_flat(part)[::-1] for part in (*columns, seeds[rows, :, : ocp.nx])]
-                costates, *found = recurrence(stage.backward, costate[rows.stop], *given, ocp.p)
+                p = self._constants(rows)[::-1] if self._modes else ocp.p
+                costates, *found = recurrence(stage.backward, costate[rows.stop], *given, p)
                 costate[rows.start : rows.stop + 1] = costates[::-1]
                 controls[rows] = found[0][::-1].reshape(controls[rows].shape)
                 dynamics[rows] = found[2][::-1].reshape(dynamics[rows].shape)
@@ -211,7 +230,7 @@ class Grid:
             self._anticipate(by_clock, seeds, slice(0, self.count))
             later = seeds[:, :, ocp.nx :]
             controls += later[:, ::2] + later[:, 1:2] / 2
-        return Backward(costate, controls, dynamics)
+        return Backward(costate[:, : ocp.nx + 1], controls, dynamics)
 
     def _anticipate(self, by_clock: Array, seeds: Array, rows: slice) -> None:
         """The gradient in x and u at these stages' nodes, through the terms that read them."""

@@ -207,7 +207,7 @@ class Shooting:
     def _curvature(self, run: Forward, back: Backward, weight: float) -> Array:
         """In each decision, with the states and costates held. What is concave counts as flat."""
         steps = self.grid.steps
-        costate = (back.costate[steps] + back.costate[steps + 1])[:, :-1] / 2
+        costate = back.dynamics[steps].sum(axis=1) / self.grid.mesh.lengths[:, None]
         at = (run.halfway[steps], run.controls[steps].mean(axis=1), run.clock[steps, 1], costate)
         curvature = self.ocp.control_derivatives(*at)[2]
         if weight != 1:

@@ -1,9 +1,9 @@
 """The sweep's smallest parts: one stage forward, and its exact adjoint backward.
 
-A stage is a step of classical Runge-Kutta, a step of discrete time, an event, or the end. All have
-the same form. They act on y, which is the state and then the objective so far. The adjoint of a
-Runge-Kutta step is itself such a step of the costate equations (Hager, 2000), so the gradient is
-exact on any grid.
+A stage is a step of Runge-Kutta, a step of discrete time, an event, or the end. All have the same
+form. They act on y, which is the state and then the objective so far. The adjoint of a Runge-Kutta
+step is itself such a step of the costate equations (Hager, 2000), so the gradient is exact on any
+grid.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ import numpy as np
 from ocp.model.events import EventKind
 from ocp.numerics.equations import Equations
 from ocp.numerics.evaluation import inlined, plus, sx_function, times
+from ocp.solver.indirect.volterra import fractional_step, weight_count
 
 NODES = np.array([0.0, 0.5, 1.0])  # of a step
 SIMPSON = np.array([1, 4, 1]) / 6
@@ -30,12 +31,15 @@ class _Given(NamedTuple):
     u: list[Any]
     clock: list[Any]
     push: list[Any]  # added to the dynamics. It is 0, and the gradient in it is the costate
+    memory: Any  # of a fractional order
+    weights: Any  # of that memory, for this stage
 
 
 class _Outcome(NamedTuple):
     y: Any
     states: list[Any]  # at the `NODES`
     constraints: Any
+    memory: Any = None  # if it changes
 
 
 class Stage:
@@ -46,25 +50,37 @@ class Stage:
               gradients in y, the controls, the delayed terms, and the dynamics at each node.
 
     The `seeds` are what later stages gain from the states at the nodes, where there are delays.
+    With a fractional order, y goes on with a memory of so many `modes`, and p with its weights.
     """
 
-    def __init__(self, e: Equations, scheme: Callable[[_Given], _Outcome]) -> None:
+    def __init__(self, e: Equations, modes: int, scheme: Callable[[_Given], _Outcome]) -> None:
         self._e = e
         self._scheme = scheme
         self._y = e.kind.sym("y", e.x.numel() + 1)
+        self._memory = e.kind.sym("memory", e.model.own_states if modes else 0, 1 + modes)
+        self._weights = e.kind.sym("weights", weight_count(modes) if modes else 0)
         self._controls = [e.kind.sym("u", e.u.numel()) for _ in range(2)]
         self._clocks = [e.kind.sym("clock", e.clock.numel()) for _ in NODES]
-        self._inputs = [self._y, ca.vertcat(*self._controls), ca.vertcat(*self._clocks)]
+        self._inputs = [
+            ca.vertcat(self._y, ca.vec(self._memory)) if modes else self._y,
+            ca.vertcat(*self._controls),
+            ca.vertcat(*self._clocks),
+        ]
+        self._p = ca.vertcat(e.p, self._weights) if modes else e.p
 
-    def _outcome(self, push: list[Any]) -> _Outcome:
+    def _outcome(self, push: list[Any]) -> tuple[Any, list[Any], Any]:
         first, last = self._controls
         u = [first, (first + last) / 2, last]
-        return self._scheme(_Given(self._y, u, self._clocks, push))
+        given = _Given(self._y, u, self._clocks, push, self._memory, self._weights)
+        y, states, constraints, memory = self._scheme(given)
+        if self._memory.numel():
+            y = ca.vertcat(y, ca.vec(self._memory if memory is None else memory))
+        return y, states, constraints
 
     @cached_property
     def forward(self) -> ca.Function:
         y, states, constraints = self._outcome([])
-        return sx_function("forward", [*self._inputs, self._e.p], [y, states[1], constraints])
+        return sx_function("forward", [*self._inputs, self._p], [y, states[1], constraints])
 
     @cached_property
     def backward(self) -> ca.Function:
@@ -79,7 +95,7 @@ class Stage:
         gradient = ca.gradient(lagrangian, ca.vertcat(*parts))
         gradient = ca.substitute(gradient, parts[-1], e.kind.zeros(parts[-1].numel()))
         outputs = ca.vertsplit(gradient, np.cumsum([0, *(p.numel() for p in parts)]).tolist())
-        return sx_function("backward", [weights[0], *self._inputs, *weights[1:], e.p], outputs)
+        return sx_function("backward", [weights[0], *self._inputs, *weights[1:], self._p], outputs)
 
 
 class Stages:
@@ -88,14 +104,24 @@ class Stages:
     def __init__(self, e: Equations) -> None:
         self._e = e
         self._rates = sx_function("rates", e.inputs, [e.f, e.running])
-        self.flow = Stage(e, self._update if e.model.step else self._runge_kutta)
-        self.end = Stage(e, self._end)
-        self._events: dict[tuple[EventKind, int], Stage] = {}
+        self._made: dict[tuple[object, ...], Stage] = {}
 
-    def event(self, kind: EventKind, which: int) -> Stage:
-        if (kind, which) not in self._events:
-            self._events[kind, which] = Stage(self._e, partial(self._jump, kind, which))
-        return self._events[kind, which]
+    def _once(self, modes: int, scheme: Callable[..., _Outcome], *which: object) -> Stage:
+        key = (modes, scheme, *which)
+        if key not in self._made:
+            self._made[key] = Stage(self._e, modes, partial(scheme, *which))
+        return self._made[key]
+
+    def flow(self, modes: int = 0) -> Stage:
+        if self._e.model.step:
+            return self._once(modes, self._update)
+        return self._once(modes, self._fractional if modes else self._runge_kutta)
+
+    def event(self, modes: int, kind: EventKind, which: int) -> Stage:
+        return self._once(modes, self._jump, kind, which)
+
+    def end(self, modes: int) -> Stage:
+        return self._once(modes, self._end)
 
     def _rate(self, given: _Given, y: Any, node: int) -> Any:
         f, running = inlined(self._rates, y[:-1], given.u[node], given.clock[node], self._e.p)
@@ -119,6 +145,13 @@ class Stages:
         halfway = plus(y, times(h / 24, 5 * k1 + 4 * inner - k4))
         states = [y[:-1], halfway[:-1], end[:-1]]
         return _Outcome(end, states, self._path(given, states))
+
+    def _fractional(self, given: _Given) -> _Outcome:
+        h = given.clock[2][0] - given.clock[0][0]
+        rate = partial(self._rate, given)
+        halfway, end, memory = fractional_step(given.y, given.memory, h, given.weights, rate)
+        states = [given.y[:-1], halfway[:-1], end[:-1]]
+        return _Outcome(end, states, self._path(given, states), memory)
 
     def _update(self, given: _Given) -> _Outcome:
         """Over a step of discrete time, the state keeps the value that it began with."""

@@ -33,7 +33,7 @@ log = logging.getLogger("ocp")
 
 
 def unsupported(problem: Problem) -> dict[str, Entry]:
-    """What the sweep cannot follow: choices that have no gradient, and a fractional order."""
+    """What the sweep cannot follow: choices that have no gradient."""
     model = problem.model
     found = {f"the trigger {family_of(name)}": one.entry for name, one in model.triggers.items()}
     found |= {f"the pulse {p.name}, which has `when`": p.entry for p in model.pulses if p.when}
@@ -45,7 +45,7 @@ def unsupported(problem: Problem) -> dict[str, Entry]:
             found[f"the decided value {name}, which acts by leaps"] = model.decided[name].entry
     if model.step and problem.end.free:
         found["a free number of time steps"] = model.end.entry
-    return found | ({"a fractional order": model.order.entry} if model.order else {})
+    return found
 
 
 def why_not_applicable(problem: Problem) -> str | None:

@@ -135,7 +135,8 @@ class _Segments:
         y = ca.SX.sym("y", e.x.numel() + 1)
         worst = ca.SX.sym("worst", e.path.numel())
         clocks = ca.SX.sym("clocks", e.clock.numel(), 3)
-        end, halfway, _ = e.derived(Stages).flow.forward(y, ca.repmat(e.u, 2), ca.vec(clocks), e.p)
+        step = e.derived(Stages).flow()
+        end, halfway, _ = step.forward(y, ca.repmat(e.u, 2), ca.vec(clocks), e.p)
         equal = ca.DM([c.relation == "==" for c in e.path_constraints])
         broken = worst
         places = (y[:-1],) if e.model.step else (y[:-1], halfway, end[:-1])
