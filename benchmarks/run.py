@@ -340,7 +340,7 @@ def robust(args, files):
     finder = Robust(nominal, InputSampler(nominal.problem), Options(), None)
     ten, twenty, forty = (timed(finder.find, count, 0, None) for count in (10, 20, 40))
     yield row("20 robust scenarios over a first solve", f"{twenty:.1f} s", twenty / unit, "≤ 40")
-    yield row("40 scenarios over 10", f"{forty:.1f} s, {ten:.1f} s", forty / ten, "≤ 6")
+    yield row("40 robust scenarios over 10", f"{forty:.1f} s, {ten:.1f} s", forty / ten, "≤ 5")
 
 
 def solve_twin(file):
