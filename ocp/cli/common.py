@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ocp.errors import InputError
+from ocp.files.periods import WEEK_CALENDARS
 from ocp.files.selection import SINCE_PREVIOUS
 from ocp.files.text import read_bytes
 from ocp.files.writing import write_files
@@ -132,10 +133,23 @@ def add_policy(parser: Parser, what: str, required: bool = False) -> None:
     parser.add_argument("--hold", action="store_true", help="keep each value until the next row")
 
 
-def add_data(parser: Parser) -> None:
-    parser.add_argument("data", type=Path, metavar="DATA", help="a table with a time column")
+def add_timed_table(parser: Parser) -> Any:
     choosing = add_choosing(parser)
     choosing.add_argument("--time", metavar="COLUMN", help="the column of times, seldom needed")
+    choosing.add_argument(
+        "--weeks", choices=WEEK_CALENDARS, type=str.lower, help="the calendar of week numbers"
+    )
+    return choosing
+
+
+def timed_table(args: Args) -> dict[str, Any]:
+    return {"sheet": args.sheet, "where": where(args), "time": args.time, "weeks": args.weeks}
+
+
+def add_data(parser: Parser) -> None:
+    parser.add_argument("data", type=Path, metavar="DATA", help="a table with a time column")
+    choosing = add_timed_table(parser)
+    choosing.add_argument("--count", action="store_true", help="a line list: each row is a case")
     choosing.add_argument(
         "--period",
         type=lambda text: text if text == SINCE_PREVIOUS else finite(text),
@@ -145,7 +159,7 @@ def add_data(parser: Parser) -> None:
 
 
 def chosen_data(args: Args) -> dict[str, Any]:
-    return {"sheet": args.sheet, "where": where(args), "time": args.time, "period": args.period}
+    return timed_table(args) | {"period": args.period, "count": args.count}
 
 
 def add_tolerance(parser: Parser) -> None:

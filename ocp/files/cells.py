@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import calendar
 import contextlib
 import functools
 import math
@@ -97,24 +96,13 @@ _ORDERS = {"day": ["%d %m %Y", "%d %m %y"], "month": ["%m %d %Y", "%m %d %y"]}
 
 @functools.lru_cache(maxsize=20_000)
 def as_date(cell: object, first: str) -> datetime | None:
-    """The cell's date, if a date like 01/02/2021 has the ``day`` or the ``month`` `first`.
-
-    With ``week``, 2021-05 is a week too, like 2021-W05. A week or a month stands for its last day.
-    """
+    """The cell's date, if a date like 01/02/2021 has the ``day`` or the ``month`` `first`."""
     if isinstance(cell, datetime):
         return cell.replace(tzinfo=None)
     text = str(cell).strip().translate(_WIDE)
     clock = timedelta()
     if re.fullmatch(r"[2-6][0-9]{4}(\.[0-9]+)?", text):  # a spreadsheet's day number
         return datetime(1899, 12, 30) + timedelta(float(text))
-    if period := re.fullmatch(r"(\d{4})[-_ ]?([WwM]?)(?<!\d)(\d\d?)", text):
-        year = int(period[1])
-        number = int(period[3])
-        with contextlib.suppress(ValueError):
-            if period[2] in ("W", "w") or first == "week":
-                return datetime.fromisocalendar(year, number, 7)
-            return datetime(year, number, calendar.monthrange(year, number)[1])
-        return None
     if time := _CLOCK.search(text):
         hours = int(time[1]) % 12 + 12 * (time[4] == "PM") if time[4] else int(time[1])
         clock = timedelta(hours=hours, minutes=int(time[2]), seconds=int(time[3] or 0))
@@ -127,7 +115,7 @@ def as_date(cell: object, first: str) -> datetime | None:
     if len(parts) != 3 or sum(map(str.isdigit, parts)) < 2:  # every form has two numbers or three
         return None
     text = " ".join(parts)
-    for form in _CLEAR + _ORDERS.get(first, []):
+    for form in _CLEAR + _ORDERS[first]:
         with contextlib.suppress(ValueError, OverflowError):
             return datetime.strptime(text, form) + clock
     return None

@@ -14,12 +14,16 @@ from ocp.files.sheet import Sheet, from_rows, read_sheet, warn_of_rivals
 
 
 class Block(NamedTuple):
-    """`down` holds each column of text, any of which may be the rows' labels."""
+    """`down` holds each column of text, any of which may be the rows' labels.
+
+    `titled` is the same table under its header, if it has a title for every column.
+    """
 
     sheet: Sheet
     rows: list[list[float]]
     down: list[list[str]]
     across: list[str]
+    titled: Sheet | None = None
 
 
 def _first_numbers(page: Page) -> int | None:
@@ -75,4 +79,5 @@ def read_block(path: Path, content: bytes, selection: Selection) -> Block:
     across = [above[i - shift] for i in numeric] if shift <= numeric[0] and above else []
     rows = [list(row) for row in zip(*map(sheet.numbers, numeric), strict=True)]
     labels = [[str(cell) for cell in columns[i]] for i in text]
-    return Block(sheet, rows, labels, across if all(across) else [])
+    titled = replace(sheet, header=above) if len(above) >= len(sheet.header) else None
+    return Block(sheet, rows, labels, across if all(across) else [], titled)

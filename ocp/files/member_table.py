@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 from ocp.files.cells import is_number
+from ocp.files.dating import OWN_PERIODS
+from ocp.files.mixed_rows import refuse_mixed, refuse_overlaps, total, warn_of_sums
 from ocp.files.selection import key
 from ocp.files.sheet import Sheet
 from ocp.files.time_axis import TimeAxis
-from ocp.files.time_table import TimeTable, refuse_mixed, total, warn_of_sums
+from ocp.files.time_table import TimeTable, rows_by_time
 
 
 def numeric_columns(sheet: Sheet, besides: set[int]) -> list[int]:
@@ -56,34 +57,36 @@ def from_long_table(
 ) -> TimeTable:
     """`members` has the rows of each member, as the columns `keys` name them."""
     values = sheet.numbers(column, blanks=True)
+    amounts = sheet.selection.amounts
     summed = [i for i in map(sheet.column, sheet.selection.summed) if i not in keys]
-    cells: dict[tuple[str, float], list[int]] = defaultdict(list)
+    own = {column, *keys, *axis.columns}
+    every = rows_by_time(axis, range(len(sheet.rows)))
+    place = {row: i for i, rows in enumerate(every) for row in rows}
+    cells: dict[tuple[str, int], list[int]] = {}
     for member, rows in members.items():
+        refuse_overlaps(sheet, axis, rows, own)
         for row in rows:
-            cells[member, axis.t[row]].append(row)
+            cells.setdefault((member, place[row]), []).append(row)
     groups = [*cells.values()]
-    refuse_mixed(sheet, groups, summed, {column, *keys, *axis.columns}, "time and member")
+    refuse_mixed(sheet, groups, own, "the same time and member")
     for (member, _), shared in cells.items():
-        if len(shared) > 1:
+        if len(shared) > 1 and not amounts:
             _refuse_repeats(sheet, shared, summed, member)
     if summed:
-        warn_of_sums(sheet, groups, summed, {sheet.header[column]: values})
+        warn_of_sums(sheet, groups, {sheet.header[column]: values}, complete=not amounts)
 
-    row_at = {t: row for row, t in enumerate(axis.t)}
-    times = sorted(row_at)
-    place = {t: i for i, t in enumerate(times)}
-    columns = {member: [math.nan] * len(times) for member in members}
-    for (member, t), shared in cells.items():
-        columns[member][place[t]] = total(values, shared)
+    columns = {member: [math.nan] * len(every) for member in members}
+    for (member, i), shared in cells.items():
+        columns[member][i] = total(values, shared)
     for member, series in columns.items():
         if all(map(math.isnan, series)):
             raise sheet.error(members[member][0], f"{member} has no value", "add its values")
-    if short := [member for member, series in columns.items() if any(map(math.isnan, series))]:
+    short = [member for member, series in columns.items() if any(map(math.isnan, series))]
+    if short and not amounts and axis.kind != OWN_PERIODS:
         others = f" and {len(short) - 1} more" * (len(short) > 1)
         sheet.warn(
             f"some times have no value for {short[0]}{others}. A missing value is not 0: each "
             "series is interpolated between its own rows."
         )
-    firsts = [row_at[t] for t in times]
-    dates = axis.dates and [axis.dates[row] for row in firsts]
-    return TimeTable(sheet, axis.title, times, dates, columns, firsts)
+    firsts = [rows[0] for rows in every]
+    return TimeTable(sheet, axis.at(firsts), columns, firsts)

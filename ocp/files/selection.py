@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from ocp.errors import InputError
+from ocp.files.periods import WEEK_CALENDARS
 
 EVERY = "*"
 SINCE_PREVIOUS = "since_previous"
@@ -23,12 +24,18 @@ def key(name: object) -> str:
 
 @dataclass(frozen=True)
 class Selection:
-    """`where` pairs each column with the values to keep. Several, or `EVERY`, are added up."""
+    """`where` pairs each column with the values to keep. Several, or `EVERY`, are added up.
+
+    With `count`, each row is one case. With `amounts`, rows of one time add up, as deliveries do.
+    """
 
     sheet: str | None = None
     where: tuple[tuple[str, tuple[str, ...]], ...] = ()
     time: str | None = None
     period: float | str | None = None
+    weeks: str | None = None
+    count: bool = False
+    amounts: bool = False
 
     def __or__(self, other: Selection) -> Selection:
         """With what `other` gives in place of this one's."""
@@ -39,6 +46,8 @@ class Selection:
             (*where, *other.where),
             other.time or self.time,
             other.period or self.period,
+            other.weeks or self.weeks,
+            other.count or self.count,
         )
 
     @property
@@ -50,9 +59,16 @@ WHOLE = Selection()
 
 
 def selection_of(
-    sheet: str | None, where: Where, time: str | None = None, period: float | str | None = None
+    sheet: str | None,
+    where: Where,
+    time: str | None = None,
+    period: float | str | None = None,
+    weeks: str | None = None,
+    count: bool = False,
 ) -> Selection:
     """From a function's arguments."""
+    if weeks not in (None, *WEEK_CALENDARS):
+        raise InputError(f"the weeks are {weeks!r}\n    give {' or '.join(WEEK_CALENDARS)}")
     if period is not None and period != SINCE_PREVIOUS:
         if isinstance(period, str) or not 0 < period < float("inf"):
             raise InputError(
@@ -63,4 +79,4 @@ def selection_of(
         (name, tuple(map(str, values if isinstance(values, list | tuple) else [values])))
         for name, values in (where or {}).items()
     ]
-    return Selection(sheet, tuple(pairs), time, period)
+    return Selection(sheet, tuple(pairs), time, period, weeks, count)

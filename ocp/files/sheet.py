@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 from collections.abc import Sequence
@@ -13,11 +14,12 @@ from typing import Any
 
 from ocp.errors import InputError, suggest
 from ocp.files.cells import as_date, as_number, decimal_marks, is_blank, is_number, plain_numbers
+from ocp.files.periods import numbered, year_in
 from ocp.files.rows import HEAD, Page, Rows, Unsaved, read_pages
 from ocp.files.selection import EVERY, WHOLE, Selection, key
 from ocp.files.text import read_bytes
 
-_ACROSS = "the header"  # the name of a wide table's dates, once it is made long
+ACROSS = "the header"  # the name of a wide table's dates, once it is made long
 
 
 @dataclass(frozen=True)
@@ -129,16 +131,9 @@ class Sheet:
         suspect = "," in cell or ("." in cell and self.separator == ";")
         return suspect and as_number(cell, ",") not in (None, as_number(cell, "."))
 
-    def date_orders(self, column: int) -> tuple[str, ...]:
-        """The ways to read its dates, as `as_date` names them."""
-        weekly = re.search("week|woche|semaine|semana", key(self.header[column]))
-        if weekly and len(str(self.cells(column, 1)[0])) <= len("2021-05"):
-            return ("week",)
-        return ("day", "month")
-
     def dates(self, column: int) -> list[datetime]:
         cells = self.cells(column)
-        readings = [[as_date(cell, first) for cell in cells] for first in self.date_orders(column)]
+        readings = [[as_date(cell, first) for cell in cells] for first in ("day", "month")]
         whole = [[date for date in dates if date] for dates in readings if all(dates)]
         if not whole:
             row = max(dates.index(None) for dates in readings)
@@ -146,7 +141,7 @@ class Sheet:
                 row, f"{str(cells[row])[:40]!r} is not a date", "write it as 2021-02-28"
             )
         ordered = [dates for dates in whole if _in_order(list(dict.fromkeys(dates)))] or whole
-        if ordered[0] != ordered[-1] and self.header[column] == _ACROSS:
+        if ordered[0] != ordered[-1] and self.header[column] == ACROSS:
             # Nobody can edit a thousand headers, and those of a wide table are days or weeks apart.
             ordered = [min(ordered, key=lambda dates: max(dates) - min(dates))]
             self.warn(
@@ -164,7 +159,9 @@ class Sheet:
 
     @cached_property
     def _dates_across(self) -> list[int]:
-        return [i for i, title in enumerate(self.header) if _is_date(title)]
+        dated = [i for i, title in enumerate(self.header) if _is_date(title)]
+        years = [i for i, title in enumerate(self.header) if year_in(title)]
+        return dated or (years if _are_years([self.header[i] for i in years]) else [])
 
     @property
     def is_wide(self) -> bool:
@@ -179,9 +176,9 @@ class Sheet:
             padded = [*cells, *[""] * (len(self.header) - len(cells))]
             own = [padded[i] for i in labels]
             rows += [(line, [*own, self.header[i], padded[i]]) for i in self._dates_across]
-        header = [*(self.header[i] for i in labels), _ACROSS, "value"]
+        header = [*(self.header[i] for i in labels), ACROSS, "value"]
         total = self.total * len(self._dates_across)
-        selection = replace(self.selection, time=_ACROSS)
+        selection = replace(self.selection, time=ACROSS)
         return replace(self, header=header, rows=rows, total=total, selection=selection)
 
 
@@ -190,7 +187,18 @@ def _in_order(dates: list[datetime]) -> bool:
 
 
 def _is_date(cell: object) -> bool:
-    return not is_number(cell) and any(as_date(cell, first) for first in ("day", "month"))
+    if is_number(cell):
+        return False
+    period = numbered(cell)
+    is_period = period is not None and (period.unit is not None or period.number <= 12)
+    return is_period or any(as_date(cell, first) for first in ("day", "month"))
+
+
+def _are_years(cells: Sequence[object]) -> bool:
+    """Whether they are three or more calendar years, evenly spaced."""
+    years = [year_in(cell) or 0 for cell in cells]
+    steps = {later - earlier for earlier, later in itertools.pairwise(years)}
+    return len(years) > 2 and min(years) >= 1800 and max(years) <= 2200 and steps in ({1}, {5})
 
 
 def _has_digit(cell: object) -> bool:

@@ -46,13 +46,17 @@ class ControlSpec:
 
 @dataclass(frozen=True)
 class Series:
-    """Straight between its rows, or `stepped`. Times that are `dated` count from the start."""
+    """Straight between its rows, or `stepped`. Times that are `dated` count from the start.
+
+    `written` holds the values of its file, which for amounts are not its own.
+    """
 
     entry: Entry
     times: tuple[float, ...]
     values: tuple[float, ...]
     stepped: bool
     dated: bool
+    written: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)

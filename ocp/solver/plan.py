@@ -8,7 +8,7 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from ocp.files.time_axis import days_in
+from ocp.files.time_columns import days_in
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array, ignoring_float_errors, running_integral
 from ocp.numerics.evaluation import at_points

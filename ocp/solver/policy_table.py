@@ -10,8 +10,10 @@ import numpy as np
 
 from ocp.errors import InputError, suggest
 from ocp.files.cells import is_number
+from ocp.files.selection import WHOLE, Selection
 from ocp.files.sheet import Sheet, read_sheet, source_of
-from ocp.files.time_axis import NAMES, find_time
+from ocp.files.time_axis import find_time
+from ocp.files.time_columns import NAMES
 from ocp.model.controls import Control
 from ocp.model.language.expression import families, family_of
 from ocp.model.member_texts import FEW, folded_warnings, some
@@ -19,13 +21,13 @@ from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array
 from ocp.numerics.policy import Policy
 from ocp.solver.policy_functions import sampled_policy
+from ocp.solver.policy_rows import Columns, PolicyRows, keys_of
 from ocp.solver.search.guesses import Guess
 from ocp.solver.search.restart import Restart
 from ocp.solver.solution import Solution
 from ocp.solver.tuning import CHECK
 
 GivenPolicy = Solution | str | os.PathLike[str] | Mapping[str, Any]  # or a data frame
-_Columns = dict[str, Array]  # by name, with the times under t
 
 _OF_PLANS = ("until", "cost", "burden")
 
@@ -65,18 +67,24 @@ def _read(
     hold: bool,
     strict: bool,
     warnings: list[str],
+    selection: Selection = WHOLE,
     states: bool = False,
-) -> _Columns:
+) -> Columns:
     """With `states`, their columns are read too, and will do in place of the controls'."""
     file, content = source_of(table)
-    sheet = read_sheet(file, [*NAMES, *problem.controls], content)
-    of_model = {*problem.states, *problem.controls}
-    own = {i for i, name in enumerate(sheet.header) if name in of_model}
-    if not (axis := find_time(sheet, problem.calendar, own)):
-        raise sheet.error(None, "there is no time column", "name one t, day, time or date")
-    t = np.array(axis.t)
+    scope = problem.model.scope
+    names = [*NAMES, *problem.controls, *families(problem.controls), *scope.groups]
+    sheet = read_sheet(file, names, content, selection)
     found = _columns(sheet, problem, states)
-    unknown = _unknown(sheet, problem, {*axis.columns, *found.values()})
+    of_model = {*problem.states, *problem.controls, *families(problem.controls)}
+    own = {i for i, name in enumerate(sheet.header) if name in of_model}
+    keys = keys_of(sheet, problem, own | {*found.values()})
+    labelling = {key.column for key in keys.values()}
+    if not (axis := find_time(sheet, problem.calendar, own | labelling)):
+        raise sheet.error(None, "there is no time column", "name one t, day, time or date")
+    rows = PolicyRows(sheet, problem, axis, found, keys)
+    chosen = {sheet.column(name) for name, _ in selection.where}
+    unknown = _unknown(sheet, problem, {*axis.columns, *found.values(), *labelling, *chosen})
     for title in unknown[:FEW]:
         if strict or (problem.controls and not found):
             names = [*problem.controls, *families(problem.controls)]
@@ -88,30 +96,21 @@ def _read(
         set(found) & {*problem.controls, *problem.decided} or (states and found)
     ):
         sheet.column(problem.controls[0])
-    if (back := np.flatnonzero(np.diff(t) < 0)).size:
-        raise sheet.error(int(back[0]) + 1, "the time goes back", "sort the rows by time")
-    columns = {name: np.array(sheet.numbers(index)) for name, index in found.items()}
-    if "until" in sheet.header and "until" not in found:  # a plan.csv
-        last = sheet.numbers(sheet.column("until"))[-1]
-    elif hold:
-        last = t[-1]
-    else:
-        values = np.array([*columns.values()]).reshape(-1, len(t))
-        long = np.diff(t) > 0.1 * (t[-1] - t[0])
-        if strict and np.diff(values)[:, long].any() and (np.diff(t) > 0).all():
-            sheet.warn("straight lines join its rows; --hold keeps each value until the next.")
-        warnings += sheet.warnings
-        return {"t": t, **columns}
+    columns = rows.columns(hold)
+    t = columns["t"]
+    values = np.array([columns[name] for name in found if name in columns]).reshape(-1, len(t))
+    long = np.diff(t) > 0.1 * (t[-1] - t[0])
+    if strict and np.diff(values)[:, long].any() and (np.diff(t) > 0).all():
+        sheet.warn("straight lines join its rows; --hold keeps each value until the next.")
     warnings += sheet.warnings
-    held = {name: values.repeat(2) for name, values in columns.items()}
-    return {"t": np.append(t.repeat(2)[1:], last), **held}
+    return columns
 
 
 def reaches(policy: Policy, problem: Problem, time: float) -> bool:
     return bool(policy.t[-1] >= time - 1e-6 * (time - problem.start))
 
 
-def _as_policy(problem: Problem, columns: _Columns) -> Policy:
+def _as_policy(problem: Problem, columns: Columns) -> Policy:
     free = [name for name, initial in problem.initial.items() if initial.free]
     controls = {name: columns[name] for name in problem.controls if name in columns}
     values = {
@@ -126,6 +125,7 @@ def read_policy(
     hold: bool,
     warnings: list[str],
     data_until: float | None = None,
+    selection: Selection = WHOLE,
 ) -> Policy:
     """It must cover the horizon; or, as a record of what was done, the time to `data_until`."""
     name = str(given) if isinstance(given, str | os.PathLike) else "the policy"
@@ -134,7 +134,7 @@ def read_policy(
     elif isinstance(given, Mapping):
         columns = sampled_policy(problem, given, data_until)
     else:
-        columns = _read(problem, given, hold, data_until is not None, warnings)
+        columns = _read(problem, given, hold, data_until is not None, warnings, selection)
     policy = _as_policy(problem, columns)
     t = policy.t
     end = problem.end.low if data_until is None else data_until
@@ -187,7 +187,7 @@ def _outruns(control: Control, t: Array, values: Array) -> bool:
     return bool((np.abs(np.diff(values)) > allowed + slack)[within].any())
 
 
-def _warnings(problem: Problem, columns: _Columns) -> list[str]:
+def _warnings(problem: Problem, columns: Columns) -> list[str]:
     warnings = []
     for name, control in {**problem.limits, **problem.decided}.items():
         if control.is_held:

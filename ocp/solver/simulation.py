@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 
 from ocp.errors import SolveError
+from ocp.files.selection import WHOLE, Where, selection_of
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import ignoring_float_errors
 from ocp.numerics.policy import Policy
@@ -19,18 +21,30 @@ from ocp.solver.solution import Solution
 
 @ignoring_float_errors
 def simulate(
-    problem: Problem, policy: GivenPolicy | None = None, *, hold: bool = False
+    problem: Problem,
+    policy: GivenPolicy | None = None,
+    *,
+    hold: bool = False,
+    sheet: str | None = None,
+    where: Where = None,
+    time: str | None = None,
+    weeks: str | None = None,
 ) -> Solution:
     """Integrate with every control `off`, or under `policy`: a solution, a table, or a dict.
 
     The dict gives each control a number or a function of t.
     Straight lines join the file's rows, or with `hold` each value lasts until the next row.
+    `sheet`, `where`, `time` and `weeks` say how to read that table, as for `fit`.
     A control that `with_values` holds keeps that value. A free final time or initial value
     comes from the policy, or else is its `guess`. Raises `SolveError` if the integration fails.
     """
     warnings = problem.warnings
+    selection = selection_of(sheet, where, time, weeks=weeks)
+    if selection != WHOLE and (policy is None or isinstance(policy, Solution | Mapping)):
+        warnings.append("--sheet, --where, --time and --weeks have no effect without a table.")
     if policy is not None:
-        return following(problem, read_policy(problem, policy, hold, warnings), warnings)
+        applied = read_policy(problem, policy, hold, warnings, selection=selection)
+        return following(problem, applied, warnings)
     warnings += ["--hold has no effect without a policy."] * hold
     warnings += [
         f"{name} is off here, at {problem.parameters[name]:g}. --set gives it another value."

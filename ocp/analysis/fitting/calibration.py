@@ -85,22 +85,26 @@ def fit(
     where: Where = None,
     time: str | None = None,
     period: float | str | None = None,
+    weeks: str | None = None,
+    count: bool = False,
     policy: GivenPolicy | None = None,
     hold: bool = False,
     profile: bool = False,
 ) -> Fit:
     """Minimise the loss that the [fit] table names, under the `policy` that was applied.
 
-    `data` is a file or a data frame. `sheet`, `where`, `time` and `period` choose from it, in place
-    of those keys of [fit]. The policy is a solution or a table, as for `simulate`. What it lacks is
-    off or held.
+    `data` is a file or a data frame. The arguments from `sheet` to `count` say how to read it, in
+    place of those keys of [fit]. The policy is a solution or a table, as for `simulate`. What it
+    lacks is off or held.
 
     Intervals are 95% Wald intervals, or with `profile` from the profile likelihood. Both take the
     errors to be independent.
     """
-    seen = read_observations(problem, data, selection_of(sheet, where, time, period))
+    seen = read_observations(problem, data, selection_of(sheet, where, time, period, weeks, count))
     notes = ["--hold has no effect without a policy."] * (hold and policy is None)
-    applied = None if policy is None else read_policy(problem, policy, hold, notes, seen.last)
+    applied = None
+    if policy is not None:
+        applied = read_policy(problem, policy, hold, notes, seen.last, seen.for_policy)
     return calibrate(problem, seen, applied, notes, starts, seed, profile)
 
 

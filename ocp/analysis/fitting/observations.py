@@ -8,10 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from ocp.files.periods import begins_a_month
 from ocp.files.selection import SINCE_PREVIOUS, Selection
 from ocp.files.sheet import read_sheet, source_of
-from ocp.files.time_axis import NAMES, is_uneven, usual_spacing
+from ocp.files.time_axis import is_uneven, usual_spacing
+from ocp.files.time_columns import NAMES
 from ocp.files.time_table import TimeTable, require_times
+from ocp.files.time_titles import title_of
 from ocp.model.language.expression import walk
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array
@@ -30,6 +33,7 @@ class Observations:
     notes: list[str]
     table: dict[str, Any]
     final_row: float  # the time of the table's last value, within the horizon or not
+    for_policy: Selection  # a policy beside the data has the same calendar of weeks
 
     @property
     def last(self) -> float:
@@ -40,12 +44,25 @@ class Observations:
         return usual_spacing(np.unique(self.t).tolist()) or 1.0
 
 
+def _note_beginnings(table: TimeTable, notes: list[str]) -> None:
+    """Where dates look like the first days of the periods counted, and are read as their last."""
+    dates = table.axis.dates or []
+    monthly = len(dates) > 2 and all(map(begins_a_month, dates))
+    if (monthly or title_of(table.axis.title).is_start) and not table.sheet.selection.count:
+        notes.append(
+            f"each count is taken to end at its '{table.axis.title}'. If it begins then, name that "
+            "column 'month' or 'week starting', or add a column of ends."
+        )
+
+
 def _beginnings(table: TimeTable, name: str, start: float, notes: list[str]) -> Array:
     """When each count of the column `name` begins."""
-    t = np.array(table.t)
+    t = np.array(table.axis.t)
     period = table.sheet.selection.period
     if isinstance(period, float):
         return np.asarray(t - period)
+    if period is None and table.sheet.selection.count and len(t) == 1:
+        return np.array([start])
     rows = np.arange(len(t))
     given = rows[np.isfinite(table.columns[name])]
     counted = given if period == SINCE_PREVIOUS and len(given) else rows
@@ -54,13 +71,18 @@ def _beginnings(table: TimeTable, name: str, start: float, notes: list[str]) -> 
         raise table.sheet.error(
             row, "this time appears twice", "keep one row for each time, or give `period`"
         )
+    if table.axis.spans and period is None:
+        return np.asarray(t - np.diff(table.axis.spans)[:, 0])
+    _note_beginnings(table, notes)
     usual = usual_spacing(t[counted].tolist()) or t[counted[0]] - start
     since = t.copy()
     since[counted] = np.append(t[counted[0]] - usual, t[counted[:-1]])
     if period is None:
         gaps = [i for i in given if i and t[i] > start and is_uneven(t[i] - since[i], usual)]
         if gaps:
-            shown = ", ".join(f"{table.label(i - 1)} to {table.label(i)}" for i in gaps[:4])
+            shown = ", ".join(
+                f"{table.axis.label(i - 1)} to {table.axis.label(i)}" for i in gaps[:4]
+            )
             notes.append(
                 f"the rows of '{name}' are mostly {usual:g} apart, but there are {len(gaps)} other "
                 f"gaps ({shown}). A count is taken to cover the gap before it; if each covers "
@@ -75,6 +97,12 @@ def _beginnings(table: TimeTable, name: str, start: float, notes: list[str]) -> 
     return since
 
 
+def _span(table: TimeTable) -> str:
+    axis = table.axis
+    times = f"{axis.t[0]:.10g} to {axis.t[-1]:.10g}"
+    return f"{axis.label(0)} to {axis.label(-1)}, which is {times}" if axis.dates else times
+
+
 def read_observations(
     problem: Problem, data: Any, chosen: Selection, until: float = math.inf
 ) -> Observations:
@@ -85,7 +113,7 @@ def read_observations(
     file, content = source_of(data)
     sheet = read_sheet(file, [*NAMES, *spec.observe], content, selection)
     table = require_times(sheet, list(spec.observe), problem.calendar)
-    t = np.array(table.t)
+    t = np.array(table.axis.t)
     values = np.column_stack(list(table.columns.values()))
     start = problem.start
     notes = [*table.sheet.warnings]
@@ -94,7 +122,7 @@ def read_observations(
         raise sheet.error(
             None,
             f"no data lies in the window from {start:g} to {end:g}: the "
-            f"rows run from {t[0]:g} to {t[-1]:g}",
+            f"rows run from {_span(table)}",
             "change start, end or date under [time], or check for empty columns",
         )
     final_row = float(t[np.isfinite(values).any(axis=1)][-1])
@@ -127,8 +155,14 @@ def read_observations(
                 "they are left out."
             )
             column[negative] = np.nan
-    if selection.period and not counts:
+    if selection.count and not counts:
+        notes.append(
+            "the rows are counted as new cases, but nothing is observed through increase()."
+        )
+    elif selection.period and not counts:
         notes.append("`period` has no effect, since nothing is observed through increase().")
+    since = since[inside].clip(start)
+    for_policy = Selection(weeks=selection.weeks)
     return Observations(
-        t[inside], values[inside], since[inside].clip(start), notes, table.summary(), final_row
+        t[inside], values[inside], since, notes, table.summary(), final_row, for_policy
     )

@@ -21,7 +21,6 @@ from ocp.analysis.replanning.recovery import Breach, relaxed
 from ocp.analysis.replanning.remainder import for_remainder, from_remainder, lies_ahead, remainder
 from ocp.errors import InputError, SolveError
 from ocp.files.selection import Where, selection_of
-from ocp.files.time_axis import days_in
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array, ignoring_float_errors
 from ocp.numerics.policy import Policy
@@ -122,12 +121,11 @@ class Replan(Shown):
 def _time_of(problem: Problem, at: float | date | None) -> float:
     if not isinstance(at, date):
         return math.inf if at is None else at
-    if not (first := problem.model.date):
+    if not (first := problem.calendar.first_date):
         raise problem.model.root["time"].error(
             f"the date {at} cannot be placed", "add the date of the start, as date = 2027-01-04"
         )
-    days = (datetime.fromisoformat(at.isoformat()) - first).total_seconds() / 86400
-    return problem.start + days / (days_in(problem.model.unit) or 1)
+    return problem.calendar.clock(first, False)(datetime.fromisoformat(at.isoformat()))
 
 
 def _best(rest: Problem, options: Options, wtp: float | None, guess: Policy | None) -> Solution:
@@ -221,6 +219,8 @@ def replan(
     where: Where = None,
     time: str | None = None,
     period: float | str | None = None,
+    weeks: str | None = None,
+    count: bool = False,
     tol: float = DEFAULT_TOL,
     starts: int | None = None,
     time_limit: float | None = None,
@@ -248,7 +248,8 @@ def replan(
             f"    choose a time between the start, {problem.start:g}, and the end, "
             f"{problem.end.high:g}"
         )
-    seen = read_observations(problem, data, selection_of(sheet, where, time, period), now)
+    chosen = selection_of(sheet, where, time, period, weeks, count)
+    seen = read_observations(problem, data, chosen, now)
     now = _next_step(problem, seen.final_row if at is None else now)
     if at is None and now >= problem.end.guess:
         raise InputError(
@@ -257,7 +258,7 @@ def replan(
             "    move `end` under [time], or give --at an earlier time"
         )
     notes: list[str] = []
-    applied = read_policy(problem, policy, hold, notes, now)
+    applied = read_policy(problem, policy, hold, notes, now, seen.for_policy)
     with deadline.time_limit(time_limit):
         found = calibrate(problem, seen, applied, notes, seed=seed)
         free = found.problem.releasing(applied.controls)  # --set holds a control only from now on

@@ -8,10 +8,12 @@ from ocp.cli.common import Args, Drawings, Parser, Result
 def add_arguments(parser: Parser) -> None:
     common.add_problem(parser)
     common.add_policy(parser, "such as a solution.csv")
+    common.add_timed_table(parser)
 
 
 def run(args: Args) -> Result:
-    solution = ocp.simulate(common.read_problem(args), args.policy, hold=args.hold)
+    problem = common.read_problem(args)
+    solution = ocp.simulate(problem, args.policy, hold=args.hold, **common.timed_table(args))
 
     from ocp.output.text.solution import solution_text
     from ocp.output.text.solution_csv import solution_csv

@@ -8,7 +8,8 @@ from ocp.model.language.arrays import ExpressionArray, Group, ShapeError, descri
 from ocp.model.language.entry import Entry
 from ocp.model.language.expression import Node
 from ocp.model.language.scope import Formula, Scope
-from ocp.model.reading.attached import FILE_KEYS, read_array
+from ocp.model.reading.attached import FILE_KEYS
+from ocp.model.reading.file_arrays import read_array
 from ocp.model.reading.shapes import axes_for, named_axes
 
 

@@ -59,9 +59,9 @@ def labelled_by(
     """The columns that hold every member of a group, and nothing else."""
     found = []
     for i in range(len(sheet.header)):
-        first = [str(sheet.cells(i, 1)[0])]
+        first = [written(sheet.cells(i, 1)[0])]
         possible = [group for group in groups if i != besides and matches(first, group)]
-        cells = list(dict.fromkeys(map(str, sheet.cells(i)))) if possible else []
+        cells = list(dict.fromkeys(map(written, sheet.cells(i)))) if possible else []
         for group in possible:
             if len(cells) == len(group.members) == matches(cells, group):
                 found.append((i, group))

@@ -9,11 +9,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ocp.errors import InputError, suggest
+from ocp.files.line_list import with_times
 from ocp.files.member_table import from_long_table, numeric_columns, value_column
+from ocp.files.periods import Unit, number_in
 from ocp.files.selection import key
 from ocp.files.sheet import Sheet
-from ocp.files.time_axis import NAMES, Calendar, TimeAxis, find_time
-from ocp.files.time_table import TimeTable, read_times
+from ocp.files.time_axis import Calendar, TimeAxis, find_time
+from ocp.files.time_columns import NAMES
+from ocp.files.time_table import TimeTable, counted, read_times
 from ocp.model.language.arrays import Group
 from ocp.model.reading import labels
 
@@ -31,7 +34,7 @@ def _fit(sheet: Sheet, column: int, group: Group) -> float:
     return shared / (len(distinct) + len(group.members) - shared)
 
 
-def _key_columns(sheet: Sheet, axes: tuple[Group, ...], besides: set[int]) -> list[int | None]:
+def key_columns(sheet: Sheet, axes: tuple[Group, ...], besides: set[int]) -> list[int | None]:
     """For each group, the column with its name, or else the one that is most like its members."""
     titled = [sheet.find(group.name) if axes.count(group) == 1 else None for group in axes]
     times = {*map(key, NAMES), key(sheet.selection.time)}
@@ -59,7 +62,7 @@ def _refuse_rival_columns(sheet: Sheet, axes: tuple[Group, ...], keys: list[int]
 
 
 def _rows_by_member(sheet: Sheet, axes: tuple[Group, ...], keys: list[int]) -> dict[str, list[int]]:
-    """In the order of the members, each of which must have a row."""
+    """In the order of the members, each of which must have a row, unless rows are counted."""
     places = []
     for group, column in zip(axes, keys, strict=True):
         cells = [*map(labels.written, sheet.cells(column))]
@@ -77,7 +80,8 @@ def _rows_by_member(sheet: Sheet, axes: tuple[Group, ...], keys: list[int]) -> d
     indices = itertools.product(*(range(len(group.members)) for group in axes))
     names = map(",".join, itertools.product(*(group.members for group in axes)))
     found = {name: rows[index] for name, index in zip(names, indices, strict=True)}
-    if missing := [f"'{name}'" for name, own in found.items() if not own]:
+    missing = [f"'{name}'" for name, own in found.items() if not own]
+    if missing and not sheet.selection.count:
         raise sheet.error(None, f"no row is for {_some(missing)}", "add rows for every member")
     return found
 
@@ -112,6 +116,7 @@ def _not_times(sheet: Sheet, groups: Sequence[Group]) -> set[int]:
     chosen = {sheet.column(name) for name, _ in sheet.selection.where}
     first = [str(sheet.cells(i, 1)[0]) for i in range(len(sheet.header))]
     words = {i for i, cell in enumerate(first) if cell and not any(map(str.isdigit, cell))}
+    words -= {i for i in words if number_in(first[i], Unit.MONTH)}
     return labelling | chosen | words
 
 
@@ -134,6 +139,14 @@ def _no_members(sheet: Sheet, group: Group) -> InputError:
     )
 
 
+def _keys(sheet: Sheet, axes: tuple[Group, ...], found: list[int | None]) -> list[int]:
+    if None in found:
+        raise _no_members(sheet, axes[found.index(None)])
+    keys = [i for i in found if i is not None]
+    _refuse_rival_columns(sheet, axes, keys)
+    return keys
+
+
 def read_by_member(
     sheet: Sheet,
     axes: tuple[Group, ...],
@@ -146,6 +159,10 @@ def read_by_member(
 
     None where the table is a vector or a matrix, unless a series is `required`.
     """
+    if sheet.selection.count:
+        keys = _keys(sheet, axes, key_columns(sheet, axes, set()))
+        sheet, times = with_times(sheet, {*keys})
+        return counted(sheet, times, _rows_by_member(sheet, axes, keys), calendar)
     if len(sheet.rows) == 1 and not (required or sheet.is_wide):
         return None
     if sheet.is_wide and not (column and sheet.find(column) is not None):
@@ -155,7 +172,7 @@ def read_by_member(
         values = {len(sheet.header) - 1}
     else:
         values = {sheet.column(column)} if column else set()
-    found = _key_columns(sheet, axes, values)
+    found = key_columns(sheet, axes, values)
     keys = [i for i in found if i is not None]
     across = {i for i, at in enumerate(labels.places(sheet.header, axes[0])) if at is not None}
     down = labels.matches([*map(labels.written, {*sheet.cells(keys[0])})], axes[0]) if keys else 0
@@ -171,12 +188,9 @@ def read_by_member(
     if not axis or (len(set(axis.t)) == 1 and not required):
         return None
     if is_across:
-        if len(axis.columns) == 1:
-            sheet = replace(sheet, selection=replace(sheet.selection, time=axis.title))
+        time = sheet.header[axis.columns[-1]]
+        sheet = replace(sheet, selection=replace(sheet.selection, time=time))
         return _across(sheet, axes[0], axis, calendar)
-    if None in found:
-        raise _no_members(sheet, axes[found.index(None)])
-    _refuse_rival_columns(sheet, axes, keys)
-    rows = _rows_by_member(sheet, axes, keys)
+    rows = _rows_by_member(sheet, axes, _keys(sheet, axes, found))
     value = values.pop() if values else value_column(sheet, {*keys, *axis.columns})
     return from_long_table(sheet, axis, value, {*keys}, rows)

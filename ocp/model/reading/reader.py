@@ -13,9 +13,9 @@ from ocp.model.language.entry import Entry
 from ocp.model.language.expression import families
 from ocp.model.language.scope import ANY, CONSTANT, TIMED, Formula, Scope
 from ocp.model.reading import events, nonordinary, sections
-from ocp.model.reading.attached import read_series, timed_table
 from ocp.model.reading.distributions import read_uncertainty
 from ocp.model.reading.economics import read_economics, read_labels
+from ocp.model.reading.file_series import read_series, timed_table
 from ocp.model.reading.flows import flows_of, read_transfers
 from ocp.model.reading.groups import by_member, count, read_value
 from ocp.model.reading.members import read_groups, record_member_files
@@ -40,9 +40,10 @@ def read_model(root: Entry) -> Model:
     record_member_files(root, scope)
     time = root["time"].only("start", "end", "unit", "date", "order", "step")
     date = _date(time["date"])
-    timed = _declare(root, scope, Calendar(0, date, time["unit"].text("")))
+    calendar = _calendar(time, date)
+    timed = _declare(root, scope, calendar)
     _check_outline(root, scope)
-    series = _series(root["parameters"], scope, timed, date)
+    series = _series(root["parameters"], scope, timed, calendar)
     events.place_triggers(root["triggers"], scope)
     constants = {name: root["parameters"][name] for name in scope.declared("parameter")}
     parameters = scope.named(constants, CONSTANT, partial(events.read_parameter, scope=scope))
@@ -106,6 +107,13 @@ def read_model(root: Entry) -> Model:
     return events.with_pulsed_controls(model)
 
 
+def _calendar(time: Entry, date: datetime | None) -> Calendar:
+    """Dates in series count from the start. Only a calendar year places them by its value."""
+    start = time["start"].value
+    calendar = Calendar(start if isinstance(start, int | float) else 0, date, time["unit"].text(""))
+    return calendar if calendar.counts_calendar_years else calendar._replace(start=0)
+
+
 def _declare(root: Entry, scope: Scope, calendar: Calendar) -> dict[str, TimeTable]:
     """Give each name its kind. Returns the tables of those parameters that are series."""
     timed = {}
@@ -119,12 +127,13 @@ def _declare(root: Entry, scope: Scope, calendar: Calendar) -> dict[str, TimeTab
 
 
 def _series(
-    parameters: Entry, scope: Scope, timed: dict[str, TimeTable], date: datetime | None
+    parameters: Entry, scope: Scope, timed: dict[str, TimeTable], calendar: Calendar
 ) -> dict[str, Series]:
     series: dict[str, Series] = {}
     for name, table in timed.items():
-        series |= read_series(name, parameters[name], scope, table)
-    if not date and len({table.dates[0] for table in timed.values() if table.dates}) > 1:
+        series |= read_series(name, parameters[name], scope, table, calendar.start)
+    firsts = {table.axis.dates[0] for table in timed.values() if table.axis.dates}
+    if not calendar.first_date and len(firsts) > 1:
         scope.warnings.append(
             "the series begin on different dates, and each is counted from its own. Give `date` "
             "under [time] to line them up."

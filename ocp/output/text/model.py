@@ -8,6 +8,7 @@ from typing import Any
 from ocp.model.controls import Control, Range
 from ocp.model.language.notation import as_text
 from ocp.model.problem import Problem
+from ocp.model.series_totals import SeriesTotal, series_totals
 from ocp.output.text.escaping import plain
 
 
@@ -93,6 +94,8 @@ def model_summary(problem: Problem) -> dict[str, Any]:
             name: {key: str(t.entry[key].value) for key in ("start", "stop") if t.entry[key].given}
             for name, t in model.triggers.items()
         }
+    if totals := series_totals(problem):
+        summary["totals"] = totals
     if model.scope.tables:
         summary["tables"] = model.scope.tables
     if model.guesses:
@@ -131,10 +134,25 @@ def table_lines(tables: dict[str, dict[str, Any]]) -> list[str]:
             parts.append(
                 f"time from '{table['time']}': {first} to {last} (t = {start:g} to {end:g})"
             )
-            if table["spacing"]:
+            if table["periods"]:
+                parts.append(table["periods"])
+            elif table["spacing"]:
                 parts.append(f"{'' if table['even'] else 'mostly '}{table['spacing']:g} apart")
         lines.append(plain(f"  {title}: {'; '.join(parts)}"))
     return lines
+
+
+def _total_line(name: str, total: SeriesTotal) -> str:
+    """So that a reader sees whether the rows were taken as amounts or as a rate."""
+    rows = f"{total['rows']:,.10g}"
+    whole = f"{total['total']:,.10g}"
+    how = {
+        "linear": f"straight between its rows. Its integral over the horizon is {whole}",
+        "previous": f"in steps. Its integral over the horizon is {whole}",
+        "spread": f"amounts, spread into a rate. Its integral over the horizon is {whole}",
+        "cumulative": f"the running total of amounts. At the end it is {whole}",
+    }[total["interpolation"]]
+    return f"  {name}: {how}; its rows add up to {rows}"
 
 
 def _shown(value: Any) -> str:
@@ -158,6 +176,12 @@ def model_text(summary: dict[str, Any]) -> str:
     for title, table in summary.items():
         if title == "tables":
             lines += ["", *table_lines(table)]
+        elif title == "totals" and table:
+            lines += [
+                "",
+                "Totals of the series, over all members" if summary["groups"] else "Totals",
+            ]
+            lines += [_total_line(name, total) for name, total in table.items()]
         elif isinstance(table, dict) and table:
             form = forms.get(title, "{} = ")
             lines += ["", title.capitalize()]

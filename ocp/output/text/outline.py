@@ -9,6 +9,7 @@ from typing import Any
 from ocp.model.language.expression import families
 from ocp.model.member_texts import some, split_constraint
 from ocp.model.problem import Problem
+from ocp.model.series_totals import series_totals
 from ocp.output.members import is_large
 from ocp.output.text.model import control_settings, model_summary, time_summary
 from ocp.output.text.tables import number
@@ -128,4 +129,5 @@ def model_outline(problem: Problem) -> dict[str, Any]:
     }
     outline |= {key: _written(model.root[key].value or {}) for key in _AS_WRITTEN}
     outline |= {"constraints": _constraints(problem), "warnings": problem.warnings}
+    outline["totals"] = series_totals(problem)
     return outline | ({"tables": model.scope.tables} if model.scope.tables else {})
