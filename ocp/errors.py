@@ -46,3 +46,9 @@ def suggest(word: str, known: Iterable[str]) -> str:
     if not names:
         return "the file defines none"
     return "expected one of: " + ", ".join(names[:20]) + (", …" if len(names) > 20 else "")
+
+
+def brief(error: BaseException) -> str:
+    """A library's error, in one line."""
+    lines = str(error).strip().splitlines()
+    return lines[0][:200] if lines else type(error).__name__

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import math
 import os
 import re
-import tempfile
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
@@ -15,8 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 from ocp.errors import InputError
 from ocp.files.selection import SINCE_PREVIOUS
-from ocp.files.text import read_bytes
-from ocp.files.writing import write_files
+from ocp.files.writing import folder_name, write_files
 from ocp.model.loading import load
 from ocp.model.problem import Problem
 from ocp.solver.options import DEFAULT_TOL
@@ -33,15 +32,21 @@ Drawings = dict[str, Callable[[], "Figure"]]
 
 @dataclass
 class Result:
-    """`drawings` is called only if figures are wanted. `stale` names an earlier run's files."""
+    """The drawings are asked for only if figures are wanted.
+
+    Its files take the place of all that the same command last wrote in the folder. Those that
+    tell of the policy in solution.csv also go when another command replaces that file.
+    """
 
     data: dict[str, Any]
     text: str
     files: Mapping[str, str | bytes] = field(default_factory=dict)
     drawings: Callable[[], Drawings] = dict
     summary: str | None = None  # the file that takes `data`
-    stale: tuple[str, ...] = ()
     code: int = 0  # the exit status; unless it is 0, `data` has a message
+    solution_drawings: Callable[[], Drawings] = dict
+    solution_files: tuple[str, ...] = ()  # the other files that tell of solution.csv
+    variant: str = ""  # an option that makes another document, which leaves the usual one be
 
 
 def finite(text: str) -> float:
@@ -221,17 +226,17 @@ def create(file: Path, text: str, args: Args, beside: Mapping[str, bytes] | None
     files = {file.name: text.encode(), **(beside or {})}
     for name, content in files.items():
         path = file.parent / name
-        if (
-            os.path.exists(path)
-            and not args.force
-            and (path.is_dir() or read_bytes(path) != content)
-        ):
+        if os.path.exists(path) and not args.force and not _holds(path, content):
             raise InputError(
                 f"{path}: this file exists\n    choose another name, or replace it with --force"
             )
-    write_files(
-        file.parent, files, inputs=[value for value in vars(args).values() if value is not file]
-    )
+    write_files(file.parent, {n: c for n, c in files.items() if not _holds(file.parent / n, c)})
+
+
+def _holds(path: Path, content: bytes) -> bool:
+    with contextlib.suppress(OSError):
+        return path.stat().st_size == len(content) and path.read_bytes() == content
+    return False
 
 
 def read_problem(args: Args) -> Problem:
@@ -249,19 +254,6 @@ def with_controls(problem: Problem, names: str | None) -> Problem:
     return problem.using(n for n in listed if n and (n != "none" or n in problem.controls))
 
 
-def folder(args: Args, writes: bool = False) -> Path:
-    """With `writes`, it is tried at once, so that no long run ends with nowhere to go."""
-    out: Path = args.out or Path("results") / (args.file.stem.strip(". ") or "problem")
-    try:
-        if blocker := next((path for path in (out, *out.parents) if path.is_file()), None):
-            raise InputError(
-                f"{out}: cannot write there: {blocker} is a file\n    give --out a folder"
-            )
-        if writes:
-            nearest = next(path for path in (out, *out.parents) if path.exists())
-            tempfile.TemporaryFile(dir=nearest).close()
-    except OSError as error:
-        raise InputError(
-            f"{out}: cannot write there: {error.strerror}\n    give --out another folder"
-        ) from None
+def folder(args: Args) -> Path:
+    out: Path = args.out or Path("results") / folder_name(args.file.stem)
     return out

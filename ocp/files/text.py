@@ -6,6 +6,8 @@ import codecs
 import contextlib
 import os
 import re
+from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 
 from ocp.errors import InputError
@@ -18,6 +20,34 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+
+_INPUTS: ContextVar[set[Path] | None] = ContextVar("inputs", default=None)
+
+
+@contextlib.contextmanager
+def recording_inputs() -> Iterator[None]:
+    """Every file that is read within this block is an input, which nothing may overwrite."""
+    token = _INPUTS.set(set())
+    try:
+        yield
+    finally:
+        _INPUTS.reset(token)
+
+
+def _identity(path: Path) -> object:
+    """The same for every spelling of one file, and for its links. None if there is no file."""
+    try:
+        status = os.stat(path)
+    except OSError:
+        return None
+    if status.st_ino:
+        return status.st_dev, status.st_ino
+    return os.path.realpath(path).casefold()  # some network drives give files no number
+
+
+def is_input(path: Path) -> bool:
+    identity = _identity(path)
+    return identity is not None and identity in map(_identity, _INPUTS.get() or ())
 
 
 def read_bytes(path: Path, limit: int = MAX_BYTES) -> bytes:
@@ -33,6 +63,8 @@ def read_bytes(path: Path, limit: int = MAX_BYTES) -> bytes:
             f"{path}: the file is larger than the limit of {limit // 10**6} MB\n"
             "    check that it is the right file, and keep only what is needed"
         )
+    if (inputs := _INPUTS.get()) is not None:
+        inputs.add(path.absolute())
     return content
 
 

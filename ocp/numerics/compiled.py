@@ -1,12 +1,13 @@
 """Generated C for a CasADi function that has been in use long enough to repay compiling it.
 
 It does the interpreter's operations in the same order, so no result depends on whether it runs.
-A thread compiles while the work goes on. Libraries are kept in the user's cache folder, each under
-the hash of its source.
+A thread compiles while the work goes on. Libraries are kept in the user's cache folder. Each one's
+name has the hash of its source, and a checksum that is tested before it is loaded.
 """
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import hashlib
 import logging
@@ -114,23 +115,37 @@ def _source(function: ca.Function) -> str:
     return _HEAD + str(generator.dump()) + _LOOP.format(name=function.name(), **sizes)
 
 
-def _compile(command: list[str], source: str, file: Path) -> None:
-    with tempfile.TemporaryDirectory(dir=file.parent) as folder:
+def _sealed(stem: Path, content: bytes) -> Path:
+    """The name of a library with this `content`. `stem` ends in the hash of its source."""
+    checksum = hashlib.sha256(stem.name.encode() + content).hexdigest()[:32]
+    return stem.with_name(f"{stem.name}-{checksum}.so")
+
+
+def _intact(stem: Path) -> Path | None:
+    """Loading a damaged library can crash the process. It is removed, and so gets built again."""
+    for file in list(stem.parent.glob(f"{stem.name}-*.so")):
+        with contextlib.suppress(OSError):
+            if file == _sealed(stem, file.read_bytes()):
+                return file
+        file.unlink(missing_ok=True)
+    return None
+
+
+def _compile(command: list[str], source: str, stem: Path) -> None:
+    with tempfile.TemporaryDirectory(dir=stem.parent) as folder:
         text = Path(folder, "generated.c")
-        built = Path(folder, file.name)
+        built = Path(folder, f"{stem.name}.so")
         text.write_text(source)
         line = [*command, str(text), "-o", str(built), "-lm"]
         subprocess.run(line, stdin=subprocess.DEVNULL, capture_output=True, check=True, timeout=60)
-        with built.open("rb") as written:
-            os.fsync(written.fileno())  # loading a truncated library would crash the process
-        built.replace(file)
-    for old in sorted(file.parent.glob("*.so"), key=os.path.getmtime)[:-_KEPT]:
+        built.replace(_sealed(stem, built.read_bytes()))
+    for old in sorted(stem.parent.glob("*.so"), key=os.path.getmtime)[:-_KEPT]:
         old.unlink(missing_ok=True)
 
 
-def _in_background(command: list[str], source: str, file: Path) -> None:
+def _in_background(command: list[str], source: str, stem: Path) -> None:
     try:
-        _compile(command, source, file)
+        _compile(command, source, stem)
     except (OSError, subprocess.SubprocessError) as error:
         log.debug("compiling failed: %s", error)
     finally:
@@ -173,11 +188,15 @@ class Compilation:
             command = [*_compiler(), *_FLAGS]
             source = _source(function)
             key = repr((command, platform.machine(), source))
-            file = _cache() / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.so"
-            self._job = command, source, file
-            return file if file.exists() else None
+            stem = _cache() / hashlib.sha256(key.encode()).hexdigest()[:32]
+            self._job = command, source, stem
+            return _intact(stem)
         if self._thread:
-            return None if self._thread.is_alive() else self._job[2]
+            if self._thread.is_alive():
+                return None
+            if file := _intact(self._job[2]):
+                return file
+            raise FileNotFoundError("the compiler left no library")
         if self._spent > _DUE * self._cost and _BUSY.acquire(blocking=False):
             self._thread = threading.Thread(target=_in_background, args=self._job)
             self._thread.start()

@@ -1,4 +1,4 @@
-"""Moments at which Ctrl-C must wait."""
+"""Moments at which Ctrl-C must wait, or must not be mistaken for an error."""
 
 from __future__ import annotations
 
@@ -33,3 +33,25 @@ def deferred() -> Iterator[list[int]]:
         yield pressed
     if pressed:
         raise KeyboardInterrupt
+
+
+@contextlib.contextmanager
+def undisguised() -> Iterator[None]:
+    """A library that is loading turns Ctrl-C into errors of its own. This turns them back."""
+    if signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    pressed = False
+
+    def interrupt(number: int, frame: object) -> None:
+        nonlocal pressed
+        pressed = True
+        raise KeyboardInterrupt
+
+    try:
+        with _handled(interrupt):
+            yield
+    except Exception:
+        if pressed:
+            raise KeyboardInterrupt from None
+        raise

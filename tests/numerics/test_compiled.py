@@ -67,8 +67,28 @@ def test_a_library_with_other_results_is_not_used(cache):
     other = function(0.4)
     wanted = compiled.Compilation(other, [2, 1, 2, 1])
     assert not wanted._file(other)
-    shutil.copy(first, wanted._job[2])
+    shutil.copy(first, compiled._sealed(wanted._job[2], first.read_bytes()))
     assert not is_compiled_by_use(other)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda whole: b"",
+        lambda whole: whole[:5000],
+        lambda whole: whole[:4096] + bytes(4096) + whole[8192:],
+    ],
+    ids=["empty", "truncated", "zeroed"],
+)
+def test_a_damaged_library_is_built_again(cache, damage):
+    assert is_compiled_by_use(function())
+    (file,) = cache.iterdir()
+    whole = file.read_bytes()
+    file.unlink()  # this process has it mapped, so it must not change in place
+    file.write_bytes(damage(whole))
+    assert is_compiled_by_use(function())
+    assert [len(rebuilt.read_bytes()) for rebuilt in cache.iterdir()] == [len(whole)]
+    assert not file.exists() or file.read_bytes() == whole
 
 
 @pytest.mark.parametrize("compiler", ["", "false", "no-such-compiler", "'unclosed"])

@@ -27,5 +27,4 @@ def run(args: Args) -> Result:
         return chosen
 
     files = {"bifurcation.csv": bifurcation_table(data).csv()}
-    stale = ("bifurcation_r0",)
-    return Result(data, bifurcation_text(data), files, drawings, "bifurcation.json", stale)
+    return Result(data, bifurcation_text(data), files, drawings, "bifurcation.json")

@@ -3,10 +3,6 @@ from __future__ import annotations
 from ocp.cli import common
 from ocp.cli.common import Args, Drawings, Parser, Result
 
-# They describe the solution.csv that a choice replaces.
-_OF_SOLVE = ("summary.json", "totals", "constraints", "reproduction")
-_BY_GROUP = ("states_by_*.*", "controls_by_*.*")
-
 
 def add_arguments(parser: Parser) -> None:
     common.add_problem(parser)
@@ -37,11 +33,12 @@ def run(args: Args) -> Result:
 
         return frontier_figures(found)
 
-    stale = ["spending", *(file.name for file in common.folder(args).glob("budget_[0-9]*.csv"))]
-    if found.solution:
-        stale += _OF_SOLVE
-        stale += [file.name for pattern in _BY_GROUP for file in common.folder(args).glob(pattern)]
+    def solution_drawings() -> Drawings:
+        from ocp.output.figures.frontier import choice_figures
+
+        return choice_figures(found)
+
     text = frontier_text(found)
     files = frontier_files(found)
     code = 1 if found.shortfall else 0
-    return Result(found.to_dict(), text, files, drawings, "frontier.json", tuple(stale), code)
+    return Result(found.to_dict(), text, files, drawings, "frontier.json", code, solution_drawings)

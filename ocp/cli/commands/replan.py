@@ -6,10 +6,7 @@ from datetime import date
 import ocp
 from ocp.cli import common
 from ocp.cli.common import Args, Drawings, Parser, Result
-
-# They describe the solution.csv that this replaces.
-_OF_SOLVE = ("summary.json", "states", "totals", "controls", "constraints", "reproduction")
-_BY_GROUP = ("states_by_*.*", "controls_by_*.*")
+from ocp.files.text import is_input
 
 
 def _time_or_date(text: str) -> float | date:
@@ -47,8 +44,8 @@ def run(args: Args) -> Result:
         found = ocp.replan(problem, args.data, args.policy, **options)
     except Unproven as error:
         found = error.result
-    own = {(common.folder(args) / name).resolve() for name in ("solution.csv", "fitted.toml")}
-    if own & {args.policy.resolve(), args.file.resolve()}:  # last month's, which must stay
+    names = ("solution.csv", "plan.csv", "fit.csv", "fitted.toml")
+    if any(is_input(common.folder(args) / name) for name in names):  # last month's must stay
         args.out = common.folder(args) / f"replan_{found.at:g}"
     files = {
         "solution.csv": solution_csv(found.solution),
@@ -64,6 +61,12 @@ def run(args: Args) -> Result:
 
     text = replan_text(found)
     code = 1 if found.doubt else 0
-    by_group = (file.name for pattern in _BY_GROUP for file in common.folder(args).glob(pattern))
-    stale = (*_OF_SOLVE, *by_group)
-    return Result(found.to_dict(), text, files, drawings, "replan.json", stale, code)
+    return Result(
+        found.to_dict(),
+        text,
+        files,
+        summary="replan.json",
+        code=code,
+        solution_drawings=drawings,
+        solution_files=("replan.json",),
+    )

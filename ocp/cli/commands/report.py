@@ -29,4 +29,4 @@ def run(args: Args) -> Result:
             else {name: ocp.report(problem, **options).encode()}
         )
     path = str(common.folder(args) / name)
-    return Result({"report": path}, path, files)
+    return Result({"report": path}, path, files, variant=" --latex" if args.latex else "")

@@ -43,7 +43,5 @@ def run(args: Args) -> Result:
 
         return scan_figures(found, problem)
 
-    stale = ("curve", "contour", "surface", "trajectories")
-    return Result(
-        data, scan_text(data), {"scan.csv": scan_table(data).csv()}, drawings, "scan.json", stale
-    )
+    files = {"scan.csv": scan_table(data).csv()}
+    return Result(data, scan_text(data), files, drawings, "scan.json")

@@ -64,5 +64,4 @@ def run(args: Args) -> Result:
         {"sensitivity.csv": table.csv()},
         drawings,
         "sensitivity.json",
-        ("prcc_over_time",),
     )

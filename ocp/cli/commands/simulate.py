@@ -26,6 +26,5 @@ def run(args: Args) -> Result:
         return {"simulation": lambda: states(solution, None), **named}
 
     files = {"simulation.csv": solution_csv(solution)}
-    stale = tuple(file.name for file in common.folder(args).glob("simulation_*_by_*.*"))
     text = solution_text(solution)
-    return Result(solution.to_dict(), text, files, drawings, "simulation.json", stale)
+    return Result(solution.to_dict(), text, files, drawings, "simulation.json")

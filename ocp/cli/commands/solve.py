@@ -6,10 +6,6 @@ from ocp.cli import common
 from ocp.cli.common import Args, Drawings, Parser, Result
 from ocp.errors import Interrupted, SolveError
 
-_FIGURES = ("states", "totals", "controls", "constraints", "strategies", "plane", "reproduction")
-_PATTERNS = ("strategy_[0-9]*_*.*", "states_by_*.*", "controls_by_*.*")
-_TUNED = ("tuned.csv", "tuned_plan.csv")
-
 
 def add_arguments(parser: Parser) -> None:
     common.add_problem(parser)
@@ -71,13 +67,17 @@ def run(args: Args) -> Result:
         files |= costs.cost_files(data, problem.model.labels)
     if study.tuned:
         text += f"\n\n{choice_text(study.tuned)}"
-        files |= policy_files(study.tuned, *_TUNED)
+        files |= policy_files(study.tuned, "tuned.csv", "tuned_plan.csv")
 
     def drawings() -> Drawings:
-        from ocp.output.figures.study import strategy_figures, study_figures
+        from ocp.output.figures.study import ranking_figures, strategy_figures
 
-        return study_figures(study) | (strategy_figures(study) if args.each else {})
+        return ranking_figures(study) | (strategy_figures(study) if args.each else {})
 
-    each = (file.name for pattern in _PATTERNS for file in common.folder(args).glob(pattern))
-    stale = (*costs.FILES, *_TUNED, *_FIGURES, *each)
-    return Result(data, text, files, drawings, "summary.json", stale, code)
+    def solution_drawings() -> Drawings:
+        from ocp.output.figures.study import solution_figures
+
+        return solution_figures(study)
+
+    summary = "summary.json"
+    return Result(data, text, files, drawings, summary, code, solution_drawings, (summary,))

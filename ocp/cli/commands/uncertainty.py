@@ -7,8 +7,6 @@ from ocp.cli import common
 from ocp.cli.common import Args, Drawings, Parser, Result
 from ocp.output.text.uncertainty import uncertainty_files, uncertainty_text
 
-_STALE = ("cloud", "acceptability", "evppi", "policies", "acceptability.csv", "robust.csv")
-
 
 def add_arguments(parser: Parser) -> None:
     common.add_problem(parser)
@@ -54,5 +52,5 @@ def run(args: Args) -> Result:
 
     data = found.to_dict()
     return Result(
-        data, uncertainty_text(data), uncertainty_files(found), drawings, "uncertainty.json", _STALE
+        data, uncertainty_text(data), uncertainty_files(found), drawings, "uncertainty.json"
     )

@@ -136,10 +136,12 @@ def _figures(
     scope = solution.problem.model.scope
     found = [*families(names)]
     drawings: dict[str, Callable[[], Figure]] = {}
+    folded = [group.name.casefold() for group in scope.groups.values()]
     for place, group in enumerate(scope.groups.values(), 1):
         own = [family for family in found if group in scope.axes(family)]
-        # A group's name may hold anything, and a file's may not.
-        name = group.name if re.fullmatch(r"[A-Za-z]\w{0,40}", group.name, re.ASCII) else place
+        # A group's name may hold anything, and a file's may not. Nor does its case always count.
+        usable = re.fullmatch(r"[A-Za-z]\w{0,40}", group.name, re.ASCII)
+        name = group.name if usable and folded.count(group.name.casefold()) == 1 else place
         for page, first in enumerate(range(0, len(own), _NAMES), 1):
             title = f"{stem}_by_{name}" + f"-{page}" * (page > 1)
             drawings[title] = partial(by_group, solution, own[first : first + _NAMES], group)

@@ -82,6 +82,12 @@ def frontier_figures(found: Frontier) -> dict[str, Callable[[], Figure]]:
     drawings: dict[str, Callable[[], Figure]] = {"frontier": partial(curve, found)}
     if len(found.points) > 1 and all(spend is not None for spend in found.spending):
         drawings["spending"] = partial(spending, found)
+    return drawings
+
+
+def choice_figures(found: Frontier) -> dict[str, Callable[[], Figure]]:
+    """Of the one policy that was chosen, if there is one."""
+    drawings: dict[str, Callable[[], Figure]] = {}
     if solution := found.solution:
         if trajectories.steered(found.problem):
             drawings["controls"] = partial(trajectories.controls, solution)

@@ -10,6 +10,7 @@ import multiprocessing
 import os
 import signal
 import sys
+from collections.abc import Callable
 from multiprocessing.connection import Connection
 
 from ocp.output.figures.style import Drawings, render
@@ -30,9 +31,12 @@ def _draw_in_child(drawings: Drawings, form: str, sender: Connection) -> None:
         sender.send(render(drawings, form, numbers=True))
 
 
-def render_in_parallel(drawings: Drawings, form: str) -> dict[str, bytes]:
+def render_in_parallel(
+    drawings: Drawings, form: str, warn: Callable[[str], None] | None = None
+) -> dict[str, bytes]:
     """The same files as from `render`. What the second process does not deliver is drawn here."""
     files: dict[str, bytes] = {}
+    left = dict(drawings)
     if len(drawings) > 1 and _can_fork():
         items = list(drawings.items())
         receiver, sender = multiprocessing.Pipe(duplex=False)
@@ -43,10 +47,11 @@ def render_in_parallel(drawings: Drawings, form: str) -> dict[str, bytes]:
             helper.start()
             try:
                 sender.close()
-                files |= render(dict(items[::2]), form, numbers=True)
+                files |= render(dict(items[::2]), form, numbers=True, warn=warn)
+                left = dict(items[1::2])
                 files |= receiver.recv()
+                left = {}
             finally:
                 helper.kill()
                 helper.join()
-    missing = {name: draw for name, draw in drawings.items() if f"{name}.{form}" not in files}
-    return files | render(missing, form, numbers=True)
+    return files | render(left, form, numbers=True, warn=warn)

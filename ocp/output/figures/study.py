@@ -28,7 +28,7 @@ def strategy_figures(study: Study) -> dict[str, Callable[[], Figure]]:
     }
 
 
-def study_figures(study: Study) -> dict[str, Callable[[], Figure]]:
+def solution_figures(study: Study) -> dict[str, Callable[[], Figure]]:
     solution = study.solution
     problem = study.solution.problem
     drawings: dict[str, Callable[[], Figure]] = {
@@ -46,7 +46,17 @@ def study_figures(study: Study) -> dict[str, Callable[[], Figure]]:
         drawings["reproduction"] = partial(
             analyses.reproduction, study.reproduction, time_label(problem)
         )
-    if study.comparison:
-        drawings["strategies"] = partial(trajectories.strategies, study.comparison.solutions)
-        drawings["plane"] = partial(plane, study.to_dict())
     return drawings
+
+
+def ranking_figures(study: Study) -> dict[str, Callable[[], Figure]]:
+    if not study.comparison:
+        return {}
+    return {
+        "strategies": partial(trajectories.strategies, study.comparison.solutions),
+        "plane": partial(plane, study.to_dict()),
+    }
+
+
+def study_figures(study: Study) -> dict[str, Callable[[], Figure]]:
+    return solution_figures(study) | ranking_figures(study)

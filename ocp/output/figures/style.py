@@ -14,6 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from ocp.errors import brief
 from ocp.output.figures.plotted import plotted
 from ocp.output.figures.typesetting import typeset_figure
 from ocp.output.text.escaping import plain
@@ -32,6 +33,7 @@ STYLE: dict[Any, Any] = {
     "lines.linewidth": 1.3,
     "mathtext.fontset": "dejavusans",
     "text.parse_math": False,  # the user's labels stay text
+    "text.usetex": False,  # and a matplotlibrc does not hand them to LaTeX
     "svg.hashsalt": "ocp",
     "pdf.fonttype": 42,
 }
@@ -192,14 +194,26 @@ def _saved(figure: Figure, form: str, dpi: int) -> bytes:
 
 
 def render(
-    drawings: Drawings, form: str, dpi: int = 300, numbers: bool = False
+    drawings: Drawings,
+    form: str,
+    dpi: int = 300,
+    numbers: bool = False,
+    warn: Callable[[str], None] | None = None,
 ) -> dict[str, bytes]:
-    """With `numbers`, what each figure shows is also a CSV file."""
+    """With `numbers`, what each figure shows is also a CSV file.
+
+    With `warn`, a figure that fails is named to it, and the others are still drawn.
+    """
     files = {}
     with mpl.rc_context(STYLE), warnings.catch_warnings(action="ignore"):
         for name, draw in drawings.items():
-            figure = draw()
-            if numbers and (table := plotted(figure)).rows:
-                files[f"{name}.figure.csv"] = table.csv().encode()
-            files[f"{name}.{form}"] = _saved(typeset_figure(figure), form, dpi)
+            try:
+                figure = draw()
+                if numbers and (table := plotted(figure)).rows:
+                    files[f"{name}.figure.csv"] = table.csv().encode()
+                files[f"{name}.{form}"] = _saved(typeset_figure(figure), form, dpi)
+            except Exception as error:
+                if warn is None:
+                    raise
+                warn(f"{name}.{form} could not be drawn: {brief(error)}")
     return files

@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import hashlib
 import json
+import logging
 import platform
 from collections.abc import Callable
 from importlib import metadata, resources
@@ -43,14 +44,21 @@ from ocp.output.text.units import Units, time_label
 from ocp.solver.options import DEFAULT_TOL, Options
 from ocp.solver.solution import Solution
 
+log = logging.getLogger("ocp")
+
 _SHOWN_BYTES = 20_000
 _LIBRARIES = ("casadi", "numpy", "scipy", "matplotlib", "plotly")
 
 
-def _image(draw: Callable[[], Figure]) -> str:
-    return (
-        "data:image/svg+xml;base64," + base64.b64encode(render({"": draw}, "svg")[".svg"]).decode()
-    )
+def _image(name: str, draw: Callable[[], Figure], warnings: list[str]) -> str:
+    """Its address. If it cannot be drawn there is none, and `warnings` says why."""
+
+    def warn(warning: str) -> None:
+        log.warning("warning: %s", warning)
+        warnings.append(warning)
+
+    picture = render({name: draw}, "svg", warn=warn).get(f"{name}.svg")
+    return "data:image/svg+xml;base64," + base64.b64encode(picture).decode() if picture else ""
 
 
 def _plan(policy: Solution) -> dict[str, Any]:
@@ -76,7 +84,7 @@ def _reproduction(study: Study, found: Reproduction) -> dict[str, Any]:
     }
 
 
-def _uncertainty(found: Uncertainty) -> dict[str, Any]:
+def _uncertainty(found: Uncertainty, warnings: list[str]) -> dict[str, Any]:
     data = found.summary
     main = (
         uncertainty_text.forecast_table if "forecast" in data else uncertainty_text.strategy_table
@@ -96,7 +104,7 @@ def _uncertainty(found: Uncertainty) -> dict[str, Any]:
     return {
         "data": data,
         "inputs": uncertainty_text.input_names(data),
-        "bands": _image(lambda: bands(found)),
+        "bands": _image("bands", lambda: bands(found), warnings),
         "tables": [table for table in tables if table.rows],
         "plots": figures,
     }
@@ -174,6 +182,7 @@ def report(
     uncertain = briefing.uncertainty
     data = study.to_dict()
     policy = study.recommended
+    warnings = [*briefing.warnings]
     folder = resources.files("ocp.output.report")
     planned = study.recommends and (problem.interventions or model.triggers)
     scripts = [get_plotlyjs(), (folder / "report.js").read_text("utf-8")]
@@ -204,10 +213,10 @@ def report(
             "residuals": data["check"]["pontryagin"],
         },
         model=model_outline(problem),
-        diagram=_image(lambda: diagram(problem)),
+        diagram=_image("diagram", lambda: diagram(problem), warnings),
         reproduction=briefing.reproduction and _reproduction(study, briefing.reproduction),
-        uncertainty=uncertain and _uncertainty(uncertain),
-        warnings=briefing.warnings,
+        uncertainty=uncertain and _uncertainty(uncertain, warnings),
+        warnings=warnings,
         inputs=_inputs(
             problem,
             {

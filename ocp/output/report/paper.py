@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import platform
 from importlib import metadata
 
@@ -30,6 +31,8 @@ from ocp.output.text.outline import model_outline
 from ocp.output.text.solution import check_lines
 from ocp.output.text.tables import Table, number
 from ocp.solver.options import DEFAULT_TOL, Options
+
+log = logging.getLogger("ocp")
 
 _CAPTIONS = {
     "diagram": "The compartments, and the flows between them.",
@@ -60,10 +63,10 @@ def _caption(name: str) -> str:
 class _Document:
     def __init__(self, title: str) -> None:
         self.lines = [PREAMBLE, rf"\begin{{center}}\Large {latex_text(title)}\end{{center}}"]
-        self.drawings: Drawings = {}
+        self.files: dict[str, bytes] = {}
 
     def section(self, title: str, *paragraphs: str) -> None:
-        self.lines += [r"\clearpage" * bool(self.drawings), rf"\section{{{title}}}"]
+        self.lines += [r"\clearpage" * bool(self.files), rf"\section{{{title}}}"]
         self.text(*paragraphs)
 
     def text(self, *paragraphs: str) -> None:
@@ -76,8 +79,10 @@ class _Document:
 
     def figures(self, drawings: Drawings, captions: list[str] | None = None) -> None:
         """Figures with their own `captions` get a page each."""
-        self.drawings = {**self.drawings, **drawings}
+        self.files |= render(drawings, "pdf", numbers=True, warn=self._left_out)
         for name, caption in zip(drawings, captions or map(_caption, drawings), strict=False):
+            if f"{name}.pdf" not in self.files:
+                continue
             self.lines += [
                 r"\begin{figure}[!htbp]\centering",
                 rf"\sbox0{{\includegraphics{{{name}.pdf}}}}\ifdim\wd0<0.6\linewidth\usebox0\else",
@@ -85,6 +90,10 @@ class _Document:
                 rf"\caption{{{latex_text(caption)}}}\end{{figure}}",
                 r"\clearpage" * bool(captions),
             ]
+
+    def _left_out(self, warning: str) -> None:
+        log.warning("warning: %s", warning)
+        self.text(f"Caution: {warning}")
 
 
 def _outline(document: _Document, problem: Problem) -> None:
@@ -229,4 +238,4 @@ def report_latex(
         "Methods", _methods(briefing, options, seed), *(f"Caution: {w}" for w in warnings)
     )
     text = "\n".join([*filter(None, document.lines), r"\end{document}", ""])
-    return {"report.tex": text.encode(), **render(document.drawings, "pdf", numbers=True)}
+    return {"report.tex": text.encode(), **document.files}

@@ -15,7 +15,7 @@ _KEYS = (
     *("name", "objective", "cost", "burden", "effect", "acer", "icer", "net_benefit", "status"),
     *("averted_share", "iar"),
 )
-FILES = ("strategies.csv", "strategies.md", "strategies.tex")
+_FILES = ("strategies.csv", "strategies.md", "strategies.tex")
 
 
 def by_cost(summary: Summary) -> list[dict[str, Any]]:
@@ -50,7 +50,7 @@ def cost_table(
 def cost_files(summary: Summary, labels: Mapping[str, str] | None = None) -> dict[str, str]:
     table = cost_table(summary, labels=labels)
     raw = Table(["strategy", *_keys(summary)[1:], *_outcomes(summary)], table.rows)
-    return dict(zip(FILES, (raw.csv(), table.markdown(), table.latex()), strict=True))
+    return dict(zip(_FILES, (raw.csv(), table.markdown(), table.latex()), strict=True))
 
 
 def among(summary: Summary) -> str:

@@ -6,24 +6,7 @@ import html
 import re
 from functools import lru_cache
 
-from ocp.model.language.spelling import GREEK
-
-_LATEX = {
-    **{sign: "\\" + sign for sign in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    # LaTeX's default font has no such letters.
-    **{"«": r"$\ll$", "»": r"$\gg$", "ð": "dh", "Ð": "Dh", "þ": "th", "Þ": "Th"},
-    **{"€": r"\texteuro{}", "‘": "`{}", "’": "'{}", "“": "``{}", "”": "''{}", "…": r"\dots{}"},
-    **{"–": "--{}", "—": "---{}", "−": "$-$", "≤": r"$\le$", "≥": r"$\ge$"},
-}
+from ocp.output.text.latex_letters import latex_letters
 
 
 def plain(text: str) -> str:
@@ -32,12 +15,7 @@ def plain(text: str) -> str:
 
 
 def latex_text(text: str) -> str:
-    def escaped(sign: str) -> str:
-        if sign in GREEK:
-            return rf"$\{GREEK[sign]}$"
-        return _LATEX.get(sign, sign if ord(sign) < 256 else f"{{[}}U+{ord(sign):04X}{{]}}")
-
-    return "".join(map(escaped, plain(text)))
+    return latex_letters(plain(text))
 
 
 def markdown_text(text: str) -> str:
