@@ -11,7 +11,6 @@ import logging
 import math
 import os
 import pickle
-import shutil
 import threading
 import time
 import zipfile
@@ -24,10 +23,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ocp import __version__
-from ocp.errors import InputError, SolveError
+from ocp.errors import InputError
 from ocp.files.writing import write_files
-from ocp.runtime import deadline, interrupts
-from ocp.runtime.extras import require
+from ocp.runtime import deadline
+from ocp.runtime.cluster import Connection, connect
 
 P = TypeVar("P")  # what all tasks share, such as a problem
 T = TypeVar("T")
@@ -36,13 +35,12 @@ Arrays = dict[str, Any]
 
 log = logging.getLogger("ocp")
 
-MAX_WORKERS = 256
-_GRACE = 0.5  # seconds in which a worker can report that its own time ran out
+_KEPT_FILES = "[0-9a-f]" * 32 + ".npz"
 
 
 @dataclass
 class _Cluster:
-    client: Any = None
+    connection: Connection | None = None
     saved: Path | None = None
     used: bool = False  # whether any task kept its results in `saved`
 
@@ -50,44 +48,6 @@ class _Cluster:
 _IN_PROCESS = _Cluster()
 _CLUSTER: ContextVar[_Cluster] = ContextVar("cluster", default=_IN_PROCESS)
 _ONE_AT_A_TIME = threading.Lock()  # MUMPS is not safe in threads
-
-
-def _local_cluster(dask: Any, workers: int | None) -> Any:
-    """Its processes start with Ctrl-C ignored, so that only this one reports it."""
-    with interrupts.ignored():
-        return dask.LocalCluster(
-            n_workers=workers,
-            threads_per_worker=1,
-            memory_limit=None,
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            worker_dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False},
-            silence_logs=logging.CRITICAL,
-        )
-
-
-@contextlib.contextmanager
-def _client(workers: int | None, scheduler: str | None) -> Iterator[Any]:
-    if workers is None and scheduler is None:
-        yield None
-        return
-    if workers is not None and (scheduler or not 1 <= workers <= MAX_WORKERS):
-        raise InputError(
-            f"cannot start {workers} workers\n"
-            f"    give 1 to {MAX_WORKERS} workers, or a scheduler, but not both"
-        )
-    dask = require("distributed")
-    with contextlib.ExitStack() as stack:
-        target = scheduler or stack.enter_context(_local_cluster(dask, workers))
-        try:
-            client = stack.enter_context(dask.Client(target, timeout=10, set_as_default=False))
-        except (OSError, ValueError) as error:
-            raise InputError(
-                f"cannot join the scheduler at {scheduler}: {error}\n"
-                "    check that it runs, and give an address such as tcp://host:8786"
-            ) from None
-        yield client
 
 
 @contextlib.contextmanager
@@ -103,15 +63,18 @@ def parallel(
     until the block ends well, and a repeat of an interrupted run takes them up.
     """
     saved = Path(resume) / ".unfinished" if resume else None
-    with _client(workers, scheduler) as client:
-        cluster = _Cluster(client, saved)
+    with connect(workers, scheduler) as connection:
+        cluster = _Cluster(connection, saved)
         token = _CLUSTER.set(cluster)
         try:
             yield
         finally:
             _CLUSTER.reset(token)
     if saved and cluster.used:
-        shutil.rmtree(saved, ignore_errors=True)
+        with contextlib.suppress(OSError):
+            for file in list(saved.glob(_KEPT_FILES)):
+                file.unlink()
+            saved.rmdir()
 
 
 def progress(results: Iterable[R], count: int, what: str) -> Iterator[R]:
@@ -135,29 +98,17 @@ def _on_worker(function: bytes, problem: bytes, seconds: float, task: bytes) -> 
         return _unpacked(function)(_unpacked(problem), pickle.loads(task))
 
 
-def _awaited(future: Any) -> Any:
-    """Its result. The time limit holds even if no worker ever takes it up."""
-    while True:
-        try:
-            return future.result(timeout=min(deadline.remaining() + _GRACE, 3600))
-        except TimeoutError:
-            continue
-
-
 def _on_cluster(
-    client: Any, function: object, problem: object, tasks: Sequence[object]
+    connection: Connection, function: object, problem: object, tasks: Sequence[object]
 ) -> Iterator[Any]:
     """Each task holds all that it needs, so Dask can run it again if its worker is lost."""
-    dask = require("distributed")
     packed = pickle.dumps(function), pickle.dumps(problem)
-    ahead = 64 + 4 * sum(client.nthreads().values())  # tasks submitted and not yet collected
     running = collections.deque[Any]()
-    if not client.nthreads():
-        log.info("waiting for a worker to join")
-    try:
+    with connection.failing_plainly():
+        ahead = 64 + 4 * connection.threads()  # tasks submitted and not yet collected
         for i, task in enumerate(tasks):
             running.append(
-                client.submit(
+                connection.client.submit(
                     _on_worker,
                     *packed,
                     deadline.remaining(),
@@ -167,21 +118,16 @@ def _on_cluster(
                 )
             )
             if len(running) > ahead:
-                yield _awaited(running.popleft())
+                yield connection.result(running.popleft())
         while running:
-            yield _awaited(running.popleft())
-    except (dask.KilledWorker, dask.CancelledError, OSError, ImportError) as error:
-        raise SolveError(
-            f"the cluster failed: {error}\n"
-            f"    check that its workers have ocp {__version__}, and run again to resume"
-        ) from None
+            yield connection.result(running.popleft())
 
 
 def _results(function: Callable[[P, T], R], problem: P, tasks: Sequence[T]) -> Iterator[R]:
-    client = _CLUSTER.get().client
+    connection = _CLUSTER.get().connection
     return (
-        _on_cluster(client, function, problem, tasks)
-        if client
+        _on_cluster(connection, function, problem, tasks)
+        if connection
         else (function(problem, task) for task in tasks)
     )
 
@@ -219,7 +165,8 @@ def resumable_map(
         arrays = next(fresh)
         content = io.BytesIO()
         np.savez(content, **arrays)
-        write_files(folder, {file.name: content.getvalue()})
+        with contextlib.suppress(InputError):  # a full disk costs only the chance to resume
+            write_files(folder, {file.name: content.getvalue()})
         return arrays
 
     return progress(map(result, files, kept, tasks), len(tasks), what)

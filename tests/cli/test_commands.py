@@ -30,8 +30,8 @@ def test_solve_writes_data_and_figures_and_repeats_itself(cli):
 
 
 def test_one_strategy_alone_leaves_no_stale_table(cli):
-    Path("out").mkdir()
-    Path("out/strategies.csv").write_text("old")
+    cli("solve", SENEGAL, "--method", "direct", "--out", "out", "--no-plots")
+    assert Path("out/strategies.csv").exists()
     run = cli(
         "solve",
         SENEGAL,

@@ -18,6 +18,7 @@ from ocp.model.compartments import arrows_of
 from ocp.output.figures.plane import plane
 from ocp.output.figures.style import STYLE
 from ocp.output.figures.typesetting import typeset
+from ocp.output.text.escaping import latex_text
 
 HOSTILE = r"$x$ & 50% \input{nowhere} #_^"
 needs_latex = pytest.mark.skipif(
@@ -133,3 +134,23 @@ def test_a_policy_of_numbers_and_functions():
     assert found["x"][-1] == approx(1 - (1 - np.pi**-3) / 3, rel=1e-6)
     with pytest.raises(ocp.InputError, match="unknown control"):
         ocp.simulate(variant(DRAIN), {"v": 1})
+
+
+def test_letters_become_latexs_own_commands():
+    assert latex_text("cœur łş ₦ R₀") == r"c\oe{}ur \l{}\c{s} \textnaira{} R\textsubscript{0}"
+    assert latex_text("s\u0327 i\u0304") == latex_text("ş ī") == r"\c{s} \={\i}"
+
+
+@needs_latex
+def test_every_latin_letter_and_currency_compiles_with_no_package(tmp_path):
+    names = "Śląskie Iași İzmir Þórð Thừa Thiên Huế Đắk Lắk Hải Phòng Ọ̀yọ́ ŋ́ GH₵ ₹ Ελλάδα"
+    assert "U+" not in latex_text(names)
+    blocks = ((0x20, 0x400), (0x1E00, 0x1F00), (0x2000, 0x2200))
+    signs = " ".join(chr(code) for block in blocks for code in range(*block))
+    (page := tmp_path / "page.tex").write_text(
+        rf"\documentclass{{article}}\begin{{document}}\section{{{latex_text(names)}}}"
+        rf"{latex_text(signs)}\end{{document}}",
+        "utf-8",
+    )
+    compiled(page)
+    assert b"Missing character" not in page.with_suffix(".log").read_bytes()

@@ -161,10 +161,10 @@ def test_the_cholera_plan():
 def test_a_frontier_removes_the_figures_of_the_policy_that_it_replaces(cli, tmp_path):
     tables = country(2, economics={"cost": "sum(u^2)", "burden": "sum(I)"})
     del tables["constraints"]
-    words = ("frontier", written(tables, tmp_path), "--no-strategies", "--no-plots", "--out", "o")
-    figure = tmp_path / "o" / "controls_by_district.png"
-    figure.parent.mkdir()
-    figure.touch()
+    file = written(tables, tmp_path)
+    words = ("frontier", file, "--no-strategies", "--no-plots", "--out", "o")
+    figure = tmp_path / "o" / "controls.png"
+    assert cli("solve", file, "--no-strategies", "--out", "o").code == 0
     assert cli(*words).code == 0
     assert figure.exists()
     assert cli(*words, "--wtp", 1).code == 0
