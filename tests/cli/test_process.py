@@ -29,6 +29,17 @@ def test_redirected_output_is_utf8_whatever_the_code_page(tmp_path):
     assert "Muş" in run.stderr.decode()
 
 
+def test_a_matplotlibrc_that_cannot_be_read_costs_a_solve_only_its_figures(tmp_path):
+    (tmp_path / "p.toml").write_text(tomlkit.dumps(REGULATOR))
+    (tmp_path / "matplotlibrc").write_bytes("# café".encode("cp1252"))
+    solved = run_python(tmp_path, "-m", "ocp", "solve", "p.toml", "--out", "o")
+    summary = json.loads((tmp_path / "o/summary.json").read_text())
+    assert solved.returncode == 0 and summary["objective"] == approx(0.7615942)
+    assert summary["warnings"][0].startswith("no figure could be drawn")
+    report = run_python(tmp_path, "-m", "ocp", "report", "p.toml", "--json")
+    assert report.returncode == 2 and "matplotlibrc" in json.loads(report.stdout)["message"]
+
+
 # Ctrl-C comes as this module starts to load. NumPy, for one, then raises an error of its own.
 INTERRUPTED = """
 import runpy, signal, sys

@@ -1,8 +1,11 @@
 from __future__ import annotations
 
+import importlib
+
 import ocp
 from ocp.cli import common
 from ocp.cli.common import Args, Parser, Result
+from ocp.errors import InputError, brief
 
 
 def add_arguments(parser: Parser) -> None:
@@ -17,6 +20,13 @@ def add_arguments(parser: Parser) -> None:
 
 def run(args: Args) -> Result:
     problem = common.read_problem(args)
+    try:
+        importlib.import_module("matplotlib")
+    except (ImportError, OSError, ValueError) as error:
+        raise InputError(
+            f"a report needs Matplotlib, which cannot load: {brief(error)}\n"
+            "    correct or remove your matplotlibrc, or install Matplotlib again"
+        ) from None
     options = {
         key: getattr(args, key)
         for key in ("wtp", "samples", "seed", "tol", "starts", "time_limit", "backend")
