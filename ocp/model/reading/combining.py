@@ -152,9 +152,8 @@ class Merging:
                 )
         if left := [f"'{name}'" for name in names if name not in targets]:
             more = f" and {len(left) - 4} more" * (len(left) > 4)
-            sheet.warn(
-                f"left out, as totals or as in no band of {coarse.name}: {', '.join(left[:4])}{more}."
-            )
+            listed = ", ".join(left[:4]) + more
+            sheet.warn(f"left out, as a total or as outside the bands of {coarse.name}: {listed}.")
         fine = coarse._replace(members=tuple(names))
         return cls(fine, coarse, [targets.get(name) for name in names])
 
