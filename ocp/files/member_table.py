@@ -11,7 +11,7 @@ from ocp.files.mixed_rows import refuse_mixed, refuse_overlaps, total, warn_of_s
 from ocp.files.selection import key
 from ocp.files.sheet import Sheet
 from ocp.files.time_axis import TimeAxis
-from ocp.files.time_table import TimeTable, rows_by_time
+from ocp.files.time_table import TimeTable, rows_by_time, values_of
 
 
 def numeric_columns(sheet: Sheet, besides: set[int]) -> list[int]:
@@ -56,7 +56,7 @@ def from_long_table(
     sheet: Sheet, axis: TimeAxis, column: int, keys: set[int], members: Mapping[str, Sequence[int]]
 ) -> TimeTable:
     """`members` has the rows of each member, as the columns `keys` name them."""
-    values = sheet.numbers(column, blanks=True)
+    values = values_of(sheet, column)
     amounts = sheet.selection.amounts
     summed = [i for i in map(sheet.column, sheet.selection.summed) if i not in keys]
     own = {column, *keys, *axis.columns}

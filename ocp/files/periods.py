@@ -74,19 +74,27 @@ _MARKERS = {
 
 
 def unaccented(text: str) -> str:
+    if text.isascii():
+        return text
     letters = unicodedata.normalize("NFKD", text)
     return "".join(letter for letter in letters if not unicodedata.combining(letter))
 
 
+def _text(cell: object) -> str:
+    """A workbook may hold 202340 as 202340.0, and a program may write 2014 as 2.014e+03."""
+    text = unaccented(str(cell)).strip().casefold()
+    is_float = re.fullmatch(r"[0-9]+\.0+|[0-9](\.[0-9]+)?e\+?0*[0-5]", text)
+    return str(int(float(text))) if is_float and float(text).is_integer() else text
+
+
 def _pieces(cell: object) -> tuple[list[str], list[str]]:
-    """Its runs of digits, and its words. A workbook may hold 202340 as 202340.0."""
-    text = re.sub(r"\.0+$", "", unaccented(str(cell)).strip().casefold())
+    """Its runs of digits, and its words."""
+    text = _text(cell)
     return re.findall(r"[0-9]+", text), re.findall(r"[^\W\d_]+", text)
 
 
 def year_in(cell: object) -> int | None:
-    found = re.fullmatch(r"([12][0-9]{3})(\.0+)?", str(cell).strip())
-    return int(found[1]) if found else None
+    return int(text) if re.fullmatch(r"[12][0-9]{3}", text := _text(cell)) else None
 
 
 def number_in(cell: object, unit: Unit) -> int | None:

@@ -79,7 +79,8 @@ class _Finder:
         cells = self._sample(column)
         if not cells or (is_number(cells[0]) and not self._title(column).is_date):
             return False
-        return all(as_date(cell, "day") or as_date(cell, "month") for cell in cells)
+        dated = [cell for cell in cells if as_date(cell, "day") or as_date(cell, "month")]
+        return len(dated) > len(cells) / 2
 
     def _holds_periods(self, column: int) -> bool:
         """202340 and 2023-40 count only under a title that speaks of time. A season is neither."""

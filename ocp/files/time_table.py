@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -55,6 +56,14 @@ def rows_by_time(axis: TimeAxis, rows: Sequence[int]) -> list[list[int]]:
     return [found[moment] for moment in sorted(found)]
 
 
+def values_of(sheet: Sheet, column: int) -> list[float]:
+    """A blank is NaN. Among amounts that loses something, so it is told."""
+    values = sheet.numbers(column, blanks=True)
+    if sheet.selection.amounts and any(map(math.isnan, values)):
+        sheet.warn("some amounts are missing, and add nothing.")
+    return values
+
+
 def counted(
     sheet: Sheet, found: TimeColumns, members: Mapping[str, Sequence[int]], calendar: Calendar
 ) -> TimeTable:
@@ -84,7 +93,7 @@ def read_times(sheet: Sheet, names: Sequence[str], calendar: Calendar) -> TimeTa
         indices = {name: sheet.column(name) for name in names}
     if not (axis := find_time(sheet, calendar, set(indices.values()))):
         return None
-    values = {name: sheet.numbers(index, blanks=True) for name, index in indices.items()}
+    values = {name: values_of(sheet, index) for name, index in indices.items()}
     own = {*axis.columns, *indices.values()}
     every = range(len(sheet.rows))
     groups = rows_by_time(axis, every)

@@ -97,7 +97,13 @@ class PolicyRows:
         results = {
             i for i, title in enumerate(sheet.header) if title.removeprefix("costate_") in known
         }
-        refuse_mixed(sheet, groups, own | results, same, adds=False)
+        repeated = refuse_mixed(sheet, groups, own | results, same, adds=False)
+        if len(repeated) == len(groups) > 1 and not self._keys and not results - own:
+            raise sheet.error(
+                repeated[0][1],
+                "every time has several rows, and no column tells them apart",
+                "add a column that names each row's member, or keep one row for each time",
+            )
 
     def _index(self, groups: tuple[Group, ...]) -> dict[tuple[int | None, ...], list[int]]:
         """The rows, by the members of these `groups` that they name."""

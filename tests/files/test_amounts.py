@@ -295,6 +295,7 @@ def test_between_the_periods_of_a_policy_it_is_off(tmp_path):
 @pytest.mark.parametrize(("rows", "message"), [
     ([["t", "district", "ads"], [0, "North", 1], [0, "South", 2], [14, "North", 1]],
      "'district' tells"),
+    ([["t", "wash"], [0, 1], [0, 2], [14, 1], [14, 2]], "no column tells them apart"),
     ([["t", "scenario", "ads"], *([t, s, 1] for t in (0, 14) for s in "AB")], "'scenario'"),
     ([["t", "scenario", "ads"], *([t, s, s] for s in (1, 2) for t in (0, 14))], "'scenario'"),
     ([["t", "district", "wash"], [0, "North", 1], [14, "Nort", 1]], "did you mean 'North'"),

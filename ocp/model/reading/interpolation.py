@@ -133,7 +133,7 @@ def warn_if_in_doubt(table: TimeTable, name: str) -> None:
         table.sheet.warn(f"{lead} at the ends of their periods. {_CHOICES}")
         return
     for column in table.columns.values():
-        t = [time for time, value in zip(table.axis.t, column, strict=True) if value == value]
+        t = [time for time, y in zip(table.axis.t, column, strict=True) if not math.isnan(y)]
         steps = [later - earlier for earlier, later in itertools.pairwise(t)]
         usual = usual_spacing(t)
         if not usual or not min(steps):  # whoever writes a jump knows about the lines
