@@ -1,63 +1,67 @@
-"""When an SBML event fires, for a trigger that depends on the time alone."""
+"""An SBML event, with its formulas as expression graphs."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
-from ocp.model.language.expression import TIME, Node, apply, names_in, number, substituted, walk
+from ocp.model.language.expression import TIME, Node, names_in
 from ocp.model.sbml.mathml import Maths, Unsupported
+from ocp.model.sbml.tables import Tables
 
-_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "=="}
 
+@dataclass(frozen=True, eq=False)
+class Event:
+    """It is triggered as its `trigger` becomes true, and is executed after its `delay`."""
 
-class Firing(NamedTuple):
-    triggered: Node
-    executed: Node
+    name: str
+    trigger: Node
+    assigned: dict[str, Node]
+    delay: Node | None
+    priority: float  # of those that are due at one time, the highest is executed first
+    initial_value: bool  # whether the trigger counts as true just before the start
+    persistent: bool  # whether it is executed even if the trigger has become false again
     early_values: bool  # whether its new values are worked out when it is triggered
 
 
-def _bounds(test: Node) -> list[tuple[str, Node]]:
-    """The comparisons of the time that must all hold."""
-    if test.op == "and":
-        return [bound for part in test.args for bound in _bounds(part)]
-    if test.op in _MIRRORED:
-        for op, (one, other) in ((test.op, test.args), (_MIRRORED[test.op], test.args[::-1])):
-            if one.name == TIME:
-                return [(op, other)]
-    raise Unsupported("a trigger that is not a fixed time or window of time")
+def read_event(
+    event: Any, tables: Tables, maths: Maths, rename: Callable[[str], str], variables: set[str]
+) -> Event:
+    """It may assign to the `variables`."""
 
+    def formula_of(part: Any) -> Node | None:
+        return maths(part.getMath()) if part is not None and part.isSetMath() else None
 
-def firing(
-    event: Any, maths: Maths, constants: set[str], value: Callable[[Node], float]
-) -> Firing | None:
-    """None for an event that never fires. Its times may use only the `constants`."""
     trigger = event.getTrigger()
-    old = event.getLevel() < 3
-    bounds = _bounds(maths.convert(trigger.getMath() if trigger else None, {}))
-    delay = maths(event.getDelay().getMath()) if event.isSetDelay() else number(0)
-    if not all(set(names_in(time)) <= constants for _, time in bounds):
-        raise Unsupported("a trigger that is not a fixed time or window of time")
-    if not set(names_in(delay)) <= {*constants, TIME}:
-        raise Unsupported("a delay that is not a constant")
-    # Each end of the window is a time, and whether that end lies just after the time.
-    opens = [(value(time), op == ">", time) for op, time in bounds if op in (">", ">=", "==")]
-    closes = [(value(time), op != "<") for op, time in bounds if op in ("<", "<=", "==")]
-    first, after, when = max(opens, key=lambda end: end[:2], default=(-math.inf, False, number(0)))
-    last = min(closes, default=(math.inf, True))
-    if first < 0 or (first == 0 and not after):  # it holds from the start, if at all
-        if old or trigger.getInitialValue():
-            return None
-        first = 0
-        after = False
-        when = number(0)
-    if last <= (first, after):
-        return None
-    delay = substituted(delay, {node: when for node in walk(delay) if node.name == TIME})
-    if value(delay) < 0:
+    test = maths.convert(trigger.getMath() if trigger else None, {})
+    assigned = {
+        rename(assignment.getVariable()): value
+        for assignment in event.getListOfEventAssignments()
+        if (value := formula_of(assignment))
+    }
+    delay = formula_of(event.getDelay())
+    priority = formula_of(event.getPriority())
+    for name in assigned:
+        if name not in variables:
+            raise Unsupported(f"a change of '{name}', which has a rule or is no variable")
+    known = {*tables.parameters, *tables.states, *tables.definitions, TIME}
+    for node in filter(None, (test, delay, *assigned.values())):
+        if unknown := [name for name in names_in(node) if name not in known]:
+            raise Unsupported(f"'{unknown[0]}', which has no value")
+    if priority and not tables.is_constant(priority):
+        raise Unsupported("a priority that changes with time")
+    if delay and tables.is_constant(delay) and tables.value(delay) < 0:
         raise Unsupported("a negative delay")
-    if not (old or trigger.getPersistent()) and last[0] < first + value(delay):
-        return None  # the trigger lapses before the delay is over
-    executed = apply("+", when, delay) if event.isSetDelay() else when
-    return Firing(when, executed, event.getUseValuesFromTriggerTime())
+    before_level_3 = event.getLevel() < 3
+    return Event(
+        name=event.getId() or tables.fresh("event"),
+        trigger=test,
+        assigned=assigned,
+        delay=None if delay and delay.op == "number" and not delay.value else delay,
+        priority=tables.value(priority) if priority else -math.inf,
+        initial_value=before_level_3 or trigger.getInitialValue(),
+        persistent=before_level_3 or trigger.getPersistent(),
+        early_values=event.getUseValuesFromTriggerTime(),
+    )

@@ -15,7 +15,9 @@ from ocp.model.language.entry import Source
 from ocp.model.language.expression import Node
 from ocp.model.language.notation import as_text
 from ocp.model.loading import from_text
-from ocp.model.sbml.translation import Translation
+from ocp.model.sbml.conditions import opposite
+from ocp.model.sbml.tables import Tables
+from ocp.model.sbml.translation import translate
 from ocp.runtime.extras import require
 
 _MAX_BYTES = 50_000_000
@@ -68,7 +70,7 @@ def _document(libsbml: Any, file: Path) -> Any:
     return document
 
 
-def _problem_text(found: Translation, model_name: str, file: Path, end: float) -> str:
+def _problem_text(found: Tables, model_name: str, file: Path, end: float) -> str:
     lines = [f"name = {_quoted(model_name)}", f"source = {_quoted(file.name)}"]
     lines += ["", "[time]", f"end = {float(end)!r}  # SBML gives no horizon"]
     for title in ("parameters", "states", "definitions", "flows", "dynamics"):
@@ -79,13 +81,13 @@ def _problem_text(found: Translation, model_name: str, file: Path, end: float) -
                 f"[{title}]",
                 *(_line(name, node, comments.get(name, "")) for name, node in table.items()),
             ]
-    for name, (time, values) in found.pulses.items():
+    for name, (key, occasion, values) in found.pulses.items():
         changes = ", ".join(_line(state, node) for state, node in values.items())
-        lines += ["", f"[pulses.{_quoted(name)}]", _line("at", time), f"set = {{ {changes} }}"]
-    for name, rule in found.triggers.items():
-        lines += ["", f"[triggers.{_quoted(name)}]", _line("start", rule.start)]
-        lines += [_line("stop", rule.stop)] if rule.stop else []
-    states = [*found.states]
+        lines += ["", f"[pulses.{_quoted(name)}]", _line(key, occasion), f"set = {{ {changes} }}"]
+    for name, test in found.triggers.items():
+        lines += ["", f"[triggers.{_quoted(name)}]"]
+        lines += [_line("start", test), _line("stop", opposite(test))]
+    states = [name for name in found.states if name in found.species] or [*found.states]
     example = states[1] if len(states) > 1 else "I"  # the second state is often the infected one
     return "\n".join(lines) + "\n" + _NEXT_STEPS.format(state=example)
 
@@ -101,10 +103,10 @@ def import_sbml(path: str | os.PathLike[str], end: float = 100) -> str:
         raise InputError(f"the end is {end:g}\n    give a positive time")
     document = _document(libsbml, file)
     model = document.getModel()
-    found = Translation(libsbml, model)
+    found = translate(libsbml, model, end)
     packages = (document.getPlugin(i).getPackageName() for i in range(document.getNumPlugins()))
     refused = [f"the package '{name}'" for name in packages if name not in _DRAWING_ONLY]
-    refused += found.refused
+    refused += dict.fromkeys(found.refused)
     if refused:
         listed = "".join(f"\n      {item}" for item in refused[:20])
         raise InputError(
@@ -114,6 +116,6 @@ def import_sbml(path: str | os.PathLike[str], end: float = 100) -> str:
     text = _problem_text(found, model.getName() or model.getId() or file.stem, file, end)
     try:
         from_text(Source("as a problem file", text))
-    except InputError as error:  # such as a piecewise term that depends on a species
+    except InputError as error:  # such as the floor of a species
         raise InputError(f"{file}: a problem file cannot express this model\n    {error}") from None
     return text

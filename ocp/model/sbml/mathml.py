@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from functools import reduce
 from typing import Any
 
 from ocp.model.language.arrays import folded
@@ -28,6 +29,11 @@ def _choose(condition: Node, yes: Node, no: Node) -> Node:
     if condition.op not in _RELATIONS.values():
         condition = apply("!=", condition, number(0))
     return apply("if", condition, yes, no)
+
+
+def _either(a: Node, b: Node) -> Node:
+    """One, and not both."""
+    return apply("and", apply("or", a, b), apply("not", apply("and", a, b)))
 
 
 def _value(node: Node) -> Node:
@@ -114,6 +120,10 @@ class Maths:
             )
         if name in ("and", "or", "not") and args:
             return apply("not", *args) if name == "not" else folded(name, args)
+        if name == "xor" and args:
+            return reduce(_either, args)
+        if name == "implies" and len(args) == 2:
+            return apply("or", apply("not", args[0]), args[1])
         if kind == sbml.AST_FUNCTION_DELAY:
             name = "delay"
         try:

@@ -331,19 +331,25 @@ class _Loop:
         return replace(state, y=y)
 
     def _settled(self, state: State, ahead: Rows, turn: Turn, crossing: Crossing | None) -> State:
-        """Switches each guard whose condition holds, until none does. Some set a pulse off."""
+        """Switches each guard whose condition holds, until none does. Some set a pulse off.
+
+        Each `when` that a pulse has made false stops before the next pulse can make it true again.
+        """
         task = self._task
         now = float(ahead.t[0])
         names = [*self._guards]
         pulses = {pulse.mode: i for i, pulse in enumerate(task.system.problem.model.pulses)}
         located = bool(crossing and crossing.located)
+        has_pulse = np.array([name in pulses for name in names])
+        pulsed = False
         while True:
             holds = watched(task, state, state.y[None], task.clock(state, ahead.clock[:1]))[1][0]
             if crossing:
                 holds[crossing.guard] = True
             if not holds.any():
                 return state
-            j = int(holds.argmax())
+            without_pulse = holds & (~has_pulse | np.array(state.modes, bool))
+            j = int((without_pulse if pulsed and without_pulse.any() else holds).argmax())
             if crossing and crossing.guard == j:
                 crossing = None
             self._refuse_endless(names[j], state.switches[j], now)
@@ -351,6 +357,7 @@ class _Loop:
             events = [Event(now, turn, kind, j, located)]
             if kind is EventKind.START and names[j] in pulses:
                 events.append(Event(now, turn, EventKind.PULSE, pulses[names[j]]))
+                pulsed = True
             located = False
             self._reactions += events
             for event in events:
@@ -360,16 +367,21 @@ class _Loop:
         recent = switches[-_SWITCHES_AT_ONCE:]
         close = max(_AT_ONCE, 10 * self._task.accuracy.rtol) * self._task.system.horizon
         endless = len(recent) == _SWITCHES_AT_ONCE and now - recent[0] < close
-        fix = "let the pulse move the states well clear of its condition"
-        if name in self._task.system.problem.model.triggers:
-            fix = "leave a gap between `start` and `stop`, so that both never hold at once"
+        entry = self._guards[name].entry
+        is_trigger = name in self._task.system.problem.model.triggers
         if endless:
-            raise self._guards[name].entry.error(
-                f"this would switch on and off without end, at t = {now:.6g}", fix
-            )
+            fix = "let the pulse move the states well clear of its condition"
+            if is_trigger:
+                fix = "leave a gap between `start` and `stop`, so that both never hold at once"
+            raise entry.error(f"this would switch on and off without end, at t = {now:.6g}", fix)
         if len(switches) >= self._most_switches:
-            raise self._guards[name].entry.error(
-                f"this passes the limit of {self._most_switches:,} switches, at t = {now:.6g}",
+            limit = f"{self._most_switches // 2:,} pulses"
+            fix = "let the pulse move the states further from its condition"
+            if is_trigger:
+                limit = f"{self._most_switches:,} switches"
+                fix = "widen the gap between `start` and `stop`"
+            raise entry.error(
+                f"this passes the limit of {limit}, at t = {now:.6g}",
                 f"shorten the horizon, or {fix}",
             )
 
