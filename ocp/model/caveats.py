@@ -10,7 +10,7 @@ from ocp.model.evaluation import Value
 from ocp.model.language.expression import families, family_of
 from ocp.model.language.notation import as_text
 from ocp.model.language.scope import Formula
-from ocp.model.structure import Model
+from ocp.model.structure import Model, Series
 
 _MAX_TIMES = 100  # that are looked at, for one pulse
 
@@ -52,6 +52,18 @@ def of_series(model: Model, start: float, end: float) -> Iterator[str]:
         yield (
             f"the series {name} covers only {first:g} to {last:g}; beyond that it keeps its "
             "end value."
+        )
+
+
+def of_delayed_series(model: Model, series: Mapping[str, Series], start: float) -> Iterator[str]:
+    early = {}
+    for title, lag in model.delayed_series.items():
+        if (first := series[title].times[0] + start * series[title].dated) > start:
+            early[family_of(lag.name)] = first
+    for name, first in early.items():
+        yield (
+            f"until t = {first:g}, the delay reads the series {name} before its first row, where "
+            "it keeps its first value."
         )
 
 

@@ -8,8 +8,8 @@ from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ocp.model.language.expression import REAL, Evaluator, families, family_of
-from ocp.model.language.notation import as_text
+from ocp.model.language.expression import REAL, Evaluator, Node, families, family_of
+from ocp.model.language.notation import as_text, long_sums
 from ocp.model.structure import Model
 
 _MAX_TERMS = 400
@@ -97,12 +97,17 @@ def _inferred(model: Model, opened: bool) -> dict[tuple[str, str], Terms]:
     If `opened`, the definitions are multiplied out too.
     """
     values: dict[str, Terms] = {}
+    firsts = [next(iter(members.values())) for members in families(model.states).values()]
+    roots = [model.dynamics[name].node for name in firsts]
+    roots += [model.definitions[name].node for name in model.definitions if "[" not in name]
+    whole: dict[Node, Terms] = {
+        node: {(text,): 1.0} for root in roots for node, (text, _) in long_sums(root).items()
+    }
     expand: Evaluator[Terms] = Evaluator(
-        _EXPAND, lambda name: values.get(name, {(name,): 1.0}), lambda x: {(): x}
+        _EXPAND, lambda name: values.get(name, {(name,): 1.0}), lambda x: {(): x}, whole
     )
     for name, formula in model.definitions.items() if opened else ():
         values[name] = expand(formula.node)
-    firsts = [next(iter(members.values())) for members in families(model.states).values()]
     rates = {name: expand(model.dynamics[name].node) for name in firsts}
     arrows: dict[tuple[str, str], Terms] = {}
     products = sorted({product: None for terms in rates.values() for product in terms}, key=len)

@@ -169,9 +169,14 @@ def steps(model: Model, value: Value, start: float, end: float) -> list[float]:
     step = value(model.step)
     length = end - start
     count = round(length / step) if step > 0 else 0
-    if not 1 <= count <= _MAX_TIMES or abs(count * step - length) > 1e-9 * length:
+    if count > _MAX_TIMES:
+        raise model.step.entry.error(
+            f"the horizon has {count:,} steps, which passes the limit of {_MAX_TIMES:,}",
+            "shorten the horizon, or take longer steps",
+        )
+    if count < 1 or abs(count * step - length) > 1e-9 * length:
         raise model.step.entry.error(
             f"the horizon of {length:g} is no whole number of steps of {step:g}",
-            f"choose a step that divides it, into at most {_MAX_TIMES:,}",
+            "choose a step that divides it",
         )
     return [*(float(f"{start + k * step:.15g}") for k in range(count)), end]

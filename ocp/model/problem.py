@@ -113,8 +113,8 @@ class Problem:
 
     @cached_property
     def series(self) -> Mapping[str, Series]:
-        """With each guard on and off in turn, from its switches."""
-        found = dict(self.model.series)
+        """With the delayed ones, and with each guard on and off in turn, from its switches."""
+        found = self.model.derived(Timing).series(self.parameters)
         for name, times in self.mode_switches.items():
             values = tuple(float(i % 2) for i in range(len(times) + 1))
             found[name] = replace(found[name], times=(-math.inf, *times), values=values)
@@ -241,6 +241,7 @@ class Problem:
             *caveats.of_pulses(model, self.constant, start, max(end, self.end.high)),
             *folded_warnings([*caveats.of_held_controls(held, {n: self.unheld(n) for n in held})]),
             *caveats.of_series(model, start, end),
+            *caveats.of_delayed_series(model, self.series, start),
             *caveats.of_initial_controls(self.limits),
             *caveats.of_instants(self.instants),
             *caveats.of_thresholds(model, {name: self.decided[name] for name in self.undecided}),

@@ -263,6 +263,9 @@ class Model:
                     names.add(node.name)
                     if node.name in self.lags:
                         names.add(self.lags[node.name].name)
+                    if lag := self.delayed_series.get(node.name):
+                        names.add(lag.name)
+                        stack.append(lag.delay)
                     inner = self.definitions.get(node.name) or self.parameters.get(node.name)
                     if inner and node.name not in self.decided:
                         stack.append(inner.node)
@@ -300,7 +303,8 @@ class Model:
         """The names that set a time: of a pulse, a reading, a window, a delay or a condition."""
         timed = [f for pulse in self.pulses for f in (*pulse.times, *pulse.schedule.values())]
         timed += [time for time, _ in self.readings]
-        timed += [Formula(lag.delay, lag.entry) for lag in self.lags.values()]
+        lags = [*self.lags.values(), *self.delayed_series.values()]
+        timed += [Formula(lag.delay, lag.entry) for lag in lags]
         for spec in self.controls.values():
             timed += [spec.settings[key] for key in ("from", "until") if key in spec.settings]
         timed += self._conditions
@@ -381,6 +385,10 @@ class Model:
     @property
     def lags(self) -> Mapping[str, Lag]:
         return self.scope.lags
+
+    @property
+    def delayed_series(self) -> Mapping[str, Lag]:
+        return self.scope.delayed_series
 
     @property
     def own_states(self) -> int:

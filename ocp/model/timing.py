@@ -7,6 +7,7 @@ import heapq
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 
 from ocp.model.controls import MAX_STEPS
@@ -24,7 +25,7 @@ from ocp.model.language.expression import (
     number,
 )
 from ocp.model.language.intervals import Interval
-from ocp.model.language.scope import TIMED, Formula
+from ocp.model.language.scope import CONSTANT, TIMED, Formula
 from ocp.model.structure import Model, Series
 
 _FINE = 5e-4  # of the horizon: a shorter cell is a fine one
@@ -112,6 +113,25 @@ class Timing:
             if node.op != "/" or self._is_timed(node.args[1])
         ]
 
+    def series(self, parameters: Mapping[str, float]) -> dict[str, Series]:
+        """The model's own; and then each that is delayed, with its rows moved by the delay."""
+        model = self.model
+        found = dict(model.series)
+        if not model.delayed_series:
+            return found
+        constants = dict(parameters)
+        compute = calculator(constants)
+        for name, formula in self.definitions.items():
+            if model.scope.kinds_behind(name) <= CONSTANT:
+                constants[name] = compute(formula.node)
+        for title, lag in model.delayed_series.items():
+            delay = compute(lag.delay)
+            if not math.isfinite(delay):
+                raise lag.entry.error(f"the delay of {lag.name} is {delay}", "make it a number")
+            own = model.series[lag.name]
+            found[title] = replace(own, times=tuple(round(t + delay, 12) for t in own.times))
+        return found
+
     def values(
         self,
         parameters: Mapping[str, float],
@@ -121,9 +141,8 @@ class Timing:
     ) -> dict[str, float]:
         """Every name that depends on nothing but parameters and time."""
         values = {**parameters, TIME: t}
-        values |= {
-            name: line_at(s, start, t)[0] for name, s in (series or self.model.series).items()
-        }
+        series = series or self.series(parameters)
+        values |= {name: line_at(one, start, t)[0] for name, one in series.items()}
         compute = calculator(values)
         for name, formula in self.definitions.items():
             values[name] = compute(formula.node)
@@ -133,7 +152,7 @@ class Timing:
         self, parameters: Mapping[str, float], start: float, end: float
     ) -> tuple[float, ...]:
         times: set[float] = set()
-        for series in self.model.series.values():
+        for series in self.series(parameters).values():
             times |= {
                 time
                 for t in _breakpoints(series)
@@ -152,7 +171,7 @@ class Timing:
         self, node: Node, parameters: Mapping[str, float], start: float
     ) -> Callable[[float, float], Interval]:
         """Bounds on `node` between two times, between which no series has a row."""
-        series = self.model.series
+        series = self.series(parameters)
         needed = set(names_in(node))
         for name, formula in reversed(list(self.definitions.items())):
             if name in needed:

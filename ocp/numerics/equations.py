@@ -23,7 +23,7 @@ import numpy as np
 
 from ocp.model.events import EventKind
 from ocp.model.language.expression import TIME, Node, families, number
-from ocp.model.language.scope import Formula
+from ocp.model.language.scope import CONSTANT, Formula
 from ocp.model.structure import Account, Constraint, Model, Pulse
 from ocp.numerics.arrays import Mask
 from ocp.numerics.evaluation import column, sx_function
@@ -107,7 +107,8 @@ class Equations:
         self.totals = slice(own := len(model.states), own + len(model.constraints_of("integral")))
         self._registers = {term: i for i, term in enumerate(terms, self.totals.stop)}
         self.decided = slice(first := self.totals.stop + len(terms), first + len(decided))
-        self.lags = slice(first := 2 + 2 * len(model.series), first + len(model.lags))
+        self._series = [*model.series, *model.delayed_series]
+        self.lags = slice(first := 2 + 2 * len(self._series), first + len(model.lags))
         margins = len(model.guards) if self._lowering else 0
         self.margins = slice(self.lags.stop, self.lags.stop + margins)
         self.modes = [2 + 2 * [*model.series].index(name) for name in model.guards]
@@ -122,7 +123,7 @@ class Equations:
         lowering = self._lowering or Lowering((), frozenset())
         t = self.clock[0]
         middle = self.clock[1]
-        lines = ca.reshape(self.clock[2 : self.lags.start, 0], 2, len(model.series))
+        lines = ca.reshape(self.clock[2 : self.lags.start, 0], 2, len(self._series))
         self.values = names = Names()
         names.bind([TIME], t)
         names.bind(model.parameters, self.p)
@@ -136,15 +137,27 @@ class Equations:
         names.bind(lowering.decided, self.x[self.decided, 0])
         names.bind(model.states, self.x)
         names.bind(model.controls, self.u)
-        names.bind(model.series, (lines[0, :] + lines[1, :] * (t - middle)).T)
+        names.bind(self._series, (lines[0, :] + lines[1, :] * (t - middle)).T)
         names.bind(model.lags, self.clock[self.lags, 0])
         registers = {term: self.x[i] for term, i in self._registers.items()}
         nonzeros = model.nonzeros if self.kind is ca.MX else None
         self.evaluate = InCasadi(names, self.kind, frozen, registers, nonzeros)
         formulas = {name: f for name, f in model.parameters.items() if name in lowering.followers}
         formulas |= model.definitions
+        if lowering.decided and model.delayed_series:
+            # The clock has a series' line for the delay that the solver began with.
+            constant = [name for name in formulas if model.scope.kinds_behind(name) <= CONSTANT]
+            self._define({name: formulas.pop(name) for name in constant})
+            for i, (title, lag) in enumerate(model.delayed_series.items(), len(model.series)):
+                delay = self.evaluate(lag.delay)
+                change = delay - ca.substitute([delay], *frozen)[0]
+                names.bind([title], lines[0, i] + lines[1, i] * (t - middle - change))
+        self._define(formulas)
+
+    def _define(self, formulas: dict[str, Formula]) -> None:
         for members in families(formulas).values():
-            names.bind(members.values(), self.lower_all(map(formulas.get, members.values())))
+            lowered = self.lower_all(map(formulas.get, members.values()))
+            self.values.bind(members.values(), lowered)
 
     def derived(self, build: Callable[[Equations], T]) -> T:
         """`build(self)`, made once."""

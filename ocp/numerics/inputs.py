@@ -71,13 +71,14 @@ class Inputs:
 
 
 def moves_time(problem: Problem, names: Sequence[str], rows: Array) -> bool:
-    """Whether such values change the horizon, the breaks, or which entries of a matrix are 0.
+    """Whether such values move the horizon, a break or a series, or change a matrix's zeros.
 
     The first row and the extremes tell.
     """
 
     def times(other: Problem) -> tuple[object, ...]:
-        return other.model, other.start, other.end.guess, other.breaks(other.end.guess)
+        moved = [other.series[title].times for title in other.model.delayed_series]
+        return other.model, other.start, other.end.guess, other.breaks(other.end.guess), moved
 
     tried = {tuple(row.tolist()) for row in (rows[0], rows.min(axis=0), rows.max(axis=0))}
     try:

@@ -43,7 +43,16 @@ class QuantityValues:
 
 @functools.lru_cache(maxsize=4)
 def _formula(model: Model, of: str) -> Formula:
-    return model.scope.output(Entry(of, (), Source("--of")), ANY)
+    entry = Entry(of, (), Source("--of"))
+    scope = model.scope.extended({}, model.lags)
+    scope.delayed_series = dict(model.delayed_series)
+    formula = scope.output(entry, ANY)
+    if [*scope.lags, *scope.delayed_series] != [*model.lags, *model.delayed_series]:
+        raise entry.error(
+            "this has a delay that the model lacks",
+            "put it under [definitions], and name that",
+        )
+    return formula
 
 
 def _is_amount(model: Model, of: str) -> bool:

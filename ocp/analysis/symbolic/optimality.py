@@ -121,9 +121,9 @@ def _advanced(problem: Problem, name: Expr, by: Expr, algebra: Algebra) -> Expr:
     if name in algebra.opaque:
         then = algebra.node(sp.Symbol(TIME) + by)
         return algebra.of(model.expanded(algebra.opaque[name], {TIME: then}))
-    if base in model.lags:
-        by = by - algebra.of(model.lags[base].delay)
-        base = model.lags[base].name
+    if lag := model.lags.get(base) or model.delayed_series.get(base):
+        by = by - algebra.of(lag.delay)
+        base = lag.name
     elif base in model.scope.kinds and model.scope.kinds_behind(base) <= {"parameter"}:
         return name
     return sp.Symbol(f"{base}({as_text(_shifted(by, algebra))})" if by != 0 else base)

@@ -32,6 +32,12 @@ def varying_names(problem: Problem, inputs: Iterable[str]) -> set[str]:
     for name, node in (*following, *_derived(model)):
         if found.intersection(names_in(node)):
             found.add(name)
+    for lag in model.delayed_series.values():
+        if found.intersection(names_in(lag.delay)):
+            raise lag.entry.error(
+                f"--robust does not support an uncertain delay of the series {lag.name}",
+                "fix the delay, with --set",
+            )
     return found
 
 

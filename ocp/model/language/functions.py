@@ -55,7 +55,7 @@ def instead_of_call(name: str, kind: str, args: list[ExpressionArray]) -> str:
         return f"write {name} alone: it always stands for its value at time t"
     if of_time or inner.op == "number":
         return (
-            f"write {name}(t - 3) for a delay of a state, a control or a definition. A value "
-            "at a given time goes in an `at` constraint, and an initial value in a parameter"
+            f"write {name}(t - 3) for a delay of a state, a control, a series or a definition. A "
+            "value at a given time goes in an `at` constraint, and an initial value in a parameter"
         )
     return "write * to multiply"

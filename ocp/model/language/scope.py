@@ -60,7 +60,7 @@ class Formula:
 
 @dataclass(frozen=True, eq=False)
 class Lag:
-    """A state, a control or a trigger, a constant time ago."""
+    """A state, a control, a trigger or a series, a constant time ago."""
 
     name: str
     delay: Node
@@ -86,6 +86,7 @@ class Scope:
         self.tables: dict[str, dict[str, Any]] = {}  # what was read from each file, by its entry
         self.warnings: list[str] = []
         self.lags: dict[str, Lag] = {}  # each under a name such as I(t - tau)
+        self.delayed_series: dict[str, Lag] = {}  # likewise; they are known without a simulation
         self._written: dict[str, Node] = {}  # the parameters and definitions so far
         self._trees: dict[object, Node] = {}  # by place and text
 
@@ -356,6 +357,7 @@ class Scope:
             "control",
             "definition",
             "trigger",
+            "series",
         ):
             return None
         time = args[0].node(0)
@@ -387,13 +389,15 @@ class Scope:
         for node in (node for node in walk(root) if node.op == "name"):
             name = node.name
             own = delay
-            if name in self.lags:
-                own = apply("+", self.lags[name].delay, delay)
-                name = self.lags[name].name
+            if inner := self.lags.get(name) or self.delayed_series.get(name):
+                own = apply("+", inner.delay, delay)
+                name = inner.name
+            title = f"{name}({as_text(apply('-', symbol(TIME), own))})"
             if self.kinds[name] == "series":
-                raise ShapeError(f"the series {name} cannot be delayed", "shift its times instead")
-            if self.kinds[name] in ("state", "control", "trigger"):
-                title = f"{name}({as_text(apply('-', symbol(TIME), own))})"
+                self.delayed_series.setdefault(title, Lag(name, own, entry))
+                self._depends[title] = frozenset({"time"})
+                swaps[node] = symbol(title)
+            elif self.kinds[name] in ("state", "control", "trigger"):
                 self.lags.setdefault(title, Lag(name, own, entry))
                 # Like a delayed state, a delayed trigger is known only along a simulation.
                 kind = "control" if self.kinds[name] == "control" else "state"

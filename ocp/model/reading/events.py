@@ -9,7 +9,7 @@ from ocp.model.language.arrays import ExpressionArray
 from ocp.model.language.entry import Entry
 from ocp.model.language.expression import apply, number
 from ocp.model.language.scope import ANY, CONSTANT, FINAL, Formula, Scope
-from ocp.model.reading.groups import broadcast, by_member, read_value
+from ocp.model.reading.groups import broadcast, by_member, limit_members, read_value
 from ocp.model.reading.sections import (
     RANGE,
     comparison,
@@ -34,6 +34,7 @@ def read_parameter(entry: Entry, scope: Scope) -> ExpressionArray:
         return read_value(entry, scope, CONSTANT)
     settings = read_settings(entry.only(*_DECIDING, "by", "label"), scope, _DECIDING)
     axes = settings_axes(entry, scope, settings)
+    limit_members(axes, entry, "controls")
     nodes = []
     for own in settings_by_member(entry, settings, axes):
         node = number(0)
@@ -123,7 +124,9 @@ def place_triggers(table: Entry, scope: Scope) -> None:
     for name, entry in table.items():
         if not entry.is_table or not entry["start"].given:
             raise entry.mismatch('a table, such as { start = "I >= 100", stop = "I <= 10" }')
-        scope.place(name, named_axes(entry.only("start", "stop", "by"), scope))
+        axes = named_axes(entry.only("start", "stop", "by"), scope)
+        limit_members(axes, entry, "triggers")
+        scope.place(name, axes)
 
 
 def read_triggers(table: Entry, scope: Scope) -> dict[str, Trigger]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 
 from ocp.model.language.arrays import ExpressionArray, Group, ShapeError, describe
 from ocp.model.language.entry import Entry
@@ -10,6 +11,9 @@ from ocp.model.language.expression import Node
 from ocp.model.language.scope import Formula, Scope
 from ocp.model.reading.attached import FILE_KEYS, read_array
 from ocp.model.reading.shapes import axes_for, named_axes
+
+# By table, the most members that it may have in all.
+MAX_MEMBERS = {"states": 50_000, "controls": 10_000, "constraints": 50_000, "triggers": 10_000}
 
 
 def read_value(
@@ -52,8 +56,20 @@ def _read_list(
     return ExpressionArray(axes, tuple(scope.formula(cell, allowed).node for cell in cells))
 
 
+def limit_members(axes: tuple[Group, ...], entry: Entry, table: str) -> None:
+    """Refuses an entry that passes its table's limit by itself, before its members are named."""
+    size = math.prod(len(axis.members) for axis in axes)
+    if size > MAX_MEMBERS[table]:
+        raise entry.error(
+            f"this has {size:,} members, which passes the limit of {MAX_MEMBERS[table]:,}",
+            "use fewer groups",
+        )
+
+
 def count(value: ExpressionArray, entry: Entry, scope: Scope) -> None:
     """Refuses a value that is too large, before its members are named."""
+    if value.op == "name" and (table := f"{scope.kinds[value.name]}s") in MAX_MEMBERS:
+        limit_members(value.axes, entry, table)
     try:
         scope.spend(value)
     except ShapeError as error:

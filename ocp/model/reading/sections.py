@@ -12,7 +12,7 @@ from ocp.model.language.expression import Node, number, substituted, walk
 from ocp.model.language.scope import ANY, CONSTANT, FINAL, Formula, Scope
 from ocp.model.reading.attached import CHOOSING, read_selection
 from ocp.model.reading.flows import Transfer, added_up, flows_of
-from ocp.model.reading.groups import broadcast, by_member, read_value
+from ocp.model.reading.groups import broadcast, by_member, limit_members, read_value
 from ocp.model.reading.shapes import named_axes
 from ocp.model.structure import (
     Calibration,
@@ -116,6 +116,7 @@ def _constraints(kind: str, entry: Entry, scope: Scope) -> Iterator[Constraint]:
         axes = arrays.common_axes(sides, f"'{relation}'")
     except ShapeError as error:
         raise entry.error(str(error), error.fix, (0, len(text))) from None
+    limit_members(axes, entry, "constraints")
     lefts, rights = (broadcast(side, axes, entry, "the constraint") for side in sides)
     if arrays.has_operation(rights[0], ["pulse"]):
         raise entry.error("pulse() is on the right", "put the total on the left")
