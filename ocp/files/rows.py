@@ -14,13 +14,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ocp.errors import InputError, suggest
+from ocp.files.comments import has_marked_lines, unmarked, without_comments
 from ocp.files.selection import EVERY, Selection, key
 from ocp.files.text import MAX_BYTES, decode
+from ocp.files.workbook import Rows as Rows
+from ocp.files.workbook import Unsaved as Unsaved
+from ocp.files.workbook import awaits_calculation, fill_merged, has_formulas, with_formulas
 
 MAX_CELLS = 10_000_000  # of those that `where` leaves
 HEAD = 100  # the rows among which a header is sought
-
-Rows = list[tuple[int, list[object]]]
 
 
 class Page(NamedTuple):
@@ -30,10 +32,6 @@ class Page(NamedTuple):
     rows: Rows
     separator: str  # none for a workbook
     total: int
-
-
-class Unsaved(str):
-    """A formula whose value the workbook does not hold."""
 
 
 @functools.lru_cache(maxsize=4)
@@ -46,12 +44,18 @@ def read_pages(path: Path, content: bytes, selection: Selection) -> list[Page]:
     if selection.sheet is not None:
         raise InputError(f"{path}: this is no workbook, so it has no sheets\n    remove `sheet`")
     text = decode(content, path)
+    marked = has_marked_lines(text)
+    plain = (unmarked(text[:2_000_000]).strip() if marked else "") or text
     try:
         if named := re.match(r'"?sep=([^\w\n"])"?\n', text):
             text = text[named.end() - 1 :]
             separator = named[1]
         else:
-            separator = _separator(text[:20_000])
+            separator = _separator(plain[:20_000])
+        if marked:
+            widths = Counter(len(cells) for _, cells in _split(plain[:20_000], separator))
+            width = max(widths, key=widths.__getitem__)
+            text = without_comments(text, functools.partial(_cells_of, separator), width)
         rows = _likely_rows(text, separator, selection)
         count = text.rstrip().count("\n") + 1
         if rows is None:
@@ -131,6 +135,10 @@ def _split(text: str, separator: str) -> Rows:
     return [(reader.line_num, cells) for row in reader if (cells := _trimmed(row))]
 
 
+def _cells_of(separator: str, line: str) -> list[str]:
+    return next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True))
+
+
 def _consistent_rows(text: str, separator: str) -> int:
     """How many rows have the commonest number of cells, if that is more than one."""
     widths = Counter(len(cells) for _, cells in _split(text, separator))
@@ -147,42 +155,45 @@ def _sheets(workbook: Any, path: Path, chosen: str | None) -> list[Any]:
     return [sheet for sheet in alike if sheet.title == chosen] or alike
 
 
-def _sheet_rows(saved: Any, written: Any) -> Iterator[list[object]]:
-    """From one sheet opened twice: with its saved values, and with its formulas."""
-    saved.reset_dimensions()
-    written.reset_dimensions()
-    for cells, formulas in zip(saved.iter_rows(), written.iter_rows(), strict=True):
-        # A formula that gave empty text was saved as text.
-        yield [
-            Unsaved(formula.value)
-            if cell.value is None and cell.data_type == "n" and formula.data_type == "f"
-            else cell.value
-            for cell, formula in zip(cells, formulas, strict=True)
-        ]
-
-
 def _workbook(content: bytes, path: Path, chosen: str | None) -> list[Page]:
     import openpyxl
 
-    pages = []
+    @functools.cache
+    def opened(values: bool) -> Any:
+        return openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=values)
+
     count = 0
+
+    def counted(rows: Iterable[Any]) -> Iterator[Any]:
+        nonlocal count
+        for cells in rows:
+            count += len(cells) + 1
+            if count > MAX_CELLS:
+                raise _too_large(path)
+            yield cells
+
+    pages = []
     try:
-        parts = zipfile.ZipFile(io.BytesIO(content)).infolist()
-        if sum(part.file_size for part in parts) > MAX_BYTES:
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        if sum(part.file_size for part in archive.infolist()) > MAX_BYTES:
             raise _too_large(path)
+        settings = [archive.read(n) for n in archive.namelist() if n.endswith("workbook.xml")]
+        uncalculated = any(map(awaits_calculation, settings))
         with warnings.catch_warnings(action="ignore"):
-            saved, written = (
-                openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=values)
-                for values in (True, False)
-            )
-            for sheet in _sheets(saved, path, chosen):
-                rows = Rows()
-                for line, cells in enumerate(_sheet_rows(sheet, written[sheet.title]), 1):
-                    count += len(cells) + 1
-                    if count > MAX_CELLS:
-                        raise _too_large(path)
-                    if trimmed := _trimmed(cells):
-                        rows.append((line, trimmed))
+            for sheet in _sheets(opened(True), path, chosen):
+                # In read-only mode, openpyxl tells nothing of merged ranges.
+                xml = archive.read(sheet._worksheet_path)
+                sheet.reset_dimensions()
+                values: Iterable[Iterable[object]]
+                if has_formulas(xml):
+                    written = opened(False)[sheet.title]
+                    written.reset_dimensions()
+                    saved = counted(sheet.iter_rows())
+                    values = with_formulas(saved, written.iter_rows(), uncalculated)
+                else:
+                    values = counted(sheet.iter_rows(values_only=True))
+                rows = [(line, own) for line, row in enumerate(values, 1) if (own := _trimmed(row))]
+                fill_merged(rows, xml)
                 pages.append(Page(sheet.title, rows, "", len(rows)))
     except InputError:
         raise

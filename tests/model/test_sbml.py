@@ -220,8 +220,7 @@ def test_an_event_that_changes_a_state_is_a_pulse(tmp_path):
 
 def test_events_that_a_state_sets_off_take_turns(tmp_path):
     found = imported(tmp_path, ("X >= 4", {"k": "-2"}, {}), ("X <= 2", {"k": "1"}, {}))
-    times = [t for t, _ in found.problem.firings if t > 0]
-    assert times[:4] == approx([4, 5, 7, 8]) and found["X"][-1] == approx(4)
+    assert np.interp([4, 5, 7, 8, 10], found.t, found["X"]) == approx([4, 2, 4, 2, 4])
 
 
 @pytest.mark.parametrize("test", ["time >= saved", "X >= absent"])

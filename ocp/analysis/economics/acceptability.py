@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ocp.analysis.economics.information import evppi
+from ocp.analysis.economics.information import Learning, evppi
 from ocp.analysis.economics.ranking import Row
 from ocp.numerics.arrays import Array
 
@@ -51,7 +51,7 @@ def _distinct(costs: Array, effects: Array) -> list[int]:
 
 
 def acceptability(
-    names: list[str], costs: Array, effects: Array, prices: list[float], inputs: Mapping[str, Array]
+    names: list[str], costs: Array, effects: Array, prices: list[float], learning: Learning
 ) -> dict[str, Any]:
     """By willingness to pay w, with net benefit w effect - cost:
 
@@ -78,5 +78,5 @@ def acceptability(
         "ceac": dict(zip(names, chances.tolist(), strict=True)),
         "frontier": best,
         "evpi": evpi,
-        "evppi": evppi(inputs, costs, effects, prices),
+        "evppi": evppi(learning, costs, effects, prices),
     }

@@ -12,8 +12,16 @@ from typing import Any
 import numpy as np
 
 from ocp.analysis.economics.acceptability import acceptability, prices_for
+from ocp.analysis.economics.information import Learning, Wanted, sets_of
 from ocp.analysis.economics.ranking import Ranking, Row, check_choices, rank
-from ocp.analysis.economics.sample_table import Samples, long_samples, sample_column, wide_samples
+from ocp.analysis.economics.sample_table import (
+    Samples,
+    long_samples,
+    paired_samples,
+    sample_column,
+    wide_samples,
+    with_inputs,
+)
 from ocp.errors import InputError
 from ocp.files.cells import is_number
 from ocp.files.selection import Where, key, selection_of
@@ -47,7 +55,11 @@ class SampledRanking(Ranking):
 
 
 def _ranked_samples(
-    samples: Samples, wtp: float | Sequence[float] | None, rule: str, warnings: list[str]
+    samples: Samples,
+    wtp: float | Sequence[float] | None,
+    rule: str,
+    evppi: Wanted,
+    warnings: list[str],
 ) -> SampledRanking:
     for price in wtp if isinstance(wtp, Sequence) else ():
         check_choices(price, rule)
@@ -55,7 +67,8 @@ def _ranked_samples(
     rows = [Row(name, *pair) for name, pair in zip(samples.names, means, strict=True)]
     ranking = rank(rows, None if isinstance(wtp, Sequence) else wtp, rule, samples.base_cost)
     prices = prices_for(wtp, ranking.rows)
-    curves = acceptability(samples.names, samples.costs, samples.effects, prices, samples.inputs)
+    learning = Learning(samples.inputs, sets_of(evppi, [*samples.inputs]))
+    curves = acceptability(samples.names, samples.costs, samples.effects, prices, learning)
     curves |= {"samples": len(samples.costs), "inputs": [*samples.inputs]}
     parts = vars(replace(ranking, warnings=warnings))
     return SampledRanking(**parts, samples=samples, curves=curves)
@@ -71,6 +84,9 @@ def icer(
     burden: str | None = None,
     sheet: str | None = None,
     where: Where = None,
+    effects: str | os.PathLike[str] | None = None,
+    inputs: str | os.PathLike[str] | None = None,
+    evppi: Wanted = None,
 ) -> Ranking:
     """Rank strategies by ICER = extra cost / extra effect, against the previous on the frontier.
 
@@ -81,6 +97,8 @@ def icer(
 
     A file of samples has a `sample` column too, or columns cost_<name> and effect_<name>. It is
     ranked by its means, and gets acceptability curves, EVPI, and EVPPI for its other columns.
+    With `effects`, `table` has only costs: each has a column for each strategy, and a row for each
+    sample. `inputs` is a table of more inputs, and `evppi` names sets of them, such as ``"a+b,c"``.
     """
     base = 0.0
     warnings: list[str] = []
@@ -88,10 +106,31 @@ def icer(
         named = ["strategy", cost or "cost", effect or burden or "effect"]
         file, content = source_of(table)
         found = read_sheet(file, named, content, selection_of(sheet, where))
-        if sampled := _samples(found, cost, effect, burden):
-            return _ranked_samples(sampled, wtp, rule, found.warnings)
+        sheets = [found]
+        if effects is None:
+            sampled = _samples(found, cost, effect, burden)
+        elif cost or effect or burden:
+            raise InputError(
+                "with --effects, every column is a strategy\n"
+                "    remove --cost, --effect and --burden"
+            )
+        else:
+            sheets.append(_whole_sheet(effects))
+            sampled = _paired(*sheets)
+        if sampled and inputs is not None:
+            sheets.append(_whole_sheet(inputs))
+            sampled = with_inputs(sampled, sheets[-1])
+        if sampled:
+            warnings = [warning for one in sheets for warning in one.warnings]
+            return _ranked_samples(sampled, wtp, rule, evppi, warnings)
         table, base = _read(found, cost, effect, burden)
         warnings = found.warnings
+    for option, given in {"effects": effects, "inputs": inputs, "evppi": evppi}.items():
+        if given is not None:
+            raise InputError(
+                f"--{option} needs a table of samples\n"
+                "    give a row for each sample; and --effects, if the table has only costs"
+            )
     if isinstance(wtp, Sequence):
         raise InputError("a list of prices needs a table of samples\n    give --wtp one number")
     for name, pair in table.items():
@@ -182,8 +221,27 @@ def _samples(
         return None
     label, spent, column, less = _columns(sheet, cost, effect, burden)
     found = long_samples(sheet, sample, label, spent, column)
-    if not less:
+    return _averted(found) if less else found
+
+
+def _whole_sheet(table: str | os.PathLike[str]) -> Sheet:
+    file, content = source_of(table)
+    return read_sheet(file, [], content)
+
+
+def _paired(of_costs: Sheet, of_effects: Sheet) -> Samples:
+    """The effects are burdens if every title says so, as in DALYs_A."""
+    found = paired_samples(of_costs, of_effects)
+    titles = map(key, of_effects.header)
+    burdens = [title for title in titles if _BAD.search(title) and not _GAIN.search(title)]
+    if len(burdens) < len(found.names):
         return found
+    of_effects.warn("these are burdens: less is better, and effects count from the cheapest.")
+    return _averted(found)
+
+
+def _averted(found: Samples) -> Samples:
+    """From burdens to effects, which count from the cheapest strategy."""
     costs = found.costs.mean(axis=0)
     burdens = found.effects.mean(axis=0)
     cheapest = np.lexsort((burdens, costs))[0]

@@ -1,53 +1,95 @@
-"""EVPPI: what it is worth to learn one input, by regression on the samples (Strong et al. 2014)."""
+"""EVPPI: what it is worth to learn some inputs, by regression on samples (Strong et al. 2014)."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from ocp.analysis.economics.splines import product_basis, spline_basis
+from ocp.errors import InputError, suggest
+from ocp.model.language.expression import family_of
 from ocp.numerics.arrays import Array
 
-# Quantiles, in an order in which each further knot refines the spline so far.
-_KNOTS = (0.5, 0.25, 0.75, 0.1, 0.9, 0.375, 0.625, 0.03, 0.97)
-_PER_TERM = 10  # samples
+Wanted = (
+    str | Sequence[str | Sequence[str]] | None
+)  # "a+b,c", or ["a+b", "c"], or [["a", "b"], "c"]
 
 
-def _basis(x: Array) -> Array:
-    """Orthonormal columns, whose first few span a constant, a cubic, and ever finer splines."""
-    z = (x - x.mean()) / (x.std() or 1)
-    terms = [z**power for power in range(4)]
-    terms += [np.maximum(z - knot, 0) ** 3 for knot in np.quantile(z, _KNOTS)]
-    kept = np.zeros((len(x), 0))
-    for term in terms[: max(2, len(x) // _PER_TERM)]:
-        rest = term - kept @ (kept.T @ term)
-        rest -= kept @ (kept.T @ rest)
-        if np.linalg.norm(rest) > 1e-8 * np.linalg.norm(term):  # an input may have few values
-            kept = np.column_stack([kept, rest / np.linalg.norm(rest)])
-    return kept
+@dataclass(frozen=True)
+class Learning:
+    """The `sets` of `inputs` that could be learned, by their titles.
+
+    An input that repeats the rows of a table has only so many `independent` samples.
+    """
+
+    inputs: Mapping[str, Array]
+    sets: Mapping[str, Sequence[str]]
+    independent: Mapping[str, int] = field(default_factory=dict)
 
 
-def _expected(basis: Array, values: Array) -> Array:
+def _parts(text: str, sign: str, names: Sequence[str]) -> list[str]:
+    """A name may hold the sign, as S[65+] and contacts[a,b] do."""
+    if text.strip() in names:
+        return [text.strip()]
+    return [part.strip() for part in re.split(rf"\{sign}(?![^\[(]*[\])])", text)]
+
+
+def sets_of(wanted: Wanted, names: Sequence[str]) -> dict[str, list[str]]:
+    """By default each input by itself. A grouped name stands for all its members."""
+    if wanted is None:
+        return {name: [name] for name in names}
+    found = {}
+    for item in _parts(wanted, ",", names) if isinstance(wanted, str) else wanted:
+        parts = _parts(item, "+", names) if isinstance(item, str) else item
+        members = []
+        for part in parts or [""]:
+            own = [name for name in names if part in (name, family_of(name))]
+            if not own:
+                fix = suggest(part, names) if names else "give the samples of the inputs too"
+                raise InputError(f"--evppi: '{part}' is not an uncertain input\n    {fix}")
+            members += own
+        found["+".join(parts)] = [*dict.fromkeys(members)]
+    return found
+
+
+def _expected(basis: Array, values: Array, independent: int) -> Array:
     """Each column's mean given the input, with as many terms as Schwarz's criterion chooses."""
-    count, terms = basis.shape
+    terms = np.arange(basis.shape[1])[:, None]
     weights = basis.T @ values
     whole = np.square(values).sum(axis=0)
     left = np.maximum(whole - np.cumsum(weights**2, axis=0), 1e-12 * whole + 1e-300)
-    scores = count * np.log(left) + np.log(count) * np.arange(terms)[:, None]
-    return np.asarray(basis @ (weights * (np.arange(terms)[:, None] <= scores.argmin(axis=0))))
+    scores = independent * np.log(left) + np.log(independent) * terms
+    return np.asarray(basis @ (weights * (terms <= scores.argmin(axis=0))))
 
 
 def evppi(
-    inputs: Mapping[str, Array], costs: Array, effects: Array, prices: list[float]
+    learning: Learning, costs: Array, effects: Array, prices: list[float]
 ) -> dict[str, list[float]]:
-    """By input and price: the mean of the best expected net benefit, less the best mean."""
+    """By set and price: the mean of the best expected net benefit, less the best mean."""
+
+    def gains_at(price: float) -> Array:
+        benefit = price * effects - costs
+        return np.asarray(benefit - benefit[:, [benefit.mean(axis=0).argmax()]])
+
     found: dict[str, list[float]] = {}
-    for name, x in inputs.items():
-        basis = _basis(x)
-        found[name] = []
-        for price in prices:
-            benefit = price * effects - costs
-            gains = benefit - benefit[:, [benefit.mean(axis=0).argmax()]]
-            worth = min(values.max(axis=1).mean() for values in (_expected(basis, gains), gains))
-            found[name].append(float(worth) + 0.0)
+    for title, names in learning.sets.items():
+        columns = [learning.inputs[name] for name in names]
+        independent = min(learning.independent.get(name, len(costs)) for name in names)
+        if len(names) == 1:
+            basis = spline_basis(columns[0], independent)
+        else:
+            increments = [costs - costs[:, :1], effects - effects[:, :1]]
+            explained = np.hstack([*increments, *map(gains_at, prices[:: len(prices) // 5 + 1])])
+            basis = product_basis(columns, explained, independent)
+        found[title] = []
+        for gains in map(gains_at, prices):
+            if len(names) == 1:
+                expected = _expected(basis, gains, independent)
+            else:
+                expected = basis @ (basis.T @ gains)
+            worth = min(values.max(axis=1).mean() for values in (expected, gains))
+            found[title].append(max(float(worth), 0.0) + 0.0)
     return found

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,7 +18,7 @@ _SAMPLE = re.compile(
     r"(psa_?)?(sample|sim|simulation|iteration|iter|draw|run)(_?(id|no|num|number))?"
 )
 _MEASURE = r"(?P<measure>costs?|effects?|effectiveness|qalys?)"
-_WIDE = [rf"{_MEASURE}[_.: ]+(?P<name>.+)", rf"(?P<name>.+?)[_.: ]+{_MEASURE}"]
+_WIDE = [rf"{_MEASURE}(?:[_.: ]+|(?=\d))(?P<name>.+)", rf"(?P<name>.+?)[_.: ]+{_MEASURE}"]
 
 
 @dataclass(frozen=True)
@@ -29,10 +30,16 @@ class Samples:
     effects: Array
     inputs: dict[str, Array]
     base_cost: float = 0.0  # the mean cost of the strategy that effects count from, if they do
+    ids: list[str] | None = None  # of the samples, if the table has any
 
 
 def sample_column(sheet: Sheet) -> int | None:
     return next((i for i, title in enumerate(sheet.header) if _SAMPLE.fullmatch(key(title))), None)
+
+
+def _ids(sheet: Sheet) -> list[str] | None:
+    column = sample_column(sheet)
+    return None if column is None else [*map(str, sheet.cells(column))]
 
 
 def _numeric(sheet: Sheet, besides: Sequence[int | None]) -> dict[str, Array]:
@@ -65,6 +72,7 @@ def wide_samples(sheet: Sheet) -> Samples | None:
             np.column_stack([sheet.numbers(costs[name]) for name in names]),
             np.column_stack([sheet.numbers(effects[name]) for name in names]),
             {title: values for title, values in inputs.items() if not title.endswith(own)},
+            ids=_ids(sheet),
         )
     return None
 
@@ -96,4 +104,86 @@ def long_samples(sheet: Sheet, sample: int, label: int, cost: int, effect: int) 
         else:
             inputs[title] = values[rows[:, 0]]
     costs, effects = (np.array(sheet.numbers(column))[rows] for column in (cost, effect))
-    return Samples(list(name_at), costs, effects, inputs)
+    return Samples(list(name_at), costs, effects, inputs, ids=list(sample_at))
+
+
+def _titled_columns(sheet: Sheet) -> list[int]:
+    """All but those that number the rows. R and pandas write one of those with no title."""
+    titles = [title for title in sheet.header if title]
+    if all(map(is_number, titles)) and not all(re.fullmatch(r"\d\d?", one) for one in titles):
+        raise sheet.error(
+            None, "the first row holds numbers", "add a header that names the columns"
+        )
+    untitled = [i for i, title in enumerate(sheet.header) if i and not title]
+    if any(cell != "" for i in untitled for cell in sheet.cells(i)):
+        raise sheet.error(None, "a column has no title", "name it in the header")
+    numbering = sample_column(sheet)
+    return [i for i, title in enumerate(sheet.header) if title and i != numbering]
+
+
+def _by_strategy(sheet: Sheet) -> dict[str, Array]:
+    """Each column, under its title without a word such as cost or QALYs."""
+    found = {}
+    for i in _titled_columns(sheet):
+        title = sheet.header[i]
+        matches = (re.fullmatch(pattern, title, re.IGNORECASE) for pattern in _WIDE)
+        name = next((match["name"] for match in matches if match), title)
+        if name in found:
+            raise sheet.error(None, f"two columns are for '{name}'", "keep one for each strategy")
+        found[name] = np.array(sheet.numbers(i))
+    return found
+
+
+def _require_same_samples(sheet: Sheet, count: int, ids: list[str] | None) -> None:
+    if len(sheet.rows) != count:
+        raise sheet.error(
+            None,
+            f"this has {len(sheet.rows):,} rows, but the costs have {count:,} samples",
+            "give a header, and then a row for each sample",
+        )
+    for row, (own, other) in enumerate(zip(_ids(sheet) or (), ids or (), strict=False)):
+        if own != other:
+            raise sheet.error(
+                row, f"this is sample {own}, where the costs have {other}", "put them in one order"
+            )
+
+
+def paired_samples(of_costs: Sheet, of_effects: Sheet) -> Samples:
+    """From two tables, each with a row for each sample and a column for each strategy.
+
+    Columns are paired by name; or by position, if the tables have no name in common.
+    """
+    costs = _by_strategy(of_costs)
+    effects = _by_strategy(of_effects)
+    _require_same_samples(of_effects, len(of_costs.rows), _ids(of_costs))
+    if len(costs) < 2:
+        raise of_costs.error(None, "there is only one strategy", "give each a column of costs")
+    spellings = {key(name): name for name in effects}
+    order = [spellings[key(name)] for name in costs if key(name) in spellings] or [*effects]
+    if not len(set(order)) == len(costs) == len(effects):
+        raise of_effects.error(
+            None,
+            f"the strategies are {', '.join(effects)}, but the costs are for {', '.join(costs)}",
+            "give both tables the same columns",
+        )
+    if spellings.keys().isdisjoint(map(key, costs)):
+        pairs = ", ".join(f"{a} with {b}" for a, b in zip(costs, order, strict=True))
+        of_effects.warn(f"costs and effects are paired by position: {pairs}.")
+    return Samples(
+        [*costs],
+        np.column_stack([*costs.values()]),
+        np.column_stack([effects[name] for name in order]),
+        {},
+        ids=_ids(of_costs) or _ids(of_effects),
+    )
+
+
+def with_inputs(samples: Samples, sheet: Sheet) -> Samples:
+    """With the columns of `sheet` as more inputs. It has a row for each sample."""
+    columns = _titled_columns(sheet)
+    _require_same_samples(sheet, len(samples.costs), samples.ids)
+    titles = [*samples.inputs, *(sheet.header[i] for i in columns)]
+    if twice := [title for title, count in Counter(titles).items() if count > 1]:
+        raise sheet.error(None, f"two columns are named '{twice[0]}'", "rename one of them")
+    inputs = _numeric(sheet, [i for i in range(len(sheet.header)) if i not in columns])
+    return replace(samples, inputs=samples.inputs | inputs)

@@ -76,13 +76,6 @@ def partial_rank_correlations(inputs: Array, outputs: Array) -> tuple[Array, Arr
     return t / np.sqrt(t**2 + freedom), 2 * stdtr(freedom, -np.abs(t))
 
 
-def _p_values_of_joint(prcc: Array, columns: Array) -> Array:
-    """For inputs whose `columns` come from a table of samples. A row that repeats counts once."""
-    freedom = max(len(np.unique(columns, axis=0)) - columns.shape[1] - 1, 1)
-    t = prcc * np.sqrt(freedom / (1 - prcc**2 + 1e-300))
-    return np.asarray(2 * stdtr(freedom, -np.abs(t)))
-
-
 def _default_ranges(problem: Problem, spread: float) -> dict[str, tuple[float, float]]:
     """Parameters that are given as numbers, and controls held by the user; none that is zero."""
     model = problem.model
@@ -147,7 +140,8 @@ def sensitivity(
 
     Each parameter is uniform within `spread` of its value, unless `ranges` or [uncertainty] gives
     its own; a range of one value fixes it. `of` and `optimal` are as in `scan`. `samples` is 1000,
-    or 100 where each is solved. `at`, some times or ``all``, adds an expression's PRCC at each.
+    or 100 where each is solved, but no more than there are joint samples. `at`, some times or
+    ``all``, adds an expression's PRCC at each.
     """
     if not 0 <= spread <= 1:
         raise InputError(f"the spread is {spread:g}\n    choose a share from 0 to 1, such as 0.25")
@@ -170,6 +164,16 @@ def sensitivity(
     usual = max(100 if optimal or of == "objective" else 1000, 3 * len(names))
     count = usual if samples is None else samples
     check_count(count, len(names), len(names) + 3, seed)
+    warnings = []
+    draws.drop_repeats()
+    if draws.joint and count > draws.rows:  # a row that is repeated would count as new evidence
+        count = draws.rows
+        if count < len(names) + 3:
+            raise problem.model.root["uncertainty"]["file"].error(
+                f"{count} distinct joint samples are too few for {len(names)} inputs",
+                f"give at least {len(names) + 3}, or vary fewer inputs, as with --spread 0",
+            )
+        warnings.append(f"only {count} samples are used: one for each distinct joint sample.")
     inputs = draws.sample(count, seed)[:, [draws.names.index(name) for name in names]]
     with_end = None if times is None else np.union1d(times, problem.end.guess)
     measured = evaluate_quantity(problem, of, names, inputs, optimal, with_end)
@@ -178,13 +182,10 @@ def sensitivity(
         raise SolveError(f"too few samples are left: {measured.warnings[0]}\n    narrow the ranges")
     values = np.nan_to_num(measured.values[good])
     values *= np.ptp(values, axis=0) > 1e-12 * np.abs(values).max(axis=0)
-    warnings = [*measured.warnings]
+    warnings += measured.warnings
     if not values[:, -1].any():
         warnings.append(f"{of} is the same in every sample.")
     prcc, p_value = partial_rank_correlations(inputs[good], values)
-    if joint := [names.index(name) for name in draws.joint]:
-        of_table = _p_values_of_joint(prcc[joint], inputs[good][:, joint])
-        p_value[joint] = np.maximum(p_value[joint], of_table)
     bearing = bearing_on(problem, of, optimal)
     unrelated = [name for name in names if not bearing.intersection(problem.members(name))]
     return Sensitivity(

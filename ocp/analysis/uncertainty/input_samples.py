@@ -10,8 +10,9 @@ from scipy import special
 
 from ocp.files.sheet import read_sheet
 from ocp.model.problem import Problem
-from ocp.model.reading.distributions import arguments, joint_columns
-from ocp.numerics.arrays import Array
+from ocp.model.reading.distributions import arguments
+from ocp.model.reading.joint_samples import joint_columns
+from ocp.numerics.arrays import Array, Index
 from ocp.numerics.sampling import latin_hypercube
 
 
@@ -53,8 +54,11 @@ class InputSampler:
         scope = problem.model.scope
         ranges = ranges or {}
         columns = spec.joint if spec else {}
+        self.warnings: list[str] = []
         if joint:
-            columns = joint_columns(read_sheet(joint, scope.names("parameter", "state")), scope)
+            sheet = read_sheet(joint, scope.names("parameter", "state"))
+            columns = joint_columns(sheet, scope)
+            self.warnings = sheet.warnings
         taken = {
             *problem.settings,
             *(member for name in ranges for member in problem.members(name)),
@@ -69,10 +73,30 @@ class InputSampler:
         }
         self.single |= {name: ("uniform", list(ends)) for name, ends in ranges.items()}
         self.names = [*self.single, *self.joint]
-        self.rows = len(next(iter(self.joint.values()), ()))
+
+    @property
+    def rows(self) -> int:
+        """Of the joint samples."""
+        return len(next(iter(self.joint.values()), ()))
+
+    def drop_repeats(self) -> None:
+        """Keeps the first of equal joint samples, such as a Markov chain leaves when it stays."""
+        if self.joint:
+            table = np.column_stack([*self.joint.values()])
+            firsts = np.sort(np.unique(table, axis=0, return_index=True)[1])
+            self.joint = {name: values[firsts] for name, values in self.joint.items()}
+
+    def draws_behind(self, samples: Array) -> Index:
+        """A number for each of the `samples`. Those that repeat a joint sample share theirs."""
+        if not self.joint:
+            return np.arange(len(samples))
+        return np.unique(samples[:, len(self.single) :], axis=0, return_inverse=True)[1].ravel()
 
     def sample(self, count: int, seed: int) -> Array:
-        """A Latin hypercube. One of its columns picks the rows of the joint samples."""
+        """A Latin hypercube. One of its columns picks the rows of the joint samples.
+
+        No row is picked twice while there are enough of them.
+        """
         cube = latin_hypercube(count, len(self.single) + bool(self.joint), seed)
         columns = [
             QUANTILES[kind](q, *numbers)
@@ -80,5 +104,10 @@ class InputSampler:
         ]
         if self.joint:
             picked = (cube[:, -1] * self.rows).astype(int)
+            if count <= self.rows:
+                stratum, within = np.divmod(cube[:, -1] * count, 1)
+                first = stratum * self.rows // count
+                beyond = (stratum + 1) * self.rows // count
+                picked = (first + within * (beyond - first)).astype(int)
             columns += [values[picked] for values in self.joint.values()]
         return np.column_stack(columns)

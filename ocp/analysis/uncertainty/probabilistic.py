@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ocp.analysis.economics.choice import tuned_or_noted
+from ocp.analysis.economics.information import Learning, Wanted, sets_of
 from ocp.analysis.economics.ranking import check_choices
 from ocp.analysis.economics.strategies import NONE, Comparison, compare
 from ocp.analysis.uncertainty import reoptimized
@@ -67,6 +68,7 @@ def uncertainty(
     level: float = 0.9,
     tol: float = DEFAULT_TOL,
     risk: float | None = None,
+    evppi: Wanted = None,
 ) -> Uncertainty:
     """Run each strategy's policy under a Latin hypercube of the [uncertainty] table.
 
@@ -75,6 +77,7 @@ def uncertainty(
     `level`) also finds one policy for `scenarios` other samples, with every constraint held in
     each, and tests it on these. With `risk`, it may instead break each constraint in that share
     of cases. ICERs are ratios of means. A model with no objective gets a forecast.
+    `evppi` names the sets of inputs to value, such as ``"a+b,c"``; by default each by itself.
     """
     return analyse(
         problem,
@@ -89,6 +92,7 @@ def uncertainty(
         scenarios,
         level,
         risk,
+        evppi=evppi,
     )
 
 
@@ -170,6 +174,20 @@ def _failures(
     return failures
 
 
+def _sample_count(draws: InputSampler, asked: int | None, usual: int) -> tuple[int, list[str]]:
+    """With warnings. Joint samples are repeated only to pair them with other inputs' draws."""
+    count = usual if asked is None else asked
+    if not draws.joint or count <= draws.rows:
+        return count, []
+    if draws.single:
+        return count, [
+            f"the {count:,} samples repeat {draws.rows:,} joint samples, so the results are no "
+            "more precise than that many allow."
+        ]
+    warning = f"only {draws.rows:,} samples are used: one for each joint sample."
+    return draws.rows, [warning] * (asked is not None)
+
+
 def analyse(
     problem: Problem,
     options: Options,
@@ -184,6 +202,7 @@ def analyse(
     level: float = 0.9,
     risk: float | None = None,
     candidates: Mapping[str, Solution] | None = None,
+    evppi: Wanted = None,
 ) -> Uncertainty:
     """`candidates` join the strategies. By default they are the policies tuned to `wtp`."""
     draws = InputSampler(problem, joint)
@@ -196,10 +215,10 @@ def analyse(
     _check_request(model, wtp, reoptimize, robust, level, risk)
     if robust:
         refuse_unshared(problem, draws.names)
-    usual = 200 if reoptimize else 1000
-    if not draws.single:
-        usual = min(usual, draws.rows)
-    count = usual if samples is None else samples
+    if evppi is not None:
+        model.require_economics("--evppi needs")
+    sets = sets_of(evppi, draws.names)
+    count, of_samples = _sample_count(draws, samples, 200 if reoptimize else 1000)
     check_count(count, len(draws.names), 1, seed)
     check_count(scenarios, len(draws.names), 1, seed)
     rows = draws.sample(count, seed)
@@ -229,6 +248,7 @@ def analyse(
         used = {NONE: (), OPTIMAL: everything}
         warnings = [*nominal.warnings] if nominal else problem.warnings
         warnings += ["--wtp has no effect: it needs [economics]."] * (wtp is not None)
+    warnings += [*draws.warnings, *of_samples]
     warnings += problem.controls_off() if len(solutions) == 1 else []
     policies = [Candidate.of(solution, used[name]) for name, solution in solutions.items()]
     if model.triggers:  # beside the last rule, which has the most controls or is tuned
@@ -259,6 +279,7 @@ def analyse(
             first or (second and f"solving again: {second}")
             for first, second in zip(messages, more, strict=True)
         ]
+    behind = draws.draws_behind(rows)
     if robust_solution:
         unseen = ~(rows[:, None] == training).all(axis=2).any(axis=1)
         trained = {
@@ -269,7 +290,7 @@ def analyse(
             "policy": robust_solution.policy,
             "decisions": robust_solution.decisions,
         }
-        extra["robust"] = trained | held_out(problem, simulated, unseen, level)
+        extra["robust"] = trained | held_out(problem, simulated, unseen, behind, level)
         if risk is not None:
             extra["robust"] |= _confirmation(extra["robust"], risk, warnings)
     failures = _failures(draws.names, rows, messages, warnings)
@@ -281,7 +302,11 @@ def analyse(
         "failures": failures,
     }
     inputs = dict(zip(draws.names, rows[simulated.good].T, strict=True))
-    summary |= by_strategy(problem, list(solutions), simulated, inputs, left_out, wtp, options.tol)
+    distinct = len(set(behind[simulated.good].tolist()))
+    learning = Learning(inputs, sets, dict.fromkeys(draws.joint, distinct))
+    summary |= by_strategy(
+        problem, list(solutions), simulated, learning, left_out, wtp, options.tol
+    )
     if not model.objective:
         summary["forecast"] = forecast(solutions[NONE], simulated.states[:, 0])
     if model.economics:

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from ocp.analysis.economics.acceptability import acceptability, interval, prices_for, tail_mean
+from ocp.analysis.economics.information import Learning
 from ocp.analysis.economics.ranking import Row, rank
 from ocp.analysis.economics.strategies import merge_ties
 from ocp.analysis.uncertainty.monte_carlo import BURDEN, COST, FIRST_OUTCOME, OBJECTIVE, MonteCarlo
 from ocp.errors import SolveError
 from ocp.model.language.expression import families
 from ocp.model.problem import Problem
-from ocp.numerics.arrays import Array, Mask
+from ocp.numerics.arrays import Array, Index, Mask
 from ocp.solver.solution import Solution
 
 
@@ -34,7 +35,7 @@ def by_strategy(
     problem: Problem,
     names: list[str],
     simulated: MonteCarlo,
-    inputs: dict[str, Array],
+    learning: Learning,
     left_out: dict[str, SolveError],
     wtp: float | Sequence[float] | None,
     tol: float,
@@ -107,10 +108,11 @@ def by_strategy(
         (costs - costs[:, :1])[:, open_to],
         effects[:, open_to],
         prices,
-        inputs,
+        learning,
     )
-    if len(inputs) == 1:  # to know it is to know all
-        curves["evppi"] = dict.fromkeys(inputs, curves["evpi"])
+    for title, learned in learning.sets.items():
+        if len(learned) == len(learning.inputs):  # to know these is to know all
+            curves["evppi"][title] = curves["evpi"]
     return {"strategies": listed, "chosen_wtp": ranking.wtp, "best": ranking.best, **curves}
 
 
@@ -125,11 +127,17 @@ def forecast(solution: Solution, states: Array) -> dict[str, Any]:
     return {"t": t.tolist(), "states": found}
 
 
-def held_out(problem: Problem, simulated: MonteCarlo, unseen: Mask, level: float) -> dict[str, Any]:
-    """The last two policies, nominal and robust, on samples that the robust one never saw."""
+def held_out(
+    problem: Problem, simulated: MonteCarlo, unseen: Mask, draws: Index, level: float
+) -> dict[str, Any]:
+    """The last two policies, nominal and robust, on samples that the robust one never saw.
+
+    Samples that share one of the `draws` are not independent, and count as one.
+    """
     use = simulated.good & unseen
     sign = problem.model.sign
-    if use.sum() < 2:
+    count = len(np.unique(draws[use]))
+    if count < 2:
         raise SolveError(
             "no samples are left to test the robust policy on\n"
             "    use fewer scenarios, or more samples"
@@ -143,9 +151,11 @@ def held_out(problem: Problem, simulated: MonteCarlo, unseen: Mask, level: float
             "chance_of_breaking": _violation_probabilities(problem, simulated.broken[use, j - 2]),
         }
     gain = sign * (values[:, 0] - values[:, 1])
+    by_draw = np.bincount(draws[use], gain - gain.mean())
+    variance = np.square(by_draw).sum() * count / (count - 1) / len(gain) ** 2
     return {
         **found,
-        "tested_on": len(gain),
+        "tested_on": count,
         "mean_gain": float(gain.mean()),
-        "standard_error": float(gain.std(ddof=1) / np.sqrt(len(gain))),
+        "standard_error": float(np.sqrt(variance)),
     }

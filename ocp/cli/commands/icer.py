@@ -19,6 +19,10 @@ def add_arguments(parser: Parser) -> None:
     choosing.add_argument("--cost", metavar="COLUMN", help="if the headers do not tell")
     choosing.add_argument("--effect", metavar="COLUMN", help="of which more is better")
     choosing.add_argument("--burden", metavar="COLUMN", help="of which less is better")
+    add = parser.add_argument
+    add("--effects", type=Path, metavar="TABLE", help="samples of effects, if TABLE has only costs")
+    add("--inputs", type=Path, metavar="TABLE", help="the inputs of the same samples, for EVPPI")
+    add("--evppi", metavar="A+B,C", help="the sets of inputs to value (each by itself)")
     common.add_ranking(parser, common.numbers)
     common.add_output(parser)
 
@@ -33,6 +37,9 @@ def run(args: Args) -> Result:
         burden=args.burden,
         sheet=args.sheet,
         where=common.where(args),
+        effects=args.effects,
+        inputs=args.inputs,
+        evppi=args.evppi,
     )
 
     from ocp.analysis.economics.cost_table import SampledRanking

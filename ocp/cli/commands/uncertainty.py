@@ -16,6 +16,7 @@ def add_arguments(parser: Parser) -> None:
     add = parser.add_argument
     add("--joint", type=Path, metavar="CSV", help="joint samples, such as a posterior")
     add("--wtp", type=common.numbers, metavar="X", help="willingness to pay; or a list A,B,C")
+    add("--evppi", metavar="A+B,C", help="the sets of inputs to value (each by itself)")
     add("--reoptimize", action="store_true", help="also solve again for each sample")
     add("--robust", action="store_true", help="also find one policy for many scenarios")
     add(
@@ -45,6 +46,7 @@ def run(args: Args) -> Result:
             level=0.9 if args.cvar is None else args.cvar,
             tol=args.tol,
             risk=args.risk,
+            evppi=args.evppi,
         )
 
     def drawings() -> Drawings:

@@ -6,12 +6,11 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-from ocp.errors import suggest
-from ocp.files.sheet import Sheet
 from ocp.model.language.entry import Entry
 from ocp.model.language.scope import CONSTANT, Formula, Scope
 from ocp.model.reading.attached import CHOOSING, read_selection, record, sheet_of
 from ocp.model.reading.groups import broadcast, read_value
+from ocp.model.reading.joint_samples import joint_columns
 from ocp.model.structure import Distribution, Uncertain
 
 KINDS = {
@@ -50,22 +49,6 @@ def arguments(distribution: Distribution, value: Callable[[Formula], float]) -> 
             f"there is no such distribution with {shown}", f"it needs {needed}"
         )
     return numbers
-
-
-def joint_columns(sheet: Sheet, scope: Scope) -> dict[str, list[float]]:
-    """The columns that name a parameter or a state. Others, such as `chain`, are passed over."""
-    names = scope.names("parameter", "state")
-    exact = {title for title in sheet.header if title in names}
-    columns = {
-        name: i
-        for name in names
-        if (i := sheet.find(name)) is not None and (name in exact or sheet.header[i] not in exact)
-    }
-    if not columns:
-        raise sheet.error(
-            None, "no column names a parameter or a state", suggest(sheet.header[0], names)
-        )
-    return {name: sheet.numbers(i) for name, i in columns.items()}
 
 
 def _distributions(name: str, entry: Entry, scope: Scope) -> dict[str, Distribution]:
