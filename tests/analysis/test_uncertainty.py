@@ -11,7 +11,7 @@ from scipy import optimize, stats
 import ocp
 from ocp.analysis.briefing import prepare_briefing
 from ocp.analysis.economics import strategies
-from ocp.analysis.economics.information import evppi
+from ocp.analysis.economics.information import Learning, evppi, sets_of
 from ocp.analysis.uncertainty.input_samples import InputSampler
 from ocp.solver.options import Options
 
@@ -166,7 +166,7 @@ def test_evppi_matches_the_closed_form_for_normal_inputs():
     def from_exact_outcomes(rows):
         inputs = dict(zip(("a", "b", "idle"), rows.T, strict=True))
         costs, effects = (np.outer(inputs[name], [0, 1]) for name in "ba")
-        return evppi(inputs, costs, effects, prices)
+        return evppi(Learning(inputs, sets_of(None, [*inputs])), costs, effects, prices)
 
     # The regression needs many samples to be this close, but few show that it is given the truth.
     simulated = ocp.uncertainty(problem, samples=500, wtp=prices)

@@ -171,7 +171,10 @@ def _outcome(sheet: Sheet, measures: list[int]) -> tuple[int, bool]:
     """The column of health, and whether less of it is better."""
     titles = {i: key(sheet.header[i]) for i in measures}
     found = [i for i, title in titles.items() if any(p.search(title) for p in (_GOOD, _GAIN, _BAD))]
-    column = _only(sheet, found, "effect", "--effect (more is better) or --burden (less is better)")
+    options = "--effect (more is better) or --burden (less is better)"
+    if not found:
+        options += "; or give --effects, if samples of the effects are in another file"
+    column = _only(sheet, found, "effect", options)
     title = titles[column]
     if _GAIN.search(title) or not _BAD.search(title):
         return column, False

@@ -134,7 +134,7 @@ class _Writer:
     def _started(self) -> Node:
         """A state that is still 0 while the triggers that hold at the start are noted."""
         name = self._tables.add_state("started", ZERO, "what holds from the start triggers nothing")
-        pulse = PulseText("when", apply(">=", _NOW, ZERO), {name: ONE})
+        pulse = PulseText("when", opposite(is_on(symbol(name))), {name: ONE})
         self._pulses.append(((0, _START), name, pulse))
         return symbol(name)
 
