@@ -11,7 +11,7 @@ from ocp.errors import InputError
 from ocp.model.language.expression import Node, apply, family_of, names_in, number, symbol, total
 from ocp.model.language.scope import Formula, Lag
 from ocp.model.problem import Problem, evaluate
-from ocp.model.reading.reader import MAX_STATES
+from ocp.model.reading.groups import MAX_MEMBERS
 from ocp.model.structure import Constraint, ControlSpec, Flow, Free, Objective, Pulse
 from ocp.numerics.arrays import Array
 
@@ -270,10 +270,11 @@ def robust_problem(
 
     The `problem` must have passed `refuse_unshared`.
     """
-    if len(scenarios) * (len(problem.states) + 2) > MAX_STATES:
+    most = MAX_MEMBERS["states"]
+    if len(scenarios) * (len(problem.states) + 2) > most:
         raise InputError(
-            f"{len(scenarios)} scenarios pass the limit of {MAX_STATES:,} states\n"
-            f"    use at most {MAX_STATES // (len(problem.states) + 2)}"
+            f"{len(scenarios)} scenarios pass the limit of {most:,} states\n"
+            f"    use at most {most // (len(problem.states) + 2)}"
         )
     varying = varying_names(problem, names)
     copies = []

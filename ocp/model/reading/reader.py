@@ -17,14 +17,10 @@ from ocp.model.reading.distributions import read_uncertainty
 from ocp.model.reading.economics import read_economics, read_labels
 from ocp.model.reading.file_series import read_series, timed_table
 from ocp.model.reading.flows import flows_of, read_transfers
-from ocp.model.reading.groups import by_member, count, read_value
+from ocp.model.reading.groups import MAX_MEMBERS, by_member, count, read_value
 from ocp.model.reading.members import read_groups, record_member_files
 from ocp.model.reading.sections import RANGE, read_settings, settings_axes, settings_by_member
 from ocp.model.structure import ControlSpec, Free, Model, Series
-
-MAX_STATES = 50_000
-MAX_CONTROLS = 10_000
-MAX_CONSTRAINTS = 50_000
 
 KEYS = (
     *("name", "source", "time", "groups", "parameters", "states", "controls", "definitions"),
@@ -51,17 +47,17 @@ def read_model(root: Entry) -> Model:
     states: dict[str, Formula | Free] = {}
     for name, entry in root["states"].items():
         states |= _initial(name, entry, scope)
-        _within_limit(root["states"], len(states), MAX_STATES)
+        _within_limit(root["states"], len(states))
     controls: dict[str, ControlSpec] = {}
     for name, entry in root["controls"].items():
         controls |= _control(name, entry, scope)
-        _within_limit(root["controls"], len(controls), MAX_CONTROLS)
+        _within_limit(root["controls"], len(controls))
     definitions = scope.named(
         dict(root["definitions"].items()), ANY, partial(read_value, scope=scope, allowed=ANY)
     )
     transfers = read_transfers(root["flows"], scope)
     constraints = sections.read_constraints(root["constraints"], scope)
-    _within_limit(root["constraints"], len(constraints), MAX_CONSTRAINTS)
+    _within_limit(root["constraints"], len(constraints))
     economics = read_economics(root["economics"], scope)
     triggers = events.read_triggers(root["triggers"], scope)
     model = Model(
@@ -176,8 +172,8 @@ def _check_outline(root: Entry, scope: Scope) -> None:
         raise root["time"]["end"].mismatch("the final time under [time], such as end = 100")
 
 
-def _within_limit(table: Entry, count: int, limit: int) -> None:
-    if count > limit:
+def _within_limit(table: Entry, count: int) -> None:
+    if count > (limit := MAX_MEMBERS[str(table.path[0])]):
         raise table.error(
             f"there are more than the limit of {limit:,} {table.path[0]}",
             "use fewer, or fewer groups",
