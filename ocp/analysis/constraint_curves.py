@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ocp.model.baseline import baseline_label
 from ocp.model.member_texts import FEW, split_constraint
 from ocp.model.structure import Constraint, Model
 from ocp.numerics.arrays import Array
@@ -13,7 +14,6 @@ from ocp.numerics.system import System
 from ocp.solver.solution import Solution
 
 WITH = "with the policy"
-WITHOUT = "no control"
 MEDIAN = "with the policy: the median member"
 LIMIT = "limit"
 _ENDINGS = {"path": "", "integral": ", total so far", "final": ", at the end"}
@@ -88,7 +88,7 @@ def constraint_curves(
     shown = [constraint for constraint in model.constraints if constraint.kind in kinds]
     if not shown:
         return {}
-    runs = {WITHOUT: baseline, WITH: solution}
+    runs = {baseline_label(solution.problem): baseline, WITH: solution}
     everything = {name: _sides(run, shown) for name, run in runs.items() if run}
     grouped: dict[tuple[str, str], list[int]] = {}
     for j, constraint in enumerate(shown):

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import contextlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 from ocp.analysis.economics.choice import Choice, tuned_or_noted
+from ocp.analysis.economics.plans import Plans, against, run_plans
 from ocp.analysis.economics.ranking import check_choices
-from ocp.analysis.economics.strategies import NONE, Comparison, compare, strategies_of
+from ocp.analysis.economics.strategies import Comparison, baseline_of, compare, strategies_of
 from ocp.analysis.epidemic.next_generation import effective, too_many_infected
 from ocp.analysis.free_policy import against_free_policy
 from ocp.errors import InputError, Interrupted, SolveError
+from ocp.model.baseline import baseline_label
 from ocp.model.problem import Problem
+from ocp.model.structure import NONE
 from ocp.numerics.arrays import Array
 from ocp.runtime import deadline
 from ocp.solver.evidence import cut_short
@@ -31,6 +34,8 @@ class Study:
     notes: list[str]
     tuned: Choice | None = None  # the best policy at the willingness to pay
     free_policy: dict[str, Any] | None = None  # what triggers lose against it
+    plans: Plans = field(default_factory=lambda: Plans({}, []))
+    named_baseline: Solution | None = None  # where it is not the strategy `none`
 
     @property
     def recommends(self) -> bool:
@@ -42,7 +47,7 @@ class Study:
         return self.tuned.solution if self.tuned else self.solution
 
     @cached_property
-    def baseline(self) -> Solution | None:
+    def idle(self) -> Solution | None:
         """With no control, if that can be integrated."""
         if self.comparison:
             return self.comparison.solutions[NONE]
@@ -50,6 +55,18 @@ class Study:
             if self.solution.problem.interventions:
                 return simulate(self.solution.problem.using(()), self.solution)
         return None
+
+    @property
+    def baseline(self) -> Solution | None:
+        return self.idle if self.solution.problem.model.baseline == NONE else self.named_baseline
+
+    @property
+    def nearly_as_good(self) -> dict[str, float]:
+        """The plans that are, with their shares of the recommended policy's gain."""
+        if not (self.plans.solutions and self.recommends and self.idle):
+            return {}
+        wtp = self.tuned.goal.value if self.tuned else None
+        return self.plans.nearly_as_good(self.recommended, self.idle, wtp)
 
     @cached_property
     def reproduction(self) -> dict[str, tuple[Array, Array]]:
@@ -62,18 +79,23 @@ class Study:
             return {}
         if too_many_infected(policy.problem):
             return {}
-        paths = {"with the policy": policy, "no control": self.baseline}
+        paths = {"with the policy": policy, baseline_label(policy.problem): self.baseline}
         return {name: (path.t, effective(path)) for name, path in paths.items() if path}
 
     def to_dict(self) -> dict[str, Any]:
         summary = self.solution.to_dict()
         table = self.comparison.to_dict() if self.comparison else {"strategies": [], "warnings": []}
+        model = self.solution.problem.model
+        baseline = self.baseline if model.economics else None
         return {
             **summary,
+            **(against(self.solution, baseline) if baseline else {}),
             **table,
+            "baseline": model.baseline,
+            "plans": self.plans.to_list(baseline),
             **({"tuned": self.tuned.to_dict()} if self.tuned else {}),
             **({"free_policy": self.free_policy} if self.free_policy else {}),
-            "warnings": summary["warnings"] + table["warnings"] + self.notes,
+            "warnings": summary["warnings"] + table["warnings"] + self.plans.warnings + self.notes,
         }
 
 
@@ -86,6 +108,7 @@ def run_study(
     rule: str = "standard",
     time_limit: float | None = None,
     guess: GivenPolicy | None = None,
+    plans: Plans | None = None,
 ) -> Study:
     """With `ranked`, a problem that has [economics] also gets its cost table."""
     check_choices(wtp, rule)
@@ -100,18 +123,29 @@ def run_study(
         notes.append("--rule has no effect: there is no cost table, which needs [economics].")
     notes += filter(None, [too_many_infected(problem)])
     with deadline.time_limit(time_limit):
+        plans = plans or run_plans(problem)
         solution = solve(problem, method, options, guess)
-        comparison = tuned = free = None
+        comparison = tuned = free = baseline = None
         try:
             if ranked:
                 comparison = _compared(solution, options, wtp, rule, notes)
+            if problem.model.baseline != NONE:
+                baseline = comparison.baseline if comparison else _baseline(problem, options, notes)
             if wtp is not None and problem.model.economics:
                 tuned = tuned_or_noted(problem, options, wtp, comparison, notes)
             if problem.model.triggers:
                 free = against_free_policy(problem, solution, options, notes)
         except KeyboardInterrupt:
             raise Interrupted(cut_short(solution, options.tol)) from None
-    return Study(solution, comparison, notes, tuned, free)
+    return Study(solution, comparison, notes, tuned, free, plans, baseline)
+
+
+def _baseline(problem: Problem, options: Options, notes: list[str]) -> Solution | None:
+    try:
+        return baseline_of(problem, options, {})
+    except (SolveError, deadline.OutOfTime) as error:
+        notes.append(f"there is nothing to count effects from: {error}")
+        return None
 
 
 def _compared(
@@ -121,5 +155,5 @@ def _compared(
     try:
         return compare(solution.problem, options, wtp, rule, full)
     except (InputError, SolveError, deadline.OutOfTime) as error:
-        notes.append(f"there is no cost table, since the model fails with no control: {error}")
+        notes.append(f"there is no cost table, since no control or the baseline fails: {error}")
         return None

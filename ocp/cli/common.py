@@ -68,6 +68,13 @@ def numbers(text: str) -> float | list[float]:
     return [finite(part) for part in text.split(",")] if "," in text else finite(text)
 
 
+def budgets(text: str) -> float | str | list[float] | list[str]:
+    """Amounts; or shares of the file's budget, which stay text."""
+    if "%" not in text:
+        return numbers(text)
+    return text.split(",") if "," in text else text
+
+
 def named_range(text: str) -> tuple[str, tuple[float, float]]:
     name, _, ends = text.rpartition("=")
     if not name or ends.count(":") != 1:
@@ -133,8 +140,22 @@ def where(args: Args) -> dict[str, list[str]]:
     return {name: [value for other, value in args.where if other == name] for name, _ in args.where}
 
 
-def add_policy(parser: Parser, what: str, required: bool = False) -> None:
-    parser.add_argument("--policy", type=Path, metavar="CSV", required=required, help=what)
+class _Once(argparse.Action):
+    def __call__(self, parser: Parser, args: Args, value: Any, option: str | None = None) -> None:
+        if getattr(args, self.dest) is not None:
+            parser.error(f"{option} is given twice; `uncertainty` and `report` compare several")
+        setattr(args, self.dest, value)
+
+
+def add_policy(parser: Parser, what: str, required: bool = False, several: bool = False) -> None:
+    parser.add_argument(
+        "--policy",
+        type=Path,
+        action="append" if several else _Once,
+        metavar="CSV|PLAN",
+        required=required,
+        help=what,
+    )
     parser.add_argument("--hold", action="store_true", help="keep each value until the next row")
 
 

@@ -315,8 +315,23 @@ def read_names(path: Path, column: str, content: bytes, selection: Selection) ->
     return read_sheet(path, [column], content, selection)
 
 
+@dataclass(frozen=True)
+class Attached:
+    """A file that has been read already, with the problem that names it."""
+
+    path: Path
+    content: bytes
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+    __str__ = __fspath__
+
+
 def source_of(table: Any) -> tuple[Path, bytes | None]:
     """A file's path; or a name for a data frame, and the CSV file that it would make."""
+    if isinstance(table, Attached):
+        return table.path, table.content
     if not hasattr(table, "to_csv"):
         return Path(table), None
     labelled = table.index.name or table.index.dtype.kind not in "iu"

@@ -51,6 +51,7 @@ class Problem:
     chosen: Mapping[str, float] = field(default_factory=dict)  # decided values; the rest are off
     scheduled: tuple[Event, ...] = ()  # the pulses and readings whose times are known
     reactions: tuple[Event, ...] | None = None  # what the states set off, along one policy
+    unused: frozenset[str] = frozenset()  # the controls and decided values that `using` holds off
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Problem:
@@ -80,6 +81,10 @@ class Problem:
         """The controls as strategies name them: a grouped control is one."""
         decided = families(self.model.decided)
         return (*self.model.scope.declared("control"), *decided)
+
+    @property
+    def now(self) -> float:
+        return self.start
 
     @property
     def undecided(self) -> list[str]:
@@ -320,7 +325,13 @@ class Problem:
             limits={n: c.held(off[n]) if n in off else c for n, c in problem.limits.items()},
             decided={n: c.held(undone[n]) if n in undone else c for n, c in self.decided.items()},
             chosen={name: value for name, value in problem.chosen.items() if name not in undone},
+            unused=self.unused | ({*off, *undone} - {*self.settings}),
         )
+
+    @property
+    def whole(self) -> Problem:
+        """With the controls that a strategy leaves out, as the named plans need them."""
+        return self.releasing(self.unused) if self.unused else self
 
     def with_model(self, **parts: Any) -> Problem:
         """With these parts of its model replaced. It cannot travel to a worker."""

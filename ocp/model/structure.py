@@ -8,7 +8,8 @@ from datetime import datetime
 from functools import cached_property
 from typing import Any, TypeVar, cast
 
-from ocp.files.selection import Selection
+from ocp.files.selection import WHOLE, Selection
+from ocp.files.sheet import Attached
 from ocp.model.language.arrays import ExpressionArray, operation_of, outline, scalars_of
 from ocp.model.language.entry import Entry
 from ocp.model.language.expression import (
@@ -23,6 +24,8 @@ from ocp.model.language.expression import (
 from ocp.model.language.scope import Formula, Lag, Scope
 
 T = TypeVar("T")
+
+NONE = "none"  # the strategy with every control off
 
 _LARGE_MATRIX = 400  # entries
 
@@ -144,7 +147,11 @@ class Account:
 
 @dataclass(frozen=True)
 class Economics:
-    """`outcomes` are integrands, never discounted. `currency` and `unit` are labels."""
+    """`outcomes` are integrands, never discounted. `currency` and `unit` are labels.
+
+    `parts` has each outcome by its groups, which for one that is written as sum(x) are those of x.
+    Effects count from the `baseline`, and other budgets scale the parameter `budget`.
+    """
 
     cost: Account
     burden: Account
@@ -152,12 +159,26 @@ class Economics:
     currency: str
     unit: str
     recovered: Formula | None
+    parts: Mapping[str, ExpressionArray]
+    baseline: str
+    budget: str | None
 
     def formulas(self) -> list[Formula]:
         parts = [
             part for a in (self.cost, self.burden) for part in (a.running, a.final, a.discount)
         ]
         return [*filter(None, parts), *self.outcomes.values(), *filter(None, [self.recovered])]
+
+
+@dataclass(frozen=True)
+class NamedPlan:
+    """The `rules` of some controls and decided values, by member; or else a policy's `table`."""
+
+    entry: Entry
+    rules: Mapping[str, Formula]
+    table: Attached | None = None
+    hold: bool = False
+    selection: Selection = WHOLE
 
 
 @dataclass(frozen=True)
@@ -226,6 +247,7 @@ class Model:
     history: Mapping[str, Formula]
     order: Formula | None
     step: Formula | None  # of discrete time, in which `dynamics` is the change in one step
+    plans: Mapping[str, NamedPlan] = field(default_factory=dict)
     nonzeros: Mapping[str, frozenset[int]] = field(default_factory=dict)  # of the `matrices`
     copies: int = 1  # of another model, one for each scenario
     running_totals: int = 0  # how many of the last states only add up an integrand
@@ -446,6 +468,11 @@ class Model:
     @property
     def outcomes(self) -> tuple[str, ...]:
         return tuple(self.economics.outcomes) if self.economics else ()
+
+    @property
+    def baseline(self) -> str:
+        """The name of the plan or the strategy that effects count from."""
+        return self.economics.baseline if self.economics else NONE
 
     def label(self, name: str) -> str:
         """What the file calls `name` or its group, if anything."""

@@ -46,7 +46,7 @@ def _terms(total: Any, variables: Any) -> list[Any]:
 
 
 @dataclass(frozen=True)
-class _Bills:
+class Bills:
     """The cost's terms that depend on a control, and on the states even with every control `off`.
 
     A key for `Model.derived`, which gives the terms, and the function of what controls add to them.
@@ -72,7 +72,7 @@ class _Bills:
 class _Spending:
     """What each intervention alone adds to the cost, and what all of them together add.
 
-    The `_Bills` that the controls lower are `saved`, and are left out.
+    The `Bills` that the controls lower are `saved`, and are left out.
     """
 
     off: tuple[float, ...]
@@ -81,7 +81,7 @@ class _Spending:
     def __call__(self, model: Model) -> Rates:
         e = model.derived(Equations).scalar
         account = model.require_economics("spending needs").cost
-        bills = model.derived(_Bills(self.off))[0]
+        bills = model.derived(Bills(self.off))[0]
         cost = e.discounted(account, e.lower(account.running) - sum(bills[i] for i in self.saved))
 
         def with_only(names: Container[str]) -> Any:
@@ -95,6 +95,14 @@ class _Spending:
         return Rates(model, added.call(model.derived(Equations).inputs))
 
 
+def saved_bills(system: System, path: Trajectory, off: tuple[float, ...]) -> tuple[int, ...]:
+    """The places of the `Bills` that the controls lower along `path`."""
+    function = system.problem.model.derived(Bills(off))[1]
+    (added,) = at_points(function, path.x, path.u, path.clock, system.p)
+    changes = trapezoid_weights(path.t) @ added.reshape(len(path.t), -1)
+    return tuple(np.flatnonzero(changes < 0).tolist())
+
+
 def spending(system: System, path: Trajectory) -> Array | None:
     """By intervention. None where they do not add up, as when one's price depends on another.
 
@@ -104,9 +112,7 @@ def spending(system: System, path: Trajectory) -> Array | None:
     off = tuple(system.off.tolist())
     if model.pulses or model.decided:
         return None
-    (added,) = at_points(model.derived(_Bills(off))[1], path.x, path.u, path.clock, system.p)
-    saved = np.flatnonzero(trapezoid_weights(path.t) @ added.reshape(len(path.t), -1) < 0)
-    rates = model.derived(_Spending(off, tuple(saved.tolist())))
+    rates = model.derived(_Spending(off, saved_bills(system, path, off)))
     integrator = Integrator(system, path.t, path.u, path.x[0], _RTOL, rates=rates)
     count = len(system.problem.interventions)
     *each, together = integrator(system.p, path.x[0]).at_rows().totals[-1, -count - 1 :]

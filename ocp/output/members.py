@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
+from ocp.model.amounts import is_an_amount
 from ocp.model.language.arrays import Group
 from ocp.model.language.expression import families
 from ocp.model.problem import Problem
@@ -29,34 +28,6 @@ def is_large(problem: Problem) -> bool:
     return problem.model.derived(_has_many_members)
 
 
-def _summed_names(model: Model) -> set[str]:
-    """The names that the file itself adds up as they are, as in sum(doses) or sum(doses, age)."""
-    found: set[str] = set()
-    pending = [model.root.value]
-    while pending:
-        value = pending.pop()
-        if isinstance(value, str):
-            found.update(re.findall(r"\bsum\s*\(\s*(\w+)\s*[,)]", value))
-        elif isinstance(value, Mapping):
-            pending += value.values()
-        elif isinstance(value, list | tuple):
-            pending += value
-    return found
-
-
-def adds_up(problem: Problem, family: str) -> bool:
-    """Whether a sum over its members means something: doses add up, and shares do not.
-
-    A control's unit is unknown. It is taken for an amount if the file sums it and it can pass 1.
-    """
-    model = problem.model
-    if model.scope.kinds[family] == "state":
-        return True
-    if model.scope.kinds[family] != "control" or family not in model.derived(_summed_names):
-        return False
-    return any(problem.limits[name].high > 1 for name in model.scope.members(family))
-
-
 def _folded_title(problem: Problem, family: str, over: list[Group]) -> str:
     how = "summed" if is_summed(problem, family) else "mean"
     groups = " and ".join(group.name for group in over)
@@ -65,8 +36,8 @@ def _folded_title(problem: Problem, family: str, over: list[Group]) -> str:
 
 def is_summed(problem: Problem, family: str) -> bool:
     """Whether its members are folded by their sum, or else by their mean."""
-    is_state = problem.model.scope.kinds[family] == "state"
-    return is_state or (is_large(problem) and adds_up(problem, family))
+    kind = problem.model.scope.kinds[family]
+    return kind == "state" or (kind == "control" and is_an_amount(problem, family))
 
 
 def _folded(problem: Problem, family: str) -> list[Group]:

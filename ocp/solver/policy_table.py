@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,12 @@ from ocp.model.controls import Control
 from ocp.model.language.expression import families, family_of
 from ocp.model.member_texts import FEW, folded_warnings, some
 from ocp.model.problem import Problem
+from ocp.model.structure import NamedPlan
 from ocp.numerics.arrays import Array
 from ocp.numerics.policy import Policy
 from ocp.solver.policy_functions import sampled_policy
 from ocp.solver.policy_rows import Columns, PolicyRows, keys_of
+from ocp.solver.rules import policy_under
 from ocp.solver.search.guesses import Guess
 from ocp.solver.search.restart import Restart
 from ocp.solver.solution import Solution
@@ -29,7 +32,7 @@ from ocp.solver.tuning import CHECK
 
 GivenPolicy = Solution | str | os.PathLike[str] | Mapping[str, Any]  # or a data frame
 
-_OF_PLANS = ("until", "cost", "burden")
+_OF_PLANS = ("until", "cost", "burden", "spent on controls")
 
 
 def _columns(sheet: Sheet, problem: Problem, states: bool) -> dict[str, int]:
@@ -50,13 +53,14 @@ def _columns(sheet: Sheet, problem: Problem, states: bool) -> dict[str, int]:
 
 def _unknown(sheet: Sheet, problem: Problem, used: set[int]) -> list[str]:
     """The columns of numbers that mean nothing to this model."""
-    known = {*problem.model.scope.kinds, *problem.model.outcomes, *NAMES, *_OF_PLANS}
+    known = {*problem.model.scope.kinds, *NAMES, *_OF_PLANS}
+    known |= {*problem.model.outcomes, *families(problem.model.outcomes)}
     return [
         title
         for i, title in enumerate(sheet.header)
         if i not in used
         and title
-        and title.removeprefix("costate_") not in known
+        and title.removeprefix("costate_").removesuffix(": total") not in known
         and any(map(is_number, sheet.cells(i, 20)))
     ]
 
@@ -119,6 +123,21 @@ def _as_policy(problem: Problem, columns: Columns) -> Policy:
     return Policy(columns["t"], controls, values)
 
 
+def plan_named(problem: Problem, given: GivenPolicy) -> NamedPlan | None:
+    """One of the file's [plans]. A word that names neither a plan nor a file is refused."""
+    plans = problem.model.plans
+    if not isinstance(given, str | Path):
+        return None
+    if plans and str(given) not in plans and not (Path(given).suffix or os.path.exists(given)):
+        raise InputError(f"there is no plan or file '{given}'\n    {suggest(str(given), plans)}")
+    return plans.get(str(given))
+
+
+def _columns_of(policy: Policy) -> Columns:
+    values = {name: np.full(len(policy.t), value) for name, value in policy.values.items()}
+    return {"t": policy.t, **policy.controls, **values}
+
+
 def read_policy(
     problem: Problem,
     given: GivenPolicy,
@@ -129,7 +148,12 @@ def read_policy(
 ) -> Policy:
     """It must cover the horizon; or, as a record of what was done, the time to `data_until`."""
     name = str(given) if isinstance(given, str | os.PathLike) else "the policy"
-    if isinstance(given, Solution):
+    plan = plan_named(problem, given)
+    if plan and plan.table:
+        return read_policy(problem, plan.table, plan.hold, warnings, data_until, plan.selection)
+    if plan:
+        columns = _columns_of(policy_under(problem, plan))
+    elif isinstance(given, Solution):
         columns = given.columns
     elif isinstance(given, Mapping):
         columns = sampled_policy(problem, given, data_until)
@@ -154,7 +178,9 @@ def read_policy(
 def read_guess(problem: Problem, given: GivenPolicy) -> Guess:
     """It is stretched to the horizon. A table may give states too, or states alone."""
     restart = None
-    if isinstance(given, Solution):
+    if plan_named(problem, given):
+        columns = _columns_of(read_policy(problem, given, False, []))
+    elif isinstance(given, Solution):
         if (given.problem.states, given.problem.controls) != (problem.states, problem.controls):
             raise InputError(
                 "the guess belongs to another model\n    use `with_values` to change a problem"
@@ -187,6 +213,25 @@ def _outruns(control: Control, t: Array, values: Array) -> bool:
     return bool((np.abs(np.diff(values)) > allowed + slack)[within].any())
 
 
+def _leaves_its_bounds(control: Control, values: Array) -> bool:
+    excess = np.abs(values - values.clip(control.low, control.high))
+    outside = excess > 1e-9 * np.maximum(1, np.abs(values))  # plan.csv is rounded
+    return bool((outside & (values != control.off)).any())
+
+
+def broken_settings(problem: Problem, policy: Policy) -> list[str]:
+    """Such as "the rate of u", for what `policy` breaks from now on."""
+    found = []
+    later = slice(max(int(policy.t.searchsorted(problem.now, "right")) - 1, 0), None)
+    for name, values in policy.controls.items():
+        control = problem.limits[name]
+        if not control.is_held and _leaves_its_bounds(control, values[later]):
+            found.append(f"the bounds of {family_of(name)}")
+        if control.rate and _outruns(control, policy.t[later], values[later]):
+            found.append(f"the rate of {family_of(name)}")
+    return [*dict.fromkeys(found)]
+
+
 def _warnings(problem: Problem, columns: Columns) -> list[str]:
     warnings = []
     for name, control in {**problem.limits, **problem.decided}.items():
@@ -198,9 +243,7 @@ def _warnings(problem: Problem, columns: Columns) -> list[str]:
         values = columns[name]
         if name in problem.decided and np.ptp(values):
             warnings.append(f"{name} is decided once, so only its first value is used.")
-        excess = np.abs(values - values.clip(control.low, control.high))
-        outside = excess > 1e-9 * np.maximum(1, np.abs(values))  # plan.csv is rounded
-        if (outside & (values != control.off)).any():
+        if _leaves_its_bounds(control, values):
             warnings.append(f"the policy takes {name} outside its bounds.")
         if control.rate and _outruns(control, columns["t"], values):
             warnings.append(f"the policy changes {name} faster than its `rate` allows.")

@@ -71,8 +71,9 @@ def test_steps_and_discrete_time():
 
 
 def test_a_delay_that_reaches_before_the_first_row_gets_a_warning():
-    assert not problem().warnings
-    assert "before its first row" in problem(tau=35).warnings[0]
+    straight = ', interpolation = "linear"'
+    assert not problem(keys=straight).warnings
+    assert "before its first row" in problem(tau=35, keys=straight).warnings[0]
 
 
 @pytest.mark.parametrize("method", ["direct", "indirect"])

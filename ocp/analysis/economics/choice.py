@@ -9,10 +9,12 @@ from functools import cached_property, partial
 from typing import Any
 
 from ocp.analysis.economics.continuation import Probe, efficient, has_levels, run_probe
+from ocp.analysis.economics.contributions import contributions
 from ocp.analysis.economics.goals import Goal, Kind, Origin, Point
-from ocp.analysis.economics.strategies import NONE, Comparison, no_control
+from ocp.analysis.economics.strategies import Comparison, baseline_of, no_control
 from ocp.errors import InputError, SolveError
 from ocp.model.problem import Problem
+from ocp.model.structure import NONE
 from ocp.numerics.spending import spending
 from ocp.numerics.system import System
 from ocp.runtime import deadline, progress
@@ -56,6 +58,10 @@ class Choice:
     def spend(self) -> dict[str, float] | None:
         return spend_of(self.problem, self.point)
 
+    @cached_property
+    def contributions(self) -> dict[str, float]:
+        return contributions(self.solution)
+
     def equalled_by(self, rivals: Mapping[str, Solution], options: Options) -> str | None:
         """The first of the `rivals` whose net benefit cannot be told from this one's."""
         own = self.solution
@@ -71,11 +77,11 @@ class Choice:
             goal.kind.value: goal.value,
             "status": self.status,
             **({"message": self.message} if self.message else {}),
-            "cost": point.cost,
-            "effect": point.effect,
+            **point.amounts,
             "net_benefit": goal.score(point) if goal.kind is Kind.PRICE else None,
             "outcomes": point.outcomes,
             "spend": self.spend,
+            **({"contributions": self.contributions} if goal.kind is Kind.BUDGET else {}),
             "policy": self.solution.policy,
             **self.solution.events,
             "constraints": [status.to_dict() for status in point.constraints],
@@ -170,7 +176,7 @@ class Chooser:
             return Choice(self._problem, goal, rival, "feasible", message)
         best = max(found, key=goal.score)
         margin = 10 * self._score_slack(goal, best)
-        if rival and not (rival.cost or rival.effect):  # no control is exact, so it wins a tie
+        if rival and rival.is_idle:  # no control is exact, so it wins a tie
             margin = -margin / 100
         if rival and goal.score(rival) > goal.score(best) + margin:
             best = rival
@@ -231,7 +237,8 @@ def tune(
         keeps = NONE not in comparison.failures
     else:
         idle, keeps = no_control(problem, options)
-    origin = Origin(idle.cost, idle.burden)
+    baseline = comparison.baseline if comparison else baseline_of(problem, options, {NONE: idle})
+    origin = Origin.of(idle, baseline)
     if comparison:
         known = list(known_points(comparison, origin).values())
     else:

@@ -203,7 +203,8 @@ class Tracer:
         """A first idea of the cost of a unit of effect, from constant policies."""
         runs = constants(self._problem, SEARCH.constant_shares)
         amounts = [amounts_of(run.system, run.path)[:2] for run in runs if run.is_bounded]
-        cost, effect = np.nanmax(np.abs(np.array([*amounts, self._origin]) - self._origin), axis=0)
+        origin = self._origin[:2]
+        cost, effect = np.nanmax(np.abs(np.array([*amounts, origin]) - origin), axis=0)
         self._allow_for(effect)
         return float((cost or 1) / (effect or 1))
 
@@ -249,7 +250,9 @@ class Tracer:
             found += further
 
     def _is_idle(self, point: Point) -> bool:
-        return self.points[0] is self._idle and point.effect < ACCURACY / 5 * self.points[-1].effect
+        first = self.points[0]
+        span = self.points[-1].effect - first.effect
+        return first is self._idle and point.effect - first.effect < ACCURACY / 5 * span
 
     def _beaten_by(self, rival: Point, allowed: float) -> bool:
         costs, effects = np.transpose([(point.cost, point.effect) for point in self.points])

@@ -5,12 +5,21 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ocp.analysis.economics.budgets import (
+    Budgets,
+    Scaled,
+    as_list,
+    best_for,
+    require_budget,
+    scaled_budgets,
+    shares_in,
+)
 from ocp.analysis.economics.choice import (
     Choice,
     Chooser,
@@ -20,10 +29,18 @@ from ocp.analysis.economics.choice import (
 )
 from ocp.analysis.economics.continuation import ACCURACY, Tracer, efficient, has_levels
 from ocp.analysis.economics.goals import Goal, Kind, Origin, Point
+from ocp.analysis.economics.plans import Plans, run_plans
 from ocp.analysis.economics.ranking import check_choices, convex_hull
-from ocp.analysis.economics.strategies import NONE, Comparison, compare, no_control, strategies_of
+from ocp.analysis.economics.strategies import (
+    Comparison,
+    baseline_of,
+    compare,
+    no_control,
+    strategies_of,
+)
 from ocp.errors import InputError, SolveError
 from ocp.model.problem import Problem
+from ocp.model.structure import NONE
 from ocp.numerics.arrays import ignoring_float_errors
 from ocp.numerics.system import System
 from ocp.runtime import deadline
@@ -45,9 +62,20 @@ class Frontier(Shown):
     listed: bool  # whether the budgets came as a list
     strategies: Mapping[str, Point]
     warnings: list[str]
+    baseline: Solution
+    plans: Plans
+    scaled: list[Scaled] = field(
+        default_factory=list
+    )  # the choices, if they are shares of a budget
+
+    @property
+    def origin(self) -> Origin:
+        return Origin.of(self.idle, self.baseline)
 
     @property
     def solution(self) -> Solution | None:
+        if self.scaled and not self.listed:
+            return self.scaled[0].solution
         return self.choices[0].solution if self.choices and not self.listed else None
 
     @property
@@ -56,9 +84,10 @@ class Frontier(Shown):
         return has_levels(self.problem)
 
     @property
-    def shortfall(self) -> Choice | None:
+    def shortfall(self) -> Choice | Scaled | None:
         """The first choice that is not a checked optimum."""
-        return next((choice for choice in self.choices if choice.status != "optimal"), None)
+        choices: list[Choice | Scaled] = [*self.choices, *self.scaled]
+        return next((choice for choice in choices if choice.status != "optimal"), None)
 
     @cached_property
     def spending(self) -> list[dict[str, float] | None]:
@@ -102,8 +131,7 @@ class Frontier(Shown):
             "no_control": {"cost": idle.cost, "burden": idle.burden, "outcomes": idle.outcomes},
             "points": [
                 {
-                    "cost": point.cost,
-                    "effect": point.effect,
+                    **point.amounts,
                     "marginal": marginal,
                     "outcomes": point.outcomes,
                     "supported": supported,
@@ -112,11 +140,13 @@ class Frontier(Shown):
             ],
             "unsupported": self._gaps(),
             "strategies": [
-                {"name": name, "cost": point.cost, "effect": point.effect}
-                for name, point in self.strategies.items()
+                {"name": name, **point.amounts} for name, point in self.strategies.items()
             ],
+            "baseline": economics.baseline,
+            "plans": self.plans.to_list(self.baseline, idle.cost),
         }
         choices = [choice.to_dict() for choice in self.choices]
+        choices += [one.to_dict(self.origin) for one in self.scaled]
         summary |= {"choices": choices} if self.listed else {"choice": next(iter(choices), None)}
         if self.shortfall:
             summary |= {"status": self.shortfall.status, "message": self.shortfall.message}
@@ -126,13 +156,12 @@ class Frontier(Shown):
         return str(show("frontier_text", self))
 
 
-def goals_of(
-    wtp: float | None, budget: float | Iterable[float] | None, target: float | None
-) -> list[Goal]:
+def goals_of(wtp: float | None, budget: Budgets, target: float | None) -> list[Goal]:
+    """Shares of the file's own budget are no goals on the curve."""
     check_choices(wtp, "standard")
     if sum(value is not None for value in (wtp, budget, target)) > 1:
         raise InputError("a choice has one goal\n    give one of --wtp, --budget and --target")
-    budgets = budget if isinstance(budget, Iterable) else [budget]
+    budgets = [] if shares_in(budget) else as_list(budget)
     asked = [(Kind.PRICE, wtp), (Kind.TARGET, target), *((Kind.BUDGET, b) for b in budgets)]
     return [Goal(kind, float(value)) for kind, value in asked if value is not None]
 
@@ -156,6 +185,7 @@ def trace(
     goals: Sequence[Goal] = (),
     listed: bool = False,
     comparison: Comparison | None = None,
+    plans: Plans | None = None,
 ) -> Frontier:
     problem.model.require_economics("a frontier needs")
     require_fixed_horizon(problem)
@@ -165,7 +195,9 @@ def trace(
             "add a control, or use `ocp simulate`",
         )
     idle, keeps = no_control(problem, options)
-    origin = Origin(idle.cost, idle.burden)
+    plans = plans or run_plans(problem)
+    baseline = comparison.baseline if comparison else baseline_of(problem, options, {NONE: idle})
+    origin = Origin.of(idle, baseline)
     named = known_points(comparison, origin) if comparison else {}
     named.pop(NONE, None)
     tracer = Tracer(problem, origin, options, Point.of(idle, origin) if keeps else None)
@@ -173,16 +205,17 @@ def trace(
     chooser = Chooser(problem, origin, options, [*tracer.points, *named.values()], True)
     choices = [chooser.choose(goal) for goal in goals]
     points = efficient([*tracer.points, *(choice.point for choice in choices)])
-    warnings = problem.warnings + tracer.warnings
+    warnings = problem.warnings + plans.warnings + tracer.warnings
     warnings += [text for choice in choices for text in choice.point.warnings]
-    return Frontier(problem, idle, points, choices, listed, named, [*dict.fromkeys(warnings)])
+    warnings = [*dict.fromkeys(warnings)]
+    return Frontier(problem, idle, points, choices, listed, named, warnings, baseline, plans)
 
 
 def frontier_of(
     problem: Problem,
     options: Options,
     wtp: float | None,
-    budget: float | Sequence[float] | None,
+    budget: Budgets,
     target: float | None,
     strategies: bool,
     time_limit: float | None,
@@ -192,18 +225,22 @@ def frontier_of(
     notes = list[str]()
     problem.model.require_economics("a frontier needs")
     require_fixed_horizon(problem)
+    shares = shares_in(budget)
+    own = require_budget(problem) if shares else None
+    listed = isinstance(budget, Iterable) and not isinstance(budget, str)
     with deadline.time_limit(time_limit):
+        scaled = scaled_budgets(problem, own, shares, best_for(options, None)) if own else []
         comparison = named_strategies(problem, options, notes) if strategies else None
-        found = trace(problem, options, goals, isinstance(budget, Iterable), comparison)
+        found = trace(problem, options, goals, listed, comparison)
     found.warnings.extend(notes)
-    return found
+    return replace(found, scaled=scaled)
 
 
 def frontier(
     problem: Problem,
     *,
     wtp: float | None = None,
-    budget: float | Sequence[float] | None = None,
+    budget: Budgets = None,
     target: float | None = None,
     controls: Iterable[str] | None = None,
     strategies: bool = False,
@@ -212,11 +249,12 @@ def frontier(
     time_limit: float | None = None,
     backend: str = "casadi",
 ) -> Frontier:
-    """The greatest effect for each cost, both counted from no control.
+    """The greatest effect for each cost. Effects count from the baseline, costs from no control.
 
     The choice is the policy with the greatest `wtp` * effect - cost, or the greatest effect within
-    `budget`, or the least cost that reaches `target`. `controls` leaves the others off, and
-    `strategies` also solves the file's strategies, to show beneath the curve.
+    `budget`, or the least cost that reaches `target`. A budget such as ``"50%"`` scales the file's
+    own, and solves again. `controls` leaves the others off, and `strategies` also solves the
+    file's strategies, to show beneath the curve.
 
     For an impossible budget or target this raises `SolveError`, whose `solution` is the nearest.
     """

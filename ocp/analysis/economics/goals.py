@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ocp.analysis.economics.plans import extra_cost
 from ocp.errors import InputError, SolveError
 from ocp.model.controls import Range
 from ocp.model.language.expression import TIME, Node, apply, number, symbol, total
@@ -102,7 +103,7 @@ def _discounted(model: Model, account: Account, *formulas: Formula | None) -> li
 
 @dataclass(frozen=True)
 class Goal:
-    """Like the points, a budget and a target count from no control."""
+    """Like the points, a budget counts from no control, and a target from the baseline."""
 
     kind: Kind
     value: float
@@ -113,7 +114,7 @@ class Goal:
 
     def score(self, point: Point) -> float:
         """What the goal wants most of."""
-        benefit = self.value * point.effect - point.cost
+        benefit = self.value * point.effect - point.extra_cost
         return {Kind.PRICE: benefit, Kind.BUDGET: point.effect, Kind.TARGET: -point.cost}[self.kind]
 
     def excess(self, point: Point) -> float:
@@ -124,10 +125,15 @@ class Goal:
 
 
 class Origin(NamedTuple):
-    """The cost and the burden with no control."""
+    """What points count from: the `cost` with no control, and the baseline's `burden`."""
 
     cost: float
     burden: float
+    baseline_cost: float
+
+    @classmethod
+    def of(cls, idle: Solution, baseline: Solution) -> Origin:
+        return cls(idle.cost, baseline.burden, baseline.cost)
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +146,8 @@ class Point:
 
     cost: float
     effect: float
+    total_cost: float
+    extra_cost: float  # above the baseline's
     outcomes: dict[str, float]
     policy: Policy
     path: Trajectory
@@ -155,11 +163,22 @@ class Point:
         return cls(
             solution.cost - origin.cost,
             origin.burden - solution.burden,
+            solution.cost,
+            extra_cost(solution.cost, origin.baseline_cost),
             solution.outcomes,
             solution.choices,
             solution.path,
             solution.constraints,
         )
+
+    @property
+    def amounts(self) -> dict[str, float]:
+        """As the JSON has them."""
+        return {key: getattr(self, key) for key in ("cost", "total_cost", "extra_cost", "effect")}
+
+    @property
+    def is_idle(self) -> bool:
+        return not self.cost and self.kind is None
 
     def applied_to(self, problem: Problem) -> Problem:
         """With this policy's decided values, and the events that came of it."""

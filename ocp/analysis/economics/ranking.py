@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from ocp.errors import InputError, suggest
@@ -49,6 +49,7 @@ class Ranking(Shown):
     steps: list[PairwiseStep]
     winner: str | None
     warnings: Sequence[str] = ()
+    base_cost: float = field(default=0.0, kw_only=True)  # that which ratios count from
 
     def to_dict(self) -> dict[str, Any]:
         summary: dict[str, Any] = {"strategies": [asdict(row) for row in self.rows]}
@@ -154,4 +155,4 @@ def rank(rows: Sequence[Row], wtp: float | None, rule: str, base_cost: float = 0
     best = min(choices, key=choices.__getitem__, default=None)
     useful = {name: point for name, point in points.items() if point[1] > 0}
     set_aside = [name for name in points if name not in useful]
-    return Ranking(ranked, rule, wtp, best, set_aside, *_pairwise(useful))
+    return Ranking(ranked, rule, wtp, best, set_aside, *_pairwise(useful), base_cost=base_cost)

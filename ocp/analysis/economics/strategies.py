@@ -16,6 +16,7 @@ from ocp.errors import SolveError
 from ocp.model.language.expression import apply
 from ocp.model.member_texts import constraint_names
 from ocp.model.problem import Problem
+from ocp.model.structure import NONE
 from ocp.numerics.along_policy import value_along
 from ocp.numerics.arrays import Array
 from ocp.numerics.system import System
@@ -29,7 +30,6 @@ from ocp.solver.simulation import simulate
 from ocp.solver.solution import Solution
 
 MAX_COMBINED = 6
-NONE = "none"
 
 Result = Solution | SolveError
 
@@ -43,6 +43,7 @@ class Comparison(Shown):
     failures: Mapping[str, SolveError]
     ranking: Ranking
     warnings: list[str]
+    baseline: Solution
 
     def to_dict(self) -> dict[str, Any]:
         summary = self.ranking.to_dict()
@@ -53,7 +54,9 @@ class Comparison(Shown):
             row["objective"] = solution.objective if solution else None
             row["burden"] = solution.burden if solution else None
             row["outcomes"] = solution.outcomes if solution else None
-            whole = self.solutions[NONE].burden
+            row["total_cost"] = row["cost"]
+            row["extra_cost"] = solution and row["cost"] - self.ranking.base_cost
+            whole = self.baseline.burden
             row["averted_share"] = row["effect"] / whole if solution and whole else None
             if self.recoveries:
                 recovered = self.recoveries.get(name)
@@ -62,6 +65,7 @@ class Comparison(Shown):
                 row["message"] = str(self.failures[name])
         economics = self.solutions[NONE].problem.model.require_economics("strategies need")
         units = {"currency": economics.currency, "unit": economics.unit}
+        units["baseline"] = economics.baseline
         return {**summary, **units, "warnings": [*self.warnings]}
 
     @cached_property
@@ -173,10 +177,24 @@ def _broken(solution: Solution) -> list[str]:
 
 
 def no_control(problem: Problem, options: Options) -> tuple[Solution, bool]:
-    """What effects count from, and whether it keeps the constraints."""
+    """The strategy with every control off, and whether it keeps the constraints."""
     found = solve_strategy(options, problem, frozenset()) if problem.model.objective else None
     idle = found if isinstance(found, Solution) else simulate(problem.using(()))
     return idle, not _broken(idle)
+
+
+def baseline_of(problem: Problem, options: Options, known: Mapping[str, Solution]) -> Solution:
+    """What effects count from. `known` has the strategy `none`, and any others that are solved."""
+    name = problem.model.baseline
+    if name in problem.model.plans:
+        return simulate(problem.whole, name)
+    if name in known and (name == NONE or not problem.unused):
+        return known[name]
+    controls = (problem.model.strategies or {}).get(name, name.split("+"))
+    found = solve_strategy(options, problem.whole, frozenset(controls))
+    if isinstance(found, SolveError):
+        raise SolveError(f"the baseline, {name}, has no policy: {found}", found.status)
+    return found
 
 
 def merge_ties(values: Array, tol: float) -> Array:
@@ -206,7 +224,9 @@ def compare(
         failures[NONE] = SolveError(
             f"it breaks {' and '.join(constraint_names(broken))}", "infeasible"
         )
-    totals = merge_ties(np.transpose([(s.cost, s.burden) for s in solutions.values()]), options.tol)
+    baseline = baseline_of(problem, options, solutions)
+    amounts = [(one.cost, one.burden) for one in (baseline, *solutions.values())]
+    totals = merge_ties(np.transpose(amounts), options.tol)[:, 1:]
     costs, burdens = (dict(zip(solutions, row, strict=True)) for row in totals.tolist())
     rows = []
     warnings = []
@@ -225,7 +245,7 @@ def compare(
                 for warning in solutions[name].warnings
                 if warning not in told
             ]
-        effect = burdens[NONE] - burdens[name] if name in burdens else None
+        effect = baseline.burden - burdens[name] if name in burdens else None
         rows.append(Row(name, costs.get(name), effect, status))
-    ranking = rank(rows, wtp, rule, costs[NONE])
-    return Comparison(strategies_of(problem), solutions, failures, ranking, warnings)
+    ranking = rank(rows, wtp, rule, baseline.cost)
+    return Comparison(strategies_of(problem), solutions, failures, ranking, warnings, baseline)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ocp.analysis.economics.strategies import baseline_of
 from ocp.analysis.epidemic.reproduction_number import r0, r0_function
 from ocp.analysis.outputs import observables_of
 from ocp.errors import InputError, SolveError
@@ -16,7 +17,7 @@ from ocp.model.language.entry import Entry, Source
 from ocp.model.language.expression import walk
 from ocp.model.language.scope import ANY, Formula
 from ocp.model.problem import Problem
-from ocp.model.structure import Model
+from ocp.model.structure import NONE, Model
 from ocp.numerics.along_policy import value_along
 from ocp.numerics.arrays import Array, ignoring_float_errors, running_integral
 from ocp.numerics.inputs import moves_time
@@ -81,8 +82,9 @@ def _under(solution: Solution, of: str) -> float:
     if not _is_amount(problem.model, of):
         return value_along(System(problem), path, _formula(problem.model, of))
     if of == "effect":
-        idle = problem.releasing([*problem.controls, *problem.decided]).using(())
-        return simulate(idle, solution).burden - solution.burden
+        free = problem.releasing([*problem.controls, *problem.decided])
+        idle = simulate(free.using(()), solution)
+        return baseline_of(free, Options(), {NONE: idle}).burden - solution.burden
     return {"cost": solution.cost, "burden": solution.burden, **solution.outcomes}[of]
 
 

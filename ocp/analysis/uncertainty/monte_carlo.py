@@ -26,6 +26,7 @@ from ocp.runtime.workers import Arrays, resumable_map
 from ocp.solver.checks.constraints import BROKEN, relative_violations
 from ocp.solver.checks.diagnosis import why_incomplete
 from ocp.solver.options import is_large
+from ocp.solver.rules import closed_loop, refuse_delayed
 from ocp.solver.solution import Solution
 
 TIMES = 61
@@ -46,12 +47,14 @@ Result = tuple[Array, Array, Array]
 class Candidate:
     """A `policy` to meet the samples. Broken constraints are measured against the `scales`.
 
-    The guards react to each sample, unless they are to keep to some `reactions`.
+    The guards react to each sample, unless they are to keep to some `reactions`. So do the
+    rules of the file's `plan`, if that is named.
     """
 
     policy: Policy
     scales: Scales
     reactions: tuple[Event, ...] | None = None
+    plan: str | None = None
 
     @classmethod
     def of(cls, solution: Solution, interventions: Iterable[str]) -> Candidate:
@@ -104,6 +107,11 @@ class _Simulator:
     def __init__(self, problem: Problem, candidate: Candidate) -> None:
         model = problem.model
         policy = candidate.policy
+        groups = [{*members.values()} for members in families(problem.states).values()]
+        self._sums = np.array([[name in one for one in groups] for name in problem.states], float)
+        if candidate.plan is not None:
+            refuse_delayed(problem, model.plans[candidate.plan])
+            problem, policy = closed_loop(problem, model.plans[candidate.plan])
         problem = problem.deciding(policy.values, float(policy.t[-1]))
         self.system = system = System(problem.reacting(candidate.reactions))
         self._scales = candidate.scales
@@ -114,8 +122,6 @@ class _Simulator:
         t, u, self._x0 = policy.rows(system, even_shares(1 + (TIMES - 1) * between))
         self._integrator = Integrator(system, t, u, self._x0, _RTOL[is_large(problem)], floor=100)
         self._times = np.linspace(t[0], t[-1], TIMES)
-        groups = [{*members.values()} for members in families(problem.states).values()]
-        self._sums = np.array([[name in one for one in groups] for name in problem.states], float)
         ordered = system.equations.path_constraints + system.equations.end_constraints
         self._order = [ordered.index(constraint) for constraint in model.constraints]
 

@@ -10,22 +10,24 @@ from typing import Any
 
 from ocp.analysis.economics.choice import tuned_or_noted
 from ocp.analysis.economics.information import Learning, Wanted, sets_of
+from ocp.analysis.economics.plans import GivenPolicies, Plans, run_plans
 from ocp.analysis.economics.ranking import check_choices
-from ocp.analysis.economics.strategies import NONE, Comparison, compare
+from ocp.analysis.economics.strategies import Comparison, compare
 from ocp.analysis.uncertainty import reoptimized
 from ocp.analysis.uncertainty.input_samples import InputSampler
 from ocp.analysis.uncertainty.monte_carlo import OBJECTIVE, Candidate, MonteCarlo, simulate_samples
 from ocp.analysis.uncertainty.robust import refuse_unshared
 from ocp.analysis.uncertainty.robust_policy import Robust
-from ocp.analysis.uncertainty.summaries import by_strategy, forecast, held_out, unsolved
+from ocp.analysis.uncertainty.summaries import Compared, by_strategy, forecast, held_out, unsolved
 from ocp.errors import InputError, SolveError, suggest
 from ocp.model.problem import Problem
-from ocp.model.structure import Model
+from ocp.model.structure import NONE, Model
 from ocp.numerics.arrays import Array, ignoring_float_errors
 from ocp.numerics.sampling import check_count
 from ocp.runtime.display import Shown, show
 from ocp.solver.optimization import solve
 from ocp.solver.options import DEFAULT_TOL, Options
+from ocp.solver.rules import reacts, refuse_delayed
 from ocp.solver.simulation import simulate
 from ocp.solver.solution import Solution
 
@@ -40,7 +42,8 @@ class Uncertainty(Shown):
     """Public: `to_dict`."""
 
     summary: dict[str, Any]
-    solutions: dict[str, Solution]  # the strategies, in the order of `simulated`
+    solutions: dict[str, Solution]  # the strategies and then the plans, in the order of `simulated`
+    baseline: int  # its place among those
     inputs: Array
     simulated: MonteCarlo
     nominal: Solution | None
@@ -69,6 +72,8 @@ def uncertainty(
     tol: float = DEFAULT_TOL,
     risk: float | None = None,
     evppi: Wanted = None,
+    policy: GivenPolicies = None,
+    hold: bool = False,
 ) -> Uncertainty:
     """Run each strategy's policy under a Latin hypercube of the [uncertainty] table.
 
@@ -78,6 +83,7 @@ def uncertainty(
     each, and tests it on these. With `risk`, it may instead break each constraint in that share
     of cases. ICERs are ratios of means. A model with no objective gets a forecast.
     `evppi` names the sets of inputs to value, such as ``"a+b,c"``; by default each by itself.
+    `policy` is one or a list, as for `simulate`. Each is run as one more of the file's plans.
     """
     return analyse(
         problem,
@@ -93,6 +99,7 @@ def uncertainty(
         level,
         risk,
         evppi=evppi,
+        plans=run_plans(problem, policy, hold),
     )
 
 
@@ -118,6 +125,17 @@ def _tuned(
             name = f"{TUNED} to {price:g}" if isinstance(wtp, Sequence) else TUNED
             found[comparison.unused(name)] = tuned.solution
     return found
+
+
+def _plan_candidate(problem: Problem, name: str, run: Solution, inputs: list[str]) -> Candidate:
+    """A rule is carried out afresh in each sample. One that no input can change stays fixed."""
+    candidate = Candidate.of(run, problem.interventions)
+    plan = problem.model.plans.get(name)
+    members = [member for one in inputs for member in problem.members(one)]
+    if not (plan and reacts(problem.model, plan, members)):
+        return candidate
+    refuse_delayed(problem, plan)
+    return replace(candidate, plan=name)
 
 
 def _confirmation(tested: dict[str, Any], risk: float, warnings: list[str]) -> dict[str, Any]:
@@ -203,6 +221,7 @@ def analyse(
     risk: float | None = None,
     candidates: Mapping[str, Solution] | None = None,
     evppi: Wanted = None,
+    plans: Plans | None = None,
 ) -> Uncertainty:
     """`candidates` join the strategies. By default they are the policies tuned to `wtp`."""
     draws = InputSampler(problem, joint)
@@ -249,7 +268,7 @@ def analyse(
         warnings = [*nominal.warnings] if nominal else problem.warnings
         warnings += ["--wtp has no effect: it needs [economics]."] * (wtp is not None)
     warnings += [*draws.warnings, *of_samples]
-    warnings += problem.controls_off() if len(solutions) == 1 else []
+    warnings += problem.controls_off() if len(solutions) == 1 and not model.plans else []
     policies = [Candidate.of(solution, used[name]) for name, solution in solutions.items()]
     if model.triggers:  # beside the last rule, which has the most controls or is tuned
         name, rule = [*solutions.items()][-1]
@@ -257,6 +276,12 @@ def analyse(
         solutions[schedule] = rule
         policies.append(replace(policies[-1], reactions=rule.problem.reactions))
         left_out |= {schedule: left_out[name]} if name in left_out else {}
+    plans = plans or run_plans(problem)
+    warnings += plans.warnings
+    compared = Compared([*solutions], plans, left_out, model.baseline)
+    for name, run in plans.solutions.items():
+        solutions[f"plan {name}" if name in compared.strategies else name] = run
+        policies.append(_plan_candidate(problem, name, run, draws.names))
     policies += [Candidate.of(nominal, everything)] if nominal else []
     if robust and nominal:
         finder = Robust(nominal, draws, options, level if robust == "cvar" else None)
@@ -304,9 +329,7 @@ def analyse(
     inputs = dict(zip(draws.names, rows[simulated.good].T, strict=True))
     distinct = len(set(behind[simulated.good].tolist()))
     learning = Learning(inputs, sets, dict.fromkeys(draws.joint, distinct))
-    summary |= by_strategy(
-        problem, list(solutions), simulated, learning, left_out, wtp, options.tol
-    )
+    summary |= by_strategy(problem, compared, simulated, learning, wtp, options.tol)
     if not model.objective:
         summary["forecast"] = forecast(solutions[NONE], simulated.states[:, 0])
     if model.economics:
@@ -314,6 +337,7 @@ def analyse(
     return Uncertainty(
         {**summary, **extra, "warnings": warnings},
         solutions,
+        compared.baseline,
         rows,
         simulated,
         nominal,

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ocp.analysis.economics.acceptability import acceptability, interval, prices_for, tail_mean
 from ocp.analysis.economics.information import Learning
+from ocp.analysis.economics.plans import Plans, broken_limits
 from ocp.analysis.economics.ranking import Row, rank
 from ocp.analysis.economics.strategies import merge_ties
 from ocp.analysis.uncertainty.monte_carlo import BURDEN, COST, FIRST_OUTCOME, OBJECTIVE, MonteCarlo
@@ -31,45 +33,86 @@ def unsolved(left_out: Mapping[str, SolveError]) -> list[str]:
     return [name for name, error in left_out.items() if error.status != "infeasible"]
 
 
+@dataclass(frozen=True)
+class Compared:
+    """What met the samples, in their order: the `strategies`, and then the `plans`."""
+
+    strategies: list[str]
+    plans: Plans
+    left_out: dict[str, SolveError]
+    baseline_name: str
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.strategies, *self.plans.solutions]
+
+    @property
+    def baseline(self) -> int:
+        """Its place. A plan wins over a strategy of the same name."""
+        return len(self.names) - 1 - self.names[::-1].index(self.baseline_name)
+
+
 def by_strategy(
     problem: Problem,
-    names: list[str],
+    compared: Compared,
     simulated: MonteCarlo,
     learning: Learning,
-    left_out: dict[str, SolveError],
     wtp: float | Sequence[float] | None,
     tol: float,
 ) -> dict[str, Any]:
     totals = simulated.totals[simulated.good]
     broken = simulated.broken[simulated.good]
-    costs, burdens = (merge_ties(totals[:, : len(names), i], tol) for i in (COST, BURDEN))
-    effects = burdens[:, :1] - burdens
+    costs, burdens = (merge_ties(totals[:, : len(compared.names), i], tol) for i in (COST, BURDEN))
+    base = [compared.baseline]
+    amounts = {
+        "cost": costs,
+        "total_cost": costs,
+        "extra_cost": costs - costs[:, base],
+        "burden": burdens,
+        "effect": burdens[:, base] - burdens,
+    }
     priced = bool(problem.model.economics)
-    listed: list[dict[str, Any]] = [
+    rows: list[dict[str, Any]] = [
         {
             "name": name,
             "objective": interval(
                 totals[:, j, OBJECTIVE] if problem.model.objective else np.zeros(0)
             ),
-            "cost": interval(costs[:, j] if priced else np.zeros(0)),
-            "effect": interval(effects[:, j] if priced else np.zeros(0)),
+            **{key: interval(own[:, j] if priced else np.zeros(0)) for key, own in amounts.items()},
             "outcomes": {
                 outcome: interval(totals[:, j, i])
                 for i, outcome in enumerate(problem.model.outcomes, FIRST_OUTCOME)
             },
             "chance_of_breaking": _violation_probabilities(problem, broken[:, j]),
         }
-        for j, name in enumerate(names)
+        for j, name in enumerate(compared.names)
     ]
-    if not priced:
-        return {
-            "strategies": listed,
-            "wtp": [],
-            "ceac": {},
-            "frontier": [],
-            "evpi": [],
-            "evppi": {},
-        }
+    listed = rows[: len(compared.strategies)]
+    plans = rows[len(listed) :]
+    for row, run in zip(plans, compared.plans.solutions.values(), strict=True):
+        chances = row["chance_of_breaking"]
+        row["constraints"] = [
+            status.to_dict() | {"chance_of_breaking": chances[status.constraint]}
+            for status in run.constraints
+        ]
+        row["breaks"] = broken_limits(run)
+    ranked = _ranked(listed, amounts, compared, learning, wtp) if priced else {}
+    unpriced: dict[str, Any] = {"wtp": [], "ceac": {}, "frontier": [], "evpi": [], "evppi": {}}
+    return {"strategies": listed, "baseline": compared.baseline_name, "plans": plans} | (
+        ranked or unpriced
+    )
+
+
+def _ranked(
+    listed: list[dict[str, Any]],
+    amounts: Mapping[str, Array],
+    compared: Compared,
+    learning: Learning,
+    wtp: float | Sequence[float] | None,
+) -> dict[str, Any]:
+    """Gives the `listed` strategies their ratios. Returns the choice among them, and its doubt."""
+    names = compared.strategies
+    left_out = compared.left_out
     means = [
         Row(
             s["name"],
@@ -79,15 +122,13 @@ def by_strategy(
         )
         for s in listed
     ]
-    ranking = rank(
-        means, None if isinstance(wtp, Sequence) else wtp, "standard", float(costs[:, 0].mean())
-    )
+    base_cost = float(amounts["cost"][:, compared.baseline].mean())
+    ranking = rank(means, None if isinstance(wtp, Sequence) else wtp, "standard", base_cost)
     for entry, row in zip(listed, ranking.rows, strict=True):
         entry |= {"acer": row.acer, "icer": row.icer, "status": row.status}
     prices = prices_for(wtp, ranking.rows)
     if missing := unsolved(left_out):
         return {
-            "strategies": listed,
             "unsolved": missing,
             "chosen_wtp": ranking.wtp,
             "best": None,
@@ -105,15 +146,15 @@ def by_strategy(
         )
     curves = acceptability(
         [names[j] for j in open_to],
-        (costs - costs[:, :1])[:, open_to],
-        effects[:, open_to],
+        amounts["extra_cost"][:, open_to],
+        amounts["effect"][:, open_to],
         prices,
         learning,
     )
     for title, learned in learning.sets.items():
         if len(learned) == len(learning.inputs):  # to know these is to know all
             curves["evppi"][title] = curves["evpi"]
-    return {"strategies": listed, "chosen_wtp": ranking.wtp, "best": ranking.best, **curves}
+    return {"chosen_wtp": ranking.wtp, "best": ranking.best, **curves}
 
 
 def forecast(solution: Solution, states: Array) -> dict[str, Any]:

@@ -8,7 +8,12 @@ def add_arguments(parser: Parser) -> None:
     common.add_problem(parser)
     add = parser.add_argument_group("the choice").add_argument
     add("--wtp", type=common.finite, metavar="X", help="the greatest X * effect - cost")
-    add("--budget", type=common.numbers, metavar="B", help="the most effect for B; or a list A,B,C")
+    add(
+        "--budget",
+        type=common.budgets,
+        metavar="B",
+        help="the most effect for B, A,B,C or 50%%,200%%",
+    )
     add("--target", type=common.finite, metavar="E", help="the least cost for an effect of E")
     parser.add_argument("--controls", metavar="A,B", help="use only these")
     parser.add_argument("--no-strategies", action="store_true", help="show none beneath the curve")
@@ -20,7 +25,8 @@ def run(args: Args) -> Result:
     problem = common.with_controls(common.read_problem(args), args.controls)
 
     from ocp.analysis.economics.frontier import frontier_of
-    from ocp.output.text.frontier import frontier_files, frontier_text
+    from ocp.output.policy_files import frontier_files
+    from ocp.output.text.frontier import frontier_text
     from ocp.solver.options import Options
 
     options = Options(args.tol, args.starts, args.backend).suited_to(problem)

@@ -12,6 +12,8 @@ def add_arguments(parser: Parser) -> None:
     common.add_problem(parser, draws=False)
     parser.add_argument("--latex", action="store_true", help="write report.tex and its figures")
     common.add_wtp(parser)
+    parser.add_argument("--budget", type=common.budgets, metavar="B", help="(50%%,100%%,200%%)")
+    common.add_policy(parser, "one more plan to compare with; repeatable", several=True)
     common.add_sampling(parser, "500, where the file has [uncertainty]")
     common.add_solver(parser)
     common.add_workers(parser)
@@ -27,10 +29,8 @@ def run(args: Args) -> Result:
             f"a report needs Matplotlib, which cannot load: {brief(error)}\n"
             "    correct or remove your matplotlibrc, or install Matplotlib again"
         ) from None
-    options = {
-        key: getattr(args, key)
-        for key in ("wtp", "samples", "seed", "tol", "starts", "time_limit", "backend")
-    }
+    keys = ("wtp", "samples", "seed", "tol", "starts", "time_limit", "backend")
+    options = {key: getattr(args, key) for key in (*keys, "budget", "policy", "hold")}
     with common.workers(args):
         name = "report.tex" if args.latex else "report.html"
         files = (

@@ -25,12 +25,13 @@ def run(args: Args) -> Result:
     problem = common.with_controls(common.read_problem(args), args.controls)
 
     from ocp.analysis.study import Study, run_study
+    from ocp.output.policy_files import policy_files
     from ocp.output.text import costs
+    from ocp.output.text.escaping import plain
     from ocp.output.text.events import rule_loss
-    from ocp.output.text.frontier import choice_text, policy_files
-    from ocp.output.text.plan import plan_csv
+    from ocp.output.text.frontier import choice_text
+    from ocp.output.text.plans import counted_from, gains_little, plans_table
     from ocp.output.text.solution import solution_text
-    from ocp.output.text.solution_csv import solution_csv
     from ocp.solver.options import Options
 
     ranked = args.controls is None and not args.no_strategies
@@ -58,16 +59,22 @@ def run(args: Args) -> Result:
             args.no_plots = True
     data = study.to_dict()
     text = solution_text(study.solution)
-    files = {"solution.csv": solution_csv(study.solution)}
-    files["plan.csv"] = plan_csv(study.solution)
+    files = policy_files(study.solution)
     if study.free_policy:
         text += f"\n\n{rule_loss(study.free_policy)}"
+    if data["plans"]:
+        table = plans_table(problem, data["plans"], {**data, "name": "the optimum"})
+        text += f"\n\nPlans\n{table.text()}"
+    if data["plans"] or data["baseline"] != "none":
+        lines = [counted_from(problem)] * bool(problem.model.economics)
+        lines += gains_little(problem, study.nearly_as_good)
+        text += "\n\n" * bool(lines) + "\n".join(map(plain, lines))
     if study.comparison:
         text += f"\n\nStrategies\n{costs.cost_text(data, problem.model.labels)}"
         files |= costs.cost_files(data, problem.model.labels)
     if study.tuned:
         text += f"\n\n{choice_text(study.tuned)}"
-        files |= policy_files(study.tuned, "tuned.csv", "tuned_plan.csv")
+        files |= policy_files(study.tuned.solution, "tuned")
 
     def drawings() -> Drawings:
         from ocp.output.figures.study import ranking_figures, strategy_figures

@@ -25,6 +25,7 @@ def add_arguments(parser: Parser) -> None:
     )
     add("--risk", type=common.finite, metavar="P", help="--robust, breaking each limit this often")
     add("--scenarios", type=int, default=20, metavar="N", help="for --robust (20)")
+    common.add_policy(parser, "one more plan to run under the samples; repeatable", several=True)
     common.add_tolerance(parser)
     common.add_workers(parser)
 
@@ -45,6 +46,8 @@ def run(args: Args) -> Result:
             tol=args.tol,
             risk=args.risk,
             evppi=args.evppi,
+            policy=args.policy,
+            hold=args.hold,
         )
 
     def drawings() -> Drawings:

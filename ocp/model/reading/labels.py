@@ -17,6 +17,7 @@ _AUTOMATIC = re.compile(r"(x|v|col|column|var|unnamed:?|\.\.\.)?\s*\d+(\.0)?", r
 def plain_spelling(label: str) -> str:
     """One spelling of a label: 0 to 4 is 0-4, and 75 and over is 75+."""
     text = unicodedata.normalize("NFKC", label).casefold().strip()
+    text = re.sub(r"^'(?=[=+\-@])", "", text)  # as ocp writes text that looks like a formula
     text = re.sub(r"^(ages?|aged)\b|\b(years?|yrs?)( old)?\b", "", text)
     text = re.sub(
         r"^\s*(?:≥|>=)\s*(\d+)|(\d+)\s*(?:plus|(?:and|or) (?:over|older|above))", r"\1\2+", text

@@ -14,11 +14,12 @@ from ocp.model.language.expression import families
 from ocp.model.language.scope import ANY, CONSTANT, TIMED, Formula, Scope
 from ocp.model.reading import events, nonordinary, sections
 from ocp.model.reading.distributions import read_uncertainty
-from ocp.model.reading.economics import read_economics, read_labels
+from ocp.model.reading.economics import check_baseline, read_economics, read_labels
 from ocp.model.reading.file_series import read_series, timed_table
 from ocp.model.reading.flows import flows_of, read_transfers
 from ocp.model.reading.groups import MAX_MEMBERS, by_member, count, read_value
 from ocp.model.reading.members import read_groups, record_member_files
+from ocp.model.reading.plans import read_plans
 from ocp.model.reading.sections import RANGE, read_settings, settings_axes, settings_by_member
 from ocp.model.structure import ControlSpec, Free, Model, Series
 
@@ -26,6 +27,7 @@ KEYS = (
     *("name", "source", "time", "groups", "parameters", "states", "controls", "definitions"),
     *("dynamics", "flows", "objective", "constraints", "guess", "economics", "strategies"),
     *("epidemic", "fit", "uncertainty", "labels", "pulses", "triggers", "history", "updates"),
+    "plans",
 )
 CONTROL_NUMBERS = ("min", "max", "off", "guess", "step", "from", "until", "initial", "rate")
 
@@ -58,7 +60,7 @@ def read_model(root: Entry) -> Model:
     transfers = read_transfers(root["flows"], scope)
     constraints = sections.read_constraints(root["constraints"], scope)
     _within_limit(root["constraints"], len(constraints))
-    economics = read_economics(root["economics"], scope)
+    economics = read_economics(root, scope)
     triggers = events.read_triggers(root["triggers"], scope)
     model = Model(
         root=root,
@@ -86,8 +88,9 @@ def read_model(root: Entry) -> Model:
         fit=sections.read_fit(root["fit"], scope),
         uncertainty=read_uncertainty(root["uncertainty"], scope),
         guesses=_guesses(root, scope),
-        labels=read_labels(root["labels"], scope, {**controls, **decided}, economics),
+        labels=read_labels(root, scope, {**controls, **decided}, economics),
         decided=decided,
+        plans=read_plans(root["plans"], scope, {*decided, *families(decided)}),
         pulses=events.read_pulses(root["pulses"], scope, bool(economics)),
         triggers=triggers,
         order=scope.optional(time["order"]) if time["order"].value != 1 else None,
@@ -100,6 +103,7 @@ def read_model(root: Entry) -> Model:
         raise model.order.entry.error(
             "a fractional order cannot go with discrete time", "remove `order` or `step`"
         )
+    check_baseline(model)
     return events.with_pulsed_controls(model)
 
 

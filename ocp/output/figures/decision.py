@@ -26,6 +26,7 @@ _POINTS = 1000
 
 def _palette(summary: Summary) -> dict[str, object]:
     names = [row["name"] for row in summary["strategies"]]
+    names += [f"plan {row['name']}" for row in summary.get("plans", ())]
     return dict(zip(names, [GREY, *colours(len(names) - 1)], strict=True))
 
 

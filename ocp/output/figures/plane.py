@@ -28,14 +28,21 @@ def plane(summary: Summary) -> Figure:
         if chosen := [row for row in rows if row["status"] == status]:
             axes.plot([row["effect"] for row in chosen], [row["cost"] for row in chosen], **style)
     if tuned := summary.get("tuned"):
-        idle = next(row["cost"] for row in rows if not row["controls"])
         style = {"marker": "*", "ms": 13, "color": COLOURS[2], "ls": "", "label": "tuned"}
-        axes.plot(tuned["effect"], idle + tuned["cost"], **style)
+        axes.plot(tuned["effect"], tuned["total_cost"], **style)
+    plans = [row for row in summary.get("plans", ()) if row["effect"] is not None]
+    for label, broken in (("plan", False), ("plan that breaks a limit", True)):
+        if chosen := [row for row in plans if bool(row["breaks"]) == broken]:
+            style = {"marker": "D", "color": COLOURS[3], "ls": "", "label": label}
+            style |= {"mfc": "none"} if broken else {}
+            axes.plot([row["effect"] for row in chosen], [row["cost"] for row in chosen], **style)
     axes.margins(0.12)
     left, right = axes.get_xlim()
     if left < 0 < right:
         axes.axvline(0, color=GREY, lw=0.5, zorder=0)
     named = rows if len(rows) <= 20 else [row for row in rows if row["status"] == "frontier"][:20]
-    label_points(axes, {wrapped_label(r["name"], 30): (r["effect"], r["cost"]) for r in named})
+    label_points(
+        axes, {wrapped_label(r["name"], 30): (r["effect"], r["cost"]) for r in named + plans}
+    )
     figure.legend(loc="outside lower center", ncols=5)
     return figure

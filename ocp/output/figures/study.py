@@ -17,7 +17,7 @@ from ocp.output.text.units import time_label
 
 
 def strategy_figures(study: Study) -> dict[str, Callable[[], Figure]]:
-    """One for each strategy, against no control."""
+    """One for each strategy, against the baseline."""
     solutions = study.comparison.solutions if study.comparison else {}
     return {
         f"strategy_{i}_{re.sub('[^A-Za-z0-9]+', '-', name)[:40]}": partial(
@@ -52,8 +52,9 @@ def solution_figures(study: Study) -> dict[str, Callable[[], Figure]]:
 def ranking_figures(study: Study) -> dict[str, Callable[[], Figure]]:
     if not study.comparison:
         return {}
+    plans = {f"plan {name}": solution for name, solution in study.plans.solutions.items()}
     return {
-        "strategies": partial(trajectories.strategies, study.comparison.solutions),
+        "strategies": partial(trajectories.strategies, {**study.comparison.solutions, **plans}),
         "plane": partial(plane, study.to_dict()),
     }
 

@@ -10,7 +10,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ocp.analysis.constraint_curves import LIMIT, MEDIAN, WITH, WITHOUT, constraint_curves
+from ocp.analysis.constraint_curves import LIMIT, MEDIAN, WITH, constraint_curves
+from ocp.model.baseline import baseline_label
 from ocp.model.language.expression import families
 from ocp.model.problem import Problem
 from ocp.output.figures.style import (
@@ -72,10 +73,14 @@ def _control_range(axes: Axes, solution: Solution, name: str) -> None:
         axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
 
 
-def _against_no_control(
+def _baseline_legend(solution: Solution) -> str:
+    return wrapped_label(baseline_label(solution.problem), 24)
+
+
+def _against_the_baseline(
     solution: Solution, baseline: Solution | None, groups: Mapping[str, Mapping[str, str]]
 ) -> Figure:
-    """A panel for each family. Only a state with a single line shows no control too."""
+    """A panel for each family. Only a state with a single line shows the baseline too."""
     legend = _count_members(solution, groups) + 2 * bool(baseline)
     figure, axes = _family_panels(solution, groups, legend)
     for panel, (family, members) in zip(axes, groups.items(), strict=False):
@@ -83,13 +88,13 @@ def _against_no_control(
         single = not others or is_large(solution.problem)
         if baseline and single and name in solution.problem.initial:
             (values,) = member_lines(baseline, family).values()
-            panel.plot(baseline.t, values, "--", color=GREY, label="no control")
+            panel.plot(baseline.t, values, "--", color=GREY, label=_baseline_legend(solution))
         _draw(panel, solution, family, "with the policy" if baseline else None)
     return add_legend(figure)
 
 
 def states(solution: Solution, baseline: Solution | None) -> Figure:
-    return _against_no_control(solution, baseline, families(solution.problem.states))
+    return _against_the_baseline(solution, baseline, families(solution.problem.states))
 
 
 def totals(solution: Solution, baseline: Solution) -> Figure:
@@ -103,7 +108,13 @@ def totals(solution: Solution, baseline: Solution) -> Figure:
         2,
     )
     for panel, name in zip(axes, names, strict=False):
-        panel.plot(baseline.t, baseline[name].sum(axis=1), "--", color=GREY, label="no control")
+        panel.plot(
+            baseline.t,
+            baseline[name].sum(axis=1),
+            "--",
+            color=GREY,
+            label=_baseline_legend(solution),
+        )
         panel.plot(
             solution.t, solution[name].sum(axis=1), color=COLOURS[0], label="with the policy"
         )
@@ -158,14 +169,14 @@ def constraints(solution: Solution, baseline: Solution | None) -> Figure:
     columns = min(len(charts), 2) if folded else 0
     labels = [""] * folded
     figure, axes = panels(charts, time_label(solution.problem), 3 + folded, columns, labels)
-    styles = {LIMIT: (":", COLOURS[1]), WITH: ("-", COLOURS[0]), WITHOUT: ("--", GREY)}
+    styles = {LIMIT: (":", COLOURS[1]), WITH: ("-", COLOURS[0])}
     styles[MEDIAN] = ("-.", COLOURS[5])
     for panel, chart in zip(axes, charts.values(), strict=False):
         if chart.scale:
             panel.set_ylabel(chart.scale, fontsize=7)
         for label, (t, values) in chart.curves.items():
-            dash, colour = styles[label]
-            panel.plot(t, values, dash, color=colour, label=label)
+            dash, colour = styles.get(label, ("--", GREY))  # or it is the baseline
+            panel.plot(t, values, dash, color=colour, label=wrapped_label(label))
     return add_legend(figure)
 
 
@@ -197,4 +208,4 @@ def strategies(solutions: Mapping[str, Solution]) -> Figure:
 def overview(solution: Solution, baseline: Solution | None = None) -> Figure:
     """States and controls in one figure."""
     groups = families(solution.problem.states) | steered(solution.problem)
-    return _against_no_control(solution, baseline, groups)
+    return _against_the_baseline(solution, baseline, groups)

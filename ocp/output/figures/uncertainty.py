@@ -36,19 +36,20 @@ def _band(axes: Axes, span: Array, samples: Array, colour: str, label: str) -> N
 
 
 def bands(found: Uncertainty) -> Figure:
-    """No control, and the strategy chosen, or else the one with the best mean objective."""
+    """The baseline, and the strategy chosen, or else the one with the best mean objective."""
     names = list(found.solutions)
+    count = len(found.summary["strategies"])
     problem = found.solutions[names[0]].problem
     if found.summary.get("best"):
         best = names.index(found.summary["best"])
     else:
-        objectives = found.simulated.totals[:, : len(names), OBJECTIVE]
+        objectives = found.simulated.totals[:, :count, OBJECTIVE]
         best = int(np.argmin(problem.model.sign * np.nanmean(objectives, axis=0)))
-    shown = {0: GREY if len(names) > 1 else COLOURS[0]}
-    if best:
+    shown = {found.baseline: GREY if len(names) > 1 else COLOURS[0]}
+    if best != found.baseline:
         shown[best] = COLOURS[0]
     if problem.model.triggers:
-        shown |= {len(names) - 2: COLOURS[0], len(names) - 1: COLOURS[1]}
+        shown |= {count - 2: COLOURS[0], count - 1: COLOURS[1]}
     groups = families(problem.states)
     figure, axes = panels(
         [problem.model.title(name) + ", all groups" * (len(m) > 1) for name, m in groups.items()],
@@ -104,5 +105,6 @@ def uncertainty_figures(found: Uncertainty) -> dict[str, Callable[[], Figure]]:
         costs = totals[..., COST]
         burdens = totals[..., BURDEN]
         title = next(iter(found.solutions.values())).problem.model.title
-        drawings |= decision_figures(found.summary, costs, burdens[:, :1] - burdens, title)
+        effects = burdens[:, [found.baseline]] - burdens
+        drawings |= decision_figures(found.summary, costs, effects, title)
     return drawings

@@ -1,4 +1,7 @@
-"""The report's first screen: what to do, what it costs and averts, and what could go wrong."""
+"""The report's first screen: what to do, what it costs and averts, and what could go wrong.
+
+Each sentence states what the run has shown, and has a test of a case in which it would be false.
+"""
 
 from __future__ import annotations
 
@@ -6,122 +9,242 @@ from typing import Any
 
 import numpy as np
 
-from ocp.analysis.briefing import Briefing
-from ocp.analysis.economics.other_budgets import OtherBudgets
+from ocp.analysis.allocation import SPENT, Allocation
+from ocp.analysis.briefing import Briefing, OtherBudgets
+from ocp.analysis.economics.budgets import Scaled
+from ocp.analysis.economics.plans import broken_limits
+from ocp.analysis.horizon import WindDown
 from ocp.analysis.study import Study
-from ocp.errors import SolveError
-from ocp.model.language.expression import families
-from ocp.model.member_texts import constraint_names
+from ocp.model.baseline import baseline_words, idle_words
+from ocp.model.language.expression import families, family_of
+from ocp.model.member_texts import constraint_names, some
+from ocp.model.problem import Problem
+from ocp.model.structure import NONE
+from ocp.output.text.budgets import member_title, share_title
 from ocp.output.text.events import event_items, free_items, rule_loss
 from ocp.output.text.frontier import heading
-from ocp.output.text.plan import in_brief, spoken
+from ocp.output.text.limits import limit_words
+from ocp.output.text.outcomes import outcome_totals
+from ocp.output.text.plan import in_brief, span_of, spoken
+from ocp.output.text.plans import gains_little
 from ocp.output.text.tables import number
 from ocp.output.text.uncertainty import worst_chances
-from ocp.output.text.units import Units, rounded
-from ocp.solver.checks.constraints import BROKEN
-from ocp.solver.plan import plan_of
+from ocp.output.text.units import Units, one_unit_of_time, rounded
+from ocp.solver.plan import dates_at
 from ocp.solver.solution import Solution
 
 Item = tuple[str, str]  # its lead, and the rest
 
 _MEMBERS = 4  # of a group, told one by one
+_NAMED = 3  # of a larger group
 _RARE = 0.005  # a smaller chance is no main risk
 _BETTER = 0.02  # of the frontier's range of effects: a smaller gain is not worth a line
-_FACTORS = {0.5: "Half", 2.0: "Double"}
+_SAME = 1e-4  # of a total: the solver cannot tell a smaller difference from none
+_SHARES = {0.5: "Half", 2.0: "Double"}
 
 
-def _actions(policy: Solution) -> list[Item]:
+def _limits(problem: Problem, titles: list[str]) -> str:
+    return "; ".join(limit_words(problem.model, title) for title in titles)
+
+
+def _change(amount: float, other: float) -> float:
+    return 0.0 if abs(amount - other) <= _SAME * abs(other) else amount - other
+
+
+def _largest_members(allocation: Allocation, family: str) -> str:
+    """By its largest group: in amounts if the control has them, or else by their rank alone."""
+    problem = allocation.solution.problem
+    axes = problem.model.scope.axes(family)
+    group = max(axes, key=lambda one: len(one.members))
+    lengths = np.diff(allocation.ledger.plan.edges)
+    totals = allocation.totals.get(family)
+    use = lengths @ allocation.means[family] / lengths.sum() if totals is None else totals.sum(0)
+    table = np.moveaxis(use.reshape([len(one.members) for one in axes]), axes.index(group), 0)
+    sizes = table.reshape(len(table), -1).sum(axis=1)
+    first = [i for i in np.argsort(-sizes, kind="stable")[:_NAMED] if sizes[i] > 0]
+    if not first:
+        return "not used"
+    unused = [member for member, size in zip(group.members, sizes, strict=True) if not size]
+    none = f"; none for {some(unused)}" * bool(unused)
+    if np.ptp(sizes) <= _SAME * sizes.max():
+        return f"the same for every {group.name}"
+    if totals is None:
+        return f"most for {some([group.members[i] for i in first])}{none}"
+    most = ", ".join(f"{group.members[i]} ({rounded(sizes[i])})" for i in first)
+    return f"{rounded(sizes.sum())} in all; most for {most}{none}"
+
+
+def _actions(allocation: Allocation) -> list[Item]:
+    policy = allocation.solution
     problem = policy.problem
-    plan = plan_of(policy)
-    means = np.diff(plan.edges) @ plan.means / np.ptp(plan.edges)
-    mean_of = dict(zip(problem.controls, means, strict=True))
+    plan = allocation.ledger.plan
     items = []
     for family, members in families(problem.controls).items():
-        if len(members) <= _MEMBERS:
-            lead, *rest = members.values()  # the label is said once
-            titles = {lead: problem.model.title(lead), **{name: name for name in rest}}
-            items += [(title, in_brief(policy, plan, name)) for name, title in titles.items()]
+        if len(members) > _MEMBERS:
+            items.append((problem.model.title(family), _largest_members(allocation, family)))
             continue
-        use = {member: mean_of[name] for member, name in members.items()}
-        first = [member for member in sorted(use, key=lambda m: -use[m])[:3] if use[member]]
-        most = ", ".join(f"{member} (averaging {number(use[member], 2)})" for member in first)
-        items.append((problem.model.title(family), f"most for {most}" if first else "not used"))
+        lead, *rest = members.values()  # the label is said once
+        titles = {lead: problem.model.title(lead), **{name: name for name in rest}}
+        items += [(title, in_brief(policy, plan, name)) for name, title in titles.items()]
     return items + event_items(policy) + free_items(policy, 4)
 
 
+def _money(study: Study) -> list[Item]:
+    """From today, and not discounted: what must be paid for the controls, apart from the rest."""
+    problem = study.solution.problem
+    units = Units.of(problem.model)
+    runs = [Allocation(run).by_period for run in (study.recommended, study.baseline) if run]
+    split = all(SPENT in run for run in runs)
+    spent = [float(run[SPENT if split else "cost"].sum()) for run in runs]
+    other = [float(run["cost"].sum()) - paid for run, paid in zip(runs, spent, strict=True)]
+    against = f" under {baseline_words(problem)}"
+    told = units.money(rounded(spent[0]))
+    if spent[1:] and spent[1]:
+        same = not _change(*spent)
+        told += f", the same as{against}" if same else f", against {rounded(spent[1])}{against}"
+    items = [("money to be found" if split else "all costs", told)]
+    if max(map(abs, other)) > _SAME * max(map(abs, spent)):
+        told = units.money(rounded(other[0]))
+        if change := other[1:] and _change(*other):
+            told += f", {rounded(abs(change))} {'more' if change > 0 else 'less'} than{against}"
+        items.append(("other costs", told))
+    return items
+
+
+def _discounting(problem: Problem) -> str:
+    economics = problem.model.require_economics("a report of costs needs")
+    rates = {
+        name: problem.constant(account.discount)
+        for name, account in (("costs", economics.cost), ("the burden", economics.burden))
+        if account.discount and problem.constant(account.discount)
+    }
+    if not rates:
+        return "Nothing is discounted."
+    each = one_unit_of_time(problem)
+    told = " and ".join(f"{name} at {100 * rate:.3g}% {each}" for name, rate in rates.items())
+    return (
+        f"The money and outcomes listed here are not discounted. The comparisons discount {told}."
+    )
+
+
 def _results(study: Study) -> list[Item]:
-    model = study.solution.problem.model
+    problem = study.solution.problem
+    model = problem.model
     runs = [study.recommended, study.baseline] if study.baseline else [study.recommended]
-    units = Units.of(model)
 
     def told(amounts: list[float], unit: str = "") -> str:
-        against = [f", against {rounded(idle)} with no control" for idle in amounts[1:]]
+        against = [f", against {rounded(other)}" for other in amounts[1:]]
         return f"{rounded(amounts[0])} {unit}".strip() + "".join(against)
 
     if not model.economics:
-        return [("objective", told([run.objective or 0 for run in runs]))]
-    return [
-        ("cost", told([run.cost for run in runs], units.currency)),
-        ("burden", told([run.burden for run in runs], units.unit)),
-        *((model.label(n) or n, told([run.outcomes[n] for run in runs])) for n in model.outcomes),
-    ]
+        objectives = told([run.objective or 0 for run in runs])
+        return [("objective", objectives + f" with {idle_words(problem)}" * (len(runs) > 1))]
+    outcomes = [outcome_totals(run.outcomes) for run in runs]
+    items = _money(study)
+    items.append(("burden", told([run.burden for run in runs], Units.of(model).unit)))
+    items += [(model.label(n) or n, told([own[n] for own in outcomes])) for n in outcomes[0]]
+    note = _discounting(problem)
+    if problem.now > problem.start:
+        ahead = Allocation(study.recommended).by_period["burden"].sum()
+        path = study.recommended.path
+        past = float(path.totals[path.t.searchsorted(problem.now), 2])
+        if past > _SAME * abs(ahead):
+            note += (
+                " Money counts from today. The burden and outcomes count from the start, and "
+                f"{Units.of(model).health(rounded(past))} lie in the past."
+            )
+    return [*items, ("", note)]
 
 
 def _headline(study: Study) -> list[str]:
     policy = study.recommended
-    idle = study.baseline
-    model = study.solution.problem.model
-    kept = " that keeps the constraints" * bool(model.constraints)
+    baseline = study.baseline
+    problem = study.solution.problem
+    model = problem.model
+    kept = " that keeps the limits" * bool(model.constraints)
     basis = f"It is the best policy found for the file's objective{kept}."
     if study.tuned:
         basis = f"It is {heading(study.tuned).replace('The', 'the', 1)}."
-    limits = idle.constraints if idle else []
-    if broken := [status.constraint for status in limits if status.relative_violation > BROKEN]:
-        basis += f" Doing nothing would break {' and '.join(constraint_names(broken))}."
-    if not (model.economics and idle):
+    words = baseline_words(problem)
+    if baseline and (broken := broken_limits(baseline)):
+        doing = "Doing nothing" if words == "no control" else words[0].upper() + words[1:]
+        basis += f" {doing} would break: {_limits(problem, broken)}."
+    if not (model.economics and baseline):
         return ["Follow the plan below.", basis]
-    cost = policy.cost - idle.cost
-    effect = idle.burden - policy.burden
+    cost = _change(policy.cost, baseline.cost)
+    effect = -_change(policy.burden, baseline.burden)
     if not (cost or effect):
-        return ["Do nothing: no control is worth its cost.", basis]
-    share = f", or {effect / idle.burden:.1%} of the total" if 0 < effect <= idle.burden else ""
-    return [f"Against no control, this plan {Units.of(model).bargain(cost, effect)}{share}.", basis]
+        if words == "no control" and not (policy.path.u - baseline.path.u[0]).any():
+            return ["Do nothing: no control is worth its cost.", basis]
+        return [f"The best plan costs and averts about the same as {words}.", basis]
+    whole = baseline.burden
+    share = f", or {effect / whole:.1%} of the total" if 0 < effect <= whole else ""
+    net = "Counting all costs and savings, " * (len(_money(study)) > 1)
+    against = f"{'against' if net else 'Against'} {words}"
+    return [f"{net}{against}, this plan {Units.of(model).bargain(cost, effect)}{share}.", basis]
 
 
-def _purchase(found: Solution | SolveError, study: Study) -> str:
+def _purchase(one: Scaled, budgets: OtherBudgets, policy: Solution) -> str:
     """What another budget's policy changes from the recommended one."""
-    if isinstance(found, SolveError):
-        hopeless = found.status == "infeasible"
-        return (
-            "no policy found keeps the constraints" if hopeless else "no checked policy was found"
-        )
-    policy = study.recommended
+    found = one.solution
+    if one.status == "infeasible":
+        return "no policy found keeps the limits"
+    if not found or one.status != "optimal":
+        return "no checked policy was found"
     model = found.problem.model
     if not model.economics:
         assert found.objective is not None and policy.objective is not None
         return f"an objective of {rounded(found.objective)}, against {rounded(policy.objective)}"
-    gain = policy.burden - found.burden
-    units = Units.of(model)
-    if abs(gain) <= 1e-4 * abs(policy.burden):
-        return "averts the same, since no more than this is worth spending"
+    if not (gain := -_change(found.burden, policy.burden)):
+        own = {limit.text for limit in budgets.budget.limits} if budgets.budget else set()
+        tight = [status.constraint for status in found.constraints if status.active]
+        if own and own.isdisjoint(tight):
+            others = f", and is held back by: {_limits(found.problem, constraint_names(tight))}"
+            return "averts the same. The best plan does not use it all" + others * bool(tight)
+        return "averts about the same"
+    before = outcome_totals(policy.outcomes)
     changes = [
         f"{rounded(abs(change))} {'more' if change > 0 else 'fewer'} {model.label(name) or name}"
-        for name, amount in found.outcomes.items()
-        if (change := amount - policy.outcomes[name])
+        for name, amount in outcome_totals(found.outcomes).items()
+        if (change := _change(amount, before[name]))
     ]
-    averts = units.health(f"{rounded(abs(gain))} {'more' if gain > 0 else 'fewer'}")
+    averts = Units.of(model).health(f"{rounded(abs(gain))} {'more' if gain > 0 else 'fewer'}")
     return f"averts {averts}" + f", with {' and '.join(changes[:2])}" * bool(changes)
 
 
-def _budgets(budgets: OtherBudgets, study: Study) -> list[Item]:
-    units = Units.of(study.solution.problem.model)
-    return [
-        (
-            f"{word}, {units.money(rounded(factor * budgets.amount))}",
-            _purchase(budgets.policies[factor], study),
-        )
-        for factor, word in _FACTORS.items()
-    ]
+def _budgets(budgets: OtherBudgets, study: Study) -> tuple[str, list[Item]]:
+    problem = study.solution.problem
+    units = Units.of(problem.model)
+    title = f"With another cost above {idle_words(problem)}"
+    each = ""
+    if budget := budgets.budget:
+        texts = constraint_names(limit.text for limit in budget.limits[:1])
+        title = "With another budget" + f" ({_limits(problem, texts)})" * bool(texts)
+        each = f" {one_unit_of_time(problem)}" * budget.is_rate
+    items = []
+    for one in (one for one in budgets.choices if one.share != 1):
+        amount = "" if one.amount is None else f", {units.money(rounded(one.amount))}{each}"
+        lead = _SHARES.get(one.share, share_title(one)) + amount
+        items.append((lead, _purchase(one, budgets, study.recommended)))
+    return title, items
+
+
+def _other_plans(study: Study) -> list[Item]:
+    """Each against the recommended one."""
+    policy = study.recommended
+    problem = study.solution.problem
+    model = problem.model
+    items = []
+    for name, run in study.plans.solutions.items():
+        if model.economics:
+            cost = _change(run.cost, policy.cost)
+            told = Units.of(model).bargain(cost, -_change(run.burden, policy.burden))
+        else:
+            told = f"has an objective of {rounded(run.objective or 0)}"
+        if broken := broken_limits(run):
+            told += f". It breaks: {_limits(problem, broken)}"
+        items.append((model.labels.get(name, name), told))
+    return items + [("", line) for line in gains_little(problem, study.nearly_as_good)]
 
 
 def _better_known(briefing: Briefing) -> list[str]:
@@ -130,54 +253,92 @@ def _better_known(briefing: Briefing) -> list[str]:
     policy = briefing.study.recommended
     if not found:
         return []
-    cost = policy.cost - found.idle.cost
-    effect = found.idle.burden - policy.burden
-    best = max((p for p in found.points if p.cost <= cost), key=lambda p: p.effect, default=None)
+    effect = found.baseline.burden - policy.burden
+    affordable = (point for point in found.points if point.total_cost <= policy.cost)
+    best = max(affordable, key=lambda point: point.effect, default=None)
     spread = found.points[-1].effect - found.points[0].effect
     if not best or best.effect - effect <= _BETTER * spread:
         return []
+    bargain = Units.of(found.problem.model).bargain(best.extra_cost, best.effect)
     return [
-        f"A better buy is known: it {Units.of(found.problem.model).bargain(best.cost, best.effect)}"
-        ". The objective weighs other things than this cost and burden. Choose by them with --wtp."
+        f"A better buy is known: against {baseline_words(found.problem)} it {bargain}. The "
+        "objective weighs other things than this cost and burden. Choose by them with --wtp."
     ]
+
+
+def _winding_down(found: WindDown, policy: Solution) -> str:
+    problem = policy.problem
+    names = [member_title(problem, name) for name in found.controls]
+    if len(names) > _MEMBERS and len(problem.interventions) > 1:
+        names = [*dict.fromkeys(map(family_of, found.controls))]
+    return (
+        f"The plan winds down {some(names)} {span_of(policy, found.since, policy.t[-1])} because "
+        "the model ends there: solved with a later end, it keeps more in use. To count what comes "
+        "after, move `end` later, or value the last state with `terminal` and `final_burden`."
+    )
 
 
 def _risks(briefing: Briefing) -> list[str]:
     policy = briefing.study.recommended
+    problem = policy.problem
     lines = _better_known(briefing)
+    if briefing.wind_down:
+        lines.append(_winding_down(briefing.wind_down, policy))
     if free := briefing.study.free_policy:
         lines.append(rule_loss(free))
     if not briefing.uncertainty:
         if tight := [status.constraint for status in policy.constraints if status.active]:
-            lines.append(f"The plan leaves no room in {'; '.join(constraint_names(tight))}.")
+            lines.append(
+                f"The plan leaves no room in: {_limits(problem, constraint_names(tight))}."
+            )
         return [*lines, "No input was given as uncertain, so these figures have no margins."]
     found = briefing.uncertainty.summary
-    units = Units.of(policy.problem.model)
+    units = Units.of(problem.model)
     row = next(row for row in found["strategies"] if row["name"] == briefing.name)
     chances = sorted(worst_chances(row["chance_of_breaking"]).items(), key=lambda item: -item[1])
-    if likely := [f"a {c:.0%} chance of breaking {text}" for text, c in chances if c >= _RARE]:
+    likely = [
+        f"a {chance:.0%} chance of breaking the limit {limit_words(problem.model, text)}"
+        for text, chance in chances
+        if chance >= _RARE
+    ]
+    if likely:
         lines.append(f"Followed unchanged, the plan has {', and '.join(likely)}.")
-    key = "effect" if found["wtp"] else "objective"
-    span = f"{rounded(row[key]['low'])} to {rounded(row[key]['high'])}"
-    told = f"it averts {units.health(span)}" if found["wtp"] else f"the objective is {span}"
+    key = "effect" if problem.model.economics else "objective"
+    low, high = (row[key][end] for end in ("low", "high"))
+    told = f"the objective is {rounded(low)} to {rounded(high)}"
+    if problem.model.economics:
+        told = f"it averts {units.health(f'{rounded(low)} to {rounded(high)}')}"
+        told += f" against {baseline_words(problem)}" * (problem.model.baseline != NONE)
     lines.append(f"Given the uncertain inputs, {told}, in 95% of cases.")
     if found.get("best") not in (None, briefing.name):
         lines.append(f"On average over those inputs, the strategy {found['best']} does better.")
     return lines
 
 
+def _today(problem: Problem) -> str:
+    dates = dates_at(problem, np.array([problem.now]))
+    if problem.now == problem.start:
+        return f", from {spoken(dates[0])}" if dates else ""
+    return f", from today, {spoken(dates[0]) if dates else f't = {number(problem.now)}'}"
+
+
 def opening(briefing: Briefing) -> dict[str, Any]:
     study = briefing.study
-    budgets = briefing.budgets
     if not study.recommends:
         headline = "This model has no objective, so there is no policy to recommend."
         return {"headline": [headline, "Its course is shown below."], "parts": {}}
-    model = study.solution.problem.model
-    since = f", from {spoken(model.date)}" if model.date else ""
-    parts = {f"What to do{since}": _actions(study.recommended)}
-    parts["What it costs and averts" if model.economics else "What it achieves"] = _results(study)
-    if budgets:
-        limit = f" ({budgets.constraint.text})" if budgets.constraint else ""
-        parts[f"With another budget{limit}"] = _budgets(budgets, study)
+    problem = study.solution.problem
+    parts = {f"What to do{_today(problem)}": _actions(Allocation(study.recommended))}
+    title = "What it achieves"
+    if problem.model.economics:
+        title = "What it costs and leaves" + f", against {baseline_words(problem)}" * bool(
+            study.baseline
+        )
+    parts[title] = _results(study)
+    if study.plans.solutions:
+        parts["Other plans, against this one"] = _other_plans(study)
+    if briefing.budgets:
+        title, items = _budgets(briefing.budgets, study)
+        parts |= {title: items} if items else {}
     parts["Main risks"] = [("", line) for line in _risks(briefing)]
     return {"headline": _headline(study), "parts": parts}

@@ -8,6 +8,7 @@ import json
 import logging
 import platform
 from collections.abc import Callable
+from functools import partial
 from importlib import metadata, resources
 from pathlib import Path
 from typing import Any
@@ -18,13 +19,18 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from ocp import __version__
-from ocp.analysis.briefing import Briefing, prepare_briefing
+from ocp.analysis.allocation import Allocation
+from ocp.analysis.briefing import Briefing, OtherBudgets, Request, prepare_briefing
+from ocp.analysis.economics.budgets import Budgets, as_list
+from ocp.analysis.economics.plans import GivenPolicies, against, run_plans
 from ocp.analysis.epidemic.reproduction_number import Reproduction
 from ocp.analysis.study import Study
 from ocp.analysis.uncertainty.probabilistic import Uncertainty
 from ocp.files.text import decode
+from ocp.model.baseline import baseline_label, baseline_words
 from ocp.model.problem import Problem
 from ocp.model.writer import problem_text
+from ocp.output.figures.budgets import budget_bars
 from ocp.output.figures.diagram import diagram
 from ocp.output.figures.style import render
 from ocp.output.figures.uncertainty import bands
@@ -34,11 +40,13 @@ from ocp.output.report.opening import opening
 from ocp.output.text import costs
 from ocp.output.text import solution as solution_text
 from ocp.output.text import uncertainty as uncertainty_text
-from ocp.output.text.allocation import allocation_tables
+from ocp.output.text.allocation import allocation_tables, amount_tables, stock_table
 from ocp.output.text.analyses import largest
+from ocp.output.text.budgets import budget_table, member_tables
 from ocp.output.text.constraints import constraint_table
 from ocp.output.text.outline import model_outline
 from ocp.output.text.plan import schedule_table
+from ocp.output.text.plans import plans_table
 from ocp.output.text.tables import Table, number
 from ocp.output.text.units import Units, time_label
 from ocp.solver.options import DEFAULT_TOL, Options
@@ -62,10 +70,39 @@ def _image(name: str, draw: Callable[[], Figure], warnings: list[str]) -> str:
 
 
 def _plan(policy: Solution) -> dict[str, Any]:
+    allocation = Allocation(policy)
+    tables = amount_tables(allocation)
+    if not tables and is_large(policy.problem):
+        tables = allocation_tables(policy)
     return {
         "table": schedule_table(policy),
         "plots": plots.policy_plots(policy),
-        "allocation": allocation_tables(policy) if is_large(policy.problem) else {},
+        "allocation": tables,
+        "stocks": stock_table(allocation),
+    }
+
+
+def _plans(study: Study) -> Table:
+    policy = study.recommended
+    best: dict[str, Any] | None = None
+    if study.recommends:
+        best = {"name": "this plan", "objective": None, "outcomes": policy.outcomes}
+        if not policy.problem.model.economics:
+            best["objective"] = policy.objective
+        elif study.baseline:
+            best |= {"burden": policy.burden, **against(policy, study.baseline)}
+    return plans_table(policy.problem, study.to_dict()["plans"], best)
+
+
+def _budgets(found: OtherBudgets, study: Study, warnings: list[str]) -> dict[str, Any]:
+    problem = study.solution.problem
+    scaled = found.choices
+    own = [one for one in scaled if one.share == 1]
+    draw = partial(budget_bars, problem, scaled, study.baseline)
+    return {
+        "table": budget_table(problem, scaled, study.baseline),
+        "bars": _image("budgets", draw, warnings) if any(one.spend for one in scaled) else "",
+        "tables": member_tables(problem, scaled, study.baseline, own),
     }
 
 
@@ -80,7 +117,9 @@ def _reproduction(study: Study, found: Reproduction) -> dict[str, Any]:
         "elasticities": Table(
             ["input", "elasticity"], list(largest(found.elasticities, 8).items()), 3
         ),
-        "plot": plots.curves("Effective reproduction number", time_label(problem), lines),
+        "plot": plots.curves(
+            "Effective reproduction number", time_label(problem), lines, baseline_label(problem)
+        ),
     }
 
 
@@ -119,7 +158,7 @@ def _strategies(briefing: Briefing, wtp: float | None) -> dict[str, Any]:
     plane = {
         "rows": [{**row, "label": plots.label(row["name"])} for row in rows],
         "wtp": wtp,
-        "curve": [(p.cost + found.idle.cost, p.effect) for p in found.points] if found else [],
+        "curve": [(p.total_cost, p.effect) for p in found.points] if found else [],
         "axes": [plots.label(units.title(key)) for key in ("effect", "cost")],
         "per": f"{units.currency} per {units.one}".strip(),
         "among": costs.among(data),
@@ -167,21 +206,28 @@ def report(
     starts: int | None = None,
     time_limit: float | None = None,
     backend: str = "casadi",
+    budget: Budgets = None,
+    policy: GivenPolicies = None,
+    hold: bool = False,
 ) -> str:
     """One HTML page that needs no network: the recommendation, and all the evidence for it.
 
-    `samples` and `seed` are used where the problem has an [uncertainty] table.
+    `samples` and `seed` are used where the problem has an [uncertainty] table. `budget` lists the
+    other budgets to solve for, such as ``["50%", "200%"]``. `policy` is one or a list, as for
+    `simulate`; each is compared as one more of the file's plans.
     """
     from plotly.offline import get_plotlyjs
 
-    briefing = prepare_briefing(
-        problem, Options(tol, starts, backend).suited_to(problem), wtp, samples, seed, time_limit
-    )
+    options = Options(tol, starts, backend).suited_to(problem)
+    plans = run_plans(problem, policy, hold)
+    request = Request(options, wtp, samples, seed, time_limit, budget, plans)
+    briefing = prepare_briefing(problem, request)
+    given = [name for name in plans.solutions if name not in problem.model.plans]
     model = problem.model
     study = briefing.study
     uncertain = briefing.uncertainty
     data = study.to_dict()
-    policy = study.recommended
+    best = study.recommended
     warnings = [*briefing.warnings]
     folder = resources.files("ocp.output.report")
     planned = study.recommends and (problem.interventions or model.triggers)
@@ -197,14 +243,19 @@ def report(
         name=problem.name,
         source=model.source,
         opening=opening(briefing),
-        constraint_plots=plots.constraint_plots(policy, study.baseline),
-        constraints=constraint_table(policy, prices=False),
-        plan=planned and _plan(policy),
-        largest_states=plots.largest_state_plots(policy),
-        state_plots=plots.state_plots(policy, study.baseline if planned else None),
-        frontier=briefing.frontier and plots.frontier_plot(briefing.frontier, policy),
+        constraint_plots=plots.constraint_plots(best, study.baseline),
+        constraints=constraint_table(best, prices=False, in_words=True),
+        baseline=baseline_words(problem),
+        plans=study.plans.solutions and _plans(study),
+        budgets=model.economics
+        and briefing.budgets
+        and _budgets(briefing.budgets, study, warnings),
+        plan=planned and _plan(best),
+        largest_states=plots.largest_state_plots(best),
+        state_plots=plots.state_plots(best, study.baseline if planned else None),
+        frontier=briefing.frontier and plots.frontier_plot(briefing.frontier, best),
         strategies=study.comparison and _strategies(briefing, wtp),
-        prices=study.recommends and constraint_table(policy),
+        prices=study.recommends and constraint_table(best),
         tuned=bool(study.tuned),
         evidence=model.objective
         and {
@@ -226,6 +277,8 @@ def report(
                 "backend": backend,
                 "samples": uncertain and samples,
                 "seed": uncertain and seed,
+                "budget": ",".join(map(str, as_list(budget))) or None,
+                "policy": " --policy ".join(given) + " --hold" * hold or None,
             },
         ),
         style=Markup((folder / "report.css").read_text("utf-8")),

@@ -7,9 +7,12 @@ import platform
 from importlib import metadata
 
 from ocp import __version__
-from ocp.analysis.briefing import Briefing, prepare_briefing
+from ocp.analysis.briefing import Briefing, Request, prepare_briefing
+from ocp.analysis.economics.budgets import Budgets
+from ocp.analysis.economics.plans import GivenPolicies, run_plans
 from ocp.analysis.symbolic.optimality import explain
 from ocp.errors import InputError
+from ocp.model.baseline import baseline_words, idle_words
 from ocp.model.problem import Problem
 from ocp.output.figures.analyses import tornado
 from ocp.output.figures.diagram import diagram
@@ -21,6 +24,7 @@ from ocp.output.members import is_large
 from ocp.output.text import costs
 from ocp.output.text import uncertainty as sampled
 from ocp.output.text.allocation import allocation_tables, policy_items
+from ocp.output.text.budgets import budget_table
 from ocp.output.text.constraints import constraint_table
 from ocp.output.text.equations import PREAMBLE, aligned, latex_sections
 from ocp.output.text.escaping import latex_text
@@ -28,6 +32,7 @@ from ocp.output.text.events import event_items
 from ocp.output.text.latex import Typesetter
 from ocp.output.text.model import model_text
 from ocp.output.text.outline import model_outline
+from ocp.output.text.plans import plans_table
 from ocp.output.text.solution import check_lines
 from ocp.output.text.tables import Table, number
 from ocp.solver.options import DEFAULT_TOL, Options
@@ -137,11 +142,14 @@ def _results(document: _Document, briefing: Briefing) -> None:
     study = briefing.study
     data = briefing.study.to_dict()
     solution = study.solution
-    labels = study.solution.problem.model.labels
+    problem = solution.problem
+    labels = problem.model.labels
     document.section("Results")
     if "check" in data:
-        idle = study.baseline
-        against = f", against {number(idle.objective, 7)} with no control" if idle else ""
+        idle = study.idle
+        against = (
+            f", against {number(idle.objective, 7)} with {idle_words(problem)}" if idle else ""
+        )
         document.text(f"The optimal objective is {number(solution.objective, 7)}{against}.")
         large = is_large(solution.problem)
         policy = policy_items(solution) if large else solution.policy.items()
@@ -154,12 +162,20 @@ def _results(document: _Document, briefing: Briefing) -> None:
         document.table(costs.cost_table(data, labels=labels), "Strategies")
         lead, *ranges = costs.advice(data)
         document.text(lead + ";".join(ranges))
+    if data["plans"]:
+        document.table(
+            plans_table(problem, data["plans"]), "Plans that were run, and not optimised"
+        )
+    if briefing.budgets and problem.model.economics:
+        table = budget_table(problem, briefing.budgets.choices, study.baseline)
+        document.table(table, "The best policy for other budgets")
     document.figures(study_figures(study))
     if found := briefing.frontier:
         document.figures({"frontier": lambda: curve(found)})
     names = [*study.comparison.solutions][1:] if study.comparison else []
     document.figures(
-        strategy_figures(study), [f"The strategy {n}, against no control." for n in names]
+        strategy_figures(study),
+        [f"The strategy {n}, against {baseline_words(problem)}." for n in names],
     )
 
 
@@ -182,7 +198,8 @@ def _methods(briefing: Briefing, options: Options, seed: int) -> str:
         )
         lines += check_lines(data)
     if briefing.study.comparison:
-        lines.append("Each strategy was optimised on its own. Effects count from no control.")
+        words = baseline_words(briefing.study.solution.problem)
+        lines.append(f"Each strategy was optimised on its own. Effects count from {words}.")
     if briefing.reproduction:
         lines.append("R0 is the spectral radius of the next-generation operator.")
     if found := briefing.uncertainty:
@@ -204,10 +221,15 @@ def report_latex(
     starts: int | None = None,
     time_limit: float | None = None,
     backend: str = "casadi",
+    budget: Budgets = None,
+    policy: GivenPolicies = None,
+    hold: bool = False,
 ) -> dict[str, bytes]:
     """By file name: ``report.tex``, and each figure with its numbers. Options are `report`'s."""
     options = Options(tol, starts, backend).suited_to(problem)
-    briefing = prepare_briefing(problem, options, wtp, samples, seed, time_limit)
+    plans = run_plans(problem, policy, hold)
+    request = Request(options, wtp, samples, seed, time_limit, budget, plans)
+    briefing = prepare_briefing(problem, request)
     warnings = [*briefing.warnings]
     document = _Document(problem.name)
     if is_large(problem):

@@ -9,16 +9,18 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import to_hex
 
-from ocp.analysis.constraint_curves import LIMIT, MEDIAN, WITH, WITHOUT, constraint_curves
+from ocp.analysis.constraint_curves import LIMIT, MEDIAN, WITH, constraint_curves
 from ocp.analysis.economics.frontier import Frontier
-from ocp.analysis.economics.strategies import NONE
+from ocp.model.baseline import baseline_label
 from ocp.model.language.expression import families
+from ocp.model.structure import NONE
 from ocp.numerics.arrays import Array
 from ocp.output.figures.by_group import LARGEST
 from ocp.output.figures.style import COLOURS, GREY, MAX_PANELS, colours
 from ocp.output.figures.trajectories import steered
 from ocp.output.heat_map import heat_map
-from ocp.output.members import Breakdown, breakdown, family_title, is_large, member_lines
+from ocp.output.members import Breakdown, breakdown, family_title, is_large, is_summed, member_lines
+from ocp.output.text.limits import limit_words
 from ocp.output.text.units import Units, time_label
 from ocp.solver.solution import Solution
 
@@ -29,7 +31,6 @@ _PERIODS = 180  # of a heat map
 _CELLS = 60_000
 _STYLES = {
     NONE: (GREY, "dash"),
-    WITHOUT: (GREY, "dash"),
     LIMIT: (COLOURS[1], "dot"),
     MEDIAN: (COLOURS[5], "dashdot"),
 }
@@ -108,8 +109,10 @@ def _breakdowns(solution: Solution, family: str) -> list[Breakdown]:
 def policy_plots(solution: Solution) -> list[Plot]:
     plots = []
     for name in [*steered(solution.problem)][:MAX_PANELS]:
-        plots.append(_by_member(solution, name, "policy"))
-        for found in _breakdowns(solution, name):
+        breakdowns = _breakdowns(solution, name)
+        if not breakdowns or is_summed(solution.problem, name):  # a mean of members says nothing
+            plots.append(_by_member(solution, name, "policy"))
+        for found in breakdowns:
             plots += [_largest(solution, found), _heat_map(solution, found)]
     return plots
 
@@ -129,45 +132,53 @@ def state_plots(solution: Solution, baseline: Solution | None) -> list[Plot]:
     for name, members in groups:
         lines = [
             (key, run.t, run[name].reshape(len(run.t), -1).sum(axis=1))
-            for key, run in ((WITH, solution), (WITHOUT, baseline))
+            for key, run in ((WITH, solution), (baseline_label(problem), baseline))
         ]
         title = problem.model.title(name) + ", in all" * (len(members) > 1)
-        plots.append(curves(title, time_label(problem), lines))
+        plots.append(curves(title, time_label(problem), lines, baseline_label(problem)))
     return plots
 
 
 def constraint_plots(solution: Solution, baseline: Solution | None) -> list[Plot]:
+    problem = solution.problem
     plots = []
     for title, chart in constraint_curves(solution, baseline, final=True).items():
         lines = [(name, *line) for name, line in chart.curves.items()]
-        caption = f"{title}: {chart.scale}" if chart.scale else title
-        plots.append(curves(caption, time_label(solution.problem), lines))
+        caption = limit_words(problem.model, title) + f": {chart.scale}" * bool(chart.scale)
+        plots.append(curves(caption, time_label(problem), lines, baseline_label(problem)))
     return plots
 
 
 def frontier_plot(found: Frontier, policy: Solution) -> Plot:
     """Dotted where no price would choose it."""
     units = Units.of(found.problem.model)
-    idle = found.idle
-    costs, effects = np.transpose([(point.cost, point.effect) for point in found.points])
+    baseline = found.baseline
+    costs, effects = np.transpose([(point.extra_cost, point.effect) for point in found.points])
     traces = [_line("frontier", costs, np.where(found.supported, effects, np.nan), COLOURS[0])]
     if not all(found.supported):
         traces.append(_line("no price chooses these", costs, effects, COLOURS[0], "dot"))
     for trace in traces:
         trace.update(mode="lines+markers", marker={"size": 4})
         trace["line"]["shape"] = "hv" if found.stepped else "linear"
-    place = {"x": [policy.cost - idle.cost], "y": [idle.burden - policy.burden]}
+    place = {"x": [policy.cost - baseline.cost], "y": [baseline.burden - policy.burden]}
     star = {"symbol": "star", "size": 15, "color": to_hex(COLOURS[1])}
     traces.append({"name": "this plan", **place, "mode": "markers", "marker": star})
-    across = f"extra {units.title('cost')}"
+    for name, run in found.plans.solutions.items():
+        place = {"x": [run.cost - baseline.cost], "y": [baseline.burden - run.burden]}
+        title = label(found.problem.model.labels.get(name, name))
+        traces.append({"name": title, **place, "mode": "markers", "marker": {"symbol": "diamond"}})
+    across = units.title("extra_cost")
     return _plot("The most that each cost can avert", across, traces, units.title("effect"))
 
 
-def curves(title: str, x: str, lines: Iterable[tuple[str, Array, Array]]) -> Plot:
+def curves(
+    title: str, x: str, lines: Iterable[tuple[str, Array, Array]], baseline: str = NONE
+) -> Plot:
+    styles = _STYLES | {baseline: _STYLES[NONE]}
     items = list(lines)
     palette = iter(colours(len(items)))
     traces = []
     for name, t, values in items:
-        colour, dash = _STYLES.get(name) or (next(palette), "solid")
+        colour, dash = styles.get(name) or (next(palette), "solid")
         traces.append(_line(name, t, values, colour, dash))
     return _plot(title, x, traces)

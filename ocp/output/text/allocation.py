@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 
+from ocp.analysis.allocation import SPENT, TOTAL, Allocation
 from ocp.model.language.expression import families
+from ocp.model.problem import Problem
 from ocp.output.members import Breakdown, breakdown, fold, is_pulsed, is_summed, pulse_rows
+from ocp.output.text.limits import limit_words
 from ocp.output.text.plan import IN_USE, span_of
 from ocp.output.text.tables import Cell, Table, number
+from ocp.output.text.units import Units, with_unit
 from ocp.solver.solution import Solution
 
 _ROWS = 24  # for all the tables together
 _LEAST = 3  # members in one table
 _MOST = 10
+_AMOUNT_ROWS = 20
 
 
 def _periods_of_use(solution: Solution, found: Breakdown) -> list[tuple[float, float] | None]:
@@ -76,6 +81,42 @@ def allocation_tables(solution: Solution) -> dict[str, Table]:
     ]
     count = min(max(_ROWS // max(len(found), 1) - 3, _LEAST), _MOST)
     return {f"{one.title}: by {one.group.name}": _table(solution, one, count) for one in found}
+
+
+def _amount_title(problem: Problem, name: str) -> str:
+    model = problem.model
+    if name == SPENT:
+        return with_unit(name, Units.of(model).currency)
+    control = name.removesuffix(TOTAL.format(""))
+    return f"{control}, in all" if control != name else model.label(name) or name
+
+
+def amount_tables(allocation: Allocation) -> dict[str, Table]:
+    """By title: what each member of a group gets over the whole plan, the largest first."""
+    problem = allocation.solution.problem
+    tables = {}
+    for group in allocation.groups:
+        if not (columns := allocation.by_member(group)):
+            continue
+        table = np.column_stack([*columns.values()])
+        order = np.argsort(-columns.get(SPENT, table[:, 0]), kind="stable").tolist()
+        shown = order if len(order) <= _AMOUNT_ROWS else order[: _AMOUNT_ROWS - 1]
+        rows: list[list[Cell]] = [[group.members[i], *table[i].tolist()] for i in shown]
+        if rest := order[len(shown) :]:
+            rows.append([f"{len(rest):,} others", *table[rest].sum(axis=0).tolist()])
+        rows.append(["total", *table.sum(axis=0).tolist()])
+        header = [group.name, *(_amount_title(problem, name) for name in columns)]
+        tables[f"Who gets what, by {group.name}"] = Table(header, rows, 4, least=0)
+    return tables
+
+
+def stock_table(allocation: Allocation) -> Table:
+    model = allocation.solution.problem.model
+    rows: list[list[Cell]] = [
+        [limit_words(model, limit), number(float(left[-1]))]
+        for limit, left in allocation.left.items()
+    ]
+    return Table(["stock", "left at the end"], rows)
 
 
 def extent(solution: Solution, family: str) -> str:

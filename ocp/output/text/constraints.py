@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from ocp.model.member_texts import FEW, split_constraint
+from ocp.output.text.limits import limit_words
 from ocp.output.text.tables import Cell, Table, number
 from ocp.solver.checks.constraints import BROKEN, ConstraintStatus
 from ocp.solver.policy_phases import period
 from ocp.solver.solution import Solution
 
 _ROWS = 24  # with more constraints than this, the table is shortened
+_RESIDUE = 1e-7  # of a constraint's size
 _EXAMPLES = 3  # of the members of a constraint that is folded
 
 
@@ -19,9 +21,10 @@ def _is_broken(solution: Solution, status: ConstraintStatus) -> bool:
 def _row(solution: Solution, status: ConstraintStatus, spans: int = 4) -> list[Cell]:
     horizon = solution.t[-1] - solution.t[0]
     unit = solution.problem.model.unit
-    state = f"does not bind: reaches {number(status.value)}"
+    value = 0.0 if abs(status.value) < _RESIDUE * status.size else status.value
+    state = f"does not bind: reaches {number(value)}"
     if _is_broken(solution, status):
-        state = f"broken: reaches {number(status.value)}"
+        state = f"broken: reaches {number(value)}"
     elif status.active:
         periods = [period(*span, horizon, unit) for span in status.binds[:spans]]
         more = ", and later" * (len(status.binds) > spans)
@@ -75,11 +78,13 @@ def _shortened(solution: Solution, prices: bool) -> list[list[Cell]]:
     return [*rows, [f"{slack} others", "", "do not bind", None]] if slack else rows
 
 
-def constraint_table(solution: Solution, prices: bool = True) -> Table:
+def constraint_table(solution: Solution, prices: bool = True, in_words: bool = False) -> Table:
     if len(solution.constraints) > _ROWS:
         rows = _shortened(solution, prices)
     else:
         rows = [_row(solution, status) for status in solution.constraints]
+    if in_words:
+        rows = [[limit_words(solution.problem.model, str(title)), *rest] for title, *rest in rows]
     header = ["constraint", "kind", "state", "shadow price"]
     if prices and any(price is not None for *_, price in rows):
         return Table(header, rows, 4)

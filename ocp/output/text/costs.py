@@ -7,8 +7,10 @@ from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any
 
+from ocp.model.structure import NONE
 from ocp.output.text.escaping import plain
-from ocp.output.text.tables import Summary, Table, number
+from ocp.output.text.outcomes import outcome_totals
+from ocp.output.text.tables import Cell, Summary, Table, number
 from ocp.output.text.units import Units
 
 _KEYS = (
@@ -34,22 +36,39 @@ def _outcomes(summary: Summary) -> list[str]:
     return [*next((row["outcomes"] for row in summary["strategies"] if row.get("outcomes")), ())]
 
 
+def _with_totals(summary: Summary) -> Summary:
+    """For people, an outcome that has many members is their total."""
+    rows = [
+        {**row, "outcomes": outcome_totals(row["outcomes"])} if row.get("outcomes") else row
+        for row in summary["strategies"]
+    ]
+    return {**summary, "strategies": rows}
+
+
+def _cells(summary: Summary, keys: list[str]) -> list[list[Cell]]:
+    outcomes = _outcomes(summary)
+    return [
+        [*(row[key] for key in keys), *((row["outcomes"] or {}).get(name) for name in outcomes)]
+        for row in by_cost(summary)
+    ]
+
+
 def cost_table(
     summary: Summary, without: tuple[str, ...] = (), labels: Mapping[str, str] | None = None
 ) -> Table:
     keys = [key for key in _keys(summary) if key not in without]
+    summary = _with_totals(summary)
     outcomes = _outcomes(summary)
-    rows = [
-        [*(row[key] for key in keys), *((row["outcomes"] or {}).get(name) for name in outcomes)]
-        for row in by_cost(summary)
-    ]
+    rows = _cells(summary, keys)
     titles = ["strategy", *map(Units.of(summary).title, keys[1:])]
     return Table([*titles, *((labels or {}).get(n, n) for n in outcomes)], rows, 4, least=2)
 
 
 def cost_files(summary: Summary, labels: Mapping[str, str] | None = None) -> dict[str, str]:
     table = cost_table(summary, labels=labels)
-    raw = Table(["strategy", *_keys(summary)[1:], *_outcomes(summary)], table.rows)
+    raw = Table(
+        ["strategy", *_keys(summary)[1:], *_outcomes(summary)], _cells(summary, _keys(summary))
+    )
     return dict(zip(_FILES, (raw.csv(), table.markdown(), table.latex()), strict=True))
 
 
@@ -96,7 +115,8 @@ def why_dominated(summary: Summary) -> list[str]:
     seen = []
     if full and full["status"] in ("dominated", "extended"):
         seen.append(f"why {full['name']} is dominated")
-    if any(row["effect"] < 0 for row in rows):
+    # Against another baseline, a negative effect is no surprise.
+    if any(row["effect"] < 0 for row in rows) and summary.get("baseline", NONE) == NONE:
         seen.append("how an effect can be negative, with more burden than under no control")
     if not seen:
         return []

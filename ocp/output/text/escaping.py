@@ -11,7 +11,7 @@ from ocp.output.text.latex_letters import latex_letters
 
 def plain(text: str) -> str:
     """One line, with nothing that a terminal would act on."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\ufffe\uffff]", " ", text)
 
 
 def latex_text(text: str) -> str:

@@ -1,17 +1,21 @@
-"""The frontier and its choices, in words and in files."""
+"""The frontier and its choices, in words."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
+from ocp.model.baseline import baseline_words, idle_words
+from ocp.model.structure import NONE
 from ocp.output.members import is_large
 from ocp.output.text.allocation import allocation_tables
+from ocp.output.text.budgets import budget_table, member_tables
 from ocp.output.text.constraints import constraint_table
 from ocp.output.text.escaping import plain
 from ocp.output.text.events import event_items
-from ocp.output.text.plan import plan_csv, schedule_table
-from ocp.output.text.solution_csv import solution_csv
+from ocp.output.text.outcomes import outcome_totals
+from ocp.output.text.plan import schedule_table
+from ocp.output.text.plans import plans_table
 from ocp.output.text.tables import Cell, Table, number
 from ocp.output.text.units import Units, rounded
 
@@ -24,8 +28,14 @@ _SHOWN = 14  # points; the file has them all
 
 def _table(found: Frontier, rows: Iterable[Mapping[str, Any]], keys: list[str], end: str) -> Table:
     model = found.problem.model
-    header = [*map(Units.of(model).title, keys), *(model.label(n) or n for n in model.outcomes), ""]
-    cells = [[*(row[key] for key in keys), *row["outcomes"].values(), row[end]] for row in rows]
+    if model.baseline != NONE:  # the cost alone counts from no control
+        keys = ["extra_cost" if key == "cost" else key for key in keys]
+    outcomes = outcome_totals(dict.fromkeys(model.outcomes, 0.0))
+    header = [*map(Units.of(model).title, keys), *(model.label(n) or n for n in outcomes), ""]
+    cells = [
+        [*(row[key] for key in keys), *outcome_totals(row["outcomes"]).values(), row[end]]
+        for row in rows
+    ]
     return Table(header, cells, 4, least=1)
 
 
@@ -48,15 +58,24 @@ def choice_text(choice: Choice) -> str:
     model = choice.problem.model
     data = choice.to_dict()
     units = Units.of(model)
-    if not (data["cost"] or data["effect"]):
-        return f"{heading(choice)} is to do nothing."
-    lines = [f"{heading(choice)} {units.bargain(data['cost'], data['effect'])}."]
-    rows: list[list[Cell]] = [[f"extra {units.title('cost')}", number(data["cost"], 6)]]
+    problem = choice.problem
+    if choice.point.is_idle:
+        idle = idle_words(problem)
+        return f"{heading(choice)} is {'to do nothing' if idle == 'no control' else idle}."
+    words = baseline_words(problem)
+    against = f", against {words}" * (words != "no control")
+    lines = [f"{heading(choice)} {units.bargain(data['extra_cost'], data['effect'])}{against}."]
+    rows: list[list[Cell]] = [[units.title("extra_cost"), number(data["extra_cost"], 6)]]
+    if model.baseline != NONE:
+        rows.append([f"{units.title('cost')} above {idle_words(problem)}", number(data["cost"], 6)])
     if len(spend := data["spend"] or {}) > 1:
         rows += [[f"  {name}", number(amount, 4)] for name, amount in spend.items()]
     keys = [key for key in ("effect", "net_benefit") if data[key] is not None]
     rows += [[units.title(key), number(data[key], 6)] for key in keys]
-    rows += [[model.label(name) or name, number(v)] for name, v in data["outcomes"].items()]
+    rows += [
+        [model.label(name) or name, number(v)]
+        for name, v in outcome_totals(data["outcomes"]).items()
+    ]
     width = [max(len(str(row[i])) for row in rows) for i in (0, 1)]
     lines += [plain(f"  {name:{width[0]}}  {value:>{width[1]}}") for name, value in rows]
     lines += [plain(f"  {title}: {told}") for title, told in event_items(choice.solution)]
@@ -73,29 +92,39 @@ def frontier_text(found: Frontier) -> str:
     data = found.to_dict()
     units = Units.of(found.problem.model)
     points = data["points"]
-    idle = data["no_control"]
+    problem = found.problem
+    baseline = found.baseline
     count = min(len(points), _SHOWN)
     shown = [points[round(i * (len(points) - 1) / max(count - 1, 1))] for i in range(count)]
     rows = [{**row, "note": "no price chooses it" * (not row["supported"])} for row in shown]
-    costs = f"costs {units.money(rounded(idle['cost']))} and " * bool(idle["cost"])
+    costs = f"costs {units.money(rounded(baseline.cost))} and " * bool(baseline.cost)
     lines = [
         plain(found.problem.name),
         "",
         f"The most that each cost can avert ({count} of {len(points)} points)",
         _table(found, rows, ["cost", "effect", "marginal"], "note").text(),
         "",
-        f"Both count from no control, which {costs}leaves {units.health(rounded(idle['burden']))}."
-        + " A negative cost is a saving." * (points[0]["cost"] < 0),
+        plain(f"Both count from {baseline_words(problem)}, which {costs}leaves ")
+        + f"{units.health(rounded(baseline.burden))}."
+        + " A negative cost is a saving." * (points[0]["extra_cost"] < 0),
         f"The marginal is the cost of one more {units.one}.",
     ]
+    shift = found.idle.cost - baseline.cost
     lines += [
-        f"No price chooses a cost between {rounded(gap['from'])} and "
-        f"{units.money(rounded(gap['to']))}: the choice jumps across at "
+        f"No price chooses a cost between {rounded(gap['from'] + shift)} and "
+        f"{units.money(rounded(gap['to'] + shift))}: the choice jumps across at "
         f"{units.price(float(format(gap['price'], '.3g')))}."
         for gap in data["unsupported"]
         if rounded(gap["from"]) != rounded(gap["to"])
     ]
-    if found.listed:
+    if data["plans"]:
+        lines += ["", "Plans", plans_table(problem, data["plans"]).text()]
+    if found.scaled:
+        table = budget_table(problem, found.scaled, baseline)
+        lines += ["", "The best policy for each share of the file's budget", table.text()]
+        for title, table in member_tables(problem, found.scaled, baseline, found.scaled).items():
+            lines += ["", plain(title), table.text()]
+    elif found.listed:
         rows = [
             {**row, "note": row["status"] * (row["status"] != "optimal")} for row in data["choices"]
         ]
@@ -106,27 +135,3 @@ def frontier_text(found: Frontier) -> str:
     else:
         lines += ["Choose a policy with --wtp, --budget or --target."]
     return "\n".join(lines)
-
-
-def policy_files(choice: Choice, solution: str, plan: str) -> dict[str, str]:
-    return {solution: solution_csv(choice.solution), plan: plan_csv(choice.solution)}
-
-
-def frontier_files(found: Frontier) -> dict[str, str]:
-    points = found.to_dict()["points"]
-    keys = ["cost", "effect", "marginal", "supported"]
-    parts = [*{name: None for spend in found.spending for name in spend or ()}]
-    header = [*keys, *found.problem.model.outcomes, *(f"spend: {name}" for name in parts)]
-    rows = [
-        [
-            *(point[key] for key in keys),
-            *point["outcomes"].values(),
-            *(spend.get(name, 0) if spend else None for name in parts),
-        ]
-        for point, spend in zip(points, found.spending, strict=True)
-    ]
-    files = {"frontier.csv": Table(header, rows).csv()}
-    for i, choice in enumerate(found.choices, 1):
-        names = (f"budget_{i}.csv", f"budget_{i}_plan.csv")
-        files |= policy_files(choice, *(names if found.listed else ("solution.csv", "plan.csv")))
-    return files

@@ -20,8 +20,8 @@ from ocp.solver.solution import Solution
 
 _PHASES = 3  # a policy with more is told by the schedule, and not in a sentence
 _PLAN_FILES = (
-    "For each member: plan.csv has its controls, solution.csv its states, and summary.json its "
-    "constraints."
+    "For each member: allocation.xlsx has what it gets, solution.csv its states, and "
+    "summary.json its constraints."
 )
 _SIMULATION_FILES = (
     "For each member: simulation.csv has its states and controls, and simulation.json its "

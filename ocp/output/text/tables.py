@@ -25,7 +25,7 @@ def number(value: float | None, digits: int = 5) -> str:
     """For people: thousands marks up to trillions, and exponents beyond."""
     if value is None or not math.isfinite(value):
         return "-"
-    if (9999.5 if digits > 3 else 999.5) <= abs(value) < 1e13:
+    if min(10**digits - 0.5, 9999.5) <= abs(value) < 1e13:
         return f"{value:,.{max(0, digits - 1 - int(math.log10(abs(value))))}f}"
     return re.sub(r"e\+?(-?)0*", r"e\1", f"{value + 0.0:.{digits}g}")
 

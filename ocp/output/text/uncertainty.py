@@ -9,6 +9,7 @@ from ocp.analysis.economics.ranking import Ranking
 from ocp.analysis.uncertainty.summaries import forecast
 from ocp.model.language.expression import families
 from ocp.model.member_texts import FEW, split_constraint
+from ocp.model.structure import NONE
 from ocp.output.members import MANY
 from ocp.output.text.costs import advice, cost_text
 from ocp.output.text.escaping import plain
@@ -46,13 +47,33 @@ def input_names(summary: Summary) -> str:
     return ", ".join(names)
 
 
+def _compared(summary: Summary) -> list[dict[str, Any]]:
+    """The strategies, and then the plans in the same form."""
+    plans = [
+        row | {"name": f"plan {row['name']}", "icer": None, "status": _plan_status(summary, row)}
+        for row in summary["plans"]
+    ]
+    return [*summary["strategies"], *plans]
+
+
+def _plan_status(summary: Summary, row: Summary) -> str:
+    words = ["baseline"] * (row["name"] == summary["baseline"])
+    return ", ".join(words + ["breaks a limit"] * bool(row["breaks"]))
+
+
 def strategy_table(summary: Summary) -> Table:
     if not summary["wtp"]:
         return Table(
             ["strategy", "objective"],
-            [[row["name"], _spread(row["objective"])] for row in summary["strategies"]],
+            [[row["name"], _spread(row["objective"])] for row in _compared(summary)],
         )
-    ordered = sorted(summary["strategies"], key=lambda row: row["cost"]["mean"])
+    ordered = sorted(_compared(summary), key=lambda row: row["cost"]["mean"])
+    outcomes = [
+        name
+        for members in families(ordered[0]["outcomes"]).values()
+        if len(members) <= FEW
+        for name in members.values()
+    ]
     rows = [
         [
             row["name"],
@@ -60,12 +81,12 @@ def strategy_table(summary: Summary) -> Table:
             _spread(row["effect"]),
             row["icer"],
             row["status"],
-            *map(_spread, row["outcomes"].values()),
+            *(_spread(row["outcomes"][name]) for name in outcomes),
         ]
         for row in ordered
     ]
     titles = map(Units.of(summary).title, ("cost", "effect", "icer"))
-    return Table(["strategy", *titles, "status", *ordered[0]["outcomes"]], rows, 4, least=2)
+    return Table(["strategy", *titles, "status", *outcomes], rows, 4, least=2)
 
 
 def choice_table(summary: Summary) -> Table:
@@ -143,7 +164,7 @@ def worst_chances(chances: Mapping[str, float]) -> dict[str, float]:
 def breach_table(summary: Summary) -> Table:
     rows: list[list[Cell]] = [
         [row["name"], text, f"{chance:.1%}"]
-        for row in summary["strategies"]
+        for row in _compared(summary)
         for text, chance in worst_chances(row["chance_of_breaking"]).items()
     ]
     return Table(["strategy", "constraint", "chance of breaking it"], rows)
@@ -201,6 +222,8 @@ def uncertainty_text(summary: Summary) -> str:
     if "forecast" in summary:
         lines = [title.replace("Means", "Medians"), forecast_table(summary).text()]
         lines += ["", strategy_table(summary).text()] * bool(summary["wtp"])
+    if summary["baseline"] != NONE:
+        lines.append(plain(f"Effects count from the baseline, {summary['baseline']}."))
     if len(summary["ceac"]) > 1:
         lines += ["", *advice(_at_means(summary)), _decision_text(summary)]
     if (breaches := breach_table(summary)).rows:
@@ -242,7 +265,7 @@ def uncertainty_files(found: Uncertainty) -> dict[str, str]:
             columns[f"objective: {name}"] = objectives[j]
         if summary["wtp"]:
             columns[f"cost: {name}"] = costs[j]
-            columns[f"effect: {name}"] = burdens[0] - burdens[j]
+            columns[f"effect: {name}"] = burdens[found.baseline] - burdens[j]
         for outcome, amounts in zip(solution.problem.model.outcomes, outcomes, strict=False):
             columns[f"{outcome}: {name}"] = amounts[j]
     files = {"outcomes.csv": Table.of_columns(columns).csv()}

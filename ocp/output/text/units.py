@@ -12,6 +12,7 @@ from ocp.output.text.escaping import plain
 from ocp.output.text.tables import number
 
 _SCALES = ((1e15, ""), (1e12, "trillion"), (1e9, "billion"), (1e6, "million"))
+_OF_MONEY = ("cost", "total_cost", "extra_cost", "net_benefit", "evpi", "evppi")
 _TITLES = {
     **{key: key.upper() for key in ("acer", "icer", "evpi", "evppi", "iar")},
     "wtp": "willingness to pay",
@@ -42,6 +43,12 @@ def with_unit(title: str, unit: str) -> str:
 
 def time_label(problem: Problem) -> str:
     return with_unit("time", problem.model.unit)
+
+
+def one_unit_of_time(problem: Problem) -> str:
+    """Such as "a year"."""
+    unit = _singular(plain(problem.model.unit))
+    return f"{'an' if unit.startswith('h') else 'a'} {unit}" if unit else "in a unit of time"
 
 
 class Units(NamedTuple):
@@ -75,7 +82,7 @@ class Units(NamedTuple):
 
     def title(self, key: str) -> str:
         """A column's or an axis's, for a key of the JSON."""
-        units = dict.fromkeys(("cost", "net_benefit", "evpi", "evppi"), self.currency)
+        units = dict.fromkeys(_OF_MONEY, self.currency)
         units |= dict.fromkeys(("acer", "icer", "marginal", "wtp"), self.ratio)
         units |= {"burden": self.unit, "effect": self.unit and f"{self.unit} averted"}
         return with_unit(_TITLES.get(key, key.replace("_", " ")), units.get(key, ""))
@@ -84,6 +91,6 @@ class Units(NamedTuple):
         """Such as: costs 2 million USD and averts 300 DALYs."""
         money = self.money(rounded(abs(cost)))
         health = self.health(rounded(abs(effect)))
-        costs = "costs" if cost >= 0 else "saves"
-        averts = "averts" if effect >= 0 else "adds"
-        return f"{costs} {money} and {averts} {health}"
+        costs = f"{'costs' if cost > 0 else 'saves'} {money}" if cost else "costs the same"
+        averts = f"{'averts' if effect > 0 else 'adds'} {health}" if effect else "averts the same"
+        return f"{costs} and {averts}"

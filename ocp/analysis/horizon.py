@@ -1,0 +1,77 @@
+"""Whether a plan winds down only because the model ends.
+
+What happens after the horizon counts for nothing, so prevention stops paying shortly before it.
+That is shown, and not assumed: the problem is solved again with a later end.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ocp.model.language.expression import number
+from ocp.model.language.scope import Formula
+from ocp.model.problem import Problem, evaluate
+from ocp.numerics.arrays import Array, running_integral
+from ocp.numerics.trajectory import with_rows
+from ocp.runtime import progress
+from ocp.runtime.workers import parallel
+from ocp.solver.solution import Solution
+
+_LAST = 0.1  # of the time from today: the stretch that is looked at
+_LONGER = 0.5  # of that time
+_FALLEN = 0.5  # of a control's greatest use over such a stretch
+_MATTERS = 0.2  # of that use: a smaller difference between the two plans is none
+_IN_USE = 0.02  # of the greatest use of any member of its control
+
+
+class WindDown(NamedTuple):
+    """With the horizon at `later`, these `controls` stay in use `since` then."""
+
+    controls: list[str]
+    since: float
+    later: float
+
+
+def _use(solution: Solution, edges: Array) -> Array:
+    """By stretch between the `edges`, each control's mean distance from being off."""
+    off = [control.off for control in solution.problem.limits.values()]
+    t, u = with_rows(solution.t, solution.path.u, edges)
+    so_far = running_integral(t, np.abs(u - off))[t.searchsorted(edges)]
+    return np.asarray(np.diff(so_far, axis=0) / np.diff(edges)[:, None])
+
+
+def wind_down(
+    problem: Problem, policy: Solution, best: Callable[[Problem], Solution]
+) -> WindDown | None:
+    """None if nothing winds down, or if it does so with a longer horizon too."""
+    if problem.end.free or not problem.controls:
+        return None
+    end = problem.end.guess
+    edges = np.linspace(problem.now, end, round(1 / _LAST) + 1)
+    use = _use(policy, edges)
+    most = use.max(axis=0)
+    names = np.array([name.partition("[")[0] for name in problem.controls])
+    largest = {name: most[names == name].max() for name in set(names.tolist())}
+    is_used = most > _IN_USE * np.array([largest[name] for name in names.tolist()])
+    fallen = is_used & (use[-1] < _FALLEN * most) & (use[-1] < use[-4:-1].max(axis=0))
+    if not fallen.any():
+        return None
+    extra = _LONGER * (end - problem.now)
+    if problem.model.step:
+        step = problem.constant(problem.model.step)
+        extra = step * np.ceil(extra / step)
+    longer = Formula(number(end + extra), problem.model.end.entry)
+    model = replace(problem.model, end=longer, _derived={})
+    progress.report(task="a longer horizon")
+    try:
+        with parallel():  # here, since a worker would read the file's end again
+            other = best(evaluate(model, problem.settings))
+    finally:
+        progress.report(task="", stage="", best="")
+    kept = fallen & (_use(other, edges[-2:])[0] - use[-1] > _MATTERS * most)
+    controls = [name for name, stays in zip(problem.controls, kept, strict=True) if stays]
+    return WindDown(controls, float(edges[-2]), end + extra) if controls else None
