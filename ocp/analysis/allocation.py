@@ -98,6 +98,13 @@ class Allocation:
             found[family] = values + 0.0
         return found
 
+    @property
+    def is_idle(self) -> bool:
+        problem = self.solution.problem
+        off = System(problem).off
+        undone = all(problem.parameters[n] == one.off for n, one in problem.decided.items())
+        return undone and all((self.means[n] == off[own]).all() for n, own in self._places.items())
+
     @cached_property
     def totals(self) -> dict[str, Array]:
         """The same over each whole period, for controls that are amounts in a unit of time."""

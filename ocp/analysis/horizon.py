@@ -6,6 +6,7 @@ That is shown, and not assumed: the problem is solved again with a later end.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -21,15 +22,16 @@ from ocp.runtime import progress
 from ocp.runtime.workers import parallel
 from ocp.solver.solution import Solution
 
-_LAST = 0.1  # of the time from today: the stretch that is looked at
+_STRETCHES = 10  # into which the time from today is cut
+_LATE = 5  # the first of them that counts as late
 _LONGER = 0.5  # of that time
-_FALLEN = 0.5  # of a control's greatest use over such a stretch
+_FALLEN = 0.5  # of a control's greatest use over a stretch
 _MATTERS = 0.2  # of that use: a smaller difference between the two plans is none
 _IN_USE = 0.02  # of the greatest use of any member of its control
 
 
 class WindDown(NamedTuple):
-    """With the horizon at `later`, these `controls` stay in use `since` then."""
+    """With the horizon at `later`, these `controls` are used more `since` then."""
 
     controls: list[str]
     since: float
@@ -51,14 +53,14 @@ def wind_down(
     if problem.end.free or not problem.controls:
         return None
     end = problem.end.guess
-    edges = np.linspace(problem.now, end, round(1 / _LAST) + 1)
+    edges = np.linspace(problem.now, end, _STRETCHES + 1)
     use = _use(policy, edges)
     most = use.max(axis=0)
     names = np.array([name.partition("[")[0] for name in problem.controls])
     largest = {name: most[names == name].max() for name in set(names.tolist())}
     is_used = most > _IN_USE * np.array([largest[name] for name in names.tolist()])
-    fallen = is_used & (use[-1] < _FALLEN * most) & (use[-1] < use[-4:-1].max(axis=0))
-    if not fallen.any():
+    fallen = is_used & (use[-1] < _FALLEN * most)
+    if not (fallen & (use[-1] < use[_LATE:].max(axis=0) - _IN_USE * most)).any():
         return None
     extra = _LONGER * (end - problem.now)
     if problem.model.step:
@@ -72,6 +74,7 @@ def wind_down(
             other = best(evaluate(model, problem.settings))
     finally:
         progress.report(task="", stage="", best="")
-    kept = fallen & (_use(other, edges[-2:])[0] - use[-1] > _MATTERS * most)
-    controls = [name for name, stays in zip(problem.controls, kept, strict=True) if stays]
-    return WindDown(controls, float(edges[-2]), end + extra) if controls else None
+    kept = fallen & (_use(other, edges) - use > _MATTERS * most)[_LATE:]
+    controls = [*itertools.compress(problem.controls, kept.any(axis=0))]
+    since = float(edges[_LATE + kept.any(axis=1).argmax()])
+    return WindDown(controls, since, end + extra) if controls else None

@@ -48,6 +48,13 @@ def _folded(problem: Problem, family: str) -> list[Group]:
     return [*axes[1:]] if len(problem.model.scope.members(family)) > _MOST else []
 
 
+def member_title(problem: Problem, name: str) -> str:
+    """Of a control: its member alone, if no other control could be meant."""
+    if len(problem.interventions) == 1 and "[" in name:
+        return problem.model.labels.get(name) or name.partition("[")[2][:-1]
+    return problem.model.labels.get(name, name) if "[" in name else name
+
+
 def family_title(problem: Problem, family: str) -> str:
     return _folded_title(problem, family, _folded(problem, family))
 

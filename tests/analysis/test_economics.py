@@ -8,7 +8,6 @@ from models import ECONOMICS, REGULATOR, sir, variant
 from pytest import approx
 
 import ocp
-from ocp.analysis.economics import other_budgets
 
 GHANA = {
     "1": (1406.4, 1.5269e8),
@@ -149,6 +148,6 @@ def test_other_budgets_move_a_cap_on_the_rate_of_spending():
         "constraints": {"path": ["spend <= 1"]},
         "economics": {"cost": "spend", "burden": "1/(1 + spend)"},
     }
-    found = other_budgets.in_the_file(ocp.optimize(ocp.Problem.from_dict(tables)), ocp.optimize)
-    burdens = {factor: policy.burden for factor, policy in found.policies.items()}
+    found = ocp.frontier(ocp.Problem.from_dict(tables), budget=["50%", "200%"]).to_dict()
+    burdens = {choice["share"]: choice["burden"] for choice in found["choices"]}
     assert burdens == approx({0.5: 4 / 3, 2: 2 / 3}, rel=1e-5)

@@ -9,9 +9,10 @@ from pytest import approx
 from scipy import optimize, stats
 
 import ocp
-from ocp.analysis.briefing import prepare_briefing
+from ocp.analysis.briefing import Request, prepare_briefing
 from ocp.analysis.economics import strategies
 from ocp.analysis.economics.information import Learning, evppi, sets_of
+from ocp.analysis.economics.plans import Plans
 from ocp.analysis.uncertainty.input_samples import InputSampler
 from ocp.solver.options import Options
 
@@ -95,7 +96,9 @@ def test_strategies_with_the_same_results_do_not_split_their_chance():
 
 
 def test_a_report_samples_a_strategy_that_equals_the_tuned_policy_as_it_is():
-    briefing = prepare_briefing(variant(TREAT, **SUBSTITUTES), Options(), 1, 20, 0, None)
+    briefing = prepare_briefing(
+        variant(TREAT, **SUBSTITUTES), Request(Options(), 1, 20, 0, None, None, Plans({}, []))
+    )
     costs = {s["name"]: s["cost"]["mean"] for s in briefing.uncertainty.summary["strategies"]}
     assert briefing.name == "u" and costs == approx({"none": 0, "u": 0.5, "v": 0.5, "u+v": 0.5})
 

@@ -100,6 +100,7 @@ def test_only_what_a_command_wrote_and_nobody_changed_is_removed(cli):
     run = cli(*words, "--wtp", 1, "--json")
     assert run.code == 0 and "budget_2.csv is from an earlier run" in run.data["warnings"][-1]
     results = {"frontier.csv", "frontier.json", "solution.csv", "plan.csv"}
+    results |= {"allocation.csv", "allocation.xlsx"}
     assert names(".") == {"p.toml", "budget_2.csv", *own, *results}
     assert {Path(name).read_text() for name in (*own, "budget_2.csv")} == {"mine"}
 

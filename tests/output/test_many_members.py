@@ -12,7 +12,7 @@ import pytest
 from pytest import approx
 
 import ocp
-from ocp.analysis.constraint_curves import LIMIT, MEDIAN, WITH, WITHOUT, constraint_curves
+from ocp.analysis.constraint_curves import LIMIT, MEDIAN, WITH, constraint_curves
 from ocp.model.member_texts import folded_warnings
 from ocp.output.figures.by_group import group_figures
 from ocp.output.heat_map import heat_map
@@ -126,7 +126,7 @@ def test_one_chart_stands_for_every_member(run, tmp_path, constraint, scale, wor
     problem = ocp.load(tmp_path / "p.toml")
     (chart,) = constraint_curves(ocp.simulate(problem, run), ocp.simulate(problem)).values()
     assert chart.scale == scale
-    ends = [chart.curves[name][1][-1] for name in (WITH, MEDIAN, LIMIT, WITHOUT)]
+    ends = [chart.curves[name][1][-1] for name in (WITH, MEDIAN, LIMIT, "no control")]
     assert ends == approx([worst, median, limit, 0])
 
 

@@ -63,7 +63,7 @@ def test_the_report_in_a_browser(cli, browser, coarse_frontier):
             page.goto(file.as_uri())
             page.wait_for_selector("#plane .scatterlayer .point")
             assert page.evaluate("document.documentElement.scrollWidth") <= width
-        assert page.title() == page.inner_text("h1") == HOSTILE and page.locator("img").count() == 2
+        assert page.title() == page.inner_text("h1") == HOSTILE and page.locator("img").count() == 3
         assert page.locator("h2").first.inner_text() == "Recommendation"
         assert page.locator(".js-plotly-plot").count() == 2 + 3 + 1 + 1 + 1 + 2
         assert page.locator("#plane .textpoint").last.text_content() == HOSTILE
@@ -95,8 +95,9 @@ def test_a_minister_reads_one_screen_on_a_phone_or_on_paper(tmp_path, browser, c
         for words in ("vaccine[0-19]", "vaccine[65+]", "distancing", "Half, 75 million", "Double"):
             assert words in opening
         assert re.search(r"a [345]\d% chance of breaking doses <= supply", opening)
-        assert page.locator("h2").nth(1).inner_text() == "The limits"
-        charts = page.locator("h2:text('The limits') + .grid .js-plotly-plot")
+        headings = page.locator("h2").all_inner_texts()
+        assert headings[1:4] == ["The plan", "Other budgets", "The limits"]
+        charts = page.locator("#limits .js-plotly-plot")
         assert [chart.locator(".scatterlayer .trace").count() for chart in charts.all()] == [3] * 3
         assert "shadow price" not in page.inner_text("body").lower()
         page.click("#appendix summary")

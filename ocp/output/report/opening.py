@@ -20,13 +20,14 @@ from ocp.model.language.expression import families, family_of
 from ocp.model.member_texts import constraint_names, some
 from ocp.model.problem import Problem
 from ocp.model.structure import NONE
-from ocp.output.text.budgets import member_title, share_title
+from ocp.output.members import member_title
+from ocp.output.text.budgets import share_title
 from ocp.output.text.events import event_items, free_items, rule_loss
 from ocp.output.text.frontier import heading
 from ocp.output.text.limits import limit_words
 from ocp.output.text.outcomes import outcome_totals
 from ocp.output.text.plan import in_brief, span_of, spoken
-from ocp.output.text.plans import gains_little
+from ocp.output.text.plans import discounting, gains_little
 from ocp.output.text.tables import number
 from ocp.output.text.uncertainty import worst_chances
 from ocp.output.text.units import Units, one_unit_of_time, rounded
@@ -97,34 +98,17 @@ def _money(study: Study) -> list[Item]:
     split = all(SPENT in run for run in runs)
     spent = [float(run[SPENT if split else "cost"].sum()) for run in runs]
     other = [float(run["cost"].sum()) - paid for run, paid in zip(runs, spent, strict=True)]
-    against = f" under {baseline_words(problem)}"
     told = units.money(rounded(spent[0]))
     if spent[1:] and spent[1]:
         same = not _change(*spent)
-        told += f", the same as{against}" if same else f", against {rounded(spent[1])}{against}"
+        told += ", which is the same" if same else f", against {rounded(spent[1])}"
     items = [("money to be found" if split else "all costs", told)]
     if max(map(abs, other)) > _SAME * max(map(abs, spent)):
         told = units.money(rounded(other[0]))
         if change := other[1:] and _change(*other):
-            told += f", {rounded(abs(change))} {'more' if change > 0 else 'less'} than{against}"
+            told += f", which is {rounded(abs(change))} {'more' if change > 0 else 'less'}"
         items.append(("other costs", told))
     return items
-
-
-def _discounting(problem: Problem) -> str:
-    economics = problem.model.require_economics("a report of costs needs")
-    rates = {
-        name: problem.constant(account.discount)
-        for name, account in (("costs", economics.cost), ("the burden", economics.burden))
-        if account.discount and problem.constant(account.discount)
-    }
-    if not rates:
-        return "Nothing is discounted."
-    each = one_unit_of_time(problem)
-    told = " and ".join(f"{name} at {100 * rate:.3g}% {each}" for name, rate in rates.items())
-    return (
-        f"The money and outcomes listed here are not discounted. The comparisons discount {told}."
-    )
 
 
 def _results(study: Study) -> list[Item]:
@@ -143,7 +127,7 @@ def _results(study: Study) -> list[Item]:
     items = _money(study)
     items.append(("burden", told([run.burden for run in runs], Units.of(model).unit)))
     items += [(model.label(n) or n, told([own[n] for own in outcomes])) for n in outcomes[0]]
-    note = _discounting(problem)
+    note = discounting(problem, apart=True)
     if problem.now > problem.start:
         ahead = Allocation(study.recommended).by_period["burden"].sum()
         path = study.recommended.path
@@ -174,14 +158,16 @@ def _headline(study: Study) -> list[str]:
     cost = _change(policy.cost, baseline.cost)
     effect = -_change(policy.burden, baseline.burden)
     if not (cost or effect):
-        if words == "no control" and not (policy.path.u - baseline.path.u[0]).any():
+        if words == "no control" and Allocation(policy).is_idle:
             return ["Do nothing: no control is worth its cost.", basis]
         return [f"The best plan costs and averts about the same as {words}.", basis]
     whole = baseline.burden
     share = f", or {effect / whole:.1%} of the total" if 0 < effect <= whole else ""
-    net = "Counting all costs and savings, " * (len(_money(study)) > 1)
-    against = f"{'against' if net else 'Against'} {words}"
-    return [f"{net}{against}, this plan {Units.of(model).bargain(cost, effect)}{share}.", basis]
+    net = ", all costs counted" * (len(_money(study)) > 1)
+    return [
+        f"Against {words}{net}, this plan {Units.of(model).bargain(cost, effect)}{share}.",
+        basis,
+    ]
 
 
 def _purchase(one: Scaled, budgets: OtherBudgets, policy: Solution) -> str:
@@ -236,6 +222,8 @@ def _other_plans(study: Study) -> list[Item]:
     model = problem.model
     items = []
     for name, run in study.plans.solutions.items():
+        if name == model.baseline:  # the headline tells of it
+            continue
         if model.economics:
             cost = _change(run.cost, policy.cost)
             told = Units.of(model).bargain(cost, -_change(run.burden, policy.burden))
@@ -269,12 +257,12 @@ def _better_known(briefing: Briefing) -> list[str]:
 def _winding_down(found: WindDown, policy: Solution) -> str:
     problem = policy.problem
     names = [member_title(problem, name) for name in found.controls]
-    if len(names) > _MEMBERS and len(problem.interventions) > 1:
+    if len(names) > 2 and len(problem.interventions) > 1:
         names = [*dict.fromkeys(map(family_of, found.controls))]
+    when = span_of(policy, found.since, policy.t[-1])
     return (
-        f"The plan winds down {some(names)} {span_of(policy, found.since, policy.t[-1])} because "
-        "the model ends there: solved with a later end, it keeps more in use. To count what comes "
-        "after, move `end` later, or value the last state with `terminal` and `final_burden`."
+        f"The plan winds down {some(names, 5)} {when} only because the horizon ends. To count "
+        "what comes after, move the end later, or add a terminal value and a final_burden."
     )
 
 
@@ -297,7 +285,7 @@ def _risks(briefing: Briefing) -> list[str]:
     row = next(row for row in found["strategies"] if row["name"] == briefing.name)
     chances = sorted(worst_chances(row["chance_of_breaking"]).items(), key=lambda item: -item[1])
     likely = [
-        f"a {chance:.0%} chance of breaking the limit {limit_words(problem.model, text)}"
+        f"a {chance:.0%} chance of breaking {limit_words(problem.model, text)}"
         for text, chance in chances
         if chance >= _RARE
     ]
@@ -331,12 +319,10 @@ def opening(briefing: Briefing) -> dict[str, Any]:
     parts = {f"What to do{_today(problem)}": _actions(Allocation(study.recommended))}
     title = "What it achieves"
     if problem.model.economics:
-        title = "What it costs and leaves" + f", against {baseline_words(problem)}" * bool(
-            study.baseline
-        )
+        title = "Costs and results" + f", against {baseline_words(problem)}" * bool(study.baseline)
     parts[title] = _results(study)
-    if study.plans.solutions:
-        parts["Other plans, against this one"] = _other_plans(study)
+    if others := _other_plans(study):
+        parts["Other plans, against this one"] = others
     if briefing.budgets:
         title, items = _budgets(briefing.budgets, study)
         parts |= {title: items} if items else {}

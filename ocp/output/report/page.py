@@ -46,7 +46,7 @@ from ocp.output.text.budgets import budget_table, member_tables
 from ocp.output.text.constraints import constraint_table
 from ocp.output.text.outline import model_outline
 from ocp.output.text.plan import schedule_table
-from ocp.output.text.plans import plans_table
+from ocp.output.text.plans import counted_from, plans_table
 from ocp.output.text.tables import Table, number
 from ocp.output.text.units import Units, time_label
 from ocp.solver.options import DEFAULT_TOL, Options
@@ -246,6 +246,7 @@ def report(
         constraint_plots=plots.constraint_plots(best, study.baseline),
         constraints=constraint_table(best, prices=False, in_words=True),
         baseline=baseline_words(problem),
+        counted_from=counted_from(problem) if model.economics else "",
         plans=study.plans.solutions and _plans(study),
         budgets=model.economics
         and briefing.budgets

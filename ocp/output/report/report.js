@@ -23,6 +23,10 @@ for (const node of document.querySelectorAll("[data-plot]")) {
   const { x, y, traces } = JSON.parse(node.dataset.plot);
   if (traces.length > 6) node.style.height = "340px";
   const shape = layout(x, y, traces.length > 1);
+  // Lines that are all but flat are shown from 0, or the axis would magnify their last digits.
+  const values = traces.flatMap((trace) => trace.y).filter(Number.isFinite);
+  const [low, high] = [Math.min, Math.max].map((end) => values.reduce((a, b) => end(a, b), values[0]));
+  if (high - low < 1e-3 * Math.abs(high)) shape.yaxis.rangemode = "tozero";
   if (traces[0].type === "heatmap") {
     // Members stay names, in their own order, even where they look like numbers or dates.
     Object.assign(shape.yaxis, { type: "category", autorange: "reversed" });
@@ -95,7 +99,7 @@ function resize(printing) {
     table.style.setProperty("--fit", Math.min(1, 660 / (0.75 * table.offsetWidth || 1)));
   }
   for (const node of document.querySelectorAll(".js-plotly-plot")) {
-    const width = node === plane || node.closest("main > .grid")?.children.length === 1 ? 660 : 320;
+    const width = node === plane || node.closest("main > .grid, #limits > .grid")?.children.length === 1 ? 660 : 320;
     node.style.width = printing ? `${width}px` : "";
     Plotly.relayout(node, { width: printing ? width : null, autosize: !printing });
   }

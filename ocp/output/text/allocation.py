@@ -98,6 +98,9 @@ def amount_tables(allocation: Allocation) -> dict[str, Table]:
     for group in allocation.groups:
         if not (columns := allocation.by_member(group)):
             continue
+        if SPENT in columns:  # a control that is money itself needs no second column
+            spent = columns[SPENT]
+            columns = {n: v for n, v in columns.items() if n == SPENT or not np.allclose(v, spent)}
         table = np.column_stack([*columns.values()])
         order = np.argsort(-columns.get(SPENT, table[:, 0]), kind="stable").tolist()
         shown = order if len(order) <= _AMOUNT_ROWS else order[: _AMOUNT_ROWS - 1]

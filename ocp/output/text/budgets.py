@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
-from ocp.analysis.economics.budgets import Scaled, spend_by_member
+from ocp.analysis.economics.budgets import Scaled, budget_of, spend_by_member
 from ocp.model.baseline import baseline_label
 from ocp.model.problem import Problem
+from ocp.output.members import member_title
 from ocp.output.text.outcomes import outcome_totals
 from ocp.output.text.tables import Cell, Table
-from ocp.output.text.units import Units, with_unit
+from ocp.output.text.units import Units, one_unit_of_time, with_unit
 from ocp.solver.solution import Solution
 
 _ROWS = 15
@@ -17,13 +18,6 @@ _ROWS = 15
 
 def share_title(one: Scaled) -> str:
     return f"{100 * one.share:.4g}%"
-
-
-def member_title(problem: Problem, name: str) -> str:
-    """Its member alone, if no other control could be meant."""
-    if len(problem.interventions) == 1 and "[" in name:
-        return problem.model.labels.get(name) or name.partition("[")[2][:-1]
-    return problem.model.labels.get(name, name)
 
 
 def spending_columns(
@@ -60,7 +54,9 @@ def budget_table(problem: Problem, scaled: Sequence[Scaled], baseline: Solution 
             effect = baseline.burden - run.burden if baseline else None
             cells = [run.cost, run.burden, effect, *outcome_totals(run.outcomes).values()]
         rows.append([share_title(one), one.amount, *cells, one.status * (one.status != "optimal")])
-    header = ["share", with_unit("budget", units.currency)]
+    is_rate = (budget := budget_of(problem)) is not None and budget.is_rate
+    each = f" {one_unit_of_time(problem)}" * is_rate
+    header = ["share", with_unit("budget", (units.currency + each).strip())]
     header += map(units.title, ("total_cost", "burden", "effect"))
     return Table([*header, *(model.label(name) or name for name in outcomes), ""], rows, 4, least=1)
 

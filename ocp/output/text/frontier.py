@@ -15,7 +15,7 @@ from ocp.output.text.escaping import plain
 from ocp.output.text.events import event_items
 from ocp.output.text.outcomes import outcome_totals
 from ocp.output.text.plan import schedule_table
-from ocp.output.text.plans import plans_table
+from ocp.output.text.plans import counted_from, plans_table
 from ocp.output.text.tables import Cell, Table, number
 from ocp.output.text.units import Units, rounded
 
@@ -122,6 +122,7 @@ def frontier_text(found: Frontier) -> str:
     if found.scaled:
         table = budget_table(problem, found.scaled, baseline)
         lines += ["", "The best policy for each share of the file's budget", table.text()]
+        lines.append(plain(counted_from(problem)))
         for title, table in member_tables(problem, found.scaled, baseline, found.scaled).items():
             lines += ["", plain(title), table.text()]
     elif found.listed:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from datetime import datetime
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
 from ocp.model.language.expression import families
 from ocp.numerics.arrays import equal_runs
-from ocp.output.members import is_large, is_summed
+from ocp.output.members import is_large, is_summed, member_title
 from ocp.output.text.outcomes import outcome_totals
 from ocp.output.text.tables import Cell, Table
 from ocp.output.text.units import Units, rounded
@@ -82,7 +83,8 @@ def _control_columns(plan: Plan) -> list[tuple[str, list[Cell]]]:
         if all(problem.limits[name].is_held for name in chosen):
             continue
         if len(chosen) <= most:
-            columns += [(name, plan.means[:, j].tolist()) for name, j in chosen.items()]
+            title = partial(member_title, problem) if len(chosen) > _MEMBERS else str
+            columns += [(title(name), plan.means[:, j].tolist()) for name, j in chosen.items()]
         elif is_summed(problem, family):
             columns.append((f"{family}, sum", plan.means[:, [*chosen.values()]].sum(1).tolist()))
         else:

@@ -10,7 +10,7 @@ from ocp.model.problem import Problem
 from ocp.output.text.limits import limit_words
 from ocp.output.text.outcomes import outcome_totals
 from ocp.output.text.tables import Cell, Summary, Table
-from ocp.output.text.units import Units
+from ocp.output.text.units import Units, one_unit_of_time
 
 
 def plan_title(problem: Problem, name: str) -> str:
@@ -45,7 +45,30 @@ def plans_table(problem: Problem, rows: list[dict[str, Any]], best: Summary | No
 
 
 def counted_from(problem: Problem) -> str:
-    return f"Extra costs and effects count from {baseline_words(problem)}."
+    return f"Extra costs and effects count from {baseline_words(problem)}. {discounting(problem)}"
+
+
+def discounting(problem: Problem, apart: bool = False) -> str:
+    """What is discounted. With `apart`, for a list that also gives the money as it is paid."""
+    economics = problem.model.require_economics("a comparison of costs needs")
+    rates = {
+        name: f"{100 * problem.constant(account.discount):.3g}% {one_unit_of_time(problem)}"
+        for name, account in (
+            ("total and extra costs", economics.cost),
+            ("burdens", economics.burden),
+        )
+        if account.discount and problem.constant(account.discount)
+    }
+    if not rates:
+        return "Nothing is discounted."
+    (first, rate), *others = rates.items()
+    if apart and economics.cost.discount:
+        first = first.replace(
+            "total and extra costs", "the costs in the headline and in comparisons"
+        )
+    rest = "".join(f", and {name} at {own}" for name, own in others)
+    told = f"{first[0].upper()}{first[1:]} are discounted at {rate}{rest}."
+    return "The money listed here is not discounted. " * apart + told
 
 
 def gains_little(problem: Problem, shares: Mapping[str, float]) -> list[str]:
