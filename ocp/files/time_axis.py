@@ -22,6 +22,7 @@ from ocp.files.periods import (
     Period,
     Unit,
     begins_a_month,
+    months_after,
     months_between,
     year_in,
 )
@@ -74,6 +75,14 @@ class Calendar(NamedTuple):
             return self.start + (moment - origin).total_seconds() / (86400 * self.days)
 
         return time_at
+
+    def moment_at(self, origin: datetime, t: float) -> datetime:
+        """The inverse of `clock` by months: whole months end on the first of a month."""
+        days = (t - self.start) * self.days
+        months = round(days / _MONTH, 6)
+        if self.days in (_MONTH, _YEAR) and begins_a_month(origin) and months.is_integer():
+            return months_after(origin, int(months))
+        return origin + timedelta(seconds=round(86400 * days, 3))
 
 
 class Span(NamedTuple):

@@ -78,6 +78,24 @@ def of_initial_controls(controls: Mapping[str, Control]) -> Iterator[str]:
         )
 
 
+def of_histories(model: Model, controls: Mapping[str, Control]) -> Iterator[str]:
+    """For each control whose `rate` does not count from the [history] that it has."""
+    reasons = {}
+    for name, control in controls.items():
+        if not (control.rate and name in model.history):
+            continue
+        if control.before is None:
+            has_steps = "step" in model.controls[name].settings or not model.controls[name].pulsed
+            reason = (
+                "it is off until its `from`" if has_steps else "it acts at pulses, with no `step`"
+            )
+            reasons[family_of(name)] = reason
+        elif control.initial is not None and control.outruns_history(control.initial):
+            reasons[family_of(name)] = "its `initial` sets its first value"
+    for name, reason in reasons.items():
+        yield f"the `rate` of {name} does not count from its [history], since {reason}."
+
+
 def of_instants(conditions: Iterable[Formula]) -> Iterator[str]:
     for condition in conditions:
         yield (

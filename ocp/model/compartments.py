@@ -97,7 +97,7 @@ def _inferred(model: Model, opened: bool) -> dict[tuple[str, str], Terms]:
     If `opened`, the definitions are multiplied out too.
     """
     values: dict[str, Terms] = {}
-    firsts = [next(iter(members.values())) for members in families(model.states).values()]
+    firsts = [next(iter(members.values())) for members in families(model.compartments).values()]
     roots = [model.dynamics[name].node for name in firsts]
     roots += [model.definitions[name].node for name in model.definitions if "[" not in name]
     whole: dict[Node, Terms] = {

@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
+from ocp.files.time_axis import Calendar
+from ocp.model import calendar_steps
 from ocp.model.language.entry import Entry
 from ocp.model.language.scope import Formula
 from ocp.model.structure import ControlSpec
@@ -30,8 +32,10 @@ class Range:
 class Control:
     """The control is `off` outside the window from `opens` to `closes`.
 
-    Uneven steps change at their `edges`. A `schedule` narrows the bounds of each step in turn, and
-    its last pair serves all later steps.
+    Uneven steps change at their `edges`, and `step` is then their mean length. Steps that go by a
+    `period` of the calendar have edges outside the window too. A `schedule` narrows the bounds of
+    each step in turn, and its last pair serves all later steps. `before` is its value just before
+    the start, if its `rate` counts from that.
     """
 
     label: str
@@ -47,6 +51,8 @@ class Control:
     levels: tuple[float, ...] = ()
     schedule: tuple[tuple[float, float], ...] = ()
     edges: tuple[float, ...] | None = None
+    period: str = ""
+    before: float | None = None
 
     def held(self, value: float) -> Control:
         return Control(self.label, value, value, value)
@@ -65,12 +71,20 @@ class Control:
         """The same for controls whose windows and steps are, such as the members of a group."""
         return self.step, self.opens, self.closes, self.edges
 
+    def outruns_history(self, first: float, slack: float = 0.0) -> bool:
+        """Whether this `first` value is further from the one `before` than its rate allows."""
+        if self.before is None or not self.rate:
+            return False
+        reach = self.rate * (self.step or 0)
+        return abs(first - self.before) > reach + slack + 1e-9 * max(reach, abs(self.before))
+
     def changes(self, start: float, end: float) -> list[float]:
         """The times at which the window opens, a new step begins, or the window closes."""
         first = max(start, self.opens)
         last = min(end, self.closes)
         if self.edges is not None:
-            return [time for time in (first, *self.edges, last) if start < time < end]
+            inner = (time for time in self.edges if first < time <= last)
+            return [time for time in dict.fromkeys((first, *inner, last)) if start < time < end]
         count = math.ceil((last - first) / self.step - 1e-9) if self.step else 1
         times = [first + k * (self.step or 0) for k in range(count)]
         return [time for time in (*times, last) if start < time < end]
@@ -100,10 +114,14 @@ def bounds(entry: Entry, settings: Mapping[str, float]) -> tuple[float, float]:
 
 
 def evaluate_control(
-    spec: ControlSpec, value: Callable[[Formula], float], start: float, end: float
+    spec: ControlSpec, value: Callable[[Formula], float], calendar: Calendar, end: float
 ) -> Control:
     entry = spec.entry
+    start = calendar.start
     settings = {key: value(formula) for key, formula in spec.settings.items()}
+    if spec.period:
+        calendar_steps.require_calendar(spec.period, calendar, entry["step"])
+        settings["step"] = calendar_steps.mean_length(spec.period, calendar)
     low, high = bounds(entry, settings)
     off = min(max(0.0, low), high)
     levels = tuple(sorted({value(level) for level in spec.levels}))
@@ -138,4 +156,32 @@ def evaluate_control(
         initial=settings.get("initial"),
         rate=settings.get("rate"),
         levels=levels,
+        period=spec.period,
     )
+
+
+def counting_from(control: Control, before: float, entry: Entry) -> Control:
+    """With its `rate` counted from the value `before` the start, which `entry` gives.
+
+    A first step may lie a whole step's change away. A control with no steps starts right there.
+    """
+    assert control.rate
+    if control.initial is not None:
+        return replace(control, before=before)
+    reach = control.rate * (control.step or 0)
+    rounding = 1e-9 * max(reach, abs(before))
+    nearest = min(max(before, control.low), control.high)
+    low = min(max(control.low, before - reach), nearest)
+    high = max(min(control.high, before + reach), nearest)
+    levels = [level for level in control.levels if abs(level - before) <= reach + rounding]
+    if abs(nearest - before) > reach + rounding or (control.levels and not levels):
+        raise entry.error(
+            f"the control's `rate` counts from this value, {before:g}, and cannot bring it "
+            + ("to any of its levels" if control.levels else "within its bounds")
+            + (" in one step" if control.step else " at once"),
+            "correct this value, loosen the control, or give it an `initial` value",
+        )
+    if not control.step:
+        return replace(control, before=before, initial=nearest)
+    first = (levels[0], levels[-1]) if levels else (low, high)
+    return replace(control, before=before, schedule=(first, (control.low, control.high)))

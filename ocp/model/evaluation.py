@@ -6,7 +6,9 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
-from ocp.model.controls import Control, Range, bounds, evaluate_control
+from ocp.files.time_axis import Calendar
+from ocp.model import calendar_steps
+from ocp.model.controls import Control, Range, bounds, counting_from, evaluate_control
 from ocp.model.events import Event, EventKind, in_steps
 from ocp.model.language.algebra import calculator
 from ocp.model.language.scope import Formula, Lag
@@ -103,13 +105,61 @@ def _in_whole_steps(end: Range, start: float, step: float) -> Range:
 
 
 def controls(
-    model: Model, value: Value, settings: Mapping[str, float], start: float, end: float
+    model: Model, value: Value, settings: Mapping[str, float], start: float, end: Range
 ) -> dict[str, Control]:
     """The controls and the decided values. Those in `settings` are held."""
+    calendar = Calendar(start, model.date, model.unit)
+    edges: dict[str, tuple[float, ...]] = {}  # by period
     found = {}
     for name, spec in {**model.controls, **model.decided}.items():
-        control = evaluate_control(spec, value, start, end)
+        control = evaluate_control(spec, value, calendar, end.guess)
+        if period := spec.period:
+            if period not in edges:
+                edges[period] = _calendar_edges(model, value, period, calendar, end)
+            control = replace(control, edges=edges[period])
         found[name] = control.held(settings[name]) if name in settings else control
+    return found
+
+
+def _calendar_edges(
+    model: Model, value: Value, period: str, calendar: Calendar, end: Range
+) -> tuple[float, ...]:
+    """Until after the latest end. In discrete time, each moves on to the model's next step."""
+    start = calendar.start
+    count = math.ceil((_latest(start, end) - start) / calendar_steps.mean_length(period, calendar))
+    times = calendar_steps.beginnings(period, calendar, count + 1)
+    if model.step:
+        step = value(model.step)
+        times = [start + step * math.ceil((t - start) / step - 1e-6) for t in times]
+    return tuple(dict.fromkeys(times))
+
+
+def counted_from_history(
+    model: Model,
+    limits: Mapping[str, Control],
+    parameters: Mapping[str, float],
+    value: Value,
+    start: float,
+) -> dict[str, Control]:
+    """The `limits`, in which each `rate` counts from the [history] that leads up to it."""
+    found = dict(limits)
+    rated = [name for name, control in limits.items() if control.rate and name in model.history]
+    if not rated:
+        return found
+    just_before = math.nextafter(start, -math.inf)
+    compute = calculator(model.derived(Timing).values(parameters, start, just_before))
+    for name in rated:
+        control = limits[name]
+        spec = model.controls[name]
+        opening = [spec.settings["from"]] if "from" in spec.settings else []
+        opens_later = control.opens > start or model.reached(opening).intersection(model.decided)
+        if opens_later or (spec.pulsed and not control.step):
+            continue
+        if model.step and not control.step:
+            control = replace(control, step=value(model.step))
+        history = model.history[name]
+        before = finite(compute(history.node), history)
+        found[name] = counting_from(control, before, history.entry)
     return found
 
 
@@ -134,8 +184,11 @@ def known_breaks(
     model: Model, parameters: Mapping[str, float], start: float, end: Range
 ) -> tuple[float, ...]:
     """The times at which a series or a condition jumps or bends, whatever the policy."""
-    latest = min(end.high, start + _LATEST * (end.guess - start))
-    return model.derived(Timing).breaks(parameters, start, latest)
+    return model.derived(Timing).breaks(parameters, start, _latest(start, end))
+
+
+def _latest(start: float, end: Range) -> float:
+    return min(end.high, start + _LATEST * (end.guess - start))
 
 
 def delay(model: Model, lag: Lag, value: Value) -> float:

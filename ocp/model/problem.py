@@ -243,6 +243,7 @@ class Problem:
             *caveats.of_series(model, start, end),
             *caveats.of_delayed_series(model, self.series, start),
             *caveats.of_initial_controls(self.limits),
+            *caveats.of_histories(model, self.limits),
             *caveats.of_instants(self.instants),
             *caveats.of_thresholds(model, {name: self.decided[name] for name in self.undecided}),
         ]
@@ -287,7 +288,7 @@ class Problem:
     def unheld(self, control: str) -> Control:
         """As the file gives it, also while it is held."""
         spec = self.model.controls[control]
-        return evaluate_control(spec, self.constant, self.start, self.end.guess)
+        return evaluate_control(spec, self.constant, self.calendar, self.end.guess)
 
     def bounds_of(self, control: str) -> tuple[float, float]:
         """The file's bounds of a control, also while it is held."""
@@ -415,8 +416,9 @@ def evaluate(
     start, end = evaluation.horizon(model, value)
     steps = evaluation.steps(model, value, start, end.guess)
     scheduled = scheduled_events(model, value, start, steps[-1] if steps else end.guess)
-    limits = evaluation.controls(model, value, settings, start, end.guess)
+    limits = evaluation.controls(model, value, settings, start, end)
     decided = {name: limits.pop(name) for name in model.decided}
+    limits = evaluation.counted_from_history(model, limits, parameters, value, start)
     limits = evaluation.stepped_at_pulses(model, limits, scheduled, end.guess - start)
     problem = Problem(
         model=model,

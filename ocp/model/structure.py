@@ -42,6 +42,7 @@ class ControlSpec:
     settings: Mapping[str, Formula]  # of min, max, off, guess, step, from, until, initial and rate
     levels: tuple[Formula, ...] = ()
     pulsed: bool = False  # whether only pulses use it
+    period: str = ""  # of the calendar, such as month, if its steps go by that
 
 
 @dataclass(frozen=True)
@@ -397,6 +398,16 @@ class Model:
     @property
     def own_states(self) -> int:
         return len(self.states) - self.running_totals
+
+    @property
+    def compartments(self) -> list[str]:
+        """The states, without the running totals."""
+        return [*self.states][: self.own_states]
+
+    @cached_property
+    def fractional_states(self) -> set[str]:
+        """Those that have a Caputo derivative."""
+        return set(self.compartments if self.order else ())
 
     @cached_property
     def nonordinary(self) -> dict[str, Entry]:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import bisect
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
-from ocp.model.events import EventKind
+from ocp.model.events import SAME_TIME, EventKind
 from ocp.model.language.scope import Formula
 from ocp.model.problem import Problem
 from ocp.model.structure import Series
@@ -84,9 +85,10 @@ class System:
         """Which step of control `j` each time falls in."""
         control = self.controls[j]
         assert control.step
-        if control.edges is not None:
-            return np.searchsorted(control.edges, middle)
         first = max(self.problem.start, control.opens)
+        if control.edges is not None:
+            earlier = bisect.bisect(control.edges, first + SAME_TIME * self.horizon)
+            return np.searchsorted(control.edges, middle) - (earlier if control.period else 0)
         return np.floor((middle - first) / control.step).astype(int)
 
     @cached_property

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import datetime
 
 import numpy as np
 
@@ -22,14 +22,14 @@ _ROWS = 20
 
 
 def dates_at(problem: Problem, times: Array) -> list[datetime] | None:
-    """None unless the file gives the date of the start."""
-    model = problem.model
-    days = (times - problem.start) * (days_in(model.unit) or 1)
-    if not model.date:
+    """None unless the file gives the date of the start, or counts in calendar years."""
+    calendar = problem.calendar
+    origin = calendar.first_date
+    if not (origin and (calendar.date or calendar.unit)):
         return None
     try:
-        return [model.date + timedelta(round(day, 8)) for day in days.tolist()]
-    except OverflowError:
+        return [calendar.moment_at(origin, t) for t in times.tolist()]
+    except (OverflowError, ValueError):  # beyond the year 9999
         return None
 
 

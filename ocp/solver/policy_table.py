@@ -19,6 +19,7 @@ from ocp.model.language.expression import families, family_of
 from ocp.model.member_texts import FEW, folded_warnings, some
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array
+from ocp.numerics.piecewise import between_rows
 from ocp.numerics.policy import Policy
 from ocp.solver.policy_functions import sampled_policy
 from ocp.solver.policy_rows import Columns, PolicyRows, keys_of
@@ -189,6 +190,7 @@ def _outruns(control: Control, t: Array, values: Array) -> bool:
 
 def _warnings(problem: Problem, columns: Columns) -> list[str]:
     warnings = []
+    start = np.array([problem.start])
     for name, control in {**problem.limits, **problem.decided}.items():
         if control.is_held:
             continue
@@ -204,4 +206,9 @@ def _warnings(problem: Problem, columns: Columns) -> list[str]:
             warnings.append(f"the policy takes {name} outside its bounds.")
         if control.rate and _outruns(control, columns["t"], values):
             warnings.append(f"the policy changes {name} faster than its `rate` allows.")
+        first = between_rows(columns["t"], values[:, None], start, start).item()
+        if control.outruns_history(first, CHECK.broken * np.abs(values).max()):
+            warnings.append(
+                f"the policy takes {name} further from its [history] than `rate` allows."
+            )
     return folded_warnings(warnings)

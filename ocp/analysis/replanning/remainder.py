@@ -147,14 +147,14 @@ def _carried_on(problem: Problem, name: str, past: Past) -> Control:
     reach = control.rate * step * (1 + 1e-9) if control.rate else math.inf
     edges = None
     if "step" in model.controls[name].settings:
-        begun = first + step * math.floor((now - first) / step + 1e-6)
+        begun = max([first, *control.changes(problem.start, now + 1e-6 * step)])
         if now - begun > 1e-6 * step:
             reach = 0.0
         # A decided value may move the window's end, and a free end the horizon's.
         longest = replace(control, closes=math.inf) if problem.undecided else control
         latest = min(problem.end.high, 30 * problem.end.guess - 29 * problem.start)
         changes = longest.changes(problem.start, latest)
-        edges = tuple(t for t in changes if begun + step / 2 < t < longest.closes)
+        edges = tuple(t for t in changes if now + 1e-6 * step < t < longest.closes)
     next_step = (max(control.low, nearest - reach), min(control.high, nearest + reach))
     schedule = (next_step, (control.low, control.high))
     return replace(control, opens=now, step=step, edges=edges, initial=nearest, schedule=schedule)

@@ -166,6 +166,8 @@ def _notes(problem: Problem) -> list[str]:
             "The states have left-sided Caputo derivatives. D is the right-sided Riemann-Liouville "
             f"derivative of order {as_text(model.order.node)}, from the end; I is the right-sided "
             "integral of 1 less that order."
+            + " Running totals have ordinary derivatives."
+            * bool(model.running_totals)
         )
     for name, control in problem.limits.items():
         if control.is_held:
@@ -218,7 +220,11 @@ def explain(problem: Problem) -> Explanation:
             terms[sp.Symbol(name)] = gap
             added += sp.Symbol(name) * gap
     # A derivative from the end, and a step back in time, need no minus sign.
-    falling = terms if model.step or model.order else {-w: value for w, value in terms.items()}
+    negated = {-w: value for w, value in terms.items()}
+    falling = {
+        name: terms if model.step or name in model.fractional_states else negated
+        for name in model.states
+    }
     drift = algebra.slope(at_end, sp.Symbol(TIME))
     seasonal = model.epidemic and model.epidemic.period
     return Explanation(
@@ -226,7 +232,10 @@ def explain(problem: Problem) -> Explanation:
         hamiltonian,
         multipliers,
         algebra.node(added) if added != 0 else None,
-        {name: algebra.node(_slope(problem, falling, algebra, name)) for name in model.states},
+        {
+            name: algebra.node(_slope(problem, falling[name], algebra, name))
+            for name in model.states
+        },
         {name: algebra.node(algebra.slope(at_end, sp.Symbol(name))) for name in model.states},
         algebra.node(-drift) if problem.end.free else None,
         {

@@ -59,7 +59,8 @@ def _shared(problem: Problem) -> Iterator[tuple[str, list[Formula]]]:
         yield f"history of the control {name}", _limits(model.history.get(name))
     for pulse in model.pulses:
         used = model.reached(pulse.formulas())
-        if any(problem.limits[name].edges is not None for name in used & {*problem.limits}):
+        sizes = [problem.limits[name] for name in used & {*problem.limits}]
+        if any(size.edges is not None and not size.period for size in sizes):
             yield f"time for the pulse {pulse.name}, whose size is chosen", _times_of(pulse)
 
 
@@ -155,8 +156,9 @@ class _Scenarios:
     def add_dynamics(self, copy: Copy) -> None:
         model = self._model
         tag = copy.tag
-        for name in model.states:
-            self._states[name + tag] = self._initial(name, copy)
+        for i, name in enumerate(model.states):
+            states = self._states if i < model.own_states else self._totals
+            states[name + tag] = self._initial(name, copy)
             self._dynamics[name + tag] = copy(model.dynamics[name])
             if name in model.history:
                 self._history[name + tag] = copy(model.history[name])
@@ -240,7 +242,7 @@ class _Scenarios:
             parameters={**model.parameters, **guesses},
             decided={**model.decided, **decided},
             states=states,
-            copies=len(self._states) // len(model.states),
+            copies=len(self._states) // model.own_states,
             running_totals=len(self._totals),
             definitions={n: f for n, f in model.definitions.items() if n not in self._varying},
             flows=tuple(self._flows),

@@ -16,7 +16,7 @@ UNARY = (
     *("exp", "log", "log10", "sqrt", "abs", "floor"),
     *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"),
 )
-OVER_TIME = ("cumulative", "increase", "peak")  # in outputs only
+OVER_TIME = ("cumulative", "increase", "peak")  # in outputs; see also `totals`
 ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": operator.add,
     "-": operator.sub,

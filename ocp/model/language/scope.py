@@ -32,6 +32,7 @@ from ocp.model.language.expression import (
 from ocp.model.language.notation import as_text
 from ocp.model.language.parser import NAME, ExpressionError, parse
 from ocp.model.language.spelling import unicode_alias
+from ocp.model.language.totals import CUMULATIVE, Total, name_for, wording
 
 CONSTANT = frozenset({"parameter"})
 TIMED = CONSTANT | {"time"}
@@ -82,11 +83,13 @@ class Scope:
         self._places: dict[str, int] = {}  # of each member in its name
         self._kinds_of: dict[Item, frozenset[str]] = {}  # what `depends` has worked out
         self._functions: tuple[str, ...] = functions.NAMES
+        self._makes_totals = False
         self._operations = 0
         self.tables: dict[str, dict[str, Any]] = {}  # what was read from each file, by its entry
         self.warnings: list[str] = []
         self.lags: dict[str, Lag] = {}  # each under a name such as I(t - tau)
         self.delayed_series: dict[str, Lag] = {}  # likewise; they are known without a simulation
+        self.totals: dict[object, Total] = {}  # by the wording of what each adds up
         self._written: dict[str, Node] = {}  # the parameters and definitions so far
         self._trees: dict[object, Node] = {}  # by place and text
 
@@ -209,7 +212,9 @@ class Scope:
         for name in order:
             value = read(entries[name])
             behind = frozenset().union(*(self._depends.get(n, ()) for n in used[name]))
-            if self.lags:
+            if self.totals:  # a total is a state, whatever it adds up
+                behind = self.depends(value)
+            elif self.lags:
                 behind |= self.depends(value)
             self._depends.setdefault(name, allowed & behind)
             for member, node in zip(self.place(name, value.axes), value.nodes, strict=True):
@@ -251,12 +256,20 @@ class Scope:
         root = tree or self.tree(entry)
         if root.op == "number":
             return ExpressionArray.single(root)
-        nodes = list(walk(root))
+        totals = {node: self._total(node, entry) for node in walk(root) if self._is_total(node)}
+        nodes = list(walk(root, totals))
         calls = [node for node in nodes if node.op == "call"]
         conditions = {node.args[0] for node in calls if node.name == "if"}
         stepwise = [node for node in calls if node.name in functions.STEPWISE]
         timed = {node for outer in (*conditions, *stepwise) for node in walk(outer)}
-        done: dict[Node, ExpressionArray] = {}
+        for node in totals:
+            if node in timed or "state" not in allowed:
+                raise entry.error(
+                    "a running total cannot stand here",
+                    self._place_of_total(node in timed),
+                    node.span,
+                )
+        done = dict(totals)
         group_names = {arg for node in calls if node.name == "sum" for arg in node.args[1:]}
         for node in (node for node in nodes if node not in group_names):
             args = [done[arg] for arg in node.args if arg not in group_names]
@@ -280,6 +293,39 @@ class Scope:
             # Delays, readings and functions over time are handled for one member at a time.
             return ExpressionArray(value.axes, tuple(rebuilt(value.nodes, {})))
         return value
+
+    def _is_total(self, node: Node) -> bool:
+        is_call = node.op == "call" and node.name == CUMULATIVE
+        return is_call and self._makes_totals and CUMULATIVE not in self.kinds
+
+    def _total(self, call: Node, entry: Entry) -> ExpressionArray:
+        """The state that stands for this `call`. It is declared when it is first met."""
+        if len(call.args) != 1:
+            raise entry.error(
+                f"cumulative has {len(call.args)} values here", "write cumulative(x)", call.span
+            )
+        (argument,) = call.args
+        key = wording(argument)
+        if key not in self.totals:
+            rate = self.with_functions().expression(entry, ANY, argument).ordered()
+            if len(set(rate.axes)) < len(rate.axes):
+                raise entry.error(
+                    "a running total cannot be a matrix within one group",
+                    "add it up first, with sum() or @",
+                    call.span,
+                )
+            name = name_for(argument, self.kinds)
+            self.declare(name, "state", entry)
+            self.place(name, rate.axes)
+            self.totals[key] = Total(name, rate, entry)
+        return self.value(self.totals[key].name)
+
+    def _place_of_total(self, in_condition: bool) -> str:
+        if in_condition:
+            return _ALLOWED[TIMED]
+        if "at" in self._functions:
+            return 'name it under [definitions], as in used = "cumulative(x)", and write used(21)'
+        return "write this as a `final` or a `path` constraint"
 
     def spend(self, value: ExpressionArray) -> None:
         """Counts the work that `value` adds, before any of it is done."""
@@ -316,6 +362,12 @@ class Scope:
         """With ``at``, a name followed by a time in brackets is its value then."""
         scope = copy.copy(self)
         scope._functions = (*functions.NAMES, *extra)
+        return scope
+
+    def with_totals(self) -> Scope:
+        """In which each cumulative(x) becomes one of the `totals`."""
+        scope = copy.copy(self)
+        scope._makes_totals = True
         return scope
 
     def optional(self, entry: Entry, allowed: frozenset[str] = CONSTANT) -> Formula | None:
@@ -429,7 +481,7 @@ class Scope:
             what = {"time": "the time", "series": "a time series"}.get(kind, f"a {kind}")
             if kind == "definition" and kind not in barred:
                 what += f" that depends on {'the' if barred[0] == 'time' else 'a'} {barred[0]}"
-            if "at" in self._functions and "control" not in barred:
+            if "at" in self._functions:
                 raise ShapeError(f"'{name}' has no time", f"give it one, as in {name}(21)")
             raise ShapeError(
                 f"'{name}' is {what}",
@@ -444,12 +496,14 @@ class Scope:
         if "at" in self._functions and self.kinds.get(own) not in (None, "parameter"):
             if len(args) != 1:
                 raise ShapeError(f"{name} has {len(args)} times here", f"write {name}(21)")
-            value = self._name(own, FINAL)
+            value = self._name(own, ANY)
             return arrays.each(partial(apply, "at"), [value, *args], name)
         if name not in self._functions or name == "at":
             fix = suggest(name, self._functions)
             if own in self.kinds:
                 fix = functions.instead_of_call(own, self.kinds[own], args)
+            elif name == CUMULATIVE:
+                fix = 'name it under [definitions], as in used = "cumulative(x)", and use that name'
             raise ShapeError(
                 f"unknown function '{name}'",
                 "the natural logarithm is log" if name == "ln" else fix,

@@ -83,6 +83,7 @@ def read_dynamics(table: Entry, scope: Scope, transfers: list[Transfer]) -> dict
         terms.append((name, "+", value_for(name, entry, scope, ANY), entry))
     terms += [(one.target, "+", one.rate, one.entry) for one in transfers]
     terms += [(one.source, "-", one.rate, one.entry) for one in transfers]
+    terms += [(one.name, "+", one.rate, one.entry) for one in scope.totals.values()]
     sums = added_up(terms, scope)
     for name in scope.declared("state"):
         if not any(member in sums for member in scope.members(name)):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
+
 from ocp.model.language.arrays import elementwise
 from ocp.model.language.entry import Entry
 from ocp.model.language.scope import ANY, TIMED, Formula, Scope
@@ -23,10 +25,16 @@ def read_changes(root: Entry, scope: Scope, transfers: list[Transfer]) -> dict[s
                 "discrete time has no rates",
                 "give each state's next value under [updates], or remove `step` from [time]",
             )
-    found: dict[str, Formula] = {}
+    following = [
+        (name, elementwise("+", [scope.value(name), rate], name), entry)
+        for name, rate, entry in scope.totals.values()
+    ]
     for key, entry in updates.items():
         name = scope.require(key, entry, "state")
-        change = elementwise("-", [value_for(name, entry, scope, ANY), scope.value(name)], name)
+        following.append((name, value_for(name, entry, scope, ANY), entry))
+    found: dict[str, Formula] = {}
+    for name, value, entry in following:
+        change = elementwise("-", [value, scope.value(name)], name)
         for member, node in zip(scope.members(name), change.nodes, strict=True):
             found[member] = Formula(node, entry)
     if missing := [name for name in scope.names("state") if name not in found]:
@@ -36,11 +44,13 @@ def read_changes(root: Entry, scope: Scope, transfers: list[Transfer]) -> dict[s
     return {name: found[name] for name in scope.names("state")}
 
 
-def read_history(table: Entry, scope: Scope) -> dict[str, Formula]:
+def read_history(table: Entry, scope: Scope, rated: Container[str]) -> dict[str, Formula]:
+    """Delays read it, and the controls that are `rated` count their change from it."""
     found: dict[str, Formula] = {}
     for name, entry in table.items():
         own = by_member(scope.require(name, entry, "state", "control"), entry, scope, TIMED)
-        if not any(lag.name in own for lag in scope.lags.values()):
+        delayed = any(lag.name in own for lag in scope.lags.values())
+        if not (delayed or any(member in rated for member in own)):
             scope.warnings.append(
                 f"{entry.place}: this has no effect, since {name} is never delayed."
             )

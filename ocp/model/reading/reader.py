@@ -6,13 +6,15 @@ import math
 from datetime import datetime
 from functools import partial
 
+from ocp.errors import suggest
 from ocp.files.time_axis import Calendar
 from ocp.files.time_table import TimeTable
+from ocp.model.calendar_steps import PERIODS, mean_length
 from ocp.model.language.arrays import ExpressionArray, Group, in_order
 from ocp.model.language.entry import Entry
-from ocp.model.language.expression import families
+from ocp.model.language.expression import families, number
 from ocp.model.language.scope import ANY, CONSTANT, TIMED, Formula, Scope
-from ocp.model.reading import events, nonordinary, sections
+from ocp.model.reading import events, nonordinary, sections, stocks
 from ocp.model.reading.distributions import read_uncertainty
 from ocp.model.reading.economics import read_economics, read_labels
 from ocp.model.reading.file_series import read_series, timed_table
@@ -50,14 +52,17 @@ def read_model(root: Entry) -> Model:
         _within_limit(root["states"], len(states))
     controls: dict[str, ControlSpec] = {}
     for name, entry in root["controls"].items():
-        controls |= _control(name, entry, scope)
+        controls |= _control(name, entry, scope, calendar)
         _within_limit(root["controls"], len(controls))
-    definitions = scope.named(
-        dict(root["definitions"].items()), ANY, partial(read_value, scope=scope, allowed=ANY)
-    )
+    read_definition = partial(read_value, scope=scope.with_totals(), allowed=ANY)
+    definitions = scope.named(dict(root["definitions"].items()), ANY, read_definition)
     transfers = read_transfers(root["flows"], scope)
     constraints = sections.read_constraints(root["constraints"], scope)
     _within_limit(root["constraints"], len(constraints))
+    totals = stocks.initial_totals(scope)
+    states |= totals
+    _within_limit(root["states"], len(states))
+    rated = {name for name, spec in controls.items() if "rate" in spec.settings}
     economics = read_economics(root["economics"], scope)
     triggers = events.read_triggers(root["triggers"], scope)
     model = Model(
@@ -92,7 +97,8 @@ def read_model(root: Entry) -> Model:
         triggers=triggers,
         order=scope.optional(time["order"]) if time["order"].value != 1 else None,
         step=scope.optional(time["step"]),
-        history=nonordinary.read_history(root["history"], scope),
+        history=nonordinary.read_history(root["history"], scope, rated),
+        running_totals=len(totals),
     )
     for name, guard in model.guards.items():  # off, until a simulation switches it
         series[name] = Series(guard.entry, (-math.inf,), (0.0,), stepped=True, dated=False)
@@ -100,6 +106,8 @@ def read_model(root: Entry) -> Model:
         raise model.order.entry.error(
             "a fractional order cannot go with discrete time", "remove `order` or `step`"
         )
+    stocks.refuse_fractional_feedback(model)
+    sections.refuse_unstepped_readings(model)
     return events.with_pulsed_controls(model)
 
 
@@ -225,7 +233,17 @@ def _initial(name: str, entry: Entry, scope: Scope) -> dict[str, Formula] | dict
     return {member: Formula(node, entry) for member, node in zip(members, value.nodes, strict=True)}
 
 
-def _control(name: str, entry: Entry, scope: Scope) -> dict[str, ControlSpec]:
+def _period(step: Entry, scope: Scope) -> str:
+    """The period of the calendar that a control's `step` names, if any."""
+    word = step.value.strip() if isinstance(step.value, str) else ""
+    if not word.isalpha() or scope.resolve(word) in scope.kinds:
+        return ""
+    if word not in PERIODS and word.casefold().startswith(PERIODS):
+        raise step.error(f"unknown step '{word}'", suggest(word.casefold(), PERIODS))
+    return word if word in PERIODS else ""
+
+
+def _control(name: str, entry: Entry, scope: Scope, calendar: Calendar) -> dict[str, ControlSpec]:
     if not entry.is_table:
         raise entry.mismatch("a table, such as { min = 0, max = 1 }")
     entry.only(*CONTROL_NUMBERS, "label", "levels", "by")
@@ -235,7 +253,11 @@ def _control(name: str, entry: Entry, scope: Scope) -> dict[str, ControlSpec]:
     levels = tuple(scope.formula(level, CONSTANT) for level in listed)
     label = entry["label"].text("")
     keys = tuple(key for key in CONTROL_NUMBERS if key != "guess" or not _varies(entry, scope))
-    each = _each(name, entry, scope, keys)
+    step = {}
+    if period := _period(entry["step"], scope):
+        step["step"] = Formula(number(mean_length(period, calendar)), entry["step"])
+    each = _each(name, entry, scope, tuple(key for key in keys if key not in step))
     return {
-        member: ControlSpec(entry, label, settings, levels) for member, settings in each.items()
+        member: ControlSpec(entry, label, settings | step, levels, period=period)
+        for member, settings in each.items()
     }

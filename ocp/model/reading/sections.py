@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator
 from ocp.model.language import arrays
 from ocp.model.language.arrays import ExpressionArray, Group, ShapeError
 from ocp.model.language.entry import Entry
-from ocp.model.language.expression import Node, number, substituted, walk
+from ocp.model.language.expression import Node, family_of, number, substituted, walk
 from ocp.model.language.scope import ANY, CONSTANT, FINAL, Formula, Scope
 from ocp.model.reading.attached import CHOOSING, read_selection
 from ocp.model.reading.flows import Transfer, added_up, flows_of
@@ -19,6 +19,7 @@ from ocp.model.structure import (
     Constraint,
     Epidemic,
     Free,
+    Model,
     Objective,
 )
 
@@ -133,10 +134,24 @@ def _constraints(kind: str, entry: Entry, scope: Scope) -> Iterator[Constraint]:
 def read_constraints(table: Entry, scope: Scope) -> tuple[Constraint, ...]:
     constraints: list[Constraint] = []
     for kind, entries in table.only(*_SIDES).items():
-        own = scope.with_functions(*_OWN_FUNCTIONS.get(kind, ()))
+        own = scope.with_totals().with_functions(*_OWN_FUNCTIONS.get(kind, ()))
         for entry in entries.elements('a list, such as ["I <= 100"]'):
             constraints += _constraints(kind, entry, own)
     return tuple(constraints)
+
+
+def refuse_unstepped_readings(model: Model) -> None:
+    """A control that is free at every instant could meet an `at` constraint with a spike."""
+    for constraint in () if model.step else model.constraints_of("at"):
+        used = model.reached([constraint.left, constraint.right])
+        for name in sorted(used.intersection(model.controls)):
+            if "step" not in model.controls[name].settings:
+                raise constraint.left.entry.error(
+                    f"this reads the control {family_of(name)} at an instant. With no `step`, a "
+                    "brief spike in it could meet the constraint and change nothing else",
+                    f"give {family_of(name)} a `step`, such as step = 7; or write a `path` "
+                    "constraint, which holds over a stretch of time",
+                )
 
 
 def _names(entry: Entry, scope: Scope, kind: str) -> tuple[str, ...]:

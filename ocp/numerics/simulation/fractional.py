@@ -50,6 +50,7 @@ class _Collocation:
         kernel = Kernel.of(system.problem.order, shortest, system.horizon, _SPACING)
         h = np.diff(grid)
         self._weights = weights_for(kernel, h, _NODES, _PLACES)
+        self._integrals = weights_for(Kernel.of(1, 1, 1, 1), h, _NODES, np.append(0, _PLACES)).local
         self._middles = (grid[:-1] + h / 2).repeat(_DEGREE)
         self._rows = rows.at((grid[:-1, None] + h[:, None] * _NODES).ravel(), self._middles)
         self._delayed = (
@@ -58,10 +59,13 @@ class _Collocation:
         memory = state.memory or _Memory(np.zeros(n), np.zeros((len(kernel.rates), n)))
         self._origin = state.y[:n] + memory.offset
         self._modes = memory.modes
-        self._sizes = np.abs(state.y[:n]) + 1e-300
+        start = state.y[
+            : len(system.problem.states)
+        ]  # with the running totals, which rates may use
+        self._sizes = np.abs(start) + 1e-300
         self.rates = np.full((len(h), _DEGREE, len(state.y)), np.nan)
-        self._states = np.full((len(h), len(_PLACES) + 1, n), np.nan)  # with each left end
-        self._states[0, 0] = state.y[:n]
+        self._states = np.full((len(h), len(_PLACES) + 1, len(start)), np.nan)  # with each left end
+        self._states[0, 0] = start
 
     def solve(self) -> None:
         """Many intervals at a time, or fewer where that fails. What cannot be reached stays NaN."""
@@ -86,9 +90,10 @@ class _Collocation:
         rows = self._rows[points]
         states = self._states[first:last]
         states[:] = states[0, 0]
+        every = states.shape[-1]
         x = np.tile(self._state.y[: task.system.nx], (count, _DEGREE, 1))
         for _ in range(30 if self._delayed else 12):
-            x[..., :n] = states[:, 1:-1]
+            x[..., :every] = states[:, 1:-1]
             if self._delayed:
                 curve = Piecewise(self.grid[first : last + 1], fit(np.append(0, _PLACES), states))
                 self._delayed.read_states(curve, self.grid[first])
@@ -101,10 +106,13 @@ class _Collocation:
             jacobians = finite(jacobians, posinf=0, neginf=0).reshape(count, _DEGREE, n, n)
             moved = x[..., :n] - self._origin
             rates, modes = _linearised(w, f[..., :n], jacobians, moved, self._modes)
-            states[:, 1:] = self._origin + w.recall @ modes[:-1] + w.local @ rates
+            states[:, 1:, :n] = self._origin + w.recall @ modes[:-1] + w.local @ rates
+            states[..., n:] = _added_up(
+                states[0, 0, n:], self._integrals[first:last], f[..., n:every]
+            )
             states[1:, 0] = states[:-1, -1]
             sizes = np.maximum(self._sizes, np.maximum.accumulate(np.abs(states).max(axis=1)))
-            change = np.abs(states[:, 1:-1] - x[..., :n])
+            change = np.abs(states[:, 1:-1] - x[..., :every])
             if (change <= 1e-2 * task.accuracy.rtol * sizes[:, None]).all():
                 self.rates[first:last] = f
                 self._states[last : last + 1, 0] = states[-1, -1]
@@ -116,7 +124,7 @@ class _Collocation:
 
     def errors(self) -> Array:
         """By interval, the share of the states that the highest term of f adds."""
-        sizes = np.maximum.accumulate(np.abs(self._states[:, -1]) + 1e-300)
+        sizes = np.maximum.accumulate(np.abs(self._states[:, -1, : self._own]) + 1e-300)
         sizes = np.maximum(sizes, 1e-6 * sizes.max(axis=1, keepdims=True))
         highest = np.abs(fit(_NODES, self.rates)[:, -1])
         horizon = self._task.system.horizon
@@ -136,17 +144,21 @@ class _Collocation:
 
     def arc(self, reached: int) -> Arc:
         """Only so many intervals count as `reached`. Totals are ordinary integrals."""
-        h = np.diff(self.grid)
-        integrals = weights_for(Kernel.of(1, 1, 1, 1), h, _NODES, np.append(0, _PLACES)).local
-        values = integrals @ self.rates
-        gains = values[:, -1]
-        values += (self._state.y + np.vstack([0 * gains[:1], gains[:-1].cumsum(axis=0)]))[:, None]
-        values[..., : self._own] = self._states
+        values = _added_up(self._state.y, self._integrals, self.rates)
+        values[..., : self._own] = self._states[..., : self._own]
         values[reached:] = np.nan
         curve = Piecewise(self.grid, fit(np.append(0, _PLACES), values))
         y = np.vstack([self._state.y, values[:, -1]])
         memory = _Memory(self._origin - y[-1, : self._own], self._modes)
         return Arc(self.grid, y, lambda: curve, memory)
+
+
+def _added_up(start: Array, integrals: Array, rates: Array) -> Array:
+    """The ordinary integrals of the `rates` from `start`, by interval, place and quantity."""
+    values = integrals @ rates
+    gains = values[:, -1]
+    before = start + np.vstack([0 * gains[:1], gains[:-1].cumsum(axis=0)])
+    return np.asarray(values + before[:, None])
 
 
 def _linearised(w: Weights, f: Array, jacobians: Array, x: Array, z: Array) -> tuple[Array, Array]:

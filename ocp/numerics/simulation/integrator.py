@@ -325,7 +325,12 @@ class _Loop:
         nx = task.system.nx
         clock = task.clock(state, task.system.clock(np.array([event.t])))
         function = task.system.equations.jump_function(event.kind, event.which)
-        after, amounts = at_points(function, state.y[None, :nx], ahead.u[0], clock, task.p)
+        u = ahead.u[0]
+        if event.kind is EventKind.READING and ahead.t[0] == task.system.problem.end.guess:
+            # No step begins at the final time, so the last one is read.
+            arriving = int(task.rows.t.searchsorted(ahead.t[0]))
+            u = task.rows.u[arriving - bool(task.system.problem.model.step)]
+        after, amounts = at_points(function, state.y[None, :nx], u, clock, task.p)
         y = np.append(after[0], state.y[nx:])
         y[nx : nx + amounts.shape[1]] += amounts[0]
         return replace(state, y=y)

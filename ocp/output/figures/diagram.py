@@ -67,7 +67,7 @@ def _label_place(own: list[complex], taken: list[complex]) -> complex:
 
 
 def diagram(problem: Problem) -> Figure:
-    groups = families(problem.states)
+    groups = families(problem.model.compartments)
     names = list(groups)[:_BOXES]
     arrows = [a for a in arrows_of(problem.model) if {a.source, a.target} <= {*names, ""}]
     places = _layout(names, arrows, 2.3 if any(a.label for a in arrows) else 1.5)

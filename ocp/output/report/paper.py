@@ -109,8 +109,11 @@ def _outline(document: _Document, problem: Problem) -> None:
 def _model(document: _Document, problem: Problem) -> None:
     model = problem.model
     write = Typesetter(problem.model.scope.kinds)
-    form = "next" if model.step else "Caputo" if model.order else "rate"
-    rates = [(form, n, f.node.args[0] if model.step else f.node) for n, f in model.dynamics.items()]
+    forms = dict.fromkeys(model.states, "next" if model.step else "rate")
+    forms |= dict.fromkeys(model.fractional_states, "Caputo")
+    rates = [
+        (forms[n], n, f.node.args[0] if model.step else f.node) for n, f in model.dynamics.items()
+    ]
     document.section(
         "Model",
         model.source,

@@ -45,8 +45,10 @@ def sections(found: Explanation) -> Iterator[Section]:
     model = found.problem.model
     verb = "minimise" if model.sign > 0 else "maximise"
     sign = "positive" if model.sign > 0 else "negative"
-    rate = "step" if model.step else "right-sided" if model.order else "rate"
-    end = "right-sided end" if model.order else "end"
+    rate = dict.fromkeys(model.states, "step" if model.step else "rate")
+    rate |= dict.fromkeys(model.fractional_states, "right-sided")
+    end = dict.fromkeys(model.states, "end")
+    end |= dict.fromkeys(model.fractional_states, "right-sided end")
     yield Section(
         "Definitions", "", [("name", name, f.node) for name, f in model.definitions.items()]
     )
@@ -72,9 +74,9 @@ def sections(found: Explanation) -> Iterator[Section]:
     yield Section(
         "Adjoint equations",
         "",
-        [(rate, f"costate_{name}", node) for name, node in found.adjoints.items()],
+        [(rate[name], f"costate_{name}", node) for name, node in found.adjoints.items()],
     )
-    ends = [(end, f"costate_{name}", node) for name, node in found.transversality.items()]
+    ends = [(end[name], f"costate_{name}", node) for name, node in found.transversality.items()]
     free = [("H end", "", found.final_time)] if found.final_time else []
     yield Section(
         "Transversality",

@@ -24,6 +24,7 @@ def control_settings(c: Control) -> dict[str, Any]:
     }
     return {
         **given,
+        **({"period": c.period} if c.period else {}),
         **({"levels": [*c.levels]} if c.levels else {}),
         **({"label": c.label} if c.label else {}),
     }

@@ -221,6 +221,8 @@ def _averaged_gain(extremal: Extremal, rows: Points, masses: Array) -> float:
             stretches = np.zeros(len(k), int)
             if control.initial is not None:
                 targets = [np.clip(control.initial, low, high)]
+            elif control.before is not None:
+                targets = [np.clip(control.before, low, high)]
         elif ocp.stepped[j]:
             stretches = ocp.phase_steps[phase, j]
         elif ocp.delayed_controls[j]:

@@ -91,7 +91,7 @@ class Ocp(System):
             control = self.controls[j]
             steps = self.steps(j, middles) if control.step else np.arange(len(middles))
             self.phase_steps[:, j] += 3 * steps
-            if not control.edges or control.edges[-1] < knots[-1]:
+            if control.period or not control.edges or control.edges[-1] < knots[-1]:
                 self.phase_steps[-1, j] = self.phase_steps[-2, j]
 
     def _links(self) -> list[Link]:
@@ -301,6 +301,7 @@ class Ocp(System):
             if (
                 model.controls[name].pulsed
                 and self.problem.limits[name].edges
+                and not self.problem.limits[name].period
                 and not self.discrete
             ):
                 own = {

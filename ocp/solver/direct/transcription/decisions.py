@@ -196,7 +196,7 @@ class Decisions:
         else:
             values = sampled(guess, setup.mesh, basis.time, basis.time)[1][:, j]
         slots = self._table.add(low, high, values, setup.scales.controls[j], 0)
-        reading = np.arange(stages.count) if ocp.stepped[j] else stages.flows
+        reading = np.arange(stages.count) if ocp.stepped[j] or control.is_held else stages.flows
         k = stages.edge[reading].repeat(stages.s.shape[1])
         which, weights = basis.at(k, np.tile(setup.mesh.rule.nodes, len(reading)))
         rows = self._first_input[reading].reshape(-1, 1) + j
