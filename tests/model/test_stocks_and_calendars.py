@@ -7,6 +7,7 @@ import pytest
 from pytest import approx
 
 import ocp
+from ocp.analysis.uncertainty.robust import Scenario, robust_problem
 from ocp.errors import InputError
 from ocp.solver.plan import dates_at
 
@@ -245,3 +246,25 @@ def test_a_reading_takes_a_held_control(method):
 def test_what_cannot_be_done_is_refused_by_name(tables, message):
     with pytest.raises(InputError, match=message):
         tracking(tables)
+
+
+def test_explain_gives_a_total_an_ordinary_adjoint_under_a_fractional_order():
+    problem = tracking(
+        KINDS["fractional"], definitions={"a": "cumulative(u)"}, objective={"running": "u^2 + 7*a"}
+    )
+    text = str(ocp.explain(problem))
+    assert "dcostate_cumulative_u/dt = -7" in text
+    assert "D costate_x = " in text
+
+
+@pytest.mark.parametrize("kind", ["ordinary", "fractional", "discrete"])
+def test_every_scenario_keeps_its_stock_as_an_ordinary_total(kind):
+    """The scenario that wastes most lets u be 1 throughout."""
+    problem = tracking(
+        KINDS[kind],
+        parameters={"waste": 1},
+        constraints={"path": ["cumulative(waste*u) <= 8"]},
+    )
+    scenarios = [Scenario(np.array([waste]), 0.5, [0]) for waste in (1.0, 2.0)]
+    copied = robust_problem(problem, ["waste"], scenarios, None, 1.0)
+    assert ocp.optimize(copied).objective == approx(16, rel=1e-4)

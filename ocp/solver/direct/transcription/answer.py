@@ -45,8 +45,8 @@ def extremal_of(transcription: Transcription, answer: Answer) -> Extremal:
     controls = fit(nodes, u)
     if ocp.problem.model.constraints:
         _keep_means(controls, ocp.phase_low[mesh.phase], ocp.phase_high[mesh.phase], nodal)
-    costate, sensitivity = _costates(transcription, answer)
     path = _without_barrier(transcription, answer)
+    costate, sensitivity = _costates(transcription, answer, _touching(transcription, path))
     count = len(ocp.path_equal)
     of_flows = path[flows, :, :count].reshape(len(mesh.k), count)
     opening = bool(ocp.links) and ocp.links[0].event.kind is EventKind.OPENING
@@ -68,12 +68,26 @@ def extremal_of(transcription: Transcription, answer: Answer) -> Extremal:
     return extremal.remeasured()
 
 
-def _costates(transcription: Transcription, answer: Answer) -> tuple[Array, Array]:
+def _touching(transcription: Transcription, path: Array) -> Mask:
+    """The intervals that end on a knot where a limit on the states binds for an instant.
+
+    A stock does so as it runs out, just before a delivery.
+    """
+    ocp = transcription.ocp
+    mesh = transcription.mesh
+    on_states = np.flatnonzero(~ocp.path_uses[1].any(axis=1))
+    binds = path[transcription.stages.flows][..., on_states] != 0
+    at_the_end_alone = (binds[:, -1] & ~binds[:, :-1].any(axis=1)).any(axis=1)
+    return np.asarray(at_the_end_alone & np.isin(np.arange(mesh.count) + 1, mesh.knots))
+
+
+def _costates(transcription: Transcription, answer: Answer, touching: Mask) -> tuple[Array, Array]:
     """By interval and node; and the sensitivity to the state as each interval begins.
 
     At a collocation point the costate is the multiplier over the quadrature weight. At an edge it
     is the sensitivity of the later defects to the state, which is more accurate
-    (Garg et al., 2011).
+    (Garg et al., 2011). But the costate jumps where an interval ends `touching` a limit, so that
+    interval keeps its own value.
     """
     ocp = transcription.ocp
     stages = transcription.stages
@@ -91,6 +105,7 @@ def _costates(transcription: Transcription, answer: Answer) -> tuple[Array, Arra
             clock = ocp.end_clock(transcription.decisions.edges(answer.decisions)[-1])
             gradients = ocp.end_jacobian(answer.x[-1, -1], clock)[:, :-1]
             ordinary[-1, -1] = gradients[0] + answer.duals.final @ gradients[1:]
+        ordinary[touching, -1] = costate[touching, -1]
     if answer.sensitivity is None:
         return ordinary, sensitivity
     costate[:, 0] = rule.to_left @ costate[:, 1:]
