@@ -79,6 +79,7 @@ def model_summary(problem: Problem) -> dict[str, Any]:
         summary["updates"] = {n: as_text(f.node.args[0]) for n, f in model.dynamics.items()}
     if model.lags:
         summary["delays"] = dict(zip(model.lags, problem.delays, strict=True))
+    if model.lags or model.history:
         summary["history"] = texts(model.history)
     if model.pulses:
         summary["pulses"] = {
