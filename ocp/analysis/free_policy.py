@@ -16,6 +16,8 @@ from ocp.solver.solution import Solution
 def _with_free_triggers(problem: Problem) -> Problem:
     """Raises `InputError` where a trigger cannot be a control, as in a condition."""
     root = problem.model.root
+    if problem.past:
+        raise root["past"].error("a free policy does not support a past", "remove it")
     assert isinstance(root.value, dict)
     tables = {key: table for key, table in root.value.items() if key != "triggers"}
     tables["controls"] = tables.get("controls", {}) | {

@@ -24,6 +24,7 @@ from ocp.model.language.scope import Formula
 from ocp.model.member_texts import folded_warnings
 from ocp.model.reading.distributions import arguments
 from ocp.model.reading.reader import read_model
+from ocp.model.record import Record
 from ocp.model.structure import Model, Series
 from ocp.model.timing import Timing
 from ocp.runtime.display import show
@@ -51,6 +52,7 @@ class Problem:
     chosen: Mapping[str, float] = field(default_factory=dict)  # decided values; the rest are off
     scheduled: tuple[Event, ...] = ()  # the pulses and readings whose times are known
     reactions: tuple[Event, ...] | None = None  # what the states set off, along one policy
+    past: Record | None = None
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Problem:
@@ -74,6 +76,11 @@ class Problem:
     @property
     def controls(self) -> tuple[str, ...]:
         return tuple(self.limits)
+
+    @property
+    def now(self) -> float:
+        """The time from which there is still a choice."""
+        return self.past.now if self.past else self.start
 
     @property
     def interventions(self) -> tuple[str, ...]:
@@ -212,9 +219,10 @@ class Problem:
         return Calendar(self.start, self.model.date, self.model.unit)
 
     def without_events(self, what: str) -> list[str]:
-        """Warnings, for an analysis that has no pulse, and no trigger in force."""
+        """Warnings, for an analysis that has no pulse, no trigger in force, and no past."""
         events = [f"the pulse {pulse.name}" for pulse in self.model.pulses]
         events += [f"the trigger {name}" for name in families(self.model.triggers)]
+        events += ["[past]"] * bool(self.past)
         off = [f"{name} is off, at {self.parameters[name]:g}" for name in self.undecided[:3]]
         return [f"{what} does not support {text}, and leaves it out." for text in events] + [
             f"the decided value {text}. --set gives it another value." for text in off
@@ -228,7 +236,8 @@ class Problem:
         if not free:
             return []
         names = ", ".join(dict.fromkeys(map(family_of, free)))
-        return [f"the controls are off here: {names}. --set holds one at another value."]
+        when = f"from {self.now:g} on" if self.past else "here"
+        return [f"the controls are off {when}: {names}. --set holds one at another value."]
 
     @property
     def warnings(self) -> list[str]:
@@ -335,7 +344,7 @@ class Problem:
         """The known times before `end` at which the model or a control may jump."""
         timetables = {control.timetable: control for control in self.limits.values()}
         changes = {t for control in timetables.values() for t in control.changes(self.start, end)}
-        times = sorted(changes.union(self.known_breaks, (event.t for event in self.events)))
+        times = sorted(changes.union(self.known_breaks, [self.now], (e.t for e in self.events)))
         close = 1e-10 * (end - self.start)
         edges = zip([self.start, *times], times, strict=False)
         return [t for before, t in edges if t - before > close and end - t > close]
@@ -388,6 +397,12 @@ def build_problem(data: object, source: Source, settings: Mapping[str, float]) -
     """The problem whose file holds the tables in `data`."""
     model = read_model(Entry(data, (), source))
     problem = evaluate(model, settings)
+    if model.root["past"].given:
+        from ocp.model.reading.past import read_past  # only now, since it loads NumPy
+
+        off = {name: problem.unheld(name).off for name in problem.controls}
+        past = read_past(model, problem.calendar, off)
+        problem = evaluate(replace(model, past=past, _derived={}), settings)
     if model.uncertainty and not settings:
         for distribution in model.uncertainty.distributions.values():
             arguments(distribution, problem.constant)  # checks them
@@ -405,14 +420,28 @@ def _rebuilt(
     return build_problem(data, source, settings).deciding(chosen, end).reacting(reactions)
 
 
+def _later_end(past: Record, start: float, end: Range, step: float | None) -> Range:
+    """A free end is kept after the past."""
+    past.check(start, end.high, step)
+    if not end.free:
+        return end
+    soonest = past.now + (step or 1e-3 * (max(end.guess, past.now) - start))
+    low = min(max(end.low, soonest), end.high)
+    return Range(low, end.high, max(end.guess, low))
+
+
 def evaluate(
     model: Model, settings: Mapping[str, float], chosen: Mapping[str, float] | None = None
 ) -> Problem:
     """Work out the numbers of `model`, with `settings` in place of the file's own."""
+    if model.past:
+        settings = {**model.past.values, **settings}
     chosen = {name: v for name, v in (chosen or {}).items() if name not in settings}
     parameters, value = evaluation.parameters(model, {**chosen, **settings})
     model = model.for_values(parameters)
     start, end = evaluation.horizon(model, value)
+    if model.past:
+        end = _later_end(model.past, start, end, value(model.step) if model.step else None)
     steps = evaluation.steps(model, value, start, end.guess)
     scheduled = scheduled_events(model, value, start, steps[-1] if steps else end.guess)
     limits = evaluation.controls(model, value, settings, start, end.guess)
@@ -430,6 +459,7 @@ def evaluate(
         decided=decided,
         chosen=chosen,
         scheduled=scheduled,
+        past=model.past,
     )
     _ = problem.delays, problem.order  # each checks itself
     return problem

@@ -21,6 +21,7 @@ from ocp.model.language.expression import (
     walk,
 )
 from ocp.model.language.scope import Formula, Lag, Scope
+from ocp.model.record import Record
 
 T = TypeVar("T")
 
@@ -227,6 +228,7 @@ class Model:
     order: Formula | None
     step: Formula | None  # of discrete time, in which `dynamics` is the change in one step
     nonzeros: Mapping[str, frozenset[int]] = field(default_factory=dict)  # of the `matrices`
+    past: Record | None = None
     copies: int = 1  # of another model, one for each scenario
     running_totals: int = 0  # how many of the last states only add up an integrand
     _derived: dict[Callable[[Model], Any], Any] = field(default_factory=dict, repr=False)
@@ -393,6 +395,11 @@ class Model:
     @property
     def delayed_series(self) -> Mapping[str, Lag]:
         return self.scope.delayed_series
+
+    @property
+    def free_states(self) -> list[str]:
+        """Those whose initial value the file leaves to be chosen."""
+        return [name for name, initial in self.states.items() if isinstance(initial, Free)]
 
     @property
     def own_states(self) -> int:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import casadi as ca
@@ -17,7 +17,7 @@ from ocp.numerics.equations import Equations
 from ocp.numerics.evaluation import at_points, column, run, sx_function
 from ocp.numerics.inputs import Inputs
 from ocp.numerics.piecewise import Piecewise, evaluate
-from ocp.numerics.policy import Policy
+from ocp.numerics.policy import Policy, recorded_policy
 from ocp.numerics.simulation.dormand_prince import Accuracy, DormandPrince
 from ocp.numerics.simulation.integrator import floors
 from ocp.numerics.system import System
@@ -26,8 +26,21 @@ _RTOL = 1e-8
 _PLACES = np.linspace(0, 1, 33)  # in each step, to find a peak
 
 
+def _lines(policy: Policy, names: Iterable[str], middles: Array) -> Iterator[Array]:
+    """The value and then the slope of each of these controls."""
+    t = policy.t
+    i = np.clip(np.searchsorted(t, middles) - 1, 0, len(t) - 2)
+    for name in names:
+        values = policy.controls[name]
+        slope = np.nan_to_num((values[i + 1] - values[i]) / (t[i + 1] - t[i]), False, 0, 0, 0)
+        yield values[i] + slope * (middles - t[i])
+        yield slope
+
+
 class Observables:
     """`formulas` at the rising `times`, under `policy`. Other controls are off or held.
+
+    Until now, the controls are those of the problem's past.
 
     Gradients come from the forward sensitivity equations, integrated along with the states.
     `since` says, by time and formula, where `increase` counts from: by default the time before.
@@ -45,6 +58,7 @@ class Observables:
     ) -> None:
         self._policy = policy or Policy.idle(problem)
         self._applied = [name for name in problem.controls if name in self._policy.controls]
+        self._record = recorded_policy(problem) if problem.past else Policy.idle(problem)
         self._times = times
         owners = {n: j for j, f in enumerate(formulas) for n in walk(f.node) if n.op in OVER_TIME}
         self._over_time = [*owners]
@@ -74,7 +88,11 @@ class Observables:
         u = ca.SX(inputs.u)
         for i, name in enumerate(self._applied):
             u[problem.controls.index(name)] = lines[0, i] + lines[1, i] * (e.clock[0] - e.clock[1])
-        clock = ca.vertcat(e.clock, ca.vec(lines))
+        recorded = ca.SX.sym("recorded", 2, len(self._record.controls))
+        for j in range(recorded.size2()):
+            done = recorded[0, j] + recorded[1, j] * (e.clock[0] - e.clock[1])
+            u[j] = ca.if_else(e.clock[1] < problem.now, done, u[j])
+        clock = ca.vertcat(e.clock, ca.vec(lines), ca.vec(recorded))
         extras = ca.SX.sym("extras", len(self._over_time))
         swaps = {node: symbol(f"over time {i}") for i, node in enumerate(self._over_time)}
         lower = e.evaluate.with_names((mark.name for mark in swaps.values()), extras)
@@ -104,18 +122,15 @@ class Observables:
 
     def _lay_grid(self, problem: Problem) -> None:
         last = float(self._times[-1])
-        t = self._policy.t
-        marks = np.concatenate([problem.breaks(last), problem.landmarks, t])
+        recorded = self._record.t[self._record.t < problem.now]
+        marks = np.concatenate([problem.breaks(last), problem.landmarks, self._policy.t, recorded])
         marks = marks[(marks > problem.start) & (marks < last)]
         grid = np.unique(np.concatenate([[problem.start], self._times, marks, *self._beginnings]))
         middles = (grid[1:] + grid[:-1]) / 2
         middles = np.append(middles, middles[-1])
         columns = [System(problem).clock(grid, middles)]
-        i = np.clip(np.searchsorted(t, middles) - 1, 0, len(t) - 2)
-        for name in self._applied:
-            values = self._policy.controls[name]
-            slope = np.nan_to_num((values[i + 1] - values[i]) / (t[i + 1] - t[i]), False, 0, 0, 0)
-            columns += [values[i] + slope * (middles - t[i]), slope]
+        columns += _lines(self._policy, self._applied, middles)
+        columns += _lines(self._record, self._record.controls, middles)
         self._grid = grid
         self._clock = np.column_stack(columns)
         self._steps = None

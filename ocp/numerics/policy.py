@@ -59,13 +59,14 @@ class Policy:
         t = np.sort(np.concatenate([self.t[~np.isin(self.t, new)], new, new]))
         before = np.append(t[1:] == t[:-1], False)
         side = np.where(before, np.nextafter(t, -np.inf), t)
-        controls = dict(zip(self.controls, self._read(t, side).T, strict=True))
+        controls = self.at(t, side)
         controls[name] = values[edges.searchsorted(side, "right")]
         return Policy(t, controls, self.values)
 
-    def _read(self, t: Array, side: Array) -> Array:
+    def at(self, t: Array, side: Array) -> dict[str, Array]:
+        """The controls at the times `t`, each on the line that passes its `side`."""
         table = np.reshape([*self.controls.values()], (len(self.controls), len(self.t)))
-        return between_rows(self.t, table.T, t, side)
+        return dict(zip(self.controls, between_rows(self.t, table.T, t, side).T, strict=True))
 
     def applied_to(self, problem: Problem) -> System:
         """The problem with this policy's decided values and its end."""
@@ -75,10 +76,15 @@ class Policy:
         """The times, the controls and the initial state, for a system that it is `applied_to`.
 
         The times are the policy's own, those that the problem needs, and these `shares` of it all.
+        Until now, the controls are those of the problem's past, whatever the policy has.
         """
         problem = system.problem
         end = problem.end.guess
-        inside = self.t[(self.t > problem.start) & (self.t < end)]
+        own = self.t
+        if past := problem.past:
+            recorded = past.t[past.t < past.now]
+            own = np.append(recorded, own[~np.isin(own, recorded)])
+        inside = own[(own > problem.start) & (own < end)]
         grid = problem.start + shares[1:-1] * system.horizon
         if len(grid):
             grid = np.setdiff1d(grid, inside)
@@ -86,11 +92,15 @@ class Policy:
         sides = row_sides(system, t)
         if t[-2] == t[-1] and self.t[-1] <= end + 1e-9 * system.horizon:
             sides[-1] = np.inf  # a pulse at the end reads the policy's very last row
-        given = dict(zip(self.controls, self._read(t, sides).T, strict=True))
+        given = self.at(t, sides)
         u = np.tile(system.off, (len(t), 1))
         for j, (name, control) in enumerate(problem.limits.items()):
             if name in given and not control.is_held:
                 u[:, j] = given[name]
+        if past:
+            before = sides < past.now
+            done = recorded_policy(problem).at(t[before], sides[before])
+            u[before] = np.reshape([*done.values()], (system.nu, before.sum())).T
         x0 = system.x0.copy()
         for i, (name, initial) in enumerate(problem.initial.items()):
             if initial.free:
@@ -98,21 +108,37 @@ class Policy:
         return t, u, x0
 
 
+def recorded_policy(problem: Problem) -> Policy:
+    """Every control of a problem that has a past, as it was until now."""
+    assert problem.past
+    t = problem.past.t
+    recorded = problem.past.controls
+    controls = {
+        name: recorded[name] if name in recorded else np.full(len(t), problem.unheld(name).off)
+        for name in problem.controls
+    }
+    return Policy(t, controls)
+
+
 def even_shares(count: int) -> Array:
     return np.linspace(0, 1, count)
 
 
 def admissible(system: System, t: Array, u: Array) -> Array:
-    """The controls nearest to `u` that keep their bounds, windows, steps, levels and rates."""
+    """The controls nearest to `u` that keep their bounds, windows, steps, levels and rates.
+
+    The past stays as it is.
+    """
     sides = row_sides(system, t)
     if t[-2] == t[-1]:
         sides[-1] = t[-1] + 1e-12 * system.horizon
     low, high = system.bounds(sides)
-    u = u.clip(low, high)
+    now = system.problem.now
+    u = np.where((sides < now)[:, None], u, u.clip(low, high))
     for j, (name, control) in enumerate(system.problem.limits.items()):
         if not (control.step or control.rate):
             continue
-        within = np.flatnonzero((sides > control.opens) & (sides < control.closes))
+        within = np.flatnonzero((sides > max(control.opens, now)) & (sides < control.closes))
         values = u[within, j]
         levels = np.array(control.levels)
         if system.problem.model.controls[name].pulsed and not control.rate:

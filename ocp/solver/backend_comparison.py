@@ -16,6 +16,7 @@ from ocp.solver.optimization import refuse_ill_posed
 from ocp.solver.options import BACKENDS, DEFAULT_TOL, Options, size_of
 from ocp.solver.search.order import ORDER
 from ocp.solver.search.search import Search
+from ocp.solver.today.remainder import remainder
 from ocp.solver.tuning import SIZE
 
 
@@ -32,6 +33,7 @@ def compare_methods(
     None of them sees another's answer.
     """
     refuse_ill_posed(problem)
+    problem = remainder(problem, tol)
     first = None
     rows: dict[str, dict[str, Any]] = {}
     for name in (*BACKENDS, "indirect"):

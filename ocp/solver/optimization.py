@@ -23,6 +23,8 @@ from ocp.solver.search.loop import pursue
 from ocp.solver.search.order import ORDER
 from ocp.solver.search.search import Search
 from ocp.solver.solution import Solution
+from ocp.solver.today.remainder import remainder
+from ocp.solver.today.whole import for_remainder, whole_solution
 from ocp.solver.tuning import SIZE
 
 METHODS = ("direct", "indirect", "both")
@@ -46,6 +48,8 @@ def optimize(
     more when there is cause for doubt. `guess` is whatever `simulate` takes as a policy. It is one
     more start, and with ``starts=1`` the only one.
 
+    With a [past], only what comes after it is chosen, and the totals cover the whole horizon.
+
     The answer is a local optimum that passed its check. Where there is
     none, or `time_limit` seconds pass first, this raises `SolveError`, whose `solution` is the best
     policy found, if one keeps the constraints.
@@ -65,6 +69,20 @@ def solve(
         problem.model.refuse("the sweep", unsupported(problem), "use --method direct")
     if not (guess is None or isinstance(guess, Guess)):
         guess = read_guess(problem, guess)
+    if not problem.past:
+        return _searched(problem, method, options, guess)
+    options = options.suited_to(problem)
+    rest = remainder(problem, options.tol)
+    try:
+        found = _searched(rest, method, options, for_remainder(guess) if guess else None)
+    except (SolveError, Interrupted) as error:
+        if error.solution:
+            error.solution = whole_solution(problem, error.solution, options.tol)
+        raise
+    return whole_solution(problem, found, options.tol)
+
+
+def _searched(problem: Problem, method: str, options: Options, guess: Guess | None) -> Solution:
     search = Search(
         problem.deciding({}), options.suited_to(problem), ORDER, guess, independent=method == "both"
     )

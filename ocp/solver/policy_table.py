@@ -8,20 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from ocp.errors import InputError, suggest
-from ocp.files.cells import is_number
+from ocp.errors import InputError
 from ocp.files.selection import WHOLE, Selection
-from ocp.files.sheet import Sheet, read_sheet, source_of
-from ocp.files.time_axis import find_time
-from ocp.files.time_columns import NAMES
+from ocp.files.sheet import source_of
 from ocp.model.controls import Control
-from ocp.model.language.expression import families, family_of
-from ocp.model.member_texts import FEW, folded_warnings, some
+from ocp.model.events import SAME_TIME
+from ocp.model.member_texts import folded_warnings, some
 from ocp.model.problem import Problem
-from ocp.numerics.arrays import Array
+from ocp.model.reading.policy_rows import Columns
+from ocp.model.reading.policy_sheet import PolicyReader, joins_distant_rows
+from ocp.numerics.arrays import Array, peak
 from ocp.numerics.policy import Policy
 from ocp.solver.policy_functions import sampled_policy
-from ocp.solver.policy_rows import Columns, PolicyRows, keys_of
 from ocp.solver.search.guesses import Guess
 from ocp.solver.search.restart import Restart
 from ocp.solver.solution import Solution
@@ -29,36 +27,7 @@ from ocp.solver.tuning import CHECK
 
 GivenPolicy = Solution | str | os.PathLike[str] | Mapping[str, Any]  # or a data frame
 
-_OF_PLANS = ("until", "cost", "burden")
-
-
-def _columns(sheet: Sheet, problem: Problem, states: bool) -> dict[str, int]:
-    """A column with a group's name serves each member that has none."""
-    own = {*problem.states, *problem.controls, *problem.model.triggers}
-    found = {}
-    free = [name for name, initial in problem.initial.items() if initial.free or states]
-    for name in [*problem.controls, *problem.decided, *free]:
-        for spelling in (name, family_of(name)):
-            index = sheet.find(spelling)
-            if index is not None and (
-                sheet.header[index] == name or sheet.header[index] not in own
-            ):
-                found[name] = index
-                break
-    return found
-
-
-def _unknown(sheet: Sheet, problem: Problem, used: set[int]) -> list[str]:
-    """The columns of numbers that mean nothing to this model."""
-    known = {*problem.model.scope.kinds, *problem.model.outcomes, *NAMES, *_OF_PLANS}
-    return [
-        title
-        for i, title in enumerate(sheet.header)
-        if i not in used
-        and title
-        and title.removeprefix("costate_") not in known
-        and any(map(is_number, sheet.cells(i, 20)))
-    ]
+_SAME = 1e-6  # of a control's size: a policy that is this close to the record agrees with it
 
 
 def _read(
@@ -71,36 +40,12 @@ def _read(
     states: bool = False,
 ) -> Columns:
     """With `states`, their columns are read too, and will do in place of the controls'."""
-    file, content = source_of(table)
-    scope = problem.model.scope
-    names = [*NAMES, *problem.controls, *families(problem.controls), *scope.groups]
-    sheet = read_sheet(file, names, content, selection)
-    found = _columns(sheet, problem, states)
-    of_model = {*problem.states, *problem.controls, *families(problem.controls)}
-    own = {i for i, name in enumerate(sheet.header) if name in of_model}
-    keys = keys_of(sheet, problem, own | {*found.values()})
-    labelling = {key.column for key in keys.values()}
-    if not (axis := find_time(sheet, problem.calendar, own | labelling)):
-        raise sheet.error(None, "there is no time column", "name one t, day, time or date")
-    rows = PolicyRows(sheet, problem, axis, found, keys)
-    chosen = {sheet.column(name) for name, _ in selection.where}
-    unknown = _unknown(sheet, problem, {*axis.columns, *found.values(), *labelling, *chosen})
-    for title in unknown[:FEW]:
-        if strict or (problem.controls and not found):
-            names = [*problem.controls, *families(problem.controls)]
-            raise sheet.error(None, f"'{title}' is an unknown control", suggest(title, names))
-        sheet.warn(f"'{title}' is no control of this model, and is left out.")
-    if unknown[FEW:]:
-        sheet.warn(f"more columns are left out: {some(unknown[FEW:])}.")
-    if problem.controls and not (
-        set(found) & {*problem.controls, *problem.decided} or (states and found)
-    ):
-        sheet.column(problem.controls[0])
-    columns = rows.columns(hold)
-    t = columns["t"]
-    values = np.array([columns[name] for name in found if name in columns]).reshape(-1, len(t))
-    long = np.diff(t) > 0.1 * (t[-1] - t[0])
-    if strict and np.diff(values)[:, long].any() and (np.diff(t) > 0).all():
+    off = {name: control.off for name, control in problem.limits.items()}
+    reader = PolicyReader(problem.model, problem.calendar, off)
+    wanted = [name for name, initial in problem.initial.items() if initial.free or states]
+    sheet = reader.sheet(*source_of(table), selection)
+    columns, _ = reader.columns(sheet, wanted, hold, strict, states)
+    if strict and joins_distant_rows(columns):
         sheet.warn("straight lines join its rows; --hold keeps each value until the next.")
     warnings += sheet.warnings
     return columns
@@ -127,7 +72,7 @@ def read_policy(
     data_until: float | None = None,
     selection: Selection = WHOLE,
 ) -> Policy:
-    """It must cover the horizon; or, as a record of what was done, the time to `data_until`."""
+    """It must cover the time from now to the end; or, as a record, to `data_until`."""
     name = str(given) if isinstance(given, str | os.PathLike) else "the policy"
     if isinstance(given, Solution):
         columns = given.columns
@@ -138,16 +83,16 @@ def read_policy(
     policy = _as_policy(problem, columns)
     t = policy.t
     end = problem.end.low if data_until is None else data_until
-    covers = t[0] <= problem.start + 1e-6 * (end - problem.start) and reaches(policy, problem, end)
-    if not (covers or (isinstance(given, Solution) and data_until is None)):
+    covers = t[0] <= problem.now + 1e-6 * (end - problem.start) and reaches(policy, problem, end)
+    if not (covers or end <= problem.now or (isinstance(given, Solution) and data_until is None)):
         why = (
             "" if data_until is None or t[-1] >= end else f", and ends before the data, at {end:g}"
         )
         raise InputError(
             f"{name}: the policy runs from {t[0]:g} to {t[-1]:g}{why}\n"
-            f"    add rows so that it covers {problem.start:g} to {end:g}"
+            f"    add rows so that it covers {problem.now:g} to {end:g}"
         )
-    warnings += _warnings(problem, columns)
+    warnings += _warnings(problem, columns) + _overruled(problem, policy)
     return policy
 
 
@@ -172,7 +117,9 @@ def read_guess(problem: Problem, given: GivenPolicy) -> Guess:
         raise InputError(
             f"{name}: the times do not rise\n    give two or more rows, sorted by time"
         )
-    policy = _as_policy(problem, columns | {"t": t + (problem.start - t[0])})
+    if not (problem.past and problem.start <= t[0] <= problem.now < t[-1]):
+        t = t + (problem.start - t[0])
+    policy = _as_policy(problem, columns | {"t": t})
     end = min(max(policy.t[-1], problem.end.low), problem.end.high)
     states = {name: columns[name] for name in problem.states if name in columns}
     return Guess(policy.ending(end), states, restart)
@@ -187,7 +134,36 @@ def _outruns(control: Control, t: Array, values: Array) -> bool:
     return bool((np.abs(np.diff(values)) > allowed + slack)[within].any())
 
 
+def _overruled(problem: Problem, policy: Policy) -> list[str]:
+    """A warning, if the policy tells another past than the record does."""
+    if not (record := problem.past):
+        return []
+    done = Policy(record.t, record.controls)
+    last = min(record.now, policy.t[-1])
+    edges = np.unique(np.append(policy.t, record.t).clip(max(problem.start, policy.t[0]), last))
+    lasting = np.diff(edges) > SAME_TIME * (last - problem.start)
+    t = side = ((edges[1:] + edges[:-1]) / 2)[lasting]
+    if problem.steps:
+        t = np.array([step for step in problem.steps if edges[0] <= step < last])
+        side = t + SAME_TIME * (last - problem.start)
+    given = policy.at(t, side)
+    recorded = done.at(t, side)
+    pairs = {name: (given[name], recorded[name]) for name in given if name in recorded and len(t)}
+    for name in policy.values.keys() & record.values.keys():
+        pairs[name] = (np.array([policy.values[name]]), np.array([record.values[name]]))
+    differing = sorted(n for n, (a, b) in pairs.items() if peak(a - b) > _SAME * peak(b))
+    if not differing:
+        return []
+    return [
+        f"before {record.now:g}, the policy differs from [past] in {some(differing)}. The past "
+        "wins, and the policy counts from then on."
+    ]
+
+
 def _warnings(problem: Problem, columns: Columns) -> list[str]:
+    if problem.past:  # what was done need not have kept the rules
+        first = max(int(columns["t"].searchsorted(problem.now, "right")) - 1, 0)
+        columns = {name: values[first:] for name, values in columns.items()}
     warnings = []
     for name, control in {**problem.limits, **problem.decided}.items():
         if control.is_held:

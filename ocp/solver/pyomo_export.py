@@ -14,9 +14,10 @@ from ocp.solver.direct.transcription.transcription import Transcription
 from ocp.solver.form.grading import graded_edges
 from ocp.solver.form.mesh import Mesh
 from ocp.solver.methods import refuse_unsolvable
-from ocp.solver.options import Options
+from ocp.solver.options import DEFAULT_TOL, Options
 from ocp.solver.search.order import ORDER
 from ocp.solver.search.search import Search
+from ocp.solver.today.remainder import remainder
 
 
 @ignoring_float_errors
@@ -25,12 +26,14 @@ def pyomo_model(problem: Problem, intervals: int = 100) -> Any:
 
     For each point s of ``model.s``, ``model.value[name, s]`` is ``t``, a state, a control or
     (but for the first point) a definition, in the file's units. ``model.total`` is the file's
-    objective, and ``model.objective`` its scaled form, to be minimised.
+    objective, and ``model.objective`` its scaled form, to be minimised. With a [past], the
+    unknown for a control ``u`` is ``new u``, which is off until now, and ``u`` is a definition.
     """
     problem.model.require_objective()
     if not 1 <= intervals <= 5000:
         raise InputError(f"{intervals} intervals cannot be used\n    choose from 1 to 5000")
     refuse_unsolvable(problem, "pyomo")
+    problem = remainder(problem, DEFAULT_TOL)
     search = Search(problem, Options(backend="pyomo"), ORDER)
     start = search.start_at(search.simple.runs[0])
     setup = start.setup

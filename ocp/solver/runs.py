@@ -91,7 +91,8 @@ def follow_closely(problem: Problem, policy: Policy) -> tuple[Run, list[str]]:
     """
     system = policy.applied_to(problem)
     count = int(np.clip(_SHOWN_VALUES // system.nx, 100, 500)) + 1
-    t, u, x0 = policy.rows(system, even_shares(count) if len(policy.t) < 100 else ENDS)
+    is_dense = len(policy.t) >= 100 and not problem.past
+    t, u, x0 = policy.rows(system, ENDS if is_dense else even_shares(count))
     simulation = Integrator(system, t, u, x0, 1e-10)(system.p, x0)
     lost = []
     if (troughs := simulation.troughs()).any():

@@ -12,7 +12,7 @@ from ocp.numerics.arrays import ignoring_float_errors
 from ocp.numerics.policy import Policy
 from ocp.numerics.scaling import measure_scales
 from ocp.numerics.trajectory import amounts_of
-from ocp.solver.checks.constraints import BROKEN, constraint_statuses
+from ocp.solver.checks.constraints import BROKEN, broken_before, constraint_statuses
 from ocp.solver.checks.diagnosis import negative_states, why_incomplete
 from ocp.solver.policy_table import GivenPolicy, read_policy
 from ocp.solver.runs import Run, follow_closely
@@ -35,6 +35,7 @@ def simulate(
     The dict gives each control a number or a function of t.
     Straight lines join the file's rows, or with `hold` each value lasts until the next row.
     `sheet`, `where`, `time` and `weeks` say how to read that table, as for `fit`.
+    A problem's [past] comes first, and the policy counts from its end.
     A control that `with_values` holds keeps that value. A free final time or initial value
     comes from the policy, or else is its `guess`. Raises `SolveError` if the integration fails.
     """
@@ -68,8 +69,9 @@ def solution_of(run: Run, warnings: list[str]) -> Solution:
         raise SolveError(
             f"{why_incomplete(system, path)}\n    correct the expression or its values"
         )
-    constraints = constraint_statuses(system, path, measure_scales(system, path))
-    warnings = warnings + negative_states(system, path)
+    scales = measure_scales(system, path)
+    constraints = constraint_statuses(system, path, scales)
+    warnings = warnings + negative_states(system, path) + broken_before(system, path, scales)
     warnings += [
         f"{status.constraint} is broken by {status.violation:.4g}."
         for status in constraints

@@ -96,7 +96,8 @@ def solve_near(
     if not search or options.starts:
         return solution, False
     if search.answered == [ON_ITS_MESH]:
-        valley = None if clear else Valley(search, constants(problem, SEARCH.constant_shares))
+        shares = SEARCH.constant_shares
+        valley = None if clear else Valley(search, constants(search.problem, shares))
         if not (valley and valley.promising):
             return solution, bool(valley and valley.alone)
     with contextlib.suppress(SolveError):

@@ -95,7 +95,7 @@ def fit(
 
     `data` is a file or a data frame. The arguments from `sheet` to `count` say how to read it, in
     place of those keys of [fit]. The policy is a solution or a table, as for `simulate`. What it
-    lacks is off or held.
+    lacks is off or held. A problem's [past] comes first.
 
     Intervals are 95% Wald intervals, or with `profile` from the profile likelihood. Both take the
     errors to be independent.
@@ -161,7 +161,7 @@ def calibrate(
     residuals = np.full(seen.values.shape, np.nan)
     residuals[misfit.used] = -loss.residuals(misfit.data, mean)[0]
     warnings = [*problem.warnings, *seen.notes, *notes]
-    warnings += [] if policy else _controls_off(problem, names)
+    warnings += [] if policy or seen.last <= problem.now else _controls_off(problem, names)
     warnings += identifiability_warnings(names, wald, misfit.size)
     if not converged:
         warnings.append("the optimiser stopped before it converged, so a better fit may exist.")

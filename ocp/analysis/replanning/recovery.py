@@ -98,21 +98,23 @@ def _breach(constraint: Constraint, size: float, best: Solution, now: float) -> 
     path = best.path
     sides = [constraint.left, constraint.right]
     left, right = System(best.problem).values(sides, path.x, path.u, path.clock).T
+    row = path.t.searchsorted(now, "right") - 1
     excess = constraint.sign * (left - right)
+    excess[:row] = -np.inf
     if not (over := np.flatnonzero(excess > 10 * BROKEN * size)).size:
-        row = path.t.searchsorted(now, "right") - 1
         return None if excess[row] <= 0 else Breach(constraint.text, excess[row], path.t[row + 1])
     until = path.t[min(over[-1] + 1, len(path.t) - 1)]
     return Breach(constraint.text, float(excess.max()), float(until))
 
 
 def relaxed(
-    problem: Problem, now: float, sizes: dict[str, float], options: Options
+    problem: Problem, sizes: dict[str, float], options: Options
 ) -> tuple[Problem, list[Breach], Solution]:
     """The problem with its limits lifted as little as they must be, and a policy that keeps them.
 
     That policy has the least excess over time. `sizes` are the constraints', by their text.
     """
+    now = problem.now
     scales = {c: sizes[c.text] for c in _on_states(problem)}
     rough = replace(options, tol=max(options.tol, 1e-4))
     breaches = list[Breach]()

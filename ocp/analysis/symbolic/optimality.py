@@ -159,6 +159,11 @@ def _control(problem: Problem, name: str, slope: Expr, algebra: Algebra) -> tupl
 def _notes(problem: Problem) -> list[str]:
     model = problem.model
     notes = []
+    if problem.past:
+        notes.append(
+            f"These conditions leave out [past]: those of the controls hold only from "
+            f"{problem.now:g} on."
+        )
     if model.step:
         notes.append("On the right of every equation, a costate is that of the next step, k + 1.")
     if model.order:

@@ -1,10 +1,16 @@
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import ocp
 from ocp.cli import common
 from ocp.cli.common import Args, Drawings, Parser, Result
+from ocp.model.problem import Problem
 from ocp.output.text.analyses import fit_text
 from ocp.output.text.tables import Table
+
+if TYPE_CHECKING:
+    from ocp.analysis.fitting.calibration import Fit
 
 
 def add_arguments(parser: Parser) -> None:
@@ -16,16 +22,26 @@ def add_arguments(parser: Parser) -> None:
     common.add_sampling(parser, "none; writes samples.csv for `ocp uncertainty`")
 
 
+def check_samples(problem: Problem, args: Args) -> None:
+    """Before any work is done."""
+    from ocp.numerics.sampling import check_count
+
+    if args.samples is not None:
+        estimates = len(problem.model.fit.estimate) if problem.model.fit else 1
+        check_count(args.samples, estimates, 1, args.seed)
+
+
+def samples_csv(found: Fit, args: Args) -> str:
+    rows = found.precision.samples(args.samples, args.seed)
+    return Table(list(found.estimates), rows.tolist()).csv()
+
+
 def run(args: Args) -> Result:
     problem = common.read_problem(args)
 
     from ocp.model.writer import problem_text
-    from ocp.numerics.sampling import check_count
 
-    if args.samples is not None:
-        check_count(
-            args.samples, len(problem.model.fit.estimate) if problem.model.fit else 1, 1, args.seed
-        )
+    check_samples(problem, args)
     found = ocp.fit(
         problem,
         args.data,
@@ -45,9 +61,7 @@ def run(args: Args) -> Result:
         "fit.csv": Table.of_columns(found.columns).csv(),
     }
     if args.samples:
-        files["samples.csv"] = Table(
-            list(found.estimates), found.precision.samples(args.samples, args.seed).tolist()
-        ).csv()
+        files["samples.csv"] = samples_csv(found, args)
 
     def drawings() -> Drawings:
         from ocp.output.figures.fit import fit_figure

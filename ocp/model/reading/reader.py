@@ -26,6 +26,7 @@ KEYS = (
     *("name", "source", "time", "groups", "parameters", "states", "controls", "definitions"),
     *("dynamics", "flows", "objective", "constraints", "guess", "economics", "strategies"),
     *("epidemic", "fit", "uncertainty", "labels", "pulses", "triggers", "history", "updates"),
+    "past",
 )
 CONTROL_NUMBERS = ("min", "max", "off", "guess", "step", "from", "until", "initial", "rate")
 

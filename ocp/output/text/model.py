@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 from ocp.model.controls import Control, Range
+from ocp.model.language.expression import families
 from ocp.model.language.notation import as_text
 from ocp.model.problem import Problem
 from ocp.model.series_totals import SeriesTotal, series_totals
@@ -37,6 +38,15 @@ def time_summary(problem: Problem) -> dict[str, Any]:
     if model.step:
         time["step"] = problem.constant(model.step)
     return time
+
+
+def past_summary(problem: Problem) -> dict[str, Any]:
+    assert problem.past
+    return {
+        "until": problem.now,
+        "recorded": [*families(problem.past.controls)],
+        "settled": dict(problem.past.values),
+    }
 
 
 def model_summary(problem: Problem) -> dict[str, Any]:
@@ -94,6 +104,8 @@ def model_summary(problem: Problem) -> dict[str, Any]:
             name: {key: str(t.entry[key].value) for key in ("start", "stop") if t.entry[key].given}
             for name, t in model.triggers.items()
         }
+    if problem.past:
+        summary["past"] = past_summary(problem)
     if totals := series_totals(problem):
         summary["totals"] = totals
     if model.scope.tables:
@@ -188,6 +200,6 @@ def model_text(summary: dict[str, Any]) -> str:
             lines += [
                 f"  {form.format(name)}{_shown(value)}"
                 for name, value in table.items()
-                if value != ""
+                if value not in ("", {})
             ]
     return "\n".join(map(plain, lines))

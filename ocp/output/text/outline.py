@@ -11,7 +11,7 @@ from ocp.model.member_texts import some, split_constraint
 from ocp.model.problem import Problem
 from ocp.model.series_totals import series_totals
 from ocp.output.members import is_large
-from ocp.output.text.model import control_settings, model_summary, time_summary
+from ocp.output.text.model import control_settings, model_summary, past_summary, time_summary
 from ocp.output.text.tables import number
 
 _AS_WRITTEN = (
@@ -129,5 +129,7 @@ def model_outline(problem: Problem) -> dict[str, Any]:
     }
     outline |= {key: _written(model.root[key].value or {}) for key in _AS_WRITTEN}
     outline |= {"constraints": _constraints(problem), "warnings": problem.warnings}
+    if problem.past:
+        outline["past"] = past_summary(problem)
     outline["totals"] = series_totals(problem)
     return outline | ({"tables": model.scope.tables} if model.scope.tables else {})

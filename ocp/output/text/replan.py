@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ocp.model.language.expression import families
-from ocp.model.member_texts import constraint_names
+from ocp.model.member_texts import constraint_names, some
 from ocp.output.text.analyses import fit_text
 from ocp.output.text.constraints import constraint_table
 from ocp.output.text.escaping import plain
@@ -50,6 +51,49 @@ def _verdict(found: Replan) -> str:
     )
 
 
+def _delays(found: Replan) -> Table:
+    """What each delay changes, against the new plan."""
+    new = found.solution
+    model = new.problem.model
+    keys = ["objective"] * bool(model.objective) + ["cost", "burden"] * bool(model.economics)
+    header = [f"delay ({model.unit})" if model.unit else "delay"]
+    for key in keys:
+        header += [key if key == "objective" else Units.of(model).title(key), "change"]
+    rows = []
+    for delay in found.delays:
+        row: list[Cell] = [f"{delay.delay:g}"]
+        for key in keys:
+            own = getattr(delay.solution, key) if delay.solution else None
+            row += [None, None] if own is None else [own, _change(own, getattr(new, key))]
+        rows.append(row)
+    return Table(header, rows, 6)
+
+
+def _change(value: float, before: float) -> str:
+    """One that the solver cannot tell from none is 0."""
+    change = value - before
+    if abs(change) <= BROKEN / 10 * abs(before):
+        return "0"
+    return "+" * (change > 0) + number(change, 3)
+
+
+def _delays_text(found: Replan) -> str:
+    lines = ["If today's controls are kept for a while first", _delays(found).text()]
+    for delay in found.delays:
+        passed = [f"{one.constraint} by up to {number(one.excess, 3)}" for one in delay.breaches]
+        if passed:
+            lines.append(plain(f"With a delay of {delay.delay:g}, the plan passes {some(passed)}."))
+    return "\n".join(lines)
+
+
+def today_text(found: Replan, file: Path) -> str:
+    text = f"The fitted problem with its past is {file}. Every command takes it, from today on."
+    if found.breaches:
+        names = " and ".join(constraint_names(breach.constraint for breach in found.breaches))
+        text += f" No plan keeps {names}, so loosen that there before you solve it."
+    return plain(text)
+
+
 def replan_text(found: Replan) -> str:
     problem = found.solution.problem
     state = [
@@ -69,4 +113,6 @@ def replan_text(found: Replan) -> str:
     ]
     if problem.model.constraints:
         parts.append(constraint_table(found.solution).text())
+    if found.delays:
+        parts.append(_delays_text(found))
     return "\n\n".join(parts)

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from ocp.errors import SolveError
-from ocp.model.events import EventKind
+from ocp.model.events import SAME_TIME, EventKind
 from ocp.model.language.expression import walk
+from ocp.model.language.scope import Formula
 from ocp.model.member_texts import constraint_names
+from ocp.model.problem import Problem
 from ocp.model.structure import Constraint
 from ocp.numerics.arrays import Array, Mask, equal_runs
 from ocp.numerics.scaling import Scales, violations
@@ -55,8 +57,40 @@ def _spans(tight: Mask, times: list[float]) -> list[tuple[float, float]]:
     return spans
 
 
+def is_bygone(problem: Problem, constraint: Constraint) -> bool:
+    """Whether it is a constraint at times whose states no plan can change any more."""
+    if not problem.past or constraint.kind != "at":
+        return False
+    times = [
+        Formula(node.args[1], side.entry)
+        for side in (constraint.left, constraint.right)
+        for node in walk(side.node)
+        if node.op == "at"
+    ]
+    latest = max(map(problem.constant, times))
+    now = problem.now
+    return latest < now or (latest == now and all(t != now for t, _ in problem.firings))
+
+
+def _row_of_now(system: System, path: Trajectory) -> int:
+    """The first on which path constraints count."""
+    if not system.problem.past:
+        return 0
+    return int(path.t.searchsorted(system.problem.now + SAME_TIME * system.horizon, "right")) - 1
+
+
+def _end_violations(system: System, at_end: Array) -> Array:
+    bygone = [is_bygone(system.problem, c) for c in system.equations.end_constraints]
+    return np.where(bygone, 0.0, violations(at_end, system.final_equal))
+
+
 def _excesses(system: System, path: Trajectory) -> tuple[Array, Array]:
-    """The values of g in g <= 0 or g == 0: of the path constraints by row, and of the rest."""
+    """The values of g in g <= 0 or g == 0: of the path constraints from now on, and of the rest."""
+    along, at_end = _all_excesses(system, path)
+    return along[_row_of_now(system, path) :], at_end
+
+
+def _all_excesses(system: System, path: Trajectory) -> tuple[Array, Array]:
     along = system.excesses(path.x, path.u, path.clock)
     if system.problem.model.step:  # a control acts only where a step begins
         acts = np.append(np.diff(path.t) > 0, False)
@@ -71,7 +105,7 @@ def relative_violations(system: System, path: Trajectory, scales: Scales) -> Arr
         return np.zeros(0)
     along, at_end = _excesses(system, path)
     worst = violations(along, system.path_equal).max(axis=0) / scales.path[: along.shape[1]]
-    found = np.append(worst, violations(at_end, system.final_equal) / scales.final)
+    found = np.append(worst, _end_violations(system, at_end) / scales.final)
     return np.asarray(np.nan_to_num(found, nan=np.inf))
 
 
@@ -96,7 +130,8 @@ def constraint_statuses(
         equal = np.array(constraint.relation == "==")
         row = int(np.argmax(np.abs(excess) if equal else excess)) - len(excess)
         right = rights[row, i] if is_path else end_rights[0, i - along.shape[1]]
-        tight = excess > -CHECK.tight * sizes[i]
+        counts = not is_bygone(system.problem, constraint)
+        tight = (excess > -CHECK.tight * sizes[i]) & counts
         binds = _spans(tight, times[-len(excess) :])
         if constraint.kind == "at" and binds:
             binds = [(t, t) for t in _times_of(system, constraint)]
@@ -107,13 +142,31 @@ def constraint_statuses(
             constraint=constraint.text,
             kind=constraint.kind,
             active=bool(tight.any()),
-            violation=float(violations(excess, equal).max()),
+            violation=float(violations(excess, equal).max()) if counts else 0.0,
             size=sizes[i],
             value=float(right + constraint.sign * excess[row]),
             shadow_price=price,
             binds=binds,
         )
     return [found[constraint] for constraint in model.constraints]
+
+
+def broken_before(system: System, path: Trajectory, scales: Scales) -> list[str]:
+    """A warning for each constraint that the past broke, and that counts only from now on."""
+    problem = system.problem
+    if not (problem.past and problem.model.constraints):
+        return []
+    e = system.equations
+    along, at_end = _all_excesses(system, path)
+    earlier = violations(along[: _row_of_now(system, path)], system.path_equal).max(axis=0)
+    bygone = violations(at_end, system.final_equal) - _end_violations(system, at_end)
+    sizes = np.append(scales.path[: along.shape[1]], scales.final)
+    each = zip(e.path_constraints + e.end_constraints, [*earlier, *bygone], sizes, strict=True)
+    return [
+        f"{constraint.text} was broken before now, by up to {amount:.4g}."
+        for constraint, amount, size in each
+        if amount > BROKEN * size
+    ]
 
 
 def _times_of(system: System, constraint: Constraint) -> list[float]:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ocp.errors import suggest
 from ocp.files.cells import is_blank
@@ -16,11 +18,12 @@ from ocp.files.time_table import rows_by_time
 from ocp.model.language.arrays import Group
 from ocp.model.language.expression import family_of
 from ocp.model.member_texts import some
-from ocp.model.problem import Problem
 from ocp.model.reading import labels
 from ocp.model.reading.member_series import key_columns
-from ocp.numerics.arrays import Array, Index
+from ocp.model.structure import Model
 
+Array = NDArray[np.float64]
+Index = NDArray[np.intp]
 Columns = dict[str, Array]  # by name, with the times under t
 
 
@@ -31,8 +34,8 @@ class Key(NamedTuple):
     members: list[int | None]
 
 
-def keys_of(sheet: Sheet, problem: Problem, besides: set[int]) -> dict[Group, Key]:
-    groups = tuple(problem.model.scope.groups.values())
+def keys_of(sheet: Sheet, model: Model, besides: set[int]) -> dict[Group, Key]:
+    groups = tuple(model.scope.groups.values())
     found = {}
     for group, column in zip(groups, key_columns(sheet, groups, besides), strict=True):
         if column is None or column in besides:
@@ -57,18 +60,23 @@ def _is_numeric(cells: list[str]) -> bool:
 
 
 class PolicyRows:
-    """The rows of a `sheet`. `found` has the column of each name that the policy gives."""
+    """The rows of a `sheet`. `found` has the column of each name that the policy gives.
+
+    Where no row covers a time, a control has its value in `off`.
+    """
 
     def __init__(
         self,
         sheet: Sheet,
-        problem: Problem,
+        model: Model,
+        off: Mapping[str, float],
         axis: TimeAxis,
         found: dict[str, int],
         keys: dict[Group, Key],
     ) -> None:
         self._sheet = sheet
-        self._problem = problem
+        self._model = model
+        self._off = off
         self._axis = axis
         self._found = found
         self._keys = keys
@@ -93,7 +101,7 @@ class PolicyRows:
             refuse_overlaps(sheet, self._axis, rows, own)
             groups += rows_by_time(self._axis, rows)
         same = "the same time" + " and members" * bool(self._keys)
-        known = {*self._problem.model.scope.kinds, *self._problem.model.outcomes}
+        known = {*self._model.scope.kinds, *self._model.outcomes}
         results = {
             i for i, title in enumerate(sheet.header) if title.removeprefix("costate_") in known
         }
@@ -118,7 +126,7 @@ class PolicyRows:
     def _rows_of(self, name: str) -> list[int]:
         """Those that give `name` a value. One that names no member is for all of them."""
         column = self._found[name]
-        axes = self._problem.model.scope.axes(family_of(name))
+        axes = self._model.scope.axes(family_of(name))
         members = name.partition("[")[2].removesuffix("]").split(",")
         is_own = self._sheet.header[column] == name
         pairs = [] if is_own or not axes else zip(axes, members, strict=True)
@@ -164,10 +172,6 @@ class PolicyRows:
         rows = {name: self._one_for_each_time(name) for name in self._found}
         return {name: np.array(own) for name, own in rows.items() if own}
 
-    def _off(self, name: str) -> float:
-        control = self._problem.limits.get(name)
-        return control.off if control else np.nan
-
     def _held(self, begins: Array, ends: Array | None, rows: dict[str, Index]) -> Columns:
         """Each value lasts until its row's end, or else until the control's next row."""
         edges = np.unique(begins if ends is None else np.append(begins, ends))
@@ -183,8 +187,8 @@ class PolicyRows:
             if ends is not None:
                 covered &= (starts < ends[row]) | (ends[row] == last)
             values = self._values[self._found[name]][row]
-            if name in self._problem.limits and not covered.all():
-                values = np.where(covered, values, self._off(name))
+            if name in self._off and not covered.all():
+                values = np.where(covered, values, self._off[name])
                 idle.append(name)
             columns[name] = values.repeat(2)
         if idle:

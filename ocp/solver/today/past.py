@@ -14,8 +14,9 @@ from ocp.model.controls import Control, Range
 from ocp.model.events import scheduled_events
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array
-from ocp.numerics.piecewise import between_rows
 from ocp.numerics.policy import Policy
+from ocp.numerics.system import System
+from ocp.solver.checks.constraints import BROKEN
 from ocp.solver.form.phases import size_of
 from ocp.solver.runs import ENDS, follow
 from ocp.solver.simulation import following
@@ -65,19 +66,20 @@ class Past:
         earlier = [pulse["controls"] for pulse in self.solution.pulses if pulse["t"] < self.now]
         return next((own[control] for own in reversed(earlier) if control in own), None)
 
-    def continued(self, plan: Policy) -> Policy:
-        """The record until now, and the `plan` from now on."""
-        so_far = self.solution.choices
-        close = 1e-9 * (plan.t[-1] - plan.t[0])
-        later = plan.t > self.now + close
-        now = np.array([self.now])
-        controls = {}
-        for name, values in plan.controls.items():
-            first = between_rows(plan.t, values[:, None], now, now + close)[0]
-            before = so_far.controls[name][: self.row + 1]
-            controls[name] = np.concatenate([before, first, values[later]])
-        t = np.concatenate([so_far.t[: self.row + 1], now, plan.t[later]])
-        return Policy(t, controls, {**so_far.values, **plan.values})
+    @property
+    def beyond_limits(self) -> dict[str, float]:
+        """By how much the states are beyond each limit that no control can mend at once."""
+        system = System(self.solution.problem)
+        path = self.solution.path
+        now = [self.row]
+        excess = system.excesses(path.x[now], path.u[now], path.clock[now])[0]
+        statuses = [status for status in self.solution.constraints if status.kind == "path"]
+        controls = system.path_uses[1]
+        return {
+            status.constraint: float(excess[i])
+            for i, status in enumerate(statuses)
+            if excess[i] > BROKEN * status.size and not controls[i].any()
+        }
 
     def _signature(self, values: Mapping[str, float]) -> Array:
         """Numbers that tell one past from another, had these `values` been decided."""
@@ -127,7 +129,8 @@ class Past:
             high = _furthest(allows, recorded, limits.high, size)
             if low < high:
                 guess = None if limits.guess is None else min(max(limits.guess, low), high)
-                found[name] = replace(limits, low=low, high=high, guess=guess)
+                off = min(max(limits.off, low), high)  # nor may it act in the past when it is off
+                found[name] = replace(limits, low=low, high=high, off=off, guess=guess)
                 lowest[name] = max(low, recorded - size)
                 highest[name] = min(high, recorded + size)
         return found

@@ -1,0 +1,1 @@
+"""A problem with a [past], as the solvers take it."""
