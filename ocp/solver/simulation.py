@@ -5,17 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 
+import numpy as np
+
 from ocp.errors import SolveError
 from ocp.files.selection import WHOLE, Where, selection_of
+from ocp.model.member_texts import some
 from ocp.model.problem import Problem
-from ocp.numerics.arrays import ignoring_float_errors
+from ocp.numerics.arrays import ignoring_float_errors, peak
 from ocp.numerics.policy import Policy
 from ocp.numerics.scaling import measure_scales
 from ocp.numerics.trajectory import amounts_of
 from ocp.solver.checks.constraints import BROKEN, broken_before, constraint_statuses
 from ocp.solver.checks.diagnosis import negative_states, why_incomplete
 from ocp.solver.policy_table import GivenPolicy, read_policy
-from ocp.solver.runs import Run, follow_closely
+from ocp.solver.runs import ENDS, Run, follow, follow_closely
 from ocp.solver.solution import Solution
 
 
@@ -45,7 +48,7 @@ def simulate(
         warnings.append("--sheet, --where, --time and --weeks have no effect without a table.")
     if policy is not None:
         applied = read_policy(problem, policy, hold, warnings, selection=selection)
-        return following(problem, applied, warnings)
+        return following(problem, applied, warnings + _of_another_past(problem, applied))
     warnings += ["--hold has no effect without a policy."] * hold
     warnings += [
         f"{name} is off here, at {problem.parameters[name]:g}. --set gives it another value."
@@ -53,6 +56,22 @@ def simulate(
         if name not in problem.chosen
     ]
     return following(problem, Policy.idle(problem), warnings)
+
+
+def _of_another_past(problem: Problem, policy: Policy) -> list[str]:
+    """A warning, if values that the record leaves open act before now as the policy has them."""
+    values = {name: policy.values[name] for name in problem.undecided if name in policy.values}
+    if not (problem.past and values):
+        return []
+    idle = Policy.idle(problem)
+    paths = [follow(problem, one, ENDS, 1e-10).path for one in (idle, idle.with_values(values))]
+    recorded, changed = (p.x[p.t.searchsorted(problem.now), : len(problem.states)] for p in paths)
+    if np.allclose(changed, recorded, 1e-6, 1e-12 * peak(recorded)):
+        return []
+    return [
+        f"the policy's {some([*values])} would act before {problem.now:g}, so this run has another "
+        "past than [past] tells. If it did act, give the record a column for it."
+    ]
 
 
 def following(problem: Problem, policy: Policy, warnings: list[str] | None = None) -> Solution:

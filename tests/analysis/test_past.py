@@ -211,6 +211,22 @@ def test_values_with_a_column_are_settled():
 def test_an_open_value_may_not_act_in_the_past():
     with pytest.raises(ocp.InputError, match="share would change what happened before 2"):
         ocp.optimize(variant(TODAY, **CAMPAIGN))
+    for day in (1, 3):
+        run = ocp.simulate(variant(TODAY, **CAMPAIGN), {"day": day, "share": 0.5})
+        assert ("would act before 2" in str(run.warnings)) == (day == 1)
+
+
+def test_a_simulated_frontier_keeps_a_time_out_of_the_past():
+    """The pulse costs and averts 4 - day, and the day cannot come before 2."""
+    problem = variant(
+        TODAY,
+        parameters={"day": {"min": 0, "max": 4, "off": 4}},
+        pulses={"once": {"at": "day", "set": {"x": "x - 1"}, "cost": "4 - day"}},
+        economics={"cost": "0", "burden": "x"},
+        **{key: CAMPAIGN[key] for key in ("objective", "controls", "constraints")},
+    )
+    points = ocp.frontier(problem).to_dict()["points"]
+    assert max(point["effect"] for point in points) == approx(2, rel=1e-4)
 
 
 @pytest.mark.parametrize("grouped", [False, True])

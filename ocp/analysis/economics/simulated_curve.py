@@ -15,6 +15,7 @@ from ocp.solver.runs import trial
 from ocp.solver.search.guesses import constant
 from ocp.solver.simulation import solution_of
 from ocp.solver.solution import Solution
+from ocp.solver.today.remainder import keeping_its_past
 from ocp.solver.tuning import SEARCH
 
 _SAMPLES = 40  # for each decided value; three times as many with a guard
@@ -37,6 +38,7 @@ def _values(problem: Problem, name: str, middle: float, shares: Array) -> Array:
 
 def simulated_policies(problem: Problem) -> tuple[list[Solution], list[str]]:
     """Over a design of all the decided values, those that keep the constraints; and warnings."""
+    problem = keeping_its_past(problem)
     names = problem.undecided
     middle = constant(problem, 0.5)
     count = min(_SAMPLES * len(names) * (3 if problem.model.guards else 1), _MOST_SAMPLES)

@@ -90,6 +90,13 @@ def _refuse_beyond_limits(past: Past) -> None:
         )
 
 
+def keeping_its_past(problem: Problem) -> Problem:
+    """For a search by simulation: whatever is decided within its bounds, the past is the same."""
+    if not problem.past:
+        return problem
+    return _with_open_values(problem, Past.of(problem, Policy.idle(problem), problem.now))
+
+
 def _with_open_values(problem: Problem, past: Past) -> Problem:
     """Each decided value that the record does not settle gets bounds that keep it from the past."""
     assert problem.past
