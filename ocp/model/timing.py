@@ -49,7 +49,7 @@ def line_at(series: Series, start: float, t: float) -> tuple[float, float]:
     return values[i - 1] + slope * (t - times[i - 1]), slope
 
 
-def _breakpoints(series: Series) -> list[float]:
+def breakpoints(series: Series) -> list[float]:
     """The rows at which the series jumps or bends."""
     t = series.times
     y = series.values
@@ -155,7 +155,7 @@ class Timing:
         for series in self.series(parameters).values():
             times |= {
                 time
-                for t in _breakpoints(series)
+                for t in breakpoints(series)
                 if start < (time := t + start * series.dated) < end
             }
             _check_count(times, series.entry)

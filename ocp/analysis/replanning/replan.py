@@ -267,7 +267,7 @@ def _next_step(problem: Problem, t: float) -> float:
 def replan(
     problem: Problem,
     data: str | os.PathLike[str] | Any,
-    policy: GivenPolicy | None = None,
+    policy: GivenPolicy | None,
     *,
     at: float | date | None = None,
     hold: bool = False,
@@ -292,8 +292,8 @@ def replan(
     A limit that can no longer be kept is lifted as little as it must be, with a warning. Each
     `delay` adds the plan that is best after today's controls are kept for that long.
 
-    If the problem has a [past], the policy need only cover the time since. The other
-    arguments are those of `fit` and `optimize`.
+    If the problem has a [past], the policy need only cover the time since, or else be None. The
+    other arguments are those of `fit` and `optimize`.
     """
     check_choices(wtp, "standard")
     options = Options(tol, starts, backend).suited_to(problem)

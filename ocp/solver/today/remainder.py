@@ -23,6 +23,7 @@ from ocp.model.language.scope import Formula
 from ocp.model.member_texts import some
 from ocp.model.problem import Problem
 from ocp.model.structure import Constraint, Model, Series
+from ocp.model.timing import breakpoints
 from ocp.numerics.arrays import Array, Mask, peak
 from ocp.numerics.policy import Policy, recorded_policy
 from ocp.solver.checks.constraints import BROKEN, is_bygone
@@ -66,7 +67,16 @@ def remainder(problem: Problem, tol: float) -> Problem:
         parameters={**problem.parameters, **numbers},
         scheduled=scheduled,
         limits=evaluation.stepped_at_pulses(model, limits, scheduled, end - start),
-    ).with_breaks()
+        known_breaks=_breaks(problem, model),
+    )
+
+
+def _breaks(problem: Problem, pinned: Model) -> tuple[float, ...]:
+    """The problem's own, which can take long to find again; now; and those of the record."""
+    added = [series for name, series in pinned.series.items() if name not in problem.model.series]
+    times = {t for series in added for t in breakpoints(series)} | {problem.now}
+    inside = {t for t in times if problem.start < t < problem.end.high}
+    return tuple(sorted(inside.union(problem.known_breaks)))
 
 
 def renamed(name: str) -> str:
