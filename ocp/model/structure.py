@@ -22,6 +22,7 @@ from ocp.model.language.expression import (
     walk,
 )
 from ocp.model.language.scope import Formula, Lag, Scope
+from ocp.model.record import Record
 
 T = TypeVar("T")
 
@@ -250,6 +251,7 @@ class Model:
     step: Formula | None  # of discrete time, in which `dynamics` is the change in one step
     plans: Mapping[str, NamedPlan] = field(default_factory=dict)
     nonzeros: Mapping[str, frozenset[int]] = field(default_factory=dict)  # of the `matrices`
+    past: Record | None = None
     copies: int = 1  # of another model, one for each scenario
     running_totals: int = 0  # how many of the last states only add up an integrand
     _derived: dict[Callable[[Model], Any], Any] = field(default_factory=dict, repr=False)
@@ -416,6 +418,11 @@ class Model:
     @property
     def delayed_series(self) -> Mapping[str, Lag]:
         return self.scope.delayed_series
+
+    @property
+    def free_states(self) -> list[str]:
+        """Those whose initial value the file leaves to be chosen."""
+        return [name for name, initial in self.states.items() if isinstance(initial, Free)]
 
     @property
     def own_states(self) -> int:

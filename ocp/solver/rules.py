@@ -31,7 +31,6 @@ from ocp.model.language.scope import TIMED, Formula
 from ocp.model.problem import Problem
 from ocp.model.structure import Model, NamedPlan, Pulse
 from ocp.numerics.policy import Policy, even_shares
-from ocp.numerics.system import System
 from ocp.solver.runs import ENDS, follow
 
 _RTOL = 1e-10
@@ -187,15 +186,17 @@ def closed_loop(problem: Problem, plan: NamedPlan) -> tuple[Problem, Policy]:
         history={names.get(name, name): formula for name, formula in model.history.items()},
         _derived={},
     )
+    if past := problem.past:
+        past = replace(past, controls={names[name]: own for name, own in past.controls.items()})
     closed = replace(
         problem,
         model=looped,
+        past=past,
         limits={names[name]: control for name, control in problem.limits.items()},
         initial={**problem.initial, **{name: Range(v, v, v) for name, v in offs.items()}},
         scheduled=scheduled_events(looped, problem.constant, problem.start, problem.end.guess),
     )
-    t, u, _ = Policy.idle(problem).rows(System(problem), ENDS)
-    return closed.with_breaks(), Policy(t, dict(zip(names.values(), u.T, strict=True)), values)
+    return closed.with_breaks(), Policy.idle(problem).with_values(values)
 
 
 def policy_under(problem: Problem, plan: NamedPlan) -> Policy:
