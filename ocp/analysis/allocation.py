@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,21 +16,13 @@ from ocp.model.structure import Constraint
 from ocp.numerics.arrays import Array
 from ocp.numerics.system import System
 from ocp.solver.ledger import Ledger, ledger_of
+from ocp.solver.plan import rounded_column
 from ocp.solver.solution import Solution
 
 TOTAL = "{}: total"
 SPENT = "spent on controls"
 
-_DIGITS = 7  # of a column's largest value
-_RESIDUE = 1e-6  # of that value
-_AT_A_BOUND = 1e-5  # of that value
-
-
-def rounded_column(values: Array) -> Array:
-    if not (largest := np.abs(values).max(initial=0)):
-        return values + 0.0
-    rounded = np.round(values, _DIGITS - 1 - math.floor(math.log10(largest)))
-    return np.where(np.abs(values) < _RESIDUE * largest, 0.0, rounded)
+_USED_UP = 1e-5  # of a stock: so little is left only by the solver
 
 
 @dataclass(frozen=True)
@@ -84,19 +75,9 @@ class Allocation:
 
     @cached_property
     def means(self) -> dict[str, Array]:
-        """By control, period and its own member. A solver stops a little short of a bound."""
-        system = System(self.solution.problem)
-        found = {}
-        for family, places in self._places.items():
-            exact = self.ledger.plan.means[:, places]
-            values = rounded_column(exact)
-            width = (system.high - system.low)[places]
-            size = np.abs(exact).max()
-            close = np.maximum(_AT_A_BOUND * size, 1e-7 * np.where(width < np.inf, width, 0))
-            for bound in (system.low, system.high, system.off):
-                values = np.where(np.abs(exact - bound[places]) <= close, bound[places], values)
-            found[family] = values + 0.0
-        return found
+        """By control, period and its own member."""
+        plan = self.ledger.plan.without_residue()
+        return {family: plan.means[:, places] for family, places in self._places.items()}
 
     @property
     def is_idle(self) -> bool:
@@ -210,8 +191,6 @@ class Allocation:
             used, stock = System(problem).values([limit.left, limit.right], *at).T
             if limit.kind == "integral":
                 used = path.x[rows, len(model.states) + integrals.index(limit)]
-            left = np.where(
-                np.abs(stock - used) < _AT_A_BOUND * np.abs(stock).max(), 0, stock - used
-            )
+            left = np.where(np.abs(stock - used) < _USED_UP * np.abs(stock).max(), 0, stock - used)
             found[limit.text] = rounded_column(np.append(left, stock))[: len(left)]
         return found

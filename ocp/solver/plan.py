@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 
 import numpy as np
 
 from ocp.files.time_columns import days_in
+from ocp.model.language.expression import family_of
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array, ignoring_float_errors, running_integral
 from ocp.numerics.evaluation import at_points
@@ -19,6 +20,16 @@ from ocp.solver.solution import Solution
 
 _WEEKS = (2, 1100)  # a horizon of fewer or more is cut into about `_ROWS` round periods
 _ROWS = 20
+_DIGITS = 7  # of a column's largest value
+_RESIDUE = 1e-6  # of that value
+_AT_A_BOUND = 1e-5  # of a control's largest value
+
+
+def rounded_column(values: Array) -> Array:
+    if not (largest := np.abs(values).max(initial=0)):
+        return values + 0.0
+    rounded = np.round(values, _DIGITS - 1 - math.floor(math.log10(largest)))
+    return np.where(np.abs(values) < _RESIDUE * largest, 0.0, rounded)
 
 
 def dates_at(problem: Problem, times: Array) -> list[datetime] | None:
@@ -50,6 +61,22 @@ class Plan:
     def dates(self) -> list[datetime] | None:
         """Of the edges, if the file gives the date of the start."""
         return dates_at(self.problem, self.edges)
+
+    def without_residue(self) -> Plan:
+        """A solver stops a little short of a bound, which would read as a trace of use."""
+        system = System(self.problem)
+        width = np.where(system.high - system.low < np.inf, system.high - system.low, 0)
+        names = np.array([*map(family_of, self.problem.controls)])
+        means = self.means.copy()
+        for family in set(names.tolist()):
+            own = names == family
+            exact = self.means[:, own]
+            values = rounded_column(exact)
+            close = np.maximum(_AT_A_BOUND * np.abs(exact).max(), 1e-7 * width[own])
+            for bound in (system.low, system.high, system.off):
+                values = np.where(np.abs(exact - bound[own]) <= close, bound[own], values)
+            means[:, own] = values + 0.0
+        return replace(self, means=means)
 
     def merged(self, most: int) -> Plan:
         """With equal neighbours joined, and then as many at a time as leaves at `most` periods."""

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 class SizeTuning:
     """Sizes count the states, the integral constraints and the controls."""
 
-    large: int = 150  # beyond this, collocation takes many times as long as the sweep
+    large: int = 135  # beyond this, collocation takes many times as long as the sweep
     large_copies: int = 50  # the same for a model that is copied for each scenario
     too_large: int = 500  # and beyond this, it is not tried even where the sweep fails
     loose: int = 100  # states, beyond which a large model with constraints has the looser default

@@ -44,7 +44,7 @@ def test_doubling_averts_the_same_only_where_something_else_binds(plain):
     assert re.search(r"Double, 10 million USD a year: averts [\d,]+ more DALYs", plain)
     capped = screen(constraints={"path": ["sum(spend) <= budget", "spend/2 <= 400000"]})
     assert (
-        "averts the same. The best plan does not use it all, and is held back by: spend/2" in capped
+        "averts the same. The best plan does not use it all, and is held back by spend/2" in capped
     )
 
 
@@ -71,7 +71,7 @@ def test_a_plan_is_nearly_as_good_only_if_it_is_and_keeps_the_limits():
     text = screen(plans=plans, labels={"spend": "spending", "budget": "the yearly budget"})
     assert "gains little over the plan 'by_power'" in text
     assert "over the plan 'even'" not in text and "over the plan 'greedy'" not in text
-    assert re.search("greedy: .*It breaks: total spending at most the yearly budget", text)
+    assert re.search("greedy: .*It breaks “total spending at most the yearly budget”", text)
     assert text.count("It breaks") == 1
 
 

@@ -45,7 +45,9 @@ _SHARES = {0.5: "Half", 2.0: "Double"}
 
 
 def _limits(problem: Problem, titles: list[str]) -> str:
-    return "; ".join(limit_words(problem.model, title) for title in titles)
+    """Those in words stand in quotes, to set them off from the sentence."""
+    words = (limit_words(problem.model, title) for title in titles)
+    return " and ".join(w if w == t else f"“{w}”" for w, t in zip(words, titles, strict=True))
 
 
 def _change(amount: float, other: float) -> float:
@@ -78,7 +80,7 @@ def _largest_members(allocation: Allocation, family: str) -> str:
 def _actions(allocation: Allocation) -> list[Item]:
     policy = allocation.solution
     problem = policy.problem
-    plan = allocation.ledger.plan
+    plan = allocation.ledger.plan.without_residue()
     items = []
     for family, members in families(problem.controls).items():
         if len(members) > _MEMBERS:
@@ -152,7 +154,7 @@ def _headline(study: Study) -> list[str]:
     words = baseline_words(problem)
     if baseline and (broken := broken_limits(baseline)):
         doing = "Doing nothing" if words == "no control" else words[0].upper() + words[1:]
-        basis += f" {doing} would break: {_limits(problem, broken)}."
+        basis += f" {doing} would break {_limits(problem, broken)}."
     if not (model.economics and baseline):
         return ["Follow the plan below.", basis]
     cost = _change(policy.cost, baseline.cost)
@@ -185,7 +187,7 @@ def _purchase(one: Scaled, budgets: OtherBudgets, policy: Solution) -> str:
         own = {limit.text for limit in budgets.budget.limits} if budgets.budget else set()
         tight = [status.constraint for status in found.constraints if status.active]
         if own and own.isdisjoint(tight):
-            others = f", and is held back by: {_limits(found.problem, constraint_names(tight))}"
+            others = f", and is held back by {_limits(found.problem, constraint_names(tight))}"
             return "averts the same. The best plan does not use it all" + others * bool(tight)
         return "averts about the same"
     before = outcome_totals(policy.outcomes)
@@ -205,7 +207,9 @@ def _budgets(budgets: OtherBudgets, study: Study) -> tuple[str, list[Item]]:
     each = ""
     if budget := budgets.budget:
         texts = constraint_names(limit.text for limit in budget.limits[:1])
-        title = "With another budget" + f" ({_limits(problem, texts)})" * bool(texts)
+        title = "With another budget" + "".join(
+            f" ({limit_words(problem.model, t)})" for t in texts
+        )
         each = f" {one_unit_of_time(problem)}" * budget.is_rate
     items = []
     for one in (one for one in budgets.choices if one.share != 1):
@@ -225,12 +229,17 @@ def _other_plans(study: Study) -> list[Item]:
         if name == model.baseline:  # the headline tells of it
             continue
         if model.economics:
+            units = Units.of(model)
             cost = _change(run.cost, policy.cost)
-            told = Units.of(model).bargain(cost, -_change(run.burden, policy.burden))
+            harm = _change(run.burden, policy.burden)
+            money = f"{units.money(rounded(abs(cost)))} {'more' if cost > 0 else 'less'}"
+            health = units.health(f"{rounded(abs(harm))} {'more' if harm > 0 else 'fewer'}")
+            told = f"costs {money if cost else 'the same'}, and leaves "
+            told += health if harm else "the same burden"
         else:
             told = f"has an objective of {rounded(run.objective or 0)}"
         if broken := broken_limits(run):
-            told += f". It breaks: {_limits(problem, broken)}"
+            told += f". It breaks {_limits(problem, broken)}"
         items.append((model.labels.get(name, name), told))
     return items + [("", line) for line in gains_little(problem, study.nearly_as_good)]
 
@@ -276,16 +285,14 @@ def _risks(briefing: Briefing) -> list[str]:
         lines.append(rule_loss(free))
     if not briefing.uncertainty:
         if tight := [status.constraint for status in policy.constraints if status.active]:
-            lines.append(
-                f"The plan leaves no room in: {_limits(problem, constraint_names(tight))}."
-            )
+            lines.append(f"The plan leaves no room in {_limits(problem, constraint_names(tight))}.")
         return [*lines, "No input was given as uncertain, so these figures have no margins."]
     found = briefing.uncertainty.summary
     units = Units.of(problem.model)
     row = next(row for row in found["strategies"] if row["name"] == briefing.name)
     chances = sorted(worst_chances(row["chance_of_breaking"]).items(), key=lambda item: -item[1])
     likely = [
-        f"a {chance:.0%} chance of breaking {limit_words(problem.model, text)}"
+        f"a {chance:.0%} chance of breaking {_limits(problem, [text])}"
         for text, chance in chances
         if chance >= _RARE
     ]

@@ -39,7 +39,7 @@ def _periods_of_use(solution: Solution, found: Breakdown) -> list[tuple[float, f
     # A solver leaves a control a little way from its bound, and that is no use of it.
     widths = np.array([limit.high - limit.low for limit in limits])
     widths = fold(problem, found.family, np.where(widths < np.inf, widths, 1), found.group)
-    noise = np.maximum(1e-6 * widths, 1e-6 * use.max(initial=0))
+    noise = np.maximum(1e-6 * widths, 1e-5 * use.max(initial=0))
     used = use > np.maximum(IN_USE * use.max(axis=0, initial=0), noise)
     return [(begins[own][0], ends[own][-1]) if own.any() else None for own in used.T]
 

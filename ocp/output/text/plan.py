@@ -106,7 +106,7 @@ def schedule_table(solution: Solution, since: float | None = None) -> Table:
     if discounted:
         ledger = ledger_of(solution, since)
         plan.amounts[:, :2] = np.column_stack([ledger.cost, ledger.burden])
-    plan = plan.merged(most)
+    plan = plan.without_residue().merged(most)
     edges = [f"{edge:.6g}" for edge in plan.edges]
     spans: list[Cell] = [f"{a} to {b}" for a, b in pairwise(edges)]
     columns: list[tuple[str, list[Cell]]] = [(model.unit or "time", spans)]
