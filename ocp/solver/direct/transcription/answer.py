@@ -69,16 +69,15 @@ def extremal_of(transcription: Transcription, answer: Answer) -> Extremal:
 
 
 def _touching(transcription: Transcription, path: Array) -> Mask:
-    """The intervals that end on a knot where a limit on the states binds for an instant.
+    """The intervals that end on a knot where a limit on the states binds.
 
     A stock does so as it runs out, just before a delivery.
     """
     ocp = transcription.ocp
     mesh = transcription.mesh
     on_states = np.flatnonzero(~ocp.path_uses[1].any(axis=1))
-    binds = path[transcription.stages.flows][..., on_states] != 0
-    at_the_end_alone = (binds[:, -1] & ~binds[:, :-1].any(axis=1)).any(axis=1)
-    return np.asarray(at_the_end_alone & np.isin(np.arange(mesh.count) + 1, mesh.knots))
+    binds = path[transcription.stages.flows, -1][:, on_states].any(axis=1)
+    return np.asarray(binds & np.isin(np.arange(mesh.count) + 1, mesh.knots))
 
 
 def _costates(transcription: Transcription, answer: Answer, touching: Mask) -> tuple[Array, Array]:
