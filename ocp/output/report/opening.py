@@ -203,7 +203,7 @@ def _purchase(one: Scaled, budgets: OtherBudgets, policy: Solution) -> str:
 def _budgets(budgets: OtherBudgets, study: Study) -> tuple[str, list[Item]]:
     problem = study.solution.problem
     units = Units.of(problem.model)
-    title = f"With another cost above {idle_words(problem)}"
+    title = f"With another budget, for all costs above those of {idle_words(problem)}"
     each = ""
     if budget := budgets.budget:
         texts = constraint_names(limit.text for limit in budget.limits[:1])
