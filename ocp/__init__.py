@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ocp.analysis.replanning.replan import replan
     from ocp.analysis.sensitivity.prcc import sensitivity
     from ocp.analysis.sensitivity.scan import scan
+    from ocp.analysis.simulation import simulate
     from ocp.analysis.symbolic.optimality import explain
     from ocp.analysis.uncertainty.probabilistic import uncertainty
     from ocp.errors import InputError, SolveError
@@ -29,7 +30,6 @@ if TYPE_CHECKING:
     from ocp.solver.backend_comparison import compare_methods
     from ocp.solver.optimization import optimize
     from ocp.solver.pyomo_export import pyomo_model
-    from ocp.solver.simulation import simulate
     from ocp.solver.solution import Solution
 
 __version__ = "0.1.0"
@@ -58,7 +58,7 @@ _HOMES = {
     "report": "output.report.page",
     "scan": "analysis.sensitivity.scan",
     "sensitivity": "analysis.sensitivity.prcc",
-    "simulate": "solver.simulation",
+    "simulate": "analysis.simulation",
     "uncertainty": "analysis.uncertainty.probabilistic",
 }
 __all__ = [

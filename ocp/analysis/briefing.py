@@ -26,7 +26,15 @@ from ocp.analysis.epidemic.reproduction_number import Reproduction, r0
 from ocp.analysis.horizon import WindDown, wind_down
 from ocp.analysis.study import Study, run_study
 from ocp.analysis.uncertainty.input_samples import InputSampler
-from ocp.analysis.uncertainty.probabilistic import OPTIMAL, TUNED, Uncertainty, analyse
+from ocp.analysis.uncertainty.probabilistic import (
+    OPTIMAL,
+    TUNED,
+    Rivals,
+    Sampling,
+    Uncertainty,
+    analyse,
+)
+from ocp.analysis.uncertainty.runs import Runs, runs_for_report
 from ocp.errors import InputError, SolveError
 from ocp.model.problem import Problem
 from ocp.model.structure import NONE
@@ -73,6 +81,7 @@ class Briefing:
     uncertainty: Uncertainty | None
     reproduction: Reproduction | None
     wind_down: WindDown | None
+    runs: Runs | None  # of the recommended policy, with chance among individuals
     warnings: list[str]
 
 
@@ -149,7 +158,7 @@ def prepare_briefing(problem: Problem, request: Request) -> Briefing:
     options = request.options
     wtp = request.wtp
     notes = list[str]()
-    frontier = budgets = uncertainty = reproduction = winding = None
+    frontier = budgets = uncertainty = reproduction = winding = runs = None
     check_count(request.samples, 1, 1, request.seed)
     if shares_in(request.budgets) and model.economics:
         require_budget(problem)
@@ -175,17 +184,12 @@ def prepare_briefing(problem: Problem, request: Request) -> Briefing:
     if InputSampler(problem).names:
         listed = study.comparison and name in study.comparison.solutions
         extra = {name: study.recommended} if study.recommends and not listed else {}
-        uncertainty = analyse(
-            problem,
-            options,
-            study.comparison,
-            request.samples,
-            request.seed,
-            wtp,
-            candidates=extra,
-            plans=request.plans,
-        )
+        rivals = Rivals(request.plans, wtp, study.comparison, extra)
+        uncertainty = analyse(problem, options, Sampling(request.samples, request.seed), rivals)
         notes += uncertainty.summary["warnings"]
+    if study.recommends:
+        with _optional("test of chance among individuals", notes):
+            runs = runs_for_report(problem, study.recommended, request.samples, request.seed)
     if reason := too_many_infected(problem):
         notes.append(reason)
     elif model.epidemic:
@@ -193,4 +197,6 @@ def prepare_briefing(problem: Problem, request: Request) -> Briefing:
             reproduction = r0(problem)
             notes += reproduction.warnings
     warnings = [*dict.fromkeys(study.to_dict()["warnings"] + notes)]
-    return Briefing(study, name, frontier, budgets, uncertainty, reproduction, winding, warnings)
+    return Briefing(
+        study, name, frontier, budgets, uncertainty, reproduction, winding, runs, warnings
+    )

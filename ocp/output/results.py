@@ -90,6 +90,7 @@ def _drawn(result: Any) -> Figure:
     from ocp.output.figures import (
         decision,
         diagram,
+        fan,
         fit,
         frontier,
         plane,
@@ -114,7 +115,7 @@ def _drawn(result: Any) -> Figure:
         "SampledRanking": lambda found: decision.acceptability(found.to_dict()),
         "Scan": scanned,
         "Sensitivity": lambda found: drawn.sensitivity_figures(found, found.problem)["tornado"](),
-        "Solution": trajectories.overview,
+        "Solution": lambda found: (fan.fan if found.runs else trajectories.overview)(found),
         "Uncertainty": uncertainty.bands,
     }
     return figures[type(result).__name__](result)

@@ -12,10 +12,12 @@ from ocp.runtime import deadline
 from ocp.solver.checks.agreement import NOT_COMPARED, gaps, why_not
 from ocp.solver.checks.constraints import constraint_statuses
 from ocp.solver.checks.diagnosis import negative_states
+from ocp.solver.checks.fade_out import fade_out
 from ocp.solver.checks.verification import Checked
 from ocp.solver.form.extremal import Extremal
 from ocp.solver.methods import Outcome
 from ocp.solver.options import is_large
+from ocp.solver.runs import Run
 from ocp.solver.search.search import Search
 from ocp.solver.solution import Solution
 from ocp.solver.tuning import MESH, REFINEMENT, check_tolerance
@@ -75,7 +77,7 @@ def optimal(search: Search, outcomes: dict[str, Outcome], warnings: list[str]) -
         run.path,
         sign * best.objective + 0.0,
         constraints,
-        [*dict.fromkeys(run.problem.warnings + warnings + negative_states(run.system, run.path))],
+        [*dict.fromkeys(run.problem.warnings + warnings + _doubts(run))],
         best.costate,
         evidence,
         {name: answer.run.path for name, answer in answers.items()},
@@ -141,7 +143,7 @@ def feasible(search: Search, reason: str) -> Solution | None:
         run.path,
         objective,
         constraint_statuses(run.system, run.path, best.scales),
-        run.problem.warnings + negative_states(run.system, run.path),
+        run.problem.warnings + _doubts(run),
         evidence={"status": "feasible", "message": message, "error": min(best.error, 1.0)},
     )
 
@@ -172,3 +174,8 @@ def cut_short(solution: Solution, tol: float) -> Solution:
     message = "interrupted after the best policy was found, and before the rest of the work"
     evidence = {**solution.evidence, "status": "feasible", "message": message, "error": tol}
     return replace(solution, evidence=evidence)
+
+
+def _doubts(run: Run) -> list[str]:
+    """Where the path is one that no population could take."""
+    return negative_states(run.system, run.path) + fade_out(run.system, run.path)

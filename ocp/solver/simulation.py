@@ -17,6 +17,7 @@ from ocp.numerics.scaling import measure_scales
 from ocp.numerics.trajectory import amounts_of
 from ocp.solver.checks.constraints import BROKEN, broken_before, constraint_statuses
 from ocp.solver.checks.diagnosis import negative_states, why_incomplete
+from ocp.solver.checks.fade_out import fade_out
 from ocp.solver.policy_table import GivenPolicy, read_policy
 from ocp.solver.runs import ENDS, Run, follow, follow_closely
 from ocp.solver.solution import Solution
@@ -33,15 +34,7 @@ def simulate(
     time: str | None = None,
     weeks: str | None = None,
 ) -> Solution:
-    """Integrate with every control `off`, or under `policy`: a solution, a table, or a dict.
-
-    The dict gives each control a number or a function of t.
-    Straight lines join the file's rows, or with `hold` each value lasts until the next row.
-    `sheet`, `where`, `time` and `weeks` say how to read that table, as for `fit`.
-    A problem's [past] comes first, and the policy counts from its end.
-    A control that `with_values` holds keeps that value. A free final time or initial value
-    comes from the policy, or else is its `guess`. Raises `SolveError` if the integration fails.
-    """
+    """By the equations. The arguments are those of the public `simulate`."""
     warnings = problem.warnings
     selection = selection_of(sheet, where, time, weeks=weeks)
     if selection != WHOLE and (policy is None or isinstance(policy, Solution | Mapping)):
@@ -91,6 +84,7 @@ def solution_of(run: Run, warnings: list[str]) -> Solution:
     scales = measure_scales(system, path)
     constraints = constraint_statuses(system, path, scales)
     warnings = warnings + negative_states(system, path) + broken_before(system, path, scales)
+    warnings += fade_out(system, path)
     warnings += [
         f"{status.constraint} is broken by {status.violation:.4g}."
         for status in constraints

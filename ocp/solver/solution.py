@@ -41,6 +41,7 @@ class Solution(Shown):
     evidence: Mapping[str, Any] = field(default_factory=dict)
     by_method: Mapping[str, Trajectory] = field(default_factory=dict)
     search: Search | None = None  # the direct method's, with the meshes to start again from
+    runs: Any = None  # of a simulation with chance: see `analysis/uncertainty/runs.py`
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "warnings", folded_warnings(self.warnings))
@@ -155,6 +156,8 @@ class Solution(Shown):
             summary |= {"cost": self.cost, "burden": self.burden, "outcomes": self.outcomes}
             summary |= {"currency": economics.currency, "unit": economics.unit}
         summary |= self.events
+        if self.runs:
+            summary["runs"] = self.runs.to_dict()
         if solved or self.evidence:
             summary["policy"] = self.policy
         constraints = [outcome.to_dict() for outcome in self.constraints]

@@ -20,8 +20,8 @@ from ocp.output.members import breakdown
 from ocp.output.text.allocation import allocation_tables
 from ocp.output.text.constraints import constraint_table
 from ocp.output.text.plan import schedule_table
+from ocp.output.text.risks import likeliest
 from ocp.output.text.solution_csv import solution_csv
-from ocp.output.text.uncertainty import worst_chances
 
 SIZES = np.arange(1, 26)
 TOWNS = [f"t{size}" for size in SIZES[:-1]] + ["<b>$x_1$"]
@@ -71,8 +71,8 @@ def run(file):
 
 def test_amounts_are_summed_and_shares_are_not(run):
     table = schedule_table(run)
-    assert table.header == ("days", "doses, sum", "masks, mean")
-    assert [row[1:] for row in table.rows] == [approx((4 * 325, 0)), approx((0, 13 / 50))]
+    assert table.header == ("days", "doses, sum", "masks, highest")
+    assert [row[1:] for row in table.rows] == [approx((4 * 325, 0)), approx((0, 25 / 50))]
 
 
 def test_the_largest_members_and_the_rest_make_up_the_whole(run):
@@ -178,7 +178,9 @@ def test_other_warnings_keep_their_words_and_their_order():
 
 def test_a_chance_is_told_for_the_member_that_it_belongs_to():
     chances = {f"H <= beds [r{i}]": 0.01 * (i % 20) for i in range(30)} | {"x <= 1": 0.5}
-    assert worst_chances(chances) == {"H <= beds [r19], the likeliest of 30": 0.19, "x <= 1": 0.5}
+    risks = [{"constraint": text, "chance_of_breaking": p} for text, p in chances.items()]
+    found = {title: risk["chance_of_breaking"] for title, risk in likeliest(risks).items()}
+    assert found == {"H <= beds [r19], the likeliest of 30": 0.19, "x <= 1": 0.5}
 
 
 def test_check_prints_a_line_for_each_name_and_its_json_has_every_member(cli, file):

@@ -28,6 +28,7 @@ class Learning:
     inputs: Mapping[str, Array]
     sets: Mapping[str, Sequence[str]]
     independent: Mapping[str, int] = field(default_factory=dict)
+    noise: bool = False  # whether chance among individuals moves the results too
 
 
 def _parts(text: str, sign: str, names: Sequence[str]) -> list[str]:

@@ -110,4 +110,4 @@ class InputSampler:
                 beyond = (stratum + 1) * self.rows // count
                 picked = (first + within * (beyond - first)).astype(int)
             columns += [values[picked] for values in self.joint.values()]
-        return np.column_stack(columns)
+        return np.column_stack(columns) if columns else np.zeros((count, 0))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import copy
 from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -23,10 +23,10 @@ from ocp.numerics.simulation.integrator import Integrator
 from ocp.numerics.system import System
 from ocp.numerics.trajectory import amounts_of, objective_of
 from ocp.runtime.workers import Arrays, resumable_map
-from ocp.solver.checks.constraints import BROKEN, relative_violations
+from ocp.solver.checks.constraints import BROKEN, excesses_and_durations, file_order
 from ocp.solver.checks.diagnosis import why_incomplete
 from ocp.solver.options import is_large
-from ocp.solver.rules import closed_loop, refuse_delayed
+from ocp.solver.rules import closed_loop, reacts, refuse_delayed
 from ocp.solver.solution import Solution
 
 TIMES = 61
@@ -40,7 +40,7 @@ _ROWS_BETWEEN = 5  # for each of the `TIMES`, where path constraints are checked
 
 OBJECTIVE, COST, BURDEN, FIRST_OUTCOME = range(4)  # along the last axis of `MonteCarlo.totals`
 
-Result = tuple[Array, Array, Array]
+Result = tuple[Array, Array, Array, Array]
 
 
 @dataclass(frozen=True)
@@ -63,6 +63,25 @@ class Candidate:
         used = {member for name in interventions for member in problem.members(name)}
         scales = measure_scales(System(problem), solution.path)
         return cls(thinned(solution, used.union(problem.states)), scales)
+
+    @classmethod
+    def of_plan(
+        cls, problem: Problem, name: str | None, run: Solution, inputs: Iterable[str]
+    ) -> Candidate:
+        """A rule is carried out afresh in each sample, unless nothing there can change it."""
+        candidate = cls.of(run, problem.interventions)
+        plan = problem.model.plans.get(name or "")
+        members = [member for one in inputs for member in problem.members(one)]
+        if not (plan and reacts(problem.model, plan, members)):
+            return candidate
+        refuse_delayed(problem, plan)
+        return replace(candidate, plan=name)
+
+    def sizes(self, problem: Problem) -> Array:
+        """Of the constraints, in the file's order."""
+        system = System(problem)
+        sizes = np.append(self.scales.path[: len(system.path_equal)], self.scales.final)
+        return sizes[file_order(system)]
 
 
 def thinned(solution: Solution, names: Collection[str]) -> Policy:
@@ -101,29 +120,40 @@ def _douglas_peucker(t: Array, u: Array, tol: float) -> Mask:
     return keep
 
 
-class _Simulator:
+class Simulator:
     """One candidate on one problem, for samples that change only parameters and initial states."""
 
     def __init__(self, problem: Problem, candidate: Candidate) -> None:
         model = problem.model
         policy = candidate.policy
         groups = [{*members.values()} for members in families(problem.states).values()]
-        self._sums = np.array([[name in one for one in groups] for name in problem.states], float)
+        self.sums = np.array([[name in one for one in groups] for name in problem.states], float)
         if candidate.plan is not None:
             refuse_delayed(problem, model.plans[candidate.plan])
             problem, policy = closed_loop(problem, model.plans[candidate.plan])
         problem = problem.deciding(policy.values, float(policy.t[-1]))
         self.system = system = System(problem.reacting(candidate.reactions))
-        self._scales = candidate.scales
+        self.policy = policy
+        self.scales = candidate.scales
         # A stock or a capacity is at its tightest on one of the policy's own rows.
         may_peak = system.path_uses[0][:, ~system.equations.has_no_feedback].any()
         between = _ROWS_BETWEEN if may_peak or not all(c.step for c in system.controls) else 1
         between = between if len(system.path_equal) else 1
         t, u, self._x0 = policy.rows(system, even_shares(1 + (TIMES - 1) * between))
-        self._integrator = Integrator(system, t, u, self._x0, _RTOL[is_large(problem)], floor=100)
-        self._times = np.linspace(t[0], t[-1], TIMES)
-        ordered = system.equations.path_constraints + system.equations.end_constraints
-        self._order = [ordered.index(constraint) for constraint in model.constraints]
+        self.integrator = Integrator(system, t, u, self._x0, _RTOL[is_large(problem)], floor=100)
+        self.times = np.linspace(t[0], t[-1], TIMES)
+
+    def inputs_for(self, inputs: Inputs, rows: Array) -> list[Array]:
+        """The parameters and the initial states for these samples, with the decided values."""
+        problem = self.system.problem
+        decided = [problem.parameters[name] for name in problem.decided]
+        return inputs(np.hstack([rows, np.tile(decided, (len(rows), 1))]))[:2]
+
+    def with_own_values(self, x0: Array) -> Array:
+        """The free initial values are the policy's, whatever `x0` has for them."""
+        whole = np.broadcast_to(self._x0, (*x0.shape[:-1], len(self._x0))).copy()
+        whole[..., : x0.shape[-1]] = x0
+        return np.where(self.system.x_low < self.system.x_high, self._x0, whole)
 
     def at_own_values(self) -> Result:
         return self._run(self.system.p, self._x0, _FINER)
@@ -131,17 +161,14 @@ class _Simulator:
     def find_steps(self) -> None:
         """Every later run starts from these, so the order of the samples does not matter."""
         with contextlib.suppress(InputError):
-            self._integrator(self.system.p, self._x0, _FINER)
+            self.integrator(self.system.p, self._x0, _FINER)
 
     def __call__(self, p: Array, x0: Array) -> Result:
-        """The free initial values are the policy's, whatever `x0` has for them."""
-        system = self.system
-        x0 = np.append(x0, self._x0[len(x0) :])
-        return self._run(p, np.where(system.x_low < system.x_high, self._x0, x0), 1)
+        return self._run(p, self.with_own_values(x0), 1)
 
     def _run(self, p: Array, x0: Array, finer: float) -> Result:
-        """The objective and `amounts_of`; each constraint's excess; the states over time."""
-        path = self._integrator(p, x0, finer).at_rows()
+        """The objective and `amounts_of`; each excess and its duration; the states over time."""
+        path = self.integrator(p, x0, finer).at_rows()
         system = copy.copy(self.system)
         system.p = p
         objective = system.problem.model.sign * objective_of(system, path)
@@ -149,12 +176,13 @@ class _Simulator:
         if not (path.complete and np.isfinite(totals).all()):
             values = dict(zip(system.problem.parameters, p.tolist(), strict=True))
             raise SolveError(why_incomplete(System(system.problem.with_values(values)), path))
-        excess = relative_violations(system, path, self._scales)[self._order]
-        sums = path.x[:, : len(self._sums)] @ self._sums
-        return totals, excess, between_rows(path.t, sums, self._times, self._times)
+        slack = BROKEN * self.scales.path[: len(system.path_equal)]
+        excess, duration = excesses_and_durations(system, path, slack)
+        sums = path.x[:, : len(self.sums)] @ self.sums
+        return totals, excess, duration, between_rows(path.t, sums, self.times, self.times)
 
 
-def _keeps_layout(problem: Problem, names: Sequence[str], rows: Array) -> bool:
+def keeps_layout(problem: Problem, names: Sequence[str], rows: Array) -> bool:
     """Whether the samples leave alone all that an `Integrator` fixes when it is made.
 
     That is every time, the order, the history, and the values of what is off.
@@ -175,10 +203,9 @@ def _sharing_a_layout(
     inputs = Inputs(problem, [*names, *problem.decided])
     prepared = []
     for candidate in candidates:
-        simulator = _Simulator(problem, candidate)
+        simulator = Simulator(problem, candidate)
         simulator.find_steps()
-        decided = [simulator.system.problem.parameters[name] for name in problem.decided]
-        p, x0, _ = inputs(np.hstack([rows, np.tile(decided, (len(rows), 1))]))
+        p, x0 = simulator.inputs_for(inputs, rows)
         prepared.append((simulator, p, x0))
 
     def results(i: int) -> list[Result]:
@@ -193,7 +220,7 @@ def _afresh(
     problem: Problem, candidates: list[Candidate], names: list[str], rows: Array, i: int
 ) -> list[Result]:
     changed = problem.with_values(dict(zip(names, rows[i].tolist(), strict=True)))
-    return [_Simulator(changed, candidate).at_own_values() for candidate in candidates]
+    return [Simulator(changed, candidate).at_own_values() for candidate in candidates]
 
 
 @ignoring_float_errors
@@ -202,21 +229,23 @@ def _chunk(
 ) -> Arrays:
     rows, banded = task
     results: Callable[[int], list[Result]] = partial(_afresh, problem, candidates, names, rows)
-    if _keeps_layout(problem, names, rows):
+    if keeps_layout(problem, names, rows):
         results = _sharing_a_layout(problem, candidates, names, rows)
     shape = (len(rows), len(candidates))
     totals = np.full((*shape, FIRST_OUTCOME + len(problem.model.outcomes)), np.nan)
     excess = np.zeros((*shape, len(problem.model.constraints)))
+    duration = np.zeros_like(excess)
     states = np.full((*shape, TIMES, len(families(problem.states))), np.nan, np.float32)
     messages = [""] * len(rows)
     for i in range(len(rows)):
         try:
-            totals[i], excess[i], states[i] = zip(*results(i), strict=True)
+            totals[i], excess[i], duration[i], states[i] = zip(*results(i), strict=True)
         except (InputError, SolveError) as error:
             messages[i] = str(error).splitlines()[0]
     return {
         "totals": totals,
         "excess": excess,
+        "duration": duration,
         "states": states if banded else states[:0],
         "messages": np.array(messages),
     }
@@ -227,13 +256,17 @@ class MonteCarlo:
     """By sample and policy. A sample that failed is NaN, and has a message."""
 
     totals: Array
-    excess: Array  # of each constraint, relative to its size
+    excess: Array  # of each constraint at its worst, in its own units
+    sizes: Array  # of the constraints, by policy
+    duration: Array  # for which each is broken
     states: Array
     messages: list[str]
+    extinct: Mask | None = None  # with noise: whether no one is infected at the end
+    by_state: tuple[Array, Array] | None = None  # the final values, and the peaks
 
     @property
     def broken(self) -> Mask:
-        return self.excess > BROKEN
+        return self.excess > BROKEN * self.sizes
 
     @property
     def good(self) -> Mask:
@@ -245,11 +278,11 @@ def simulate_samples(
 ) -> MonteCarlo:
     model = problem.model
     slow = model.has_memory or model.guards or len(problem.states) > _FEW_STATES
-    size = _SLOW_CHUNK if slow or not _keeps_layout(problem, names, rows) else _CHUNK
+    size = _SLOW_CHUNK if slow or not keeps_layout(problem, names, rows) else _CHUNK
     tasks = [(rows[i : i + size], i < BANDED) for i in range(0, len(rows), size)]
     parts = list(resumable_map(partial(_chunk, candidates, names), problem, tasks, "samples"))
     messages = [message for part in parts for message in part["messages"].tolist()]
-    totals, excess, states = (
-        np.concatenate([part[key] for part in parts]) for key in ("totals", "excess", "states")
-    )
-    return MonteCarlo(totals, excess, states, messages)
+    keys = ("totals", "excess", "duration", "states")
+    totals, excess, duration, states = (np.concatenate([one[k] for one in parts]) for k in keys)
+    sizes = np.array([candidate.sizes(problem) for candidate in candidates])
+    return MonteCarlo(totals, excess, sizes, duration, states, messages)

@@ -16,22 +16,21 @@ from ocp.analysis.economics.strategies import Comparison, compare
 from ocp.analysis.uncertainty import reoptimized
 from ocp.analysis.uncertainty.input_samples import InputSampler
 from ocp.analysis.uncertainty.monte_carlo import OBJECTIVE, Candidate, MonteCarlo, simulate_samples
-from ocp.analysis.uncertainty.robust import refuse_unshared
-from ocp.analysis.uncertainty.robust_policy import Robust
+from ocp.analysis.uncertainty.noisy_runs import simulate_with_noise
+from ocp.analysis.uncertainty.robust_policy import Caution, Robust, check_level
 from ocp.analysis.uncertainty.summaries import Compared, by_strategy, forecast, held_out, unsolved
-from ocp.errors import InputError, SolveError, suggest
+from ocp.errors import InputError, SolveError
+from ocp.model.individuals import require_individuals
 from ocp.model.problem import Problem
-from ocp.model.structure import NONE, Model
+from ocp.model.structure import NONE
 from ocp.numerics.arrays import Array, ignoring_float_errors
 from ocp.numerics.sampling import check_count
 from ocp.runtime.display import Shown, show
 from ocp.solver.optimization import solve
 from ocp.solver.options import DEFAULT_TOL, Options
-from ocp.solver.rules import reacts, refuse_delayed
 from ocp.solver.simulation import simulate
 from ocp.solver.solution import Solution
 
-MEASURES = ("mean", "cvar")
 TUNED = "tuned"
 OPTIMAL = "optimal"
 _MOST_PRICES = 5  # to which a policy is tuned
@@ -57,6 +56,32 @@ class Uncertainty(Shown):
         return str(show("uncertainty_text", self.summary))
 
 
+@dataclass(frozen=True)
+class Sampling:
+    """What is sampled, and what is asked of each sample. See `uncertainty`."""
+
+    samples: int | None
+    seed: int
+    joint: Path | None = None
+    noise: bool = False
+    evppi: Wanted = None
+    reoptimize: bool = False
+
+
+@dataclass(frozen=True)
+class Rivals:
+    """What meets the samples: the `plans`, the strategies, and the `candidates` that join those.
+
+    The strategies are solved unless a `comparison` has them. By default the candidates are the
+    policies that are tuned to `wtp`.
+    """
+
+    plans: Plans
+    wtp: float | Sequence[float] | None
+    comparison: Comparison | None = None
+    candidates: Mapping[str, Solution] | None = None
+
+
 @ignoring_float_errors
 def uncertainty(
     problem: Problem,
@@ -74,6 +99,7 @@ def uncertainty(
     evppi: Wanted = None,
     policy: GivenPolicies = None,
     hold: bool = False,
+    noise: bool = False,
 ) -> Uncertainty:
     """Run each strategy's policy under a Latin hypercube of the [uncertainty] table.
 
@@ -84,23 +110,19 @@ def uncertainty(
     of cases. ICERs are ratios of means. A model with no objective gets a forecast.
     `evppi` names the sets of inputs to value, such as ``"a+b,c"``; by default each by itself.
     `policy` is one or a list, as for `simulate`. Each is run as one more of the file's plans.
+    With `noise`, each sample is one run with chance among individuals, and `risk` is met by
+    tightening the limits.
     """
-    return analyse(
-        problem,
-        Options(tol).suited_to(problem),
-        None,
-        samples,
-        seed,
-        wtp,
-        Path(joint) if joint else None,
-        reoptimize,
-        robust,
-        scenarios,
-        level,
-        risk,
-        evppi=evppi,
-        plans=run_plans(problem, policy, hold),
-    )
+    if noise:
+        require_individuals(problem, "--noise")
+    study = Sampling(samples, seed, Path(joint) if joint else None, noise, evppi, reoptimize)
+    caution = None
+    if robust or risk is not None:
+        caution = Caution(robust or "mean", scenarios, level, risk)
+    check_count(scenarios, 1, 1, seed)
+    check_level(level)
+    options = Options(tol).suited_to(problem)
+    return analyse(problem, options, study, Rivals(run_plans(problem, policy, hold), wtp), caution)
 
 
 def _tuned(
@@ -127,53 +149,21 @@ def _tuned(
     return found
 
 
-def _plan_candidate(problem: Problem, name: str, run: Solution, inputs: list[str]) -> Candidate:
-    """A rule is carried out afresh in each sample. One that no input can change stays fixed."""
-    candidate = Candidate.of(run, problem.interventions)
-    plan = problem.model.plans.get(name)
-    members = [member for one in inputs for member in problem.members(one)]
-    if not (plan and reacts(problem.model, plan, members)):
-        return candidate
-    refuse_delayed(problem, plan)
-    return replace(candidate, plan=name)
-
-
-def _confirmation(tested: dict[str, Any], risk: float, warnings: list[str]) -> dict[str, Any]:
-    above = {text: c for text, c in tested["robust"]["chance_of_breaking"].items() if c > risk}
-    warnings += [
-        f"the risk is not confirmed: {text} is broken in {chance:.1%} of the fresh samples. Use "
-        "more samples, or a smaller risk."
-        for text, chance in above.items()
-    ]
-    if few := tested["tested_on"] * risk < 3:
-        warnings.append(f"{tested['tested_on']} samples are too few to confirm a risk of {risk:g}.")
-    return {"risk": risk, "confirmed": not (above or few)}
-
-
-def _check_request(
-    model: Model,
-    wtp: float | Sequence[float] | None,
-    reoptimize: bool,
-    robust: str | None,
-    level: float,
-    risk: float | None,
-) -> None:
-    if reoptimize or robust:
+def _check_request(problem: Problem, sampling: Sampling, draws: InputSampler) -> None:
+    model = problem.model
+    if not draws.names and not sampling.noise:
+        raise model.root["uncertainty"].error(
+            "no input is uncertain", "add a distribution, such as beta = { uniform = [0.2, 0.3] }"
+        )
+    if sampling.reoptimize:
         model.require_objective()
-    if risk is not None and not 0 < risk < 1:
-        raise InputError(f"the risk is {risk:g}\n    choose a share between 0 and 1, such as 0.05")
-    if risk is not None and not model.constraints:
-        raise model.root["constraints"].error(
-            "--risk needs a constraint", "add one, or drop --risk"
-        )
-    for price in wtp if isinstance(wtp, Sequence) else [wtp]:
-        check_choices(price, "standard")
-    if robust not in (None, *MEASURES):
-        raise InputError(f"unknown measure '{robust}'\n    {suggest(str(robust), MEASURES)}")
-    if not 0 <= level < 1:
-        raise InputError(
-            f"the level of the CVaR is {level:g}\n    choose a share below 1, such as 0.9"
-        )
+        if sampling.noise:
+            raise InputError(
+                "--reoptimize does not support --noise: no policy can be solved for one run's "
+                "chance\n    use them in two commands"
+            )
+    if sampling.evppi is not None:
+        model.require_economics("--evppi needs")
 
 
 def _failures(
@@ -192,12 +182,13 @@ def _failures(
     return failures
 
 
-def _sample_count(draws: InputSampler, asked: int | None, usual: int) -> tuple[int, list[str]]:
-    """With warnings. Joint samples are repeated only to pair them with other inputs' draws."""
+def _sample_count(draws: InputSampler, sampling: Sampling, usual: int) -> tuple[int, list[str]]:
+    """With warnings. Joint samples are repeated only to pair them with other draws."""
+    asked = sampling.samples
     count = usual if asked is None else asked
     if not draws.joint or count <= draws.rows:
         return count, []
-    if draws.single:
+    if draws.single or sampling.noise:
         return count, [
             f"the {count:,} samples repeat {draws.rows:,} joint samples, so the results are no "
             "more precise than that many allow."
@@ -206,48 +197,27 @@ def _sample_count(draws: InputSampler, asked: int | None, usual: int) -> tuple[i
     return draws.rows, [warning] * (asked is not None)
 
 
-def analyse(
+@dataclass(frozen=True)
+class _Field:
+    """The strategies and then the plans: as solved, and as they meet the samples."""
+
+    solutions: dict[str, Solution]
+    policies: list[Candidate]
+    compared: Compared
+    warnings: list[str]
+
+
+def _field(
     problem: Problem,
     options: Options,
-    comparison: Comparison | None,
-    samples: int | None = None,
-    seed: int = 0,
-    wtp: float | Sequence[float] | None = None,
-    joint: Path | None = None,
-    reoptimize: bool = False,
-    robust: str | None = None,
-    scenarios: int = 20,
-    level: float = 0.9,
-    risk: float | None = None,
-    candidates: Mapping[str, Solution] | None = None,
-    evppi: Wanted = None,
-    plans: Plans | None = None,
-) -> Uncertainty:
-    """`candidates` join the strategies. By default they are the policies tuned to `wtp`."""
-    draws = InputSampler(problem, joint)
+    rivals: Rivals,
+    nominal: Solution | None,
+    inputs: list[str],
+) -> _Field:
     model = problem.model
-    if not draws.names:
-        raise model.root["uncertainty"].error(
-            "no input is uncertain", "add a distribution, such as beta = { uniform = [0.2, 0.3] }"
-        )
-    robust = robust or ("mean" if risk is not None else None)
-    _check_request(model, wtp, reoptimize, robust, level, risk)
-    if robust:
-        refuse_unshared(problem, draws.names)
-    if evppi is not None:
-        model.require_economics("--evppi needs")
-    sets = sets_of(evppi, draws.names)
-    count, of_samples = _sample_count(draws, samples, 200 if reoptimize else 1000)
-    check_count(count, len(draws.names), 1, seed)
-    check_count(scenarios, len(draws.names), 1, seed)
-    rows = draws.sample(count, seed)
     everything = problem.interventions
-
-    nominal = robust_solution = controls = None
-    if reoptimize or robust or (model.objective and not model.economics):
-        nominal = solve(problem, "direct", options)
     if model.economics:
-        comparison = comparison or compare(problem, options, None, "standard", nominal)
+        comparison = rivals.comparison or compare(problem, options, None, "standard", nominal)
         solutions = dict(comparison.solutions)
         left_out = dict(comparison.failures)
         warnings = [*problem.warnings, *comparison.warnings]
@@ -256,8 +226,9 @@ def analyse(
             "another --tol, or leave it out of [strategies]."
             for name in unsolved(left_out)
         ]
+        candidates = rivals.candidates
         if candidates is None:
-            candidates = _tuned(problem, options, wtp, comparison, warnings)
+            candidates = _tuned(problem, options, rivals.wtp, comparison, warnings)
         solutions |= candidates
         used = {**dict.fromkeys(candidates, everything), **comparison.controls}
     else:
@@ -266,8 +237,7 @@ def analyse(
         solutions |= {OPTIMAL: nominal} if nominal and everything else {}
         used = {NONE: (), OPTIMAL: everything}
         warnings = [*nominal.warnings] if nominal else problem.warnings
-        warnings += ["--wtp has no effect: it needs [economics]."] * (wtp is not None)
-    warnings += [*draws.warnings, *of_samples]
+        warnings += ["--wtp has no effect: it needs [economics]."] * (rivals.wtp is not None)
     warnings += problem.controls_off() if len(solutions) == 1 and not model.plans else []
     policies = [Candidate.of(solution, used[name]) for name, solution in solutions.items()]
     if model.triggers:  # beside the last rule, which has the most controls or is tuned
@@ -276,27 +246,57 @@ def analyse(
         solutions[schedule] = rule
         policies.append(replace(policies[-1], reactions=rule.problem.reactions))
         left_out |= {schedule: left_out[name]} if name in left_out else {}
-    plans = plans or run_plans(problem)
-    warnings += plans.warnings
-    compared = Compared([*solutions], plans, left_out, model.baseline)
-    for name, run in plans.solutions.items():
+    compared = Compared([*solutions], rivals.plans, left_out, model.baseline)
+    for name, run in rivals.plans.solutions.items():
         solutions[f"plan {name}" if name in compared.strategies else name] = run
-        policies.append(_plan_candidate(problem, name, run, draws.names))
-    policies += [Candidate.of(nominal, everything)] if nominal else []
-    if robust and nominal:
-        finder = Robust(nominal, draws, options, level if robust == "cvar" else None)
-        robust_solution, training = finder.find(scenarios, seed, risk)
-        policies.append(finder.candidate_of(robust_solution))
+        policies.append(Candidate.of_plan(problem, name, run, inputs))
+    return _Field(solutions, policies, compared, warnings + rivals.plans.warnings)
 
-    simulated = simulate_samples(problem, policies, draws.names, rows)
+
+def analyse(
+    problem: Problem,
+    options: Options,
+    sampling: Sampling,
+    rivals: Rivals,
+    caution: Caution | None = None,
+) -> Uncertainty:
+    model = problem.model
+    seed = sampling.seed
+    draws = InputSampler(problem, sampling.joint)
+    _check_request(problem, sampling, draws)
+    for price in rivals.wtp if isinstance(rivals.wtp, Sequence) else [rivals.wtp]:
+        check_choices(price, "standard")
+    if caution:
+        caution.check(problem, draws, sampling.noise)
+    sets = sets_of(sampling.evppi, draws.names)
+    count, of_samples = _sample_count(draws, sampling, 200 if sampling.reoptimize else 1000)
+    check_count(count, len(draws.names), 1, seed)
+    rows = draws.sample(count, seed)
+
+    nominal = cautious = controls = None
+    if sampling.reoptimize or caution or (model.objective and not model.economics):
+        nominal = solve(problem, "direct", options)
+    field = _field(problem, options, rivals, nominal, draws.names)
+    warnings = [*field.warnings, *draws.warnings, *of_samples]
+    policies = [*field.policies]
+    if nominal and (caution or sampling.reoptimize):
+        policies.append(Candidate.of(nominal, problem.interventions))
+    if nominal and caution:
+        cautious = Robust(nominal, draws, options, caution).find(seed, sampling.noise)
+        policies.append(cautious.candidate)
+
+    if sampling.noise:
+        simulated = simulate_with_noise(problem, policies, draws.names, rows, seed)
+    else:
+        simulated = simulate_samples(problem, policies, draws.names, rows)
     messages = simulated.messages
-    extra = dict[str, Any]()
+    extra: dict[str, Any] = {"noise": True} if sampling.noise else {}
     if not simulated.good.any():
         raise SolveError(
             f"every sample failed; the first: {messages[0]}\n    narrow the distributions"
         )
-    if reoptimize and nominal:
-        fixed = simulated.totals[:, len(solutions), OBJECTIVE]  # of the nominal policy
+    if sampling.reoptimize and nominal:
+        fixed = simulated.totals[:, len(field.solutions), OBJECTIVE]  # of the nominal policy
         extra["reoptimized"], controls, more = reoptimized.reoptimize(
             problem, options, draws.names, rows, nominal, fixed
         )
@@ -305,19 +305,9 @@ def analyse(
             for first, second in zip(messages, more, strict=True)
         ]
     behind = draws.draws_behind(rows)
-    if robust_solution:
-        unseen = ~(rows[:, None] == training).all(axis=2).any(axis=1)
-        trained = {
-            "measure": robust,
-            "level": level,
-            "scenarios": scenarios,
-            "trained_objective": robust_solution.objective,
-            "policy": robust_solution.policy,
-            "decisions": robust_solution.decisions,
-        }
-        extra["robust"] = trained | held_out(problem, simulated, unseen, behind, level)
-        if risk is not None:
-            extra["robust"] |= _confirmation(extra["robust"], risk, warnings)
+    if cautious and caution:
+        tested = held_out(problem, simulated, cautious.unseen(rows), behind, caution.level)
+        extra["robust"] = cautious.summary | tested | caution.confirmation(tested, warnings)
     failures = _failures(draws.names, rows, messages, warnings)
     summary = {
         "samples": count,
@@ -328,19 +318,19 @@ def analyse(
     }
     inputs = dict(zip(draws.names, rows[simulated.good].T, strict=True))
     distinct = len(set(behind[simulated.good].tolist()))
-    learning = Learning(inputs, sets, dict.fromkeys(draws.joint, distinct))
-    summary |= by_strategy(problem, compared, simulated, learning, wtp, options.tol)
+    learning = Learning(inputs, sets, dict.fromkeys(draws.joint, distinct), sampling.noise)
+    summary |= by_strategy(problem, field.compared, simulated, learning, rivals.wtp, options.tol)
     if not model.objective:
-        summary["forecast"] = forecast(solutions[NONE], simulated.states[:, 0])
+        summary["forecast"] = forecast(field.solutions[NONE], simulated.states[:, 0])
     if model.economics:
         summary |= {"currency": model.economics.currency, "unit": model.economics.unit}
     return Uncertainty(
         {**summary, **extra, "warnings": warnings},
-        solutions,
-        compared.baseline,
+        field.solutions,
+        field.compared.baseline,
         rows,
         simulated,
         nominal,
-        robust_solution,
+        cautious.solution if cautious else None,
         controls,
     )

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ocp.analysis.economics.acceptability import acceptability, interval, prices_for, tail_mean
-from ocp.analysis.economics.information import Learning
+from ocp.analysis.economics.information import Learning, evppi
 from ocp.analysis.economics.plans import Plans, broken_limits
 from ocp.analysis.economics.ranking import Row, rank
 from ocp.analysis.economics.strategies import merge_ties
 from ocp.analysis.uncertainty.monte_carlo import BURDEN, COST, FIRST_OUTCOME, OBJECTIVE, MonteCarlo
+from ocp.analysis.uncertainty.runs import risks
 from ocp.errors import SolveError
 from ocp.model.language.expression import families
 from ocp.model.problem import Problem
@@ -84,17 +85,15 @@ def by_strategy(
                 for i, outcome in enumerate(problem.model.outcomes, FIRST_OUTCOME)
             },
             "chance_of_breaking": _violation_probabilities(problem, broken[:, j]),
+            **risks(problem, simulated, j),
         }
         for j, name in enumerate(compared.names)
     ]
     listed = rows[: len(compared.strategies)]
     plans = rows[len(listed) :]
     for row, run in zip(plans, compared.plans.solutions.values(), strict=True):
-        chances = row["chance_of_breaking"]
-        row["constraints"] = [
-            status.to_dict() | {"chance_of_breaking": chances[status.constraint]}
-            for status in run.constraints
-        ]
+        pairs = zip(run.constraints, row["constraints"], strict=True)
+        row["constraints"] = [status.to_dict() | risk for status, risk in pairs]
         row["breaks"] = broken_limits(run)
     ranked = _ranked(listed, amounts, compared, learning, wtp) if priced else {}
     unpriced: dict[str, Any] = {"wtp": [], "ceac": {}, "frontier": [], "evpi": [], "evppi": {}}
@@ -151,6 +150,13 @@ def _ranked(
         prices,
         learning,
     )
+    if learning.noise:
+        # No one can learn how chance will fall. So all that can be learned is the inputs.
+        known = replace(learning, sets={"all": [*learning.inputs]} if learning.inputs else {})
+        worth = evppi(
+            known, amounts["extra_cost"][:, open_to], amounts["effect"][:, open_to], prices
+        )
+        curves["evpi"] = worth.get("all", [0.0] * len(prices))
     for title, learned in learning.sets.items():
         if len(learned) == len(learning.inputs):  # to know these is to know all
             curves["evppi"][title] = curves["evpi"]
@@ -190,6 +196,7 @@ def held_out(
             "objective": interval(values[:, j]),
             "cvar": sign * tail_mean(sign * values[:, j], level),
             "chance_of_breaking": _violation_probabilities(problem, simulated.broken[use, j - 2]),
+            **risks(problem, simulated, j - 2, use),
         }
     gain = sign * (values[:, 0] - values[:, 1])
     by_draw = np.bincount(draws[use], gain - gain.mean())

@@ -15,6 +15,7 @@ def add_arguments(parser: Parser) -> None:
     add("--joint", type=Path, metavar="CSV", help="joint samples, such as a posterior")
     add("--wtp", type=common.numbers, metavar="X", help="willingness to pay; or a list A,B,C")
     add("--evppi", metavar="A+B,C", help="the sets of inputs to value (each by itself)")
+    add("--noise", action="store_true", help="with chance among individuals in each sample")
     add("--reoptimize", action="store_true", help="also solve again for each sample")
     add("--robust", action="store_true", help="also find one policy for many scenarios")
     add(
@@ -48,6 +49,7 @@ def run(args: Args) -> Result:
             evppi=args.evppi,
             policy=args.policy,
             hold=args.hold,
+            noise=args.noise,
         )
 
     def drawings() -> Drawings:

@@ -28,8 +28,8 @@ from ocp.output.text.limits import limit_words
 from ocp.output.text.outcomes import outcome_totals
 from ocp.output.text.plan import in_brief, span_of, spoken
 from ocp.output.text.plans import discounting, gains_little
+from ocp.output.text.risks import Risk, likeliest
 from ocp.output.text.tables import number
-from ocp.output.text.uncertainty import worst_chances
 from ocp.output.text.units import Units, one_unit_of_time, rounded
 from ocp.solver.plan import dates_at
 from ocp.solver.solution import Solution
@@ -275,6 +275,45 @@ def _winding_down(found: WindDown, policy: Solution) -> str:
     )
 
 
+def _breaches(problem: Problem, risks: list[Risk]) -> list[str]:
+    """The likeliest first, with its size and its length."""
+    ranked = sorted(likeliest(risks).items(), key=lambda item: -item[1]["chance_of_breaking"])
+    told = []
+    for title, risk in ranked:
+        if (chance := risk["chance_of_breaking"]) >= _RARE:
+            size = f"by {rounded(risk['excess'])} or more"
+            if risk["duration"]:
+                size += f", and for {rounded(risk['duration'])} {problem.model.unit}".rstrip()
+            size = f" (one time in 20, {size})" * bool(risk["excess"])
+            told.append(
+                f"{_a(_per_cent(chance))} chance of breaking {_limits(problem, [title])}{size}"
+            )
+    return told
+
+
+def _per_cent(share: float) -> str:
+    """No sample can show that something is certain, or impossible."""
+    return "under 1%" if share < _RARE else "over 99%" if share >= 1 - _RARE else f"{share:.0%}"
+
+
+def _a(words: str) -> str:
+    return f"an {words}" if words.startswith(("o", "u", "8", "11%", "18%")) else f"a {words}"
+
+
+def _chances(briefing: Briefing, risks: list[Risk]) -> list[str]:
+    """From the runs with chance among individuals; or else from these `risks` of the inputs."""
+    problem = briefing.study.solution.problem
+    runs = briefing.runs.to_dict() if briefing.runs else {}
+    lead = "Followed unchanged" + ", and with chance among individuals" * bool(runs)
+    likely = _breaches(problem, runs.get("constraints", risks))
+    lines = [f"{lead}, the plan has {', and '.join(likely)}."] * bool(likely)
+    if runs.get("extinction") is not None:
+        lines.append(
+            f"The chance that no one is infected at the end is {_per_cent(runs['extinction'])}."
+        )
+    return lines
+
+
 def _risks(briefing: Briefing) -> list[str]:
     policy = briefing.study.recommended
     problem = policy.problem
@@ -286,18 +325,12 @@ def _risks(briefing: Briefing) -> list[str]:
     if not briefing.uncertainty:
         if tight := [status.constraint for status in policy.constraints if status.active]:
             lines.append(f"The plan leaves no room in {_limits(problem, constraint_names(tight))}.")
+        lines += _chances(briefing, [])
         return [*lines, "No input was given as uncertain, so these figures have no margins."]
     found = briefing.uncertainty.summary
     units = Units.of(problem.model)
     row = next(row for row in found["strategies"] if row["name"] == briefing.name)
-    chances = sorted(worst_chances(row["chance_of_breaking"]).items(), key=lambda item: -item[1])
-    likely = [
-        f"a {chance:.0%} chance of breaking {_limits(problem, [text])}"
-        for text, chance in chances
-        if chance >= _RARE
-    ]
-    if likely:
-        lines.append(f"Followed unchanged, the plan has {', and '.join(likely)}.")
+    lines += _chances(briefing, row["constraints"])
     key = "effect" if problem.model.economics else "objective"
     low, high = (row[key][end] for end in ("low", "high"))
     told = f"the objective is {rounded(low)} to {rounded(high)}"

@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 from ocp.analysis.economics.ranking import Ranking
 from ocp.analysis.uncertainty.summaries import forecast
 from ocp.model.language.expression import families
-from ocp.model.member_texts import FEW, split_constraint
+from ocp.model.member_texts import FEW, some
 from ocp.model.structure import NONE
 from ocp.output.members import MANY
 from ocp.output.text.costs import advice, cost_text
 from ocp.output.text.escaping import plain
-from ocp.output.text.tables import Cell, Summary, Table, number
+from ocp.output.text.risks import risk_table, share_text
+from ocp.output.text.tables import Summary, Table, number
 from ocp.output.text.units import Units
 
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from ocp.analysis.uncertainty.probabilistic import Uncertainty
 
 _INPUTS = 15
-_CONSTRAINTS = 24  # with more, a constraint is told by its worst member
+_ROBUST_LIMITS = 4
 
 
 def _spread(values: Mapping[str, float | None], middle: str = "mean") -> str:
@@ -145,29 +146,32 @@ def forecast_table(summary: Summary) -> Table:
     return Table(["state", "median is highest near", "then", "at the end"], rows, 3)
 
 
-def worst_chances(chances: Mapping[str, float]) -> dict[str, float]:
-    """By constraint. Of one with many members, only the member that is likeliest to break."""
-    grouped: dict[str, list[str]] = {}
-    for title in chances:
-        grouped.setdefault(split_constraint(title)[0], []).append(title)
-    found: dict[str, float] = {}
-    for text, titles in grouped.items():
-        if len(chances) <= _CONSTRAINTS or len(titles) <= FEW:
-            found |= {title: chances[title] for title in titles}
-            continue
-        worst = max(titles, key=chances.__getitem__)
-        name = f"{worst}, the likeliest of {len(titles):,}"
-        found[name if chances[worst] else f"{text}, each of {len(titles):,}"] = chances[worst]
-    return found
-
-
 def breach_table(summary: Summary) -> Table:
-    rows: list[list[Cell]] = [
-        [row["name"], text, f"{chance:.1%}"]
+    return risk_table({row["name"]: row["constraints"] for row in _compared(summary)})
+
+
+def _extinction_table(summary: Summary) -> Table:
+    rows = [
+        [row["name"], share_text(row["extinction"], row["extinction_standard_error"])]
         for row in _compared(summary)
-        for text, chance in worst_chances(row["chance_of_breaking"]).items()
+        if "extinction" in row
     ]
-    return Table(["strategy", "constraint", "chance of breaking it"], rows)
+    return Table(["strategy", "chance that no one is infected at the end"], rows)
+
+
+def _margin_lines(found: Summary, units: Units) -> list[str]:
+    margins = [(text, margin) for text, margin in found["margins"].items() if margin]
+    if not margins:
+        return ["  The nominal policy needs no margin."]
+    told = some([f"{text} by {number(margin, 3)}" for text, margin in margins])
+    changes = found["margin_cost"]
+    words = {"objective": "the objective by {}", "cost": f"the cost by {units.money('{}')}"}
+    words["burden"] = f"the burden by {units.health('{}')}"
+    price = ", ".join(
+        words[key].replace("{}", "+" * (change > 0) + number(change, 3), 1)
+        for key, change in changes.items()
+    )
+    return [plain(f"  It tightens {told}."), plain(f"  Without chance, that changes {price}.")]
 
 
 def _largest_shifts(shifts: Mapping[str, Any]) -> dict[str, Any]:
@@ -182,26 +186,36 @@ def _largest_shifts(shifts: Mapping[str, Any]) -> dict[str, Any]:
     return found
 
 
-def _robust_lines(found: Summary) -> list[str]:
-    texts = list(found["robust"]["chance_of_breaking"])
-    if len(texts) > _CONSTRAINTS:
-        chances = [found[name]["chance_of_breaking"] for name in ("robust", "nominal")]
-        texts.sort(key=lambda text: [-own[text] for own in chances])
-    texts = texts[:4]
+def _robust_lines(found: Summary, units: Units) -> list[str]:
+    risks = {
+        name: {risk["constraint"]: risk for risk in found[name]["constraints"]}
+        for name in ("robust", "nominal")
+    }
+    texts = [*risks["robust"]]
+    if len(texts) > _ROBUST_LIMITS:
+        texts.sort(key=lambda text: [-own[text]["chance_of_breaking"] for own in risks.values()])
+    texts = texts[:_ROBUST_LIMITS]
+
+    def chance(risk: Summary) -> str:
+        return share_text(risk["chance_of_breaking"], risk["standard_error"])
+
     rows = [
         [
             name,
             _spread(found[name]["objective"]),
             found[name]["cvar"],
-            *(f"{found[name]['chance_of_breaking'][text]:.1%}" for text in texts),
+            *(chance(risks[name][text]) for text in texts),
         ]
         for name in ("nominal", "robust")
     ]
     header = ["policy", "objective", f"CVaR {found['level']:.0%}", *(f"breaks {t}" for t in texts)]
+    how = f"the {found['measure']} over {found['scenarios']} scenarios"
+    if "margins" in found:
+        how = "the best within tighter limits"
     lines = [
-        f"Robust policy: the {found['measure']} over {found['scenarios']} scenarios, tested on "
-        f"{found['tested_on']:,} other samples",
+        f"Robust policy: {how}, tested on {found['tested_on']:,} other samples",
         Table(header, rows).text(),
+        *(_margin_lines(found, units) if "margins" in found else ()),
         f"  On average its objective is {'worse' if found['mean_gain'] < 0 else 'better'} by "
         f"{number(abs(found['mean_gain']), 3)}, with a standard error of "
         f"{number(found['standard_error'], 2)}.",
@@ -215,9 +229,9 @@ def _robust_lines(found: Summary) -> list[str]:
 
 
 def uncertainty_text(summary: Summary) -> str:
-    title = (
-        f"Means and 95% intervals from {summary['samples']:,} samples; {summary['failed']} failed"
-    )
+    samples = "runs with chance among individuals" if summary.get("noise") else "samples"
+    title = f"Means and 95% intervals from {summary['samples']:,} {samples}"
+    title += f"; {summary['failed']} failed"
     lines = [title, strategy_table(summary).text()]
     if "forecast" in summary:
         lines = [title.replace("Means", "Medians"), forecast_table(summary).text()]
@@ -228,6 +242,8 @@ def uncertainty_text(summary: Summary) -> str:
         lines += ["", *advice(_at_means(summary)), _decision_text(summary)]
     if (breaches := breach_table(summary)).rows:
         lines += ["", breaches.text()]
+    if (extinction := _extinction_table(summary)).rows:
+        lines += ["", extinction.text()]
     if again := summary.get("reoptimized"):
         rows = [
             ["objective", _spread(again["objective"])],
@@ -241,7 +257,7 @@ def uncertainty_text(summary: Summary) -> str:
         if (again["regret"]["low"] or 0) < -1e-4 * abs(again["objective"]["mean"] or 0):
             lines.append("  Regret can be negative where the fixed policy breaks a constraint.")
     if "robust" in summary:
-        lines += ["", *_robust_lines(summary["robust"])]
+        lines += ["", *_robust_lines(summary["robust"], Units.of(summary))]
     if failures := summary["failures"]:
         lines += ["", "Failed samples (all are in uncertainty.json)"]
         lines += [plain(f"  {failure['sample']}: {failure['message']}") for failure in failures[:5]]

@@ -80,8 +80,7 @@ def _row_of_now(system: System, path: Trajectory) -> int:
 
 
 def _end_violations(system: System, at_end: Array) -> Array:
-    bygone = [is_bygone(system.problem, c) for c in system.equations.end_constraints]
-    return np.where(bygone, 0.0, violations(at_end, system.final_equal))
+    return end_excesses(system, at_end).clip(0)
 
 
 def _excesses(system: System, path: Trajectory) -> tuple[Array, Array]:
@@ -107,6 +106,41 @@ def relative_violations(system: System, path: Trajectory, scales: Scales) -> Arr
     worst = violations(along, system.path_equal).max(axis=0) / scales.path[: along.shape[1]]
     found = np.append(worst, _end_violations(system, at_end) / scales.final)
     return np.asarray(np.nan_to_num(found, nan=np.inf))
+
+
+def end_excesses(system: System, at_end: Array) -> Array:
+    """From the values of g. They are negative where there is room, and 0 where it is too late."""
+    bygone = [is_bygone(system.problem, c) for c in system.equations.end_constraints]
+    return np.where(bygone, 0.0, np.where(system.final_equal, np.abs(at_end), at_end))
+
+
+def file_order(system: System) -> list[int]:
+    """The place of each of the file's constraints, among the path constraints and then the rest."""
+    e = system.equations
+    places = {one: i for i, one in enumerate(e.path_constraints + e.end_constraints)}
+    return [places[one] for one in system.problem.model.constraints]
+
+
+def greatest_excesses(system: System, path: Trajectory) -> Array:
+    """In the file's order and units. It is negative where there is room."""
+    return excesses_and_durations(system, path, np.zeros(len(system.path_equal)))[0]
+
+
+def excesses_and_durations(system: System, path: Trajectory, slack: Array) -> tuple[Array, Array]:
+    """The `greatest_excesses`, and the time for which each is beyond its `slack`."""
+    if not system.problem.model.constraints:
+        return np.zeros(0), np.zeros(0)
+    along, at_end = _excesses(system, path)
+    along = np.where(system.path_equal, np.abs(along), along)
+    beyond = along - slack
+    ends = beyond[:-1], beyond[1:]
+    shares = (ends[0].clip(0) + ends[1].clip(0)) / (np.abs(ends[0]) + np.abs(ends[1]) + 1e-300)
+    if system.problem.model.step:
+        shares = (ends[0] > 0) * 1.0
+    durations = np.append(np.diff(path.t[-len(along) :]) @ shares, np.zeros(len(at_end)))
+    greatest = np.append(along.max(axis=0), end_excesses(system, at_end))
+    order = file_order(system)
+    return np.nan_to_num(greatest, nan=np.inf)[order], durations[order]
 
 
 def constraint_statuses(
