@@ -11,6 +11,7 @@ import json
 import re
 import statistics
 import sys
+import tempfile
 import tomllib
 from functools import partial
 from pathlib import Path
@@ -27,7 +28,7 @@ from race import FILES, HERE, Race
 
 import ocp
 from ocp.analysis.uncertainty.input_samples import InputSampler
-from ocp.analysis.uncertainty.robust_policy import Robust
+from ocp.analysis.uncertainty.robust_policy import Caution, Robust
 from ocp.files.writing import write_files
 from ocp.output.figures.style import render
 from ocp.output.text.tables import Table
@@ -337,8 +338,11 @@ def robust(args, files):
     file = planning.file("ministry_fortnightly")
     nominal = ocp.optimize(ocp.load(file))
     (unit,) = medians(args.repeats, partial(first_solve, file))
-    finder = Robust(nominal, InputSampler(nominal.problem), Options(), None)
-    ten, twenty, forty = (timed(finder.find, count, 0, None) for count in (10, 20, 40))
+    draws = InputSampler(nominal.problem)
+    finders = (
+        Robust(nominal, draws, Options(), Caution("mean", n, 0.9, None)) for n in (10, 20, 40)
+    )
+    ten, twenty, forty = (timed(finder.find, 0, False) for finder in finders)
     yield row("20 robust scenarios over a first solve", f"{twenty:.1f} s", twenty / unit, "≤ 40")
     yield row("40 robust scenarios over 10", f"{forty:.1f} s, {ten:.1f} s", forty / ten, "≤ 5")
 
@@ -440,11 +444,32 @@ def national(args, files):
     yield from regions(args.repeats)
 
 
+def chance(args, files):
+    """Whole commands with runs among individuals, in CPU time."""
+    outbreak = HERE.parent / "problems" / "outbreak.toml"
+    for what, isolate, engage in (("left alone", 0, 0), ("held in check", 0.12, 0.1)):
+        held = ("--set", f"isolate={isolate}", "--set", f"engage={engage}")
+        ours = succeeded(command("simulate", outbreak, "--runs", 10_000, "--no-plots", *held))
+        script = (sys.executable, HERE / "chain_binomial.py", 10_000, isolate, engage)
+        plain = succeeded(process(*script))
+        figures = f"{ours.cpu:.1f} s, {plain.cpu:.1f} s; {ours.megabytes:.0f} MB"
+        title = f"10,000 runs of the outbreak {what}, over a script"
+        yield row(title, figures, ours.cpu / plain.cpu, "≤ 1")
+    file = country.plans()["cholera"].file
+    with tempfile.TemporaryDirectory() as folder:
+        words = (file, "--no-plots", "--out", folder)
+        unit = succeeded(command("solve", *words, "--no-strategies"))
+        policy = Path(folder, "solution.csv")
+        ours = succeeded(command("simulate", *words, "--policy", policy, "--runs", 1000))
+    figures = f"{ours.cpu:.1f} s, {unit.cpu:.1f} s; {ours.megabytes:.0f} MB"
+    yield row("1,000 runs of cholera over its solve", figures, ours.cpu / unit.cpu, "≤ 10")
+
+
 PARTS = {
     part.__name__: part
     for part in (
         *(peers, released, study, again, large, hard, samples),
-        *(plans, known, frontier, robust, kinds, national),
+        *(plans, known, frontier, robust, kinds, national, chance),
     )
 }
 

@@ -20,7 +20,7 @@ from ocp.numerics.evaluation import at_points
 
 # A step's error is held to this share of the spread among the runs, within these shares of a state.
 _OF_THE_SPREAD = 5e-4
-_RELATIVE = (1e-6, 3e-4)
+_RELATIVE = (1e-6, 1.5e-3)
 _SMALL = 1e-2  # of a continuous state's size: below that, its error is absolute
 _OWN_PACE = 0.25  # the most events that one individual may set off in one flow, in a step
 

@@ -105,6 +105,11 @@ def _in_doubt(search: Search) -> bool:
     return any(signs)
 
 
+def _kinks_part_optima(search: Search) -> bool:
+    several = _may_look_further(search) and len(search.best.optima) > 1
+    return several and bool(nonsmooth_terms(search.problem.model))
+
+
 def _solved(search: Search) -> bool:
     return bool(search.best.optima)
 
@@ -162,6 +167,7 @@ ORDER = Order(
         # For a better optimum.
         Source("a rival", plain.rivals, _in_doubt),
         Source("beyond a ridge", ridges.beyond_ridges, _may_look_further),
+        Source("a shift in time", neighbours.shifts, _kinks_part_optima),
         Source("a leap", neighbours.leaps, _solved),
         Source("a better policy", neighbours.better_policies, _solved),
     ),

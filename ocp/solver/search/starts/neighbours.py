@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ocp.model.problem import Problem
+from ocp.numerics.arrays import equal_runs
 from ocp.numerics.policy import Policy
 from ocp.solver.form.phases import size_of
 from ocp.solver.runs import Run
@@ -18,6 +19,8 @@ from ocp.solver.search.starts.landscape import Landscape, best_run, rugged_names
 from ocp.solver.tuning import SEARCH
 
 _POLLS = (1e-3, 1e-2)  # of a value's range
+_SHIFTS = (0.3, 0.1, -0.1)  # of a pause, into it
+_IDLE = 1e-3  # of a control's greatest use
 
 
 def _moved(problem: Problem, policy: Policy, name: str | None, share: float) -> Policy:
@@ -47,6 +50,43 @@ def leaps(search: Search) -> Iterator[Start]:
                 if run.is_bounded and _outline(run) not in seen:
                     seen.add(_outline(run))
                     yield replace(search.start_at(run), listed=False)
+
+
+def _shifted(run: Run) -> Iterator[Policy]:
+    """What comes before the longest pause, or what comes after it, moved in time."""
+    t = run.path.t
+    use = np.abs(run.path.u - run.system.off)
+    is_idle = (use <= _IDLE * use.max(axis=0)).all(axis=1)
+    pauses = [(t[first], t[last - 1]) for first, last in equal_runs(is_idle) if is_idle[first]]
+    if not pauses:
+        return
+    opens, closes = max(pauses, key=lambda pause: pause[1] - pause[0])
+    policy = run.policy
+    controls = {name: np.pad(values, 1, "edge") for name, values in policy.controls.items()}
+    for share in _SHIFTS:
+        by = share * (closes - opens)
+        for moved in (np.where(t <= opens, t + by, t), np.where(t >= closes, t - by, t)):
+            inside = (t > opens) & (t < closes)
+            moved[inside] = t[inside].clip(moved[t <= opens].max(), moved[t >= closes].min())
+            times = np.concatenate([t[:1], moved.clip(t[0], t[-1]), t[-1:]])
+            yield Policy(times, controls, policy.values)
+
+
+def shifts(search: Search) -> Iterator[Start]:
+    """The best policy with a part of it earlier or later, for as long as that leads to a better one.
+
+    Behind a kink a control may have no effect at all, so no gradient says that a course of
+    treatment would be better at another time. This is an iterated local search.
+    """
+    for _ in range(SEARCH.valleys):
+        best = search.best.optima[0].objective
+        own = best_run(search)
+        for run in guesses.tried(own.problem, _shifted(own)):
+            yield search.start_at(run, search.order.cautious)
+            if search.best.optima[0].objective < best - SEARCH.same_objective * abs(best):
+                break
+        else:
+            return
 
 
 def _outline(run: Run) -> tuple[object, ...]:
