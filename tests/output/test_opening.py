@@ -89,3 +89,25 @@ def test_a_plan_winds_down_because_of_the_horizon_only_if_a_later_end_changes_th
     fading = {"running": f"x*exp(-{math.log(2)}*max(t - 5, 0)^2) + 3*u^2"}
     assert "horizon" not in screen(PREVENTION, objective=fading)
     assert "horizon" not in screen(PREVENTION, objective={"terminal": "5*x"})
+
+
+def test_chance_among_individuals_is_told_only_where_there_are_individuals():
+    ward = {
+        "time": {"end": 20, "unit": "days"},
+        "parameters": {"beds": 30},
+        "states": {"H": 25, "I": 1},
+        "controls": {"u": {"min": 0, "max": 1, "step": 10}},
+        "flows": {"-> H": "20*(1 - u)", "H ->": "0.5*H", "I ->": "2*I"},
+        "objective": {"running": "u^2"},
+        "constraints": {"path": ["H <= beds"]},
+        "epidemic": {"infected": ["I"], "new_infections": {"I": "0.1*I"}},
+    }
+    told = screen(ward)
+    size = r"\(one time in 20, by \d+ or more, and for [\d.]+ days\)"
+    assert re.search(
+        rf"among individuals, the plan has .* chance of breaking H <= beds {size}", told
+    )
+    assert "no one is infected at the end is over 99%" in told
+    roomy = screen(ward, parameters={"beds": 300}, flows={"I ->": "1e-6*I"})
+    assert "chance of breaking" not in roomy and "at the end is under 1%" in roomy
+    assert "no one is infected" not in screen(ward, states={"H": 0.5, "I": 0.5})

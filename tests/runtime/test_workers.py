@@ -87,3 +87,12 @@ def test_a_lost_worker_loses_no_sample(tmp_path):
             process.kill()
             process.wait()
     assert spread == flu(samples=3000) and spread["failed"] == 0
+
+
+def test_runs_with_chance_repeat_on_any_number_of_workers(monkeypatch):
+    monkeypatch.setattr("ocp.analysis.uncertainty.noisy_runs._BATCH", 50)
+    decay = {"time": {"end": 5}, "states": {"x": 300}, "flows": {"x ->": "0.3*x"}}
+    problem = ocp.Problem.from_dict(decay)
+    alone = ocp.simulate(problem, runs=150, seed=3).to_dict()
+    with ocp.parallel(2):
+        assert ocp.simulate(problem, runs=150, seed=3).to_dict() == alone

@@ -71,6 +71,7 @@ class Network:
         self.channels = [*map(self._channel, self._lines)]
         self.pace = self._function("pace", self._pace())
         self.drift = self._runge_kutta(ca.vertcat(self._without_flows(), integrands))
+        self.is_passage = self._passages()
         self._watch()
 
     def _lay_out_the_flows(self, model: Model) -> None:
@@ -138,6 +139,16 @@ class Network:
                 slopes.append(ca.jtimes(self._rates[flows.tolist()], self.equations.x, ca.SX(more)))
         return ca.mmax(ca.fabs(ca.densify(column(slopes))))
 
+    def _passages(self) -> Mask:
+        """The counts that people only pass through: nothing that leads to one depends on it."""
+        e = self.equations
+        pattern = ca.jacobian_sparsity(e.f, e.x) + ca.Sparsity.diag(self.nx)
+        _, order, starts = pattern.scc()
+        alone = [order[first] for first, stop in itertools.pairwise(starts) if stop == first + 1]
+        flows, states = np.array(ca.jacobian_sparsity(self._rates, e.x).get_triplet(), int)
+        breeding = states[self.targets[flows] == states]
+        return np.isin(np.arange(self.nx), [*{*alone} & {*self.sources} - {*breeding}])
+
     def _without_flows(self) -> Any:
         drift = ca.SX(self.equations.f)
         of_flows = self._changes @ self._rates
@@ -159,8 +170,8 @@ class Network:
     def _watch(self) -> None:
         """The heights are the model's states, and then the excess of each path constraint.
 
-        A height is `noisy` if events move it. If it is linear in the counts too, it walks by jumps
-        of a known size, and has a known variance in each unit of time.
+        At an event, only those that events move are seen. One that is linear in the counts `walks`
+        by jumps of a known size, and has a known variance in each unit of time.
         """
         e = self.equations
         counts = e.x[self.counted.tolist()]
@@ -168,16 +179,19 @@ class Network:
         excess = ca.if_else(equal, ca.fabs(e.path), e.path) if equal.numel() else e.path
         self.states = len(e.model.states)
         heights = ca.vertcat(e.x[: self.states], excess)
-        self.noisy = np.flatnonzero(_depends(heights, counts))
-        self.walks = self.noisy[~_depends(heights, counts, 2)[self.noisy]]
+        is_noisy = _depends(heights, counts)
+        moved = ca.if_else(ca.DM(is_noisy.astype(float)), heights, -np.inf)
+        self.walks = np.flatnonzero(is_noisy & ~_depends(heights, counts, 2))
         jumps = ca.jacobian(heights[self.walks.tolist()], e.x) @ self._changes
         rates = ca.fmax(self._rates, 0)
         sizes = [ca.mmax(ca.vertcat(0, *ca.fabs(row).nonzeros())) for row in ca.vertsplit(jumps)]
+        people = column([1 if i == self.outside else e.x[i] for i in self.sources.tolist()])
+        possible = ca.if_else(people > 0, rates, 0)
         guards = column(e.watched)
         self.noisy_guards = _depends(guards, counts)
         backward = ca.sum1(ca.fabs(self._rates) - self._rates) / 2
         self.guards = self._function("guards", guards)
-        self.at_event = self._function("at_event", self._rates, heights[self.noisy.tolist()])
+        self.at_event = self._function("at_event", possible, moved)
         self.at_step = self._function(
             "at_step", heights, jumps**2 @ rates, column(sizes), ca.sum1(rates), backward
         )

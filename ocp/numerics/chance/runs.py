@@ -23,7 +23,7 @@ from ocp.numerics.simulation.stepping import Rows
 from ocp.numerics.system import System
 from ocp.runtime import deadline, progress
 
-_FEW_EVENTS = 8  # in half a step: up to so many are drawn one by one
+_FEW_EVENTS = 5  # in half a step: up to so many are drawn one by one
 _WINDOW = 16  # steps, after which their length is chosen again
 _STEPS = (120, 2_000_000)  # in the horizon: the fewest, and the most
 _NEAR_A_GUARD = 16  # times shorter, at most, is a step that may reach a guard's condition
@@ -234,16 +234,12 @@ class _Runs:
     def _one_by_one(self, whole: Batch, runs: Index, span: Array) -> None:
         """The events of each run within its `span`. The guards react to each of them."""
         network = self._network
-        noisy = network.noisy
         rows = np.arange(len(runs))
         batch = whole
         for turn in range(_MOST_EVENTS):
             rates, heights = batch.values(network.at_event)
             if turn:
-                cells = (runs[:, None], noisy)
-                self._tops[cells] = np.maximum(self._tops[cells], heights)
-            batch.z[:, network.outside] = 1
-            rates = np.where((rates > 0) & (batch.z[:, network.sources] > 0), rates, 0)
+                self._note(runs, heights)
             fired, flows, wait = self._clocks.next_events(runs, rates, span)
             if not len(fired):
                 return
@@ -254,12 +250,15 @@ class _Runs:
             whole.z[rows, network.targets[flows]] += 1
             batch = whole[rows]
             if self._reacts and network.noisy_guards.any():
-                cells = (runs[:, None], noisy)  # a pulse may take back what has just been reached
-                self._tops[cells] = np.maximum(self._tops[cells], batch.values(network.at_event)[1])
+                # A pulse may take back what has just been reached.
+                self._note(runs, batch.values(network.at_event)[1])
                 self._settle(batch, network.noisy_guards)
                 whole.z[rows] = batch.z
         counts = whole.z[:, : network.states]
         raise self._failure(counts == counts.max(), "explodes", float(whole.t.min()))
+
+    def _note(self, runs: Index, heights: Array) -> None:
+        self._tops[runs] = np.fmax(self._tops.take(runs, 0), heights)
 
     def _observe(
         self, batch: Batch, runs: Index, h: Array, before: list[Array], exact: bool
@@ -280,7 +279,7 @@ class _Runs:
                 np.sqrt(half**2 + spread * self._random.standard_exponential(half.shape)) - half
             )
             tops[:, walks] += np.nan_to_num(np.floor(beyond / jump) * jump)
-        self._tops[runs] = np.maximum(self._tops.take(runs, 0), tops)
+        self._note(runs, tops)
         slack = self._gauges.slack
         if len(slack):
             ends = (one[:, network.states :] > slack for one in (heights, before[0]))

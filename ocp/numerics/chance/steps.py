@@ -21,6 +21,7 @@ from ocp.numerics.evaluation import at_points
 # A step's error is held to this share of the spread among the runs, within these shares of a state.
 _OF_THE_SPREAD = 5e-4
 _RELATIVE = (1e-6, 1.5e-3)
+_FORGOTTEN = 6  # times that error is allowed in a passage, since it leaves with the people
 _SMALL = 1e-2  # of a continuous state's size: below that, its error is absolute
 _OWN_PACE = 0.25  # the most events that one individual may set off in one flow, in a step
 
@@ -100,12 +101,13 @@ class Clocks:
         self.left = random.standard_exponential((runs, flows))
 
     def wind(self, runs: Index, flows: Index) -> None:
-        bits = self._streams[runs, flows] + np.uint64(0x9E3779B97F4A7C15)
-        self._streams[runs, flows] = bits
+        cells = runs * self.left.shape[1] + flows
+        bits = self._streams.take(cells) + np.uint64(0x9E3779B97F4A7C15)
+        self._streams.put(cells, bits)
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
             bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
         bits ^= bits >> np.uint64(31)
-        self.left[runs, flows] = -np.log(((bits >> np.uint64(12)) + 0.5) * 2.0**-52)
+        self.left.put(cells, -np.log(((bits >> np.uint64(12)).view(np.int64) + 0.5) * 2.0**-52))
 
     def next_events(self, runs: Index, rates: Array, span: Array) -> tuple[Index, Index, Array]:
         """Which of these `runs` have an event within their `span`; its flow; and the wait."""
@@ -145,6 +147,7 @@ def suited_steps(batch: Batch, h: Array, sizes: Array) -> Array:
     size += np.where(network.is_counted, 0, _SMALL * sizes)
     spread = np.maximum(spread, np.sqrt(size) * network.is_counted)
     allowed = np.clip(_OF_THE_SPREAD * spread, _RELATIVE[0] * size, _RELATIVE[1] * size)
+    allowed *= np.where(network.is_passage, _FORGOTTEN, 1)
     error = np.nan_to_num((np.abs(whole - halves) / allowed).max(axis=1, keepdims=True), nan=1e3)
     (pace,) = batch.values(network.pace)
     return np.asarray(np.fmin(h * error.clip(1e-9, 1e3) ** (-1 / 3), _OWN_PACE / pace))

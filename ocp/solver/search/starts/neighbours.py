@@ -73,7 +73,7 @@ def _shifted(run: Run) -> Iterator[Policy]:
 
 
 def shifts(search: Search) -> Iterator[Start]:
-    """The best policy with a part of it earlier or later, for as long as that leads to a better one.
+    """The best policy with a part of it earlier or later, while that leads to a better one.
 
     Behind a kink a control may have no effect at all, so no gradient says that a course of
     treatment would be better at another time. This is an iterated local search.
