@@ -47,7 +47,7 @@ DRAIN = {
 def merged(base, **tables):
     data = copy.deepcopy(base)
     for name, table in tables.items():
-        data[name] = data.get(name, {}) | table
+        data[name] = data.get(name, {}) | copy.deepcopy(table)
     return data
 
 

@@ -107,7 +107,7 @@ def test_chance_among_individuals_is_told_only_where_there_are_individuals():
     assert re.search(
         rf"among individuals, the plan has .* chance of breaking H <= beds {size}", told
     )
-    assert "no one is infected at the end is over 99%" in told
+    assert "infection is gone at the end is over 99%" in told
     roomy = screen(ward, parameters={"beds": 300}, flows={"I ->": "1e-6*I"})
     assert "chance of breaking" not in roomy and "at the end is under 1%" in roomy
-    assert "no one is infected" not in screen(ward, states={"H": 0.5, "I": 0.5})
+    assert "infection is gone" not in screen(ward, states={"H": 0.5, "I": 0.5})

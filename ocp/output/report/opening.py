@@ -304,12 +304,12 @@ def _chances(briefing: Briefing, risks: list[Risk]) -> list[str]:
     """From the runs with chance among individuals; or else from these `risks` of the inputs."""
     problem = briefing.study.solution.problem
     runs = briefing.runs.to_dict() if briefing.runs else {}
-    lead = "Followed unchanged" + ", and with chance among individuals" * bool(runs)
+    lead = "With chance among individuals" if runs else "Followed unchanged"
     likely = _breaches(problem, runs.get("constraints", risks))
     lines = [f"{lead}, the plan has {', and '.join(likely)}."] * bool(likely)
     if runs.get("extinction") is not None:
         lines.append(
-            f"The chance that no one is infected at the end is {_per_cent(runs['extinction'])}."
+            f"The chance that infection is gone at the end is {_per_cent(runs['extinction'])}."
         )
     return lines
 
