@@ -271,3 +271,18 @@ def test_a_budget_that_is_not_plain_or_not_possible(cli):
     file = write(BUDGETED, controls={"spend": {"min": 1.5, "max": 9, "by": "programme", "step": 1}})
     run = cli("frontier", file, "--budget", "50%,100%", "--json", "--no-plots", "--no-strategies")
     assert (run.code, [c["status"] for c in run.data["choices"]]) == (1, ["infeasible", "optimal"])
+
+
+def test_a_rule_begins_where_the_past_ends(tmp_path):
+    (tmp_path / "done.csv").write_text("t,u\n0,0.5\n2,0.5\n")
+    problem = ocp.Problem.from_dict(
+        {
+            "time": {"end": 3},
+            "states": {"x": 5},
+            "controls": {"u": {"min": 0, "max": 10}},
+            "dynamics": {"x": "-u"},
+            "plans": {"in_step": {"u": "x"}},
+            "past": {"file": str(tmp_path / "done.csv"), "hold": True},
+        }
+    )
+    assert ocp.simulate(problem, "in_step")["x"][-1] == approx(4 * math.exp(-1), rel=1e-6)

@@ -23,7 +23,11 @@ from ocp.model.individuals import counted_states, is_in_shares
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.sampling import MAX_SAMPLES, MAX_VALUES, check_count
+from ocp.numerics.system import System
 from ocp.solver.solution import Solution
+
+_FLOWS_IN_A_STEP = 50  # what a step costs beyond its flows
+_REPORTED_WORK = 250_000  # beyond this, the runs would take far longer than the rest of a report
 
 
 def share_of(happens: Mask) -> tuple[float, float]:
@@ -117,6 +121,17 @@ def runs_of(problem: Problem, solution: Solution, plan: str | None, count: int, 
     return Runs(problem, simulate_with_noise(problem, [candidate], [], rows, seed, True), seed)
 
 
+def _work(policy: Solution) -> float:
+    """Roughly the steps of a run, from its quickest flow, times the cost of each in flows."""
+    problem = policy.problem
+    path = policy.path
+    flows = [flow for flow in problem.model.flows if flow.source]
+    rates = System(problem).values([flow.rate for flow in flows], path.x, path.u, path.clock)
+    sizes = np.array([policy[flow.source].max() for flow in flows]).clip(1)
+    turnovers = (rates.max(axis=0) / sizes).max(initial=0) * (path.t[-1] - problem.now)
+    return float(max(5 * turnovers, 200) * (len(problem.model.flows) + _FLOWS_IN_A_STEP))
+
+
 def runs_for_report(problem: Problem, policy: Solution, count: int, seed: int) -> Runs | None:
     """With the uncertain inputs too. None where chance cannot be run, or would tell nothing."""
     model = problem.model
@@ -125,6 +140,8 @@ def runs_for_report(problem: Problem, policy: Solution, count: int, seed: int) -
     limited = model.reached(side for c in model.constraints for side in (c.left, c.right))
     if not model.epidemic and limited.isdisjoint(counted_states(problem)):
         return None
+    if _work(policy) > _REPORTED_WORK:
+        raise SolveError("it would take long here. `ocp uncertainty --noise` makes it.")
     draws = InputSampler(problem)
     candidates = [Candidate.of(policy, problem.interventions)]
     rows = draws.sample(count, seed)
