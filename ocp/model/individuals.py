@@ -12,9 +12,10 @@ def counted_states(problem: Problem) -> list[str]:
 
 
 def is_in_shares(problem: Problem) -> bool:
-    """No count starts above 1, and several start between 0 and 1."""
+    """No count starts above 1, several start above 0, and some are not whole."""
     initial = [problem.initial[name].guess for name in counted_states(problem)]
-    return max(initial) <= 1 and sum(0 < value < 1 for value in initial) > 1
+    present = [value for value in initial if value > 0]
+    return len(present) > 1 and max(present) <= 1 and min(present) < 1
 
 
 def require_individuals(problem: Problem, option: str) -> None:

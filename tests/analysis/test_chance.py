@@ -273,6 +273,7 @@ def test_without_noise_a_breach_has_its_size_and_length_too():
         ({"time": {"order": 0.9}}, "--runs does not support a fractional order"),
         ({"flows": {"I -> R": "gamma*I(t - 2)"}}, "--runs does not support the delay"),
         ({"parameters": {"N": 1, "I0": 0.01}}, "these states are shares"),
+        ({"states": {"S": 1, "I": 1e-4}}, "these states are shares"),
         ({"flows": {"R -> S": "0.1*(R - 300)"}}, "this rate is negative"),
     ],
 )

@@ -157,6 +157,11 @@ def _ranked(
             known, amounts["extra_cost"][:, open_to], amounts["effect"][:, open_to], prices
         )
         curves["evpi"] = worth.get("all", [0.0] * len(prices))
+        count = len(amounts["effect"])
+        curves["ceac_standard_error"] = {
+            name: [(share * (1 - share) / count) ** 0.5 for share in shares]
+            for name, shares in curves["ceac"].items()
+        }
     for title, learned in learning.sets.items():
         if len(learned) == len(learning.inputs):  # to know these is to know all
             curves["evppi"][title] = curves["evpi"]

@@ -19,7 +19,7 @@ def fade_out(system: System, path: Trajectory) -> list[str]:
     if not model.epidemic or path.x[0, : model.own_states].sum() <= _PEOPLE * (1 + 1e-9):
         return []
     infected = np.flatnonzero(np.isin(problem.states, model.epidemic.infected))
-    total = path.x[:, infected].sum(axis=1)
+    total = path.x[:, infected].sum(axis=1).clip(0)
     is_gone = np.logical_or.accumulate(total >= 1) & (total < 1)
     least = np.minimum.accumulate(np.where(is_gone, total, np.inf))
     is_back = (total >= 1) & (total > _RETURN * least)
