@@ -30,7 +30,9 @@ def process(*command, limit=60):
     with tempfile.TemporaryDirectory() as folder:
         line = [sys.executable, "-c", _LAUNCHER, *map(str, command)]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-        child = subprocess.Popen(line, cwd=folder, start_new_session=True, **pipes)
+        # As ocp does for itself: idle threads would count as a script's CPU time.
+        env = {**os.environ, "OPENBLAS_NUM_THREADS": "1"}
+        child = subprocess.Popen(line, cwd=folder, env=env, start_new_session=True, **pipes)
         timer = threading.Timer(limit, os.killpg, (child.pid, signal.SIGKILL))
         timer.start()
         out, err = child.communicate()
