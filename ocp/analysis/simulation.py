@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import replace
 
 from ocp.errors import InputError
@@ -50,6 +51,6 @@ def simulate(
         return solution
     from ocp.analysis.uncertainty.runs import runs_of
 
-    plan = policy if isinstance(policy, str) else None
+    plan = str(policy) if isinstance(policy, str | os.PathLike) else None
     found = runs_of(problem, solution, plan, runs, seed)
     return replace(solution, runs=found, warnings=solution.warnings + found.warnings)

@@ -316,3 +316,12 @@ def test_the_command_writes_each_run_and_the_bands(cli):
     assert medians[0] == 5 and all(a >= b for a, b in itertools.pairwise(medians))
     assert Path("o/fan.png").exists()
     assert cli("simulate", "m.toml", "--runs", 0).code == 2
+
+
+def test_a_plan_that_the_command_names_reacts_within_each_run(cli):
+    text = '[time]\nend = 10\n[states]\nx = 0\n[flows]\n"-> x" = "5*u"\n'
+    text += '[controls]\nu = { min = 0, max = 1 }\n[plans]\nfill = { u = "3 - x" }\n'
+    Path("m.toml").write_text(text)
+    found = cli("simulate", "m.toml", "--policy", "fill", "--runs", 200, "--json", "--no-plots")
+    final = found.data["runs"]["final_state"]["x"]
+    assert (final["mean"], final["sd"]) == (3, 0)
