@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocp.model.language.expression import number
+from ocp.model.language.expression import family_of, number
 from ocp.model.language.scope import Formula
 from ocp.model.problem import Problem, evaluate
 from ocp.numerics.arrays import Array, running_integral
@@ -31,11 +31,10 @@ _IN_USE = 0.02  # of the greatest use of any member of its control
 
 
 class WindDown(NamedTuple):
-    """With the horizon at `later`, these `controls` are used more `since` then."""
+    """With a later end, these `controls` are used more `since` then."""
 
     controls: list[str]
     since: float
-    later: float
 
 
 def _use(solution: Solution, edges: Array) -> Array:
@@ -56,7 +55,7 @@ def wind_down(
     edges = np.linspace(problem.now, end, _STRETCHES + 1)
     use = _use(policy, edges)
     most = use.max(axis=0)
-    names = np.array([name.partition("[")[0] for name in problem.controls])
+    names = np.array([family_of(name) for name in problem.controls])
     largest = {name: most[names == name].max() for name in set(names.tolist())}
     is_used = most > _IN_USE * np.array([largest[name] for name in names.tolist()])
     fallen = is_used & (use[-1] < _FALLEN * most)
@@ -77,4 +76,4 @@ def wind_down(
     kept = fallen & (_use(other, edges) - use > _MATTERS * most)[_LATE:]
     controls = [*itertools.compress(problem.controls, kept.any(axis=0))]
     since = float(edges[_LATE + kept.any(axis=1).argmax()])
-    return WindDown(controls, since, end + extra) if controls else None
+    return WindDown(controls, since) if controls else None

@@ -6,7 +6,7 @@ import os
 from dataclasses import replace
 
 from ocp.errors import InputError
-from ocp.files.selection import Where
+from ocp.files.selection import Where, selection_of
 from ocp.model.individuals import require_individuals
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import ignoring_float_errors
@@ -44,9 +44,8 @@ def simulate(
         require_individuals(problem, "--runs")
     elif seed:
         raise InputError("--seed is for runs with chance\n    add --runs N, or leave it out")
-    solution = simulation.simulate(
-        problem, policy, hold=hold, sheet=sheet, where=where, time=time, weeks=weeks
-    )
+    selection = selection_of(sheet, where, time, weeks=weeks)
+    solution = simulation.simulate(problem, policy, hold=hold, selection=selection)
     if runs is None:
         return solution
     from ocp.analysis.uncertainty.runs import runs_of

@@ -147,13 +147,12 @@ class _Once(argparse.Action):
         setattr(args, self.dest, value)
 
 
-def add_policy(parser: Parser, what: str, required: bool = False, several: bool = False) -> None:
+def add_policy(parser: Parser, what: str, several: bool = False) -> None:
     parser.add_argument(
         "--policy",
         type=Path,
         action="append" if several else _Once,
         metavar="CSV|PLAN",
-        required=required,
         help=what,
     )
     parser.add_argument("--hold", action="store_true", help="keep each value until the next row")

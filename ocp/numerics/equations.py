@@ -166,6 +166,12 @@ class Equations:
         return cast(T, self._derived[build])
 
     @cached_property
+    def file_order(self) -> list[int]:
+        """The place of each of the file's constraints, among the path ones and then the rest."""
+        places = {one: i for i, one in enumerate(self.path_constraints + self.end_constraints)}
+        return [places[one] for one in self.model.constraints]
+
+    @cached_property
     def scalar(self) -> Equations:
         """The same in SX, for what must see each operation on a number."""
         return self if self.kind is ca.SX else Equations(self.model, self._lowering, ca.SX)

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ocp.errors import SolveError
-from ocp.files.selection import WHOLE, Where, selection_of
+from ocp.files.selection import WHOLE, Selection
 from ocp.model.member_texts import some
 from ocp.model.problem import Problem
 from ocp.numerics.arrays import ignoring_float_errors, peak
@@ -29,14 +29,10 @@ def simulate(
     policy: GivenPolicy | None = None,
     *,
     hold: bool = False,
-    sheet: str | None = None,
-    where: Where = None,
-    time: str | None = None,
-    weeks: str | None = None,
+    selection: Selection = WHOLE,
 ) -> Solution:
-    """By the equations. The arguments are those of the public `simulate`."""
+    """Integrates the equations under `policy`. A table is read by the `selection`."""
     warnings = problem.warnings
-    selection = selection_of(sheet, where, time, weeks=weeks)
     if selection != WHOLE and (policy is None or isinstance(policy, Solution | Mapping)):
         warnings.append("--sheet, --where, --time and --weeks have no effect without a table.")
     if policy is not None:

@@ -1,4 +1,4 @@
-"""What each programme is worth within a plan, and what is spent on it."""
+"""What each programme is worth within a plan."""
 
 from __future__ import annotations
 

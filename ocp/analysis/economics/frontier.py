@@ -64,9 +64,8 @@ class Frontier(Shown):
     warnings: list[str]
     baseline: Solution
     plans: Plans
-    scaled: list[Scaled] = field(
-        default_factory=list
-    )  # the choices, if they are shares of a budget
+    # The choices, if they are shares of a budget.
+    scaled: list[Scaled] = field(default_factory=list)
 
     @property
     def origin(self) -> Origin:

@@ -13,9 +13,8 @@ from ocp.errors import InputError, suggest
 from ocp.model.language.expression import family_of
 from ocp.numerics.arrays import Array
 
-Wanted = (
-    str | Sequence[str | Sequence[str]] | None
-)  # "a+b,c", or ["a+b", "c"], or [["a", "b"], "c"]
+# Sets of inputs: "a+b,c", or ["a+b", "c"], or [["a", "b"], "c"].
+Wanted = str | Sequence[str | Sequence[str]] | None
 
 
 @dataclass(frozen=True)

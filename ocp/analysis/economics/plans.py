@@ -26,12 +26,19 @@ _MOST_OF_THE_GAIN = 0.9
 _RESIDUE = 1e-7  # of a cost
 
 
-def broken_limits(solution: Solution) -> list[str]:
-    """The constraints that a simulated policy breaks, and then the settings of its controls."""
-    if solution.costate is not None:  # it has passed its check
+def broken_constraints(solution: Solution) -> list[str]:
+    """What a simulated policy breaks. A solved one has passed its check."""
+    if solution.costate is not None:
         return []
-    titles = [c.constraint for c in solution.constraints if c.relative_violation > BROKEN]
-    return constraint_names(titles) + broken_settings(solution.problem, solution.choices)
+    return [c.constraint for c in solution.constraints if c.relative_violation > BROKEN]
+
+
+def broken_limits(solution: Solution) -> list[str]:
+    """Its `broken_constraints` by name, and then the settings of its controls that it breaks."""
+    if solution.costate is not None:
+        return []
+    settings = broken_settings(solution.problem, solution.choices)
+    return constraint_names(broken_constraints(solution)) + settings
 
 
 def extra_cost(cost: float, baseline: float) -> float:

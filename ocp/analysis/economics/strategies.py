@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ocp.analysis.economics.plans import broken_constraints
 from ocp.analysis.economics.ranking import Ranking, Row, check_choices, rank
 from ocp.errors import SolveError
 from ocp.model.language.expression import apply
@@ -23,7 +24,6 @@ from ocp.numerics.system import System
 from ocp.runtime import deadline, progress
 from ocp.runtime.display import Shown, show
 from ocp.runtime.workers import parallel_map
-from ocp.solver.checks.constraints import BROKEN
 from ocp.solver.optimization import solve
 from ocp.solver.options import DEFAULT_TOL, Options
 from ocp.solver.simulation import simulate
@@ -154,7 +154,7 @@ def solve_strategies(
     results.update(zip(todo, solved, strict=True))
 
     def value(result: Result) -> float:
-        if isinstance(result, SolveError) or _broken(result):
+        if isinstance(result, SolveError) or broken_constraints(result):
             return math.inf
         return problem.model.sign * (result.objective or 0)
 
@@ -169,18 +169,11 @@ def solve_strategies(
     return {name: results[controls] for name, controls in strategies.items()}
 
 
-def _broken(solution: Solution) -> list[str]:
-    """What a simulated strategy breaks. A solved one has passed its check."""
-    if solution.costate is not None:
-        return []
-    return [c.constraint for c in solution.constraints if c.relative_violation > BROKEN]
-
-
 def no_control(problem: Problem, options: Options) -> tuple[Solution, bool]:
     """The strategy with every control off, and whether it keeps the constraints."""
     found = solve_strategy(options, problem, frozenset()) if problem.model.objective else None
     idle = found if isinstance(found, Solution) else simulate(problem.using(()))
-    return idle, not _broken(idle)
+    return idle, not broken_constraints(idle)
 
 
 def baseline_of(problem: Problem, options: Options, known: Mapping[str, Solution]) -> Solution:
@@ -220,7 +213,7 @@ def compare(
     if NONE not in solutions:
         longest = max(solutions.values(), key=lambda solution: solution.t[-1], default=None)
         solutions = {NONE: simulate(problem.using(()), longest), **solutions}
-    if broken := _broken(solutions[NONE]):
+    if broken := broken_constraints(solutions[NONE]):
         failures[NONE] = SolveError(
             f"it breaks {' and '.join(constraint_names(broken))}", "infeasible"
         )

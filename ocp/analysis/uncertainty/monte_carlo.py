@@ -23,7 +23,7 @@ from ocp.numerics.simulation.integrator import Integrator
 from ocp.numerics.system import System
 from ocp.numerics.trajectory import amounts_of, objective_of
 from ocp.runtime.workers import Arrays, resumable_map
-from ocp.solver.checks.constraints import BROKEN, excesses_and_durations, file_order
+from ocp.solver.checks.constraints import BROKEN, excesses_and_durations
 from ocp.solver.checks.diagnosis import why_incomplete
 from ocp.solver.options import is_large
 from ocp.solver.rules import closed_loop, reacts, refuse_delayed
@@ -81,7 +81,7 @@ class Candidate:
         """Of the constraints, in the file's order."""
         system = System(problem)
         sizes = np.append(self.scales.path[: len(system.path_equal)], self.scales.final)
-        return sizes[file_order(system)]
+        return sizes[system.equations.file_order]
 
 
 def thinned(solution: Solution, names: Collection[str]) -> Policy:
@@ -129,12 +129,13 @@ class Simulator:
         groups = [{*members.values()} for members in families(problem.states).values()]
         self.sums = np.array([[name in one for one in groups] for name in problem.states], float)
         if candidate.plan is not None:
-            refuse_delayed(problem, model.plans[candidate.plan])
             problem, policy = closed_loop(problem, model.plans[candidate.plan])
         problem = problem.deciding(policy.values, float(policy.t[-1]))
         self.system = system = System(problem.reacting(candidate.reactions))
         self.policy = policy
         self.scales = candidate.scales
+        # Beyond this, each path constraint counts as broken.
+        self.slack = BROKEN * candidate.scales.path[: len(system.path_equal)]
         # A stock or a capacity is at its tightest on one of the policy's own rows.
         may_peak = system.path_uses[0][:, ~system.equations.has_no_feedback].any()
         between = _ROWS_BETWEEN if may_peak or not all(c.step for c in system.controls) else 1
@@ -176,8 +177,7 @@ class Simulator:
         if not (path.complete and np.isfinite(totals).all()):
             values = dict(zip(system.problem.parameters, p.tolist(), strict=True))
             raise SolveError(why_incomplete(System(system.problem.with_values(values)), path))
-        slack = BROKEN * self.scales.path[: len(system.path_equal)]
-        excess, duration = excesses_and_durations(system, path, slack)
+        excess, duration = excesses_and_durations(system, path, self.slack)
         sums = path.x[:, : len(self.sums)] @ self.sums
         return totals, excess, duration, between_rows(path.t, sums, self.times, self.times)
 

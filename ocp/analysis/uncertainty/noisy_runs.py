@@ -25,7 +25,7 @@ from ocp.numerics.policy import even_shares
 from ocp.numerics.simulation.stepping import Rows
 from ocp.numerics.trajectory import row_clock
 from ocp.runtime.workers import Arrays, resumable_map
-from ocp.solver.checks.constraints import BROKEN, end_excesses, file_order
+from ocp.solver.checks.constraints import end_excesses
 
 _BATCH = 5000  # runs in one task, at most
 _VALUES = 500_000  # of the states, flows and sampled parameters in one task
@@ -75,14 +75,12 @@ class _NoisySimulator(Simulator):
         y, modes, peaks, sums = self._outset(p, self.with_own_values(x0))
         t, u, _ = self.policy.rows(system, even_shares(TIMES))
         rows = Rows(t, u, row_clock(system, t)).split(now)[1]
-        paths = len(system.path_equal)
         sizes = np.resize(self.scales.states, system.nx)
-        slack = BROKEN * self.scales.path[:paths]
-        gauges = Gauges(sizes, slack, self.times[self.times >= now], self.sums)
+        gauges = Gauges(sizes, self.slack, self.times[self.times >= now], self.sums)
         runs = run_by_chance(system, rows, Outset(y, modes, p), gauges, random)
         totals, at_end = self._at_the_end(runs, p)
         states = len(self.sums)
-        order = file_order(system)
+        order = system.equations.file_order
         return {
             "totals": totals,
             "excess": np.hstack([runs.excess, at_end])[:, order],

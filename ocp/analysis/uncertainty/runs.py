@@ -30,10 +30,14 @@ _FLOWS_IN_A_STEP = 50  # what a step costs beyond its flows
 _REPORTED_WORK = 250_000  # beyond this, the runs would take far longer than the rest of a report
 
 
-def share_of(happens: Mask) -> tuple[float, float]:
+def standard_error(share: float, count: int) -> float:
+    return float((share * (1 - share) / count) ** 0.5)
+
+
+def _share_of(happens: Mask) -> tuple[float, float]:
     """With its standard error."""
     share = float(happens.mean())
-    return share, (share * (1 - share) / len(happens)) ** 0.5
+    return share, standard_error(share, len(happens))
 
 
 def risks(
@@ -48,7 +52,7 @@ def risks(
     )
     rows = []
     for i, constraint in enumerate(problem.model.constraints):
-        chance, error = share_of(broken[:, i])
+        chance, error = _share_of(broken[:, i])
         rows.append(
             {
                 "constraint": constraint.text,
@@ -60,13 +64,13 @@ def risks(
         )
     found: dict[str, Any] = {"constraints": rows}
     if simulated.extinct is not None:
-        share, error = share_of(simulated.extinct[good, j])
+        share, error = _share_of(simulated.extinct[good, j])
         found |= {"extinction": share, "extinction_standard_error": error}
     return found
 
 
-def _spreads(names: Sequence[str], values: Array) -> dict[str, dict[str, float | None]]:
-    """Of each column."""
+def spreads_of(names: Sequence[str], values: Array) -> dict[str, dict[str, float | None]]:
+    """The mean, the standard deviation, the median and the 95% interval of each column."""
     low, median, high = np.percentile(values, [2.5, 50, 97.5], axis=0).tolist()
     sd = values.std(axis=0, ddof=1).tolist() if len(values) > 1 else [None] * len(names)
     columns = zip(values.mean(axis=0).tolist(), sd, low, median, high, strict=True)
@@ -101,12 +105,12 @@ class Runs:
         found |= dict.fromkeys(("extinction", "objective", "cost", "burden"))
         if simulated.by_state:
             for key, values in zip(("final_state", "peak"), simulated.by_state, strict=True):
-                found[key] = _spreads(self.problem.states, values[good, 0])
+                found[key] = spreads_of(self.problem.states, values[good, 0])
         if model.objective:
-            found |= _spreads(["objective"], totals[:, [OBJECTIVE]])
+            found |= spreads_of(["objective"], totals[:, [OBJECTIVE]])
         if model.economics:
-            found |= _spreads(["cost", "burden"], totals[:, [COST, BURDEN]])
-        found["outcomes"] = _spreads(model.outcomes, totals[:, FIRST_OUTCOME:])
+            found |= spreads_of(["cost", "burden"], totals[:, [COST, BURDEN]])
+        found["outcomes"] = spreads_of(model.outcomes, totals[:, FIRST_OUTCOME:])
         return found | risks(self.problem, simulated, 0)
 
 
@@ -141,7 +145,9 @@ def runs_for_report(problem: Problem, policy: Solution, count: int, seed: int) -
     if not model.epidemic and limited.isdisjoint(counted_states(problem)):
         return None
     if _work(policy) > _REPORTED_WORK:
-        raise SolveError("it would take long here. `ocp uncertainty --noise` makes it.")
+        raise SolveError(
+            "it would be slow for this model. To run it, use `ocp uncertainty --noise`."
+        )
     draws = InputSampler(problem)
     candidates = [Candidate.of(policy, problem.interventions)]
     rows = draws.sample(count, seed)

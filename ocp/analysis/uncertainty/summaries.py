@@ -14,7 +14,7 @@ from ocp.analysis.economics.plans import Plans, broken_limits
 from ocp.analysis.economics.ranking import Row, rank
 from ocp.analysis.economics.strategies import merge_ties
 from ocp.analysis.uncertainty.monte_carlo import BURDEN, COST, FIRST_OUTCOME, OBJECTIVE, MonteCarlo
-from ocp.analysis.uncertainty.runs import risks
+from ocp.analysis.uncertainty.runs import risks, standard_error
 from ocp.errors import SolveError
 from ocp.model.language.expression import families
 from ocp.model.problem import Problem
@@ -22,11 +22,13 @@ from ocp.numerics.arrays import Array, Index, Mask
 from ocp.solver.solution import Solution
 
 
-def _violation_probabilities(problem: Problem, broken: Mask) -> dict[str, float]:
-    return {
-        c.text: float(share)
-        for c, share in zip(problem.model.constraints, broken.mean(axis=0), strict=True)
-    }
+def _risks(
+    problem: Problem, simulated: MonteCarlo, j: int, use: Mask | bool = True
+) -> dict[str, Any]:
+    """The `risks` of the policy in place `j`, with each constraint's chance by its text too."""
+    found = risks(problem, simulated, j, use)
+    chances = {risk["constraint"]: risk["chance_of_breaking"] for risk in found["constraints"]}
+    return {"chance_of_breaking": chances, **found}
 
 
 def unsolved(left_out: Mapping[str, SolveError]) -> list[str]:
@@ -62,7 +64,6 @@ def by_strategy(
     tol: float,
 ) -> dict[str, Any]:
     totals = simulated.totals[simulated.good]
-    broken = simulated.broken[simulated.good]
     costs, burdens = (merge_ties(totals[:, : len(compared.names), i], tol) for i in (COST, BURDEN))
     base = [compared.baseline]
     amounts = {
@@ -84,8 +85,7 @@ def by_strategy(
                 outcome: interval(totals[:, j, i])
                 for i, outcome in enumerate(problem.model.outcomes, FIRST_OUTCOME)
             },
-            "chance_of_breaking": _violation_probabilities(problem, broken[:, j]),
-            **risks(problem, simulated, j),
+            **_risks(problem, simulated, j),
         }
         for j, name in enumerate(compared.names)
     ]
@@ -143,23 +143,15 @@ def _ranked(
             "no strategy is feasible at the file's values\n    see why with `ocp solve`",
             "infeasible",
         )
-    curves = acceptability(
-        [names[j] for j in open_to],
-        amounts["extra_cost"][:, open_to],
-        amounts["effect"][:, open_to],
-        prices,
-        learning,
-    )
+    costs = amounts["extra_cost"][:, open_to]
+    effects = amounts["effect"][:, open_to]
+    curves = acceptability([names[j] for j in open_to], costs, effects, prices, learning)
     if learning.noise:
         # No one can learn how chance will fall. So all that can be learned is the inputs.
         known = replace(learning, sets={"all": [*learning.inputs]} if learning.inputs else {})
-        worth = evppi(
-            known, amounts["extra_cost"][:, open_to], amounts["effect"][:, open_to], prices
-        )
-        curves["evpi"] = worth.get("all", [0.0] * len(prices))
-        count = len(amounts["effect"])
+        curves["evpi"] = evppi(known, costs, effects, prices).get("all", [0.0] * len(prices))
         curves["ceac_standard_error"] = {
-            name: [(share * (1 - share) / count) ** 0.5 for share in shares]
+            name: [standard_error(share, len(costs)) for share in shares]
             for name, shares in curves["ceac"].items()
         }
     for title, learned in learning.sets.items():
@@ -200,8 +192,7 @@ def held_out(
         found[name] = {
             "objective": interval(values[:, j]),
             "cvar": sign * tail_mean(sign * values[:, j], level),
-            "chance_of_breaking": _violation_probabilities(problem, simulated.broken[use, j - 2]),
-            **risks(problem, simulated, j - 2, use),
+            **_risks(problem, simulated, j - 2, use),
         }
     gain = sign * (values[:, 0] - values[:, 1])
     by_draw = np.bincount(draws[use], gain - gain.mean())

@@ -22,8 +22,6 @@ from ocp.model.language.scope import Scope
 from ocp.model.reading import labels
 from ocp.model.reading.shapes import named_axes
 
-COMBINING = ("combine", "weights")
-
 _AGE_WORDS = ("age", "alter", "edad", "idade")
 _MOST_BANDS = 150
 _SINGLE_YEARS = 60  # so many rows or more cannot be wider bands

@@ -16,7 +16,7 @@ from ocp.errors import SolveError
 from ocp.model.events import SAME_TIME, Event, EventKind, Turn
 from ocp.numerics.arrays import Array, Index, Mask
 from ocp.numerics.chance.network import Network
-from ocp.numerics.chance.steps import Batch, Clocks, by_chance, leap, suited_steps
+from ocp.numerics.chance.steps import Batch, Clocks, by_chance, leap, step, suited_steps
 from ocp.numerics.chance.whole import rounded_by_chance
 from ocp.numerics.evaluation import at_points
 from ocp.numerics.simulation.stepping import Rows
@@ -203,7 +203,7 @@ class _Runs:
                 (before,) = batch.values(self._network.guards)
             count = np.ceil((until - batch.t) / h - 1e-6).clip(1)
             h = (until - batch.t) / count
-            self._step(batch, runs, h, exact)
+            step(batch, h, partial(self._events, runs, exact))
             batch = batch.later(h)
             seen = self._observe(batch, runs, h, seen, exact)
             if self._reacts:
@@ -219,17 +219,14 @@ class _Runs:
                 batch = batch[going]
                 seen = [values[going] for values in seen]
 
-    def _step(self, batch: Batch, runs: Index, h: Array, exact: bool) -> None:
-        for second in (False, True):
-            middle = batch.later(h * (0.75 if second else 0.25))
-            if exact:
-                self._one_by_one(middle, runs, h[:, 0] / 2)
-            else:
-                leap(middle, h / 2, partial(by_chance, self._random), second)
-            if not second:
-                batch.drift(h)
-                if len(drifting := self._network.drifting):
-                    batch.z[:, drifting] = rounded_by_chance(batch.z[:, drifting], self._random)
+    def _events(self, runs: Index, exact: bool, batch: Batch, span: Array, second: bool) -> None:
+        """Those of half a step. Counts that the drift has just changed are made whole first."""
+        if second and len(drifting := self._network.drifting):
+            batch.z[:, drifting] = rounded_by_chance(batch.z[:, drifting], self._random)
+        if exact:
+            self._one_by_one(batch, runs, span[:, 0])
+        else:
+            leap(partial(by_chance, self._random), batch, span, second)
 
     def _one_by_one(self, whole: Batch, runs: Index, span: Array) -> None:
         """The events of each run within its `span`. The guards react to each of them."""

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import casadi as ca
 import numpy as np
@@ -74,7 +75,7 @@ def _move(z: Array, channel: Channel, hazard: Array, draw: Draw) -> None:
         z[:, channel.targets] += moved
 
 
-def leap(batch: Batch, span: Array, draw: Draw, reverse: bool) -> None:
+def leap(draw: Draw, batch: Batch, span: Array, reverse: bool) -> None:
     """A steady hazard is drawn exactly. Any other takes two draws, of which the second makes up for
     what the first left out (the trapezoidal leap of Hu, Li and Min, 2011)."""
     channels = batch.network.channels
@@ -121,12 +122,17 @@ class Clocks:
         return fired, flows[fired], wait[fired]
 
 
+def step(batch: Batch, h: Array, events: Callable[[Batch, Array, bool], None]) -> None:
+    """`events` gets the runs at the middle of each half, its length, and whether it is the last."""
+    events(batch.later(h * 0.25), h / 2, False)
+    batch.drift(h)
+    events(batch.later(h * 0.75), h / 2, True)
+
+
 def _mean_step(batch: Batch, h: Array) -> Batch:
     """A step with each draw replaced by its mean."""
     batch = replace(batch, z=batch.z.copy())
-    leap(batch.later(h / 4), h / 2, expected, False)
-    batch.drift(h)
-    leap(batch.later(3 * h / 4), h / 2, expected, True)
+    step(batch, h, partial(leap, expected))
     return batch.later(h)
 
 

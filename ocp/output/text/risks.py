@@ -48,6 +48,7 @@ def risk_table(by_policy: Mapping[str, Sequence[Risk]]) -> Table:
         for name, risks in by_policy.items()
         for title, risk in likeliest(risks).items()
     ]
-    header = ["strategy", "constraint", "chance of breaking it", "1 in 20: by", "for a time of"]
+    header = ["strategy", "constraint", "chance of breaking it"]
+    header += ["excess (95th percentile)", "duration (95th percentile)"]
     first = int(not any(by_policy))
     return Table(header[first:], [row[first:] for row in rows])

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ocp.analysis.uncertainty.runs import Runs
+from ocp.analysis.uncertainty.runs import Runs, spreads_of
 from ocp.analysis.uncertainty.summaries import forecast
 from ocp.model.language.expression import families
 from ocp.model.member_texts import FEW
@@ -15,11 +15,11 @@ from ocp.model.problem import Problem
 from ocp.numerics.arrays import Array
 from ocp.output.members import is_large
 from ocp.output.text.risks import risk_table, share_text
-from ocp.output.text.tables import Cell, Table, number
+from ocp.output.text.tables import Table, number
 from ocp.solver.solution import Solution
 
 
-def since(problem: Problem) -> str:
+def _since(problem: Problem) -> str:
     if problem.now == problem.start:
         return ""
     return f" Chance counts from today, t = {number(problem.now)}."
@@ -40,12 +40,6 @@ def _by_state(runs: Runs) -> dict[str, Array]:
     return columns | {f"peak {name}": peaks[:, i] for name, i in places.items()}
 
 
-def _row(name: str, values: Array) -> list[Cell]:
-    sd = values.std(ddof=1) if len(values) > 1 else None
-    numbers = [values.mean(), sd, *np.percentile(values, [2.5, 50, 97.5])]
-    return [name, *(number(value, 4) for value in numbers)]
-
-
 def _totals(runs: Runs) -> dict[str, Array]:
     model = runs.problem.model
     objective, cost, burden, *outcomes = runs.simulated.totals[:, 0].T
@@ -60,9 +54,10 @@ def runs_text(runs: Runs) -> str:
     totals = _totals(runs)
     shown = [n for own in families(totals).values() if len(own) <= FEW for n in own.values()]
     columns = {name: totals[name] for name in shown} | _by_state(runs)
-    rows = [_row(name, values[good]) for name, values in columns.items()]
+    spreads = spreads_of([*columns], np.column_stack([*columns.values()])[good])
+    rows = [[name, *(number(value, 4) for value in own.values())] for name, own in spreads.items()]
     lines = [
-        f"In {summary['count']:,} runs with chance among individuals.{since(runs.problem)}",
+        f"In {summary['count']:,} runs with chance among individuals.{_since(runs.problem)}",
         Table(["", "mean", "sd", "2.5%", "median", "97.5%"], rows).text(),
     ]
     if summary["extinction"] is not None:

@@ -114,13 +114,6 @@ def end_excesses(system: System, at_end: Array) -> Array:
     return np.where(bygone, 0.0, np.where(system.final_equal, np.abs(at_end), at_end))
 
 
-def file_order(system: System) -> list[int]:
-    """The place of each of the file's constraints, among the path constraints and then the rest."""
-    e = system.equations
-    places = {one: i for i, one in enumerate(e.path_constraints + e.end_constraints)}
-    return [places[one] for one in system.problem.model.constraints]
-
-
 def greatest_excesses(system: System, path: Trajectory) -> Array:
     """In the file's order and units. It is negative where there is room."""
     return excesses_and_durations(system, path, np.zeros(len(system.path_equal)))[0]
@@ -139,7 +132,7 @@ def excesses_and_durations(system: System, path: Trajectory, slack: Array) -> tu
         shares = (ends[0] > 0) * 1.0
     durations = np.append(np.diff(path.t[-len(along) :]) @ shares, np.zeros(len(at_end)))
     greatest = np.append(along.max(axis=0), end_excesses(system, at_end))
-    order = file_order(system)
+    order = system.equations.file_order
     return np.nan_to_num(greatest, nan=np.inf)[order], durations[order]
 
 
